@@ -1,0 +1,1 @@
+"""Gymnasium envs for fhdp-mpc."""

@@ -1,0 +1,35 @@
+"""Nonlinear model-predictive control inside Gymnasium, with the model in plain NumPy."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fhdp_mpc.adapters.adapter import Adapter
+    from fhdp_mpc.problem.costs import QuadraticCost
+    from fhdp_mpc.problem.integrators import rk4
+    from fhdp_mpc.problem.parameters import Schedule
+    from fhdp_mpc.problem.problem import Problem
+
+# Names load on first use, so that `fhdp-mpc --help` imports nothing heavy.
+_HOMES = {
+    "Adapter": "adapters.adapter",
+    "Problem": "problem.problem",
+    "QuadraticCost": "problem.costs",
+    "Schedule": "problem.parameters",
+    "rk4": "problem.integrators",
+}
+
+__all__ = ["Adapter", "Problem", "QuadraticCost", "Schedule", "rk4"]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "models":
+        return import_module("fhdp_mpc.models")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fhdp_mpc' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"fhdp_mpc.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "models"]

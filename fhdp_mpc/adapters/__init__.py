@@ -1,0 +1,1 @@
+"""What ties a problem to the observations and actions of an env."""

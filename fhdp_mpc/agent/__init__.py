@@ -1,0 +1,1 @@
+"""The receding horizon: warm starts, restarts and estimation."""

@@ -1,0 +1,186 @@
+"""The scalar expression graph that tracing builds, and that everything after it reads.
+
+A node is an index into `Graph.nodes`, and comes after its operands. Every value is a float64;
+a comparison gives 0 or 1. Equal nodes are shared, and constants fold, as they are made.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# What each operation means. NaN goes through all but the comparisons, as in NumPy.
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "neg": np.negative,
+    "abs": np.abs,
+    "sqrt": np.sqrt,
+    "floor": np.floor,
+    "min": np.minimum,
+    "max": np.maximum,
+    "less": np.less,
+    "less_equal": np.less_equal,
+    "equal": np.equal,
+    "select": lambda condition, yes, no: yes if condition != 0 else no,
+    "masked_mul": lambda mask, value: mask * value if mask != 0 else 0.0,
+    "sin": np.sin,
+    "cos": np.cos,
+    "exp": np.exp,
+    "log": np.log,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "atan2": np.arctan2,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "tanh": np.tanh,
+    "asinh": np.arcsinh,
+    "acosh": np.arccosh,
+    "atanh": np.arctanh,
+    "expm1": np.expm1,
+    "log1p": np.log1p,
+    "cbrt": np.cbrt,
+    "erf": math.erf,
+    "pow": np.power,
+    "fmod": np.fmod,
+}
+_COMMUTATIVE = frozenset({"add", "mul", "min", "max", "equal"})
+
+
+class Node(NamedTuple):
+    """`operation` is a key of OPERATIONS, "constant" or "input".
+
+    A constant's `payload` is its value, and an input's is (buffer name, index).
+    """
+
+    operation: str
+    operands: tuple[int, ...] = ()
+    payload: Any = None
+
+
+class GraphTooLargeError(Exception):
+    """The graph outgrew its limit."""
+
+
+class Graph:
+    """A growing list of nodes, at most `limit` of them."""
+
+    def __init__(self, limit: float = math.inf) -> None:
+        self.nodes: list[Node] = []
+        self.limit = limit
+        self._shared: dict[Any, int] = {}
+        self.zero = self.constant(0.0)
+        self.one = self.constant(1.0)
+
+    def constant(self, value: float) -> int:
+        value = float(value)
+        return self._add(Node("constant", (), value), key=value.hex())
+
+    def input(self, buffer: str, index: int) -> int:
+        node = Node("input", (), (buffer, index))
+        return self._add(node, key=node)
+
+    def value(self, node: int) -> float | None:
+        """The value of a constant; None for any other node."""
+        operation, _, payload = self.nodes[node]
+        return payload if operation == "constant" else None
+
+    def apply(self, operation: str, *operands: int) -> int:
+        """The node for `operation` of `operands`, simplified."""
+        values = [self.value(operand) for operand in operands]
+        if None not in values:
+            with np.errstate(all="ignore"):
+                return self.constant(OPERATIONS[operation](*values))
+        simpler = self._simplified(operation, operands, values)
+        if simpler is not None:
+            return simpler
+        node = Node(operation, tuple(sorted(operands)) if operation in _COMMUTATIVE else operands)
+        return self._add(node, key=node)
+
+    def sum(self, terms: Iterable[int]) -> int:
+        total = self.zero
+        for term in terms:
+            total = self.apply("add", total, term)
+        return total
+
+    def ancestors(self, roots: Iterable[int]) -> list[int]:
+        """`roots` and all that they depend on, operands first."""
+        seen = set(roots)
+        pending = list(seen)
+        while pending:
+            for operand in self.nodes[pending.pop()].operands:
+                if operand not in seen:
+                    seen.add(operand)
+                    pending.append(operand)
+        return sorted(seen)
+
+    def inline(
+        self, source: "Graph", roots: Sequence[int], inputs: Mapping[tuple[str, int], int]
+    ) -> list[int]:
+        """Copy `roots` from `source`, with the nodes of `inputs` in place of those inputs."""
+        copies: dict[int, int] = {}
+        for index in source.ancestors(roots):
+            operation, operands, payload = source.nodes[index]
+            if operation == "constant":
+                copies[index] = self.constant(payload)
+            elif operation == "input":
+                copies[index] = inputs[payload] if payload in inputs else self.input(*payload)
+            else:
+                copies[index] = self.apply(operation, *(copies[each] for each in operands))
+        return [copies[root] for root in roots]
+
+    def _add(self, node: Node, key: Any) -> int:
+        index = self._shared.get(key)
+        if index is None:
+            if len(self.nodes) >= self.limit:
+                raise GraphTooLargeError(f"it has more than {self.limit:,} graph nodes")
+            index = self._shared[key] = len(self.nodes)
+            self.nodes.append(node)
+        return index
+
+    def _simplified(
+        self, operation: str, operands: tuple[int, ...], values: list[float | None]
+    ) -> int | None:
+        first, last = operands[0], operands[-1]
+        match operation, *values:
+            case ("add", 0, _) | ("mul" | "masked_mul", 1, _):
+                return last
+            case ("add" | "sub", _, 0) | ("mul" | "masked_mul" | "div" | "pow", _, 1):
+                return first
+            case ("mul" | "masked_mul", 0, _) | ("mul" | "masked_mul", _, 0):
+                return self.zero
+            case ("sub", 0, _) | ("mul", -1, _):
+                return self.apply("neg", last)
+            case ("mul" | "div", _, -1):
+                return self.apply("neg", first)
+            case ("neg", _) if self.nodes[first].operation == "neg":
+                return self.nodes[first].operands[0]
+            case ("select", float(condition), _, _):
+                return operands[1] if condition != 0 else last
+            case ("select", *_) if operands[1] == last:
+                return last
+            case ("pow", _, 0.5):
+                return self.apply("sqrt", first)
+            case ("pow", _, float(exponent)) if exponent.is_integer() and abs(exponent) <= 16:
+                return self._whole_power(first, int(exponent))
+        return None
+
+    def _whole_power(self, base: int, exponent: int) -> int:
+        if exponent < 0:
+            return self.apply("div", self.one, self._whole_power(base, -exponent))
+        if exponent == 0:
+            return self.one
+        root = self._whole_power(base, exponent // 2)
+        square = self.apply("mul", root, root)
+        return self.apply("mul", square, base) if exponent % 2 else square
+
+
+class Expression(NamedTuple):
+    """A traced function. It reads the inputs ("point", i), x then u, and ("parameters", i)."""
+
+    graph: Graph
+    outputs: list[int]

@@ -1,0 +1,1 @@
+"""What users state: the model, its costs and its parameters."""

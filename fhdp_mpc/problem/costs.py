@@ -1,0 +1,69 @@
+"""The quadratic cost, and the angle arithmetic that it shares with warm starts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fhdp_mpc.problem import validation
+from fhdp_mpc.problem.validation import Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class QuadraticCost:
+    """Σ [½ eᵀ W e + ½ cᵀ R c] + ½ e_Nᵀ W_T e_N, with e = x − goal and c = u − control_goal.
+
+    Errors in the problem's `angles` wrap to [−π, π].
+
+    Args:
+        goal: The state to reach. It becomes the parameter `goal`.
+        state_weight: W, as a scalar, a diagonal or a matrix.
+        control_weight: R, likewise.
+        terminal_weight: W_T, likewise; `state_weight` by default. "lqr" takes the solution of
+            the Riccati equation at the goal.
+        control_goal: The control that costs nothing. It becomes the parameter `control_goal`.
+
+    Either goal may be a `Schedule`, or a function of `p` that follows the other parameters.
+    """
+
+    goal: Any = 0.0
+    state_weight: Any = 1.0
+    control_weight: Any = 1.0
+    terminal_weight: Any = None
+    control_goal: Any = 0.0
+
+    def __post_init__(self) -> None:
+        for name in ("state_weight", "control_weight", "terminal_weight"):
+            weight = getattr(self, name)
+            if name == "terminal_weight" and isinstance(weight, str | None):
+                if weight not in ("lqr", None):
+                    raise ValueError(f'terminal_weight is {weight!r}. Give numbers, or "lqr".')
+            else:
+                object.__setattr__(self, name, validation.semidefinite(name, weight))
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """A `QuadraticCost`'s weights as full matrices. `terminal` is None for "lqr"."""
+
+    state: Array
+    control: Array
+    terminal: Array | None
+
+    @classmethod
+    def of(cls, cost: QuadraticCost, state_size: int, control_size: int) -> "Weights":
+        state = validation.square_matrix("state_weight", cost.state_weight, state_size)
+        control = validation.square_matrix("control_weight", cost.control_weight, control_size)
+        if isinstance(cost.terminal_weight, str | None):
+            return cls(state, control, None if cost.terminal_weight else state)
+        terminal = validation.square_matrix("terminal_weight", cost.terminal_weight, state_size)
+        return cls(state, control, terminal)
+
+
+def state_difference(state: Array, other: Array, angles: Sequence[int]) -> Array:
+    """`state − other` along the last axis, with the declared angles wrapped to [−π, π]."""
+    difference = np.subtract(state, other, dtype=np.float64)
+    for index in angles:
+        difference[..., index] -= 2 * np.pi * np.rint(difference[..., index] / (2 * np.pi))
+    return difference

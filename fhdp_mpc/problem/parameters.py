@@ -1,0 +1,111 @@
+"""Values that a model reads at run time, and that can change with no recompiling."""
+
+import keyword
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from fhdp_mpc.problem import validation
+from fhdp_mpc.problem.validation import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """A parameter's value step by step.
+
+    Row t holds at step t since the last `reset`, and the last row is held from then on.
+    """
+
+    rows: Any
+
+    def __post_init__(self) -> None:
+        rows = validation.real_array("Schedule's rows", self.rows)
+        if rows.ndim == 0 or rows.size == 0:
+            raise ValueError("A Schedule needs at least one row: give one value for each step.")
+        object.__setattr__(self, "rows", validation.read_only(rows))
+
+
+class Parameters(SimpleNamespace):
+    """The `p` that users' functions receive: `p.mass` or `p["mass"]`."""
+
+    def __getattr__(self, name: str) -> Any:
+        message = validation.unknown_name("parameter", name, vars(self))
+        raise AttributeError(f"{message} Declare it with Problem(parameters={{{name!r}: ...}}).")
+
+    def __getitem__(self, name: str) -> Any:
+        return getattr(self, name)
+
+
+class ParameterLayout:
+    """Where each parameter lies in the flat row of numbers that kernels read."""
+
+    def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        self.shapes = dict(shapes)
+        self.slices: dict[str, slice] = {}
+        self.size = 0
+        for name, shape in shapes.items():
+            self.slices[name] = slice(self.size, self.size + math.prod(shape))
+            self.size += math.prod(shape)
+
+    def unpack(self, row: Array) -> Parameters:
+        """Name the entries of a row. Arrays are copies, so a model cannot change the row."""
+        return Parameters(
+            **{
+                name: row[where].reshape(self.shapes[name]).copy()
+                if self.shapes[name]
+                else row[where.start]
+                for name, where in self.slices.items()
+            }
+        )
+
+    def checked(self, name: str, value: Any) -> Any:
+        """Validate a new value for a parameter: a number, an array or a `Schedule`."""
+        if name not in self.shapes:
+            raise ValueError(validation.unknown_name("parameter", name, self.shapes))
+        shape = self.shapes[name]
+        scheduled = isinstance(value, Schedule)
+        rows = value.rows if scheduled else validation.real_array(name, value)[np.newaxis]
+        if rows.ndim == 1:
+            rows = np.multiply.outer(rows, np.ones(shape))
+        if rows.shape[1:] not in (shape, (*shape, 1)):
+            subject = f"Each row of {name}'s Schedule" if scheduled else name
+            wanted = f"shape {shape}" if shape else "one number"
+            raise ValueError(f"{subject} has shape {rows.shape[1:]}. Give {wanted}.")
+        rows = rows.reshape(len(rows), *shape)
+        if scheduled:
+            return Schedule(rows)
+        return validation.read_only(rows[0]) if shape else float(rows[0])
+
+    def table(self, values: Mapping[str, Any]) -> Array:
+        """One row per step, up to the end of the longest schedule.
+
+        A value that is a function of `p` is worked out from the others, row by row.
+        """
+        schedules = [value for value in values.values() if isinstance(value, Schedule)]
+        table = np.zeros((max((len(each.rows) for each in schedules), default=1), self.size))
+        for name, value in values.items():
+            if isinstance(value, Schedule):
+                held = np.minimum(np.arange(len(table)), len(value.rows) - 1)
+                table[:, self.slices[name]] = value.rows.reshape(len(value.rows), -1)[held]
+            elif not callable(value):
+                table[:, self.slices[name]] = np.ravel(value)
+        for name, value in values.items():
+            if callable(value):
+                for row in table:
+                    row[self.slices[name]] = np.ravel(self.checked(name, value(self.unpack(row))))
+        return table
+
+
+def declared_shape(name: Any, value: Any) -> tuple[int, ...]:
+    """The shape that a parameter's first value gives it."""
+    if not isinstance(name, str) or not name.isidentifier() or keyword.iskeyword(name):
+        raise ValueError(
+            f"parameters has the key {name!r}. Use a Python name, so that p.name can read it."
+        )
+    if isinstance(value, Schedule):
+        return tuple(value.rows.shape[1:])
+    return validation.real_array(f"parameters[{name!r}]", value).shape

@@ -1,0 +1,253 @@
+"""The optimal-control problem: dynamics, cost, limits and parameters."""
+
+import copy
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from fhdp_mpc.problem import validation
+from fhdp_mpc.problem.costs import QuadraticCost, Weights, state_difference
+from fhdp_mpc.problem.functions import UserFunction
+from fhdp_mpc.problem.integrators import RungeKutta
+from fhdp_mpc.problem.parameters import ParameterLayout, Parameters, Schedule, declared_shape
+from fhdp_mpc.problem.validation import Array
+
+GOALS = ("goal", "control_goal")
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """A problem in the form that the rest of the package reads. Not public.
+
+    Attributes:
+        functions: The user's functions, by the name of their argument.
+        weights: The matrices of a `QuadraticCost`; None for a cost function.
+        values: Each parameter as a number, an array, a `Schedule` or a function of `p`.
+        table: `values` laid out by `layout`, one row per step.
+    """
+
+    arguments: dict[str, Any]
+    functions: dict[str, UserFunction]
+    weights: Weights | None
+    layout: ParameterLayout
+    values: dict[str, Any]
+    table: Array
+
+    def parameters_at(self, time: int) -> Parameters:
+        return self.layout.unpack(self.table[min(time, len(self.table) - 1)])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Problem:
+    """Minimise the cost of `horizon` controls applied to `dynamics`.
+
+    Functions take one state `x` and one control `u` as 1-D arrays. They also get the
+    parameters `p` if they have one more positional argument without a default. All else that
+    they read is frozen when they are compiled.
+
+    Args:
+        dynamics: f(x, u[, p]), the next state; or `rk4(...)` of a differential equation.
+        cost: A `QuadraticCost`, or the stage cost l(x, u[, p]).
+        state_size: n, the length of x.
+        control_size: s, the length of u.
+        horizon: N, the number of controls in a plan.
+        terminal_cost: l(x[, p]) for the last state, where `cost` is a function.
+        angles: Indices of the states that are periodic in 2π.
+        control_bounds: (low, high), scalars or vectors; ±inf is allowed. Always met exactly.
+        state_bounds: (low, high) for x₁…x_N.
+        constraints: g(x, u[, p]), to be kept at or below 0 at stages 0…N−1.
+        parameters: Named numbers, arrays or `Schedule`s that can change with no recompiling.
+        dt: Seconds per step. `rk4` supplies it.
+        backward_dynamics: The state before (x, u[, p]), for UDP. `rk4` supplies it.
+        vectorized: The dynamics are a black box that takes (batch, n) and (batch, s).
+    """
+
+    dynamics: Callable[..., Any]
+    cost: QuadraticCost | Callable[..., Any]
+    state_size: int
+    control_size: int
+    horizon: int
+    terminal_cost: Callable[..., Any] | None = None
+    angles: Any = ()
+    control_bounds: Any = None
+    state_bounds: Any = None
+    constraints: Callable[..., Any] | None = None
+    parameters: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    dt: float | None = None
+    backward_dynamics: Callable[..., Any] | None = None
+    vectorized: bool = False
+    _parts: Parts = dataclasses.field(init=False)
+
+    def __post_init__(self) -> None:
+        given = {each.name: getattr(self, each.name) for each in _arguments()}
+        store = vars(self).update
+        for name in ("state_size", "control_size", "horizon"):
+            store({name: validation.whole_number(name, given[name], minimum=1)})
+        n, s = self.state_size, self.control_size
+        store(
+            angles=_checked_angles(self.angles, n),
+            control_bounds=validation.bounds("control_bounds", self.control_bounds, s),
+            state_bounds=validation.bounds("state_bounds", self.state_bounds, n),
+            vectorized=validation.flag("vectorized", self.vectorized),
+            dt=_checked_dt(self.dt, self.dynamics),
+        )
+        if isinstance(self.dynamics, RungeKutta) and self.backward_dynamics is None:
+            store(backward_dynamics=self.dynamics.backward())
+        functions = self._user_functions()
+        weights = Weights.of(self.cost, n, s) if isinstance(self.cost, QuadraticCost) else None
+        layout, values = self._declared_parameters()
+        table = validation.read_only(layout.table(values))
+
+        # Copies, so that `replace` and pickling are deaf to later edits of the user's lists.
+        given["angles"] = self.angles
+        given["parameters"] = {name: values[name] for name in self.parameters or {}}
+        for name in ("control_bounds", "state_bounds"):
+            given[name] = copy.deepcopy(given[name])
+        store(
+            parameters=MappingProxyType(shown_parameters(layout, values, table)),
+            _parts=Parts(given, functions, weights, layout, values, table),
+        )
+
+    def _user_functions(self) -> dict[str, UserFunction]:
+        quadratic = isinstance(self.cost, QuadraticCost)
+        if quadratic and self.terminal_cost is not None:
+            raise ValueError(
+                "terminal_cost goes with a cost function. With a QuadraticCost, "
+                "set its terminal_weight instead."
+            )
+        n, batched = self.state_size, self.vectorized
+        functions = [UserFunction("dynamics", self.dynamics, n, vectorized=batched)]
+        if self.backward_dynamics is not None:
+            functions += [
+                UserFunction("backward_dynamics", self.backward_dynamics, n, vectorized=batched)
+            ]
+        if not isinstance(self.cost, QuadraticCost):
+            functions += [UserFunction("cost", self.cost, 1)]
+        if self.terminal_cost is not None:
+            functions += [UserFunction("terminal_cost", self.terminal_cost, 1, takes_control=False)]
+        if self.constraints is not None:
+            functions += [UserFunction("constraints", self.constraints, None)]
+        return {function.name: function for function in functions}
+
+    def _declared_parameters(self) -> tuple[ParameterLayout, dict[str, Any]]:
+        if not isinstance(self.parameters, Mapping | None):
+            raise TypeError(
+                f"parameters must map names to values, as in {{'mass': 1.0}}, "
+                f"not {self.parameters!r}."
+            )
+        values = dict(self.parameters or {})
+        shapes = {}
+        if isinstance(self.cost, QuadraticCost):
+            # The goals come first: the solver finds them at the start of each row.
+            shapes = {"goal": (self.state_size,), "control_goal": (self.control_size,)}
+            values = {name: getattr(self.cost, name) for name in GOALS} | values
+        derived = {name for name in shapes if callable(values[name])}
+        shapes |= {
+            name: declared_shape(name, value)
+            for name, value in values.items()
+            if name not in shapes
+        }
+        layout = ParameterLayout(shapes)
+        return layout, {
+            name: value if name in derived else layout.checked(name, value)
+            for name, value in values.items()
+        }
+
+    def step(self, x: Any, u: Any, *, time: int = 0) -> Array:
+        """The next state, from the user's own function. `time` picks the row of a `Schedule`."""
+        return self._parts.functions["dynamics"](*self._point(x, u, time))
+
+    def stage_cost(self, x: Any, u: Any, *, time: int = 0) -> float:
+        """The cost of one stage, uncompiled. `time` picks the row of a `Schedule`."""
+        state, control, p = self._point(x, u, time)
+        weights = self._parts.weights
+        if weights is None:
+            return float(self._parts.functions["cost"](state, control, p)[0])
+        error, effort = state_difference(state, p.goal, self.angles), control - p.control_goal
+        return float(error @ weights.state @ error + effort @ weights.control @ effort) / 2
+
+    def _point(self, x: Any, u: Any, time: int) -> tuple[Array, Array, Parameters]:
+        return (
+            validation.vector("x", x, self.state_size),
+            validation.vector("u", u, self.control_size),
+            self._parts.parameters_at(validation.whole_number("time", time, minimum=0)),
+        )
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A copy with some arguments changed. `parameters` are merged into the present ones."""
+        arguments = dict(self._parts.arguments)
+        for name in changes.keys() - arguments.keys():
+            raise TypeError(validation.unknown_name("argument of Problem", name, arguments))
+        if "dynamics" in changes:
+            arguments["backward_dynamics"] = None
+            if isinstance(changes["dynamics"], RungeKutta):
+                arguments["dt"] = None
+        kept = dict(arguments["parameters"])
+        if isinstance(changes.get("cost"), QuadraticCost):
+            arguments["terminal_cost"] = None
+            kept = {name: value for name, value in kept.items() if name not in GOALS}
+        added = changes.get("parameters", {})
+        if isinstance(added, Mapping):
+            # A goal that follows other parameters goes on doing so when it is handed back as is.
+            added = kept | {
+                name: value
+                for name, value in added.items()
+                if not (callable(self._parts.values.get(name)) and value is self.parameters[name])
+            }
+        return Problem(**arguments | changes | {"parameters": added})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, (cloudpickle.dumps(self._parts.arguments),)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Problem":
+        return self  # it never changes, and its functions may hold what cannot be copied
+
+    def __repr__(self) -> str:
+        return (
+            f"Problem(state_size={self.state_size}, control_size={self.control_size}, "
+            f"horizon={self.horizon}, parameters={list(self.parameters)})"
+        )
+
+
+def shown_parameters(
+    layout: ParameterLayout, values: Mapping[str, Any], table: Array
+) -> dict[str, Any]:
+    """`values` as users see them: functions of `p` are replaced by their results."""
+    shown = dict(values)
+    for name, value in values.items():
+        if callable(value):
+            rows = validation.read_only(table[:, layout.slices[name]].copy())
+            shown[name] = Schedule(rows) if (rows != rows[0]).any() else rows[0]
+    return shown
+
+
+def _arguments() -> list[dataclasses.Field[Any]]:
+    return [field for field in dataclasses.fields(Problem) if field.init]
+
+
+def _unpickle(arguments: bytes) -> Problem:
+    return Problem(**cloudpickle.loads(arguments))
+
+
+def _checked_angles(angles: Any, state_size: int) -> tuple[int, ...]:
+    try:
+        indices = {validation.whole_number("angles", index, minimum=0) for index in angles}
+    except TypeError:
+        raise TypeError(f"angles must list state indices, as in [0], not {angles!r}.") from None
+    if max(indices, default=0) >= state_size:
+        raise ValueError(f"angles holds {max(indices)}. Give indices from 0 to {state_size - 1}.")
+    return tuple(sorted(indices))
+
+
+def _checked_dt(dt: Any, dynamics: Any) -> float | None:
+    own = dynamics.dt if isinstance(dynamics, RungeKutta) else None
+    if dt is None:
+        return own
+    if validation.positive_number("dt", dt) != own and own is not None:
+        raise ValueError(f"dt is {dt}, but rk4 steps by {own}. Set dt in rk4 alone.")
+    return float(dt)

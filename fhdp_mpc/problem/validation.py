@@ -1,0 +1,132 @@
+"""Checks that turn users' arguments into arrays, or say what is wrong and how to fix it."""
+
+import difflib
+import math
+import numbers
+import reprlib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+
+def real_array(name: str, value: Any, *, allow_infinite: bool = False) -> Array:
+    """Return a fresh float64 copy of `value`, which must hold real numbers."""
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "fiub":
+        raise TypeError(
+            f"{name} must be a number or a rectangular array of real numbers, "
+            f"not {reprlib.repr(value)}."
+        )
+    array = array.astype(np.float64, order="C")
+    if (np.isnan(array) if allow_infinite else ~np.isfinite(array)).any():
+        found, cure = ("NaN", "numbers or ±inf") if allow_infinite else ("NaN or inf", "finite")
+        raise ValueError(f"{name} contains {found}: {array}. Its entries must be {cure}.")
+    return array
+
+
+def vector(
+    name: str, value: Any, size: int, *, broadcast: bool = False, allow_infinite: bool = False
+) -> Array:
+    """Return `size` numbers. A column will do, and with `broadcast` so will one number."""
+    array = real_array(name, value, allow_infinite=allow_infinite)
+    if array.ndim == 0 and (broadcast or size == 1):
+        return np.full(size, array)
+    if array.shape not in ((size,), (size, 1)):
+        wanted = f"one number or {size} of them" if broadcast else f"shape ({size},)"
+        raise ValueError(f"{name} has shape {array.shape}. Give {wanted}.")
+    return array.reshape(size)
+
+
+def whole_number(name: str, value: Any, *, minimum: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {value}.")
+    return int(value)
+
+
+def positive_number(name: str, value: Any, *, allow_zero: bool = False) -> float:
+    wanted = "a finite number " + ("of at least 0" if allow_zero else "above 0")
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be {wanted}, not {value!r}.")
+    number = float(value)
+    if not math.isfinite(number) or number < 0 or (number == 0 and not allow_zero):
+        raise ValueError(f"{name} must be {wanted}, not {value}.")
+    return number
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def bounds(name: str, value: Any, size: int) -> tuple[Array, Array]:
+    """Return (low, high), infinite where `value` or one of its sides is None."""
+    try:
+        low, high = (None, None) if value is None else value
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a pair (low, high), not {value!r}.") from None
+    low, high = (
+        vector(name, free if side is None else side, size, broadcast=True, allow_infinite=True)
+        for side, free in ((low, -np.inf), (high, np.inf))
+    )
+    crossed = np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf))
+    if crossed.size:
+        index = crossed[0]
+        raise ValueError(
+            f"{name} leaves no room at index {index}: low is {low[index]} and high is "
+            f"{high[index]}. Give (low, high) with low <= high."
+        )
+    return read_only(low), read_only(high)
+
+
+def semidefinite(name: str, value: Any) -> Array:
+    """Check a scalar, a diagonal or a matrix for being positive semidefinite."""
+    array = real_array(name, value)
+    if array.size == 0 or array.ndim > 2 or len(set(array.shape)) > 1:
+        raise ValueError(
+            f"{name} has shape {array.shape}. Give a scalar, a diagonal or a square matrix."
+        )
+    slack = 1e-10 * np.abs(array).max() if array.ndim == 2 else 0.0
+    if np.abs(array - array.T).max() > slack:
+        raise ValueError(f"{name} is not symmetric. Use (W + W.T) / 2.")
+    lowest = (np.linalg.eigvalsh(array) if array.ndim == 2 else array).min()
+    if lowest < -slack:
+        raise ValueError(
+            f"{name} is not positive semidefinite: it has the eigenvalue {lowest:.3g}. "
+            "Make every eigenvalue (or diagonal entry) at least 0."
+        )
+    return read_only(np.asarray((array + array.T) / 2))
+
+
+def square_matrix(name: str, value: Any, size: int) -> Array:
+    """Expand a scalar, a diagonal or a matrix to `size` by `size`."""
+    array = np.asarray(value, dtype=np.float64)
+    if array.ndim and len(array) != size:
+        raise ValueError(
+            f"{name} has shape {array.shape}. Give a scalar, {size} diagonal entries "
+            f"or a {size} by {size} matrix."
+        )
+    return array.copy() if array.ndim == 2 else np.diag(np.broadcast_to(array, size))
+
+
+def unknown_name(kind: str, name: Any, known: Iterable[str]) -> str:
+    """The message for a name that is not among `known`."""
+    choices = list(known)
+    close = difflib.get_close_matches(str(name), choices, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    listing = f"Choose from: {', '.join(choices)}." if choices else "None is declared."
+    return f"Unknown {kind} {name!r}.{hint} {listing}"
+
+
+def read_only(array: Array) -> Array:
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,1 @@
+"""Trajectory optimisation by SPDP, DDP and UDP."""
