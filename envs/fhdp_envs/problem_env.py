@@ -1,0 +1,243 @@
+"""Any `Problem` as a Gymnasium env."""
+
+from collections import deque
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import cloudpickle
+import gymnasium
+import numpy as np
+from gymnasium.error import ResetNeeded
+from numpy.typing import NDArray
+
+from fhdp_envs.encodings import ActionEncoding, ObservationEncoding
+from fhdp_mpc.adapters.adapter import Adapter
+from fhdp_mpc.problem import validation
+from fhdp_mpc.problem.functions import takes_parameters
+from fhdp_mpc.problem.problem import GOALS, Problem
+from fhdp_mpc.problem.validation import Array
+
+STATES_FOR_SUCCESS = 10
+DEFAULT_FPS = 10
+
+Observation = NDArray[np.float32]
+
+
+class ProblemEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
+    """Steps a problem's dynamics, and rewards minus its stage cost.
+
+    The observation is the state as float32, with each declared angle replaced in place by its
+    cosine and sine. Actions are clipped to the limits. `info["state"]` and `info["control"]`
+    hold the physical values. Wrap the env in Gymnasium's `TimeLimit` to give episodes a length.
+
+    Args:
+        problem: The nominal model and the task.
+        initial_state: A state, or a function that draws one from a NumPy generator.
+        terminate: f(x[, p]), true for a state that ends the episode early.
+        termination_cost: Taken off the reward of the step that ends the episode early.
+        success: f(x[, p]), true for a state at the goal. `info["is_success"]` then tells whether
+            the last 10 states were all at the goal, with no early end.
+        parameters: The plant's own values. The adapter learns of `goal` and `control_goal` only.
+        process_noise: Standard deviation added to each new state: one number, or one per state.
+        observation_noise: Likewise, added to the state before it is observed.
+        delay: Steps from an action to its effect. Until then `control_goal` is applied.
+        normalize_actions: True maps [−1, 1] onto the limits; False takes physical units.
+            By default it is true if every control has two finite limits.
+        render_mode: "human", "rgb_array" or None.
+
+    Attributes:
+        problem: The plant's problem, with `parameters` applied.
+        adapter: The nominal problem and the two maps, for `MPCAgent.from_env`.
+    """
+
+    metadata = {"render_modes": ["human", "rgb_array"], "render_fps": DEFAULT_FPS}  # noqa: RUF012
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        initial_state: Any = 0.0,
+        terminate: Callable[..., Any] | None = None,
+        termination_cost: float = 0.0,
+        success: Callable[..., Any] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        process_noise: Any = 0.0,
+        observation_noise: Any = 0.0,
+        delay: int = 0,
+        normalize_actions: bool | None = None,
+        render_mode: str | None = None,
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem must be a Problem, not {problem!r}.")
+        modes = self.metadata["render_modes"]
+        if render_mode is not None and render_mode not in modes:
+            raise ValueError(validation.unknown_name("render_mode", render_mode, modes))
+        size = problem.state_size
+        self.problem, nominal = _plant_and_nominal(problem, parameters)
+        self.delay = validation.whole_number("delay", delay, minimum=0)
+        self.render_mode = render_mode
+        self.metadata = self.metadata | {"render_fps": _frames_per_second(problem.dt)}
+
+        self._observations = ObservationEncoding(size, problem.angles)
+        self._actions = ActionEncoding(problem.control_bounds, normalize_actions)
+        self.observation_space = self._observations.space()
+        self.action_space = self._actions.space()
+        self.adapter = Adapter(
+            nominal, to_state=self._observations.to_state, to_action=self._actions.to_action
+        )
+
+        if not callable(initial_state):
+            initial_state = validation.vector("initial_state", initial_state, size, broadcast=True)
+        self._initial_state = initial_state
+        self._terminate = None if terminate is None else _StateTest("terminate", terminate)
+        self._success = None if success is None else _StateTest("success", success)
+        self._termination_cost = validation.positive_number(
+            "termination_cost", termination_cost, allow_zero=True
+        )
+        self._process_noise = _deviations("process_noise", process_noise, size)
+        self._observation_noise = _deviations("observation_noise", observation_noise, size)
+
+        self._state: Array | None = None
+        self._time = 0
+        self._pending_controls: deque[Array] = deque()
+        self._states_at_goal = 0
+        self._ended_early = False
+
+    @property
+    def state(self) -> Array:
+        """A copy of the physical state. Its angles are not wrapped."""
+        if self._state is None:
+            raise ResetNeeded("The env has no state yet. Call reset() first.")
+        return self._state.copy()
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observation, dict[str, Any]]:
+        """Start an episode; `options={"state": x}` starts it exactly at x."""
+        super().reset(seed=seed)
+        self._state = self._starting_state(options or {})
+        self._time = 0
+        self._pending_controls = deque([resting_control(self.adapter.problem)] * self.delay)
+        self._states_at_goal = int(self._passes(self._success))
+        self._ended_early = False
+        return self._observe(), {"state": self.state}
+
+    def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+        """Apply an action. The reward is for the state before the step and the applied control."""
+        state, requested = self.state, self._actions.to_control(action)
+        control = self._pending_controls[0] if self._pending_controls else requested
+        cost = self.problem.stage_cost(state, control, time=self._time)
+        following = self.problem.step(state, control, time=self._time)
+        if not (np.isfinite(following).all() and np.isfinite(cost)):
+            raise FloatingPointError(
+                f"The plant gave the state {following} and the cost {cost} for x = {state} and "
+                f"u = {control}. Raise rk4's substeps, or end such episodes with terminate=."
+            )
+        self._pending_controls.append(requested)
+        self._pending_controls.popleft()
+        self._state = self._with_noise(following, self._process_noise)
+        self._time += 1
+
+        terminated = self._passes(self._terminate)
+        self._ended_early |= terminated
+        reward = -cost - (self._termination_charge() if terminated else 0.0)
+        info: dict[str, Any] = {"state": self.state, "control": control.copy()}
+        if self._success is not None:
+            self._states_at_goal = self._states_at_goal + 1 if self._passes(self._success) else 0
+            settled = self._states_at_goal >= STATES_FOR_SUCCESS
+            info["is_success"] = settled and not self._ended_early
+        return self._observe(), reward, terminated, False, info
+
+    def push(self, delta: Any) -> None:
+        """Add `delta` to the state. The policy sees its effect in the next observation."""
+        self._state = self.state + validation.vector("delta", delta, self.problem.state_size)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The user's functions may be lambdas.
+        state = dict(vars(self))
+        return state | {name: cloudpickle.dumps(state[name]) for name in _USER_FUNCTIONS}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        functions = {name: cloudpickle.loads(state[name]) for name in _USER_FUNCTIONS}
+        vars(self).update(state | functions)
+
+    def _termination_charge(self) -> float:
+        return self._termination_cost
+
+    def _starting_state(self, options: Mapping[str, Any]) -> Array:
+        size = self.problem.state_size
+        if not isinstance(options, Mapping):
+            raise TypeError(f"options must be a mapping, as in {{'state': x}}, not {options!r}.")
+        for name in options.keys() - {"state"}:
+            raise ValueError(validation.unknown_name("reset option", name, ["state"]))
+        if "state" in options:
+            return validation.vector('options["state"]', options["state"], size)
+        if callable(self._initial_state):
+            drawn = self._initial_state(self.np_random)
+            return validation.vector("initial_state's result", drawn, size)
+        return self._initial_state.copy()
+
+    def _observe(self) -> Observation:
+        sensed = self._with_noise(self.state, self._observation_noise)
+        return self._observations.to_observation(sensed)
+
+    def _with_noise(self, state: Array, deviations: Array | None) -> Array:
+        if deviations is None:
+            return state
+        return state + deviations * self.np_random.standard_normal(len(state))
+
+    def _passes(self, test: "_StateTest | None") -> bool:
+        return test is not None and test(self.state, self.problem, self._time)
+
+
+_USER_FUNCTIONS = ("_initial_state", "_terminate", "_success")
+
+
+class _StateTest:
+    """A user's yes-or-no question about one state."""
+
+    def __init__(self, name: str, function: Callable[..., Any]) -> None:
+        self._name = name
+        self._function = function
+        self._takes_parameters = takes_parameters(name, function, ("x",))
+
+    def __call__(self, state: Array, problem: Problem, time: int) -> bool:
+        extra = (problem._parts.parameters_at(time),) if self._takes_parameters else ()
+        answer = self._function(state, *extra)
+        if answer is None or np.size(answer) != 1:
+            raise ValueError(f"{self._name} returned {answer!r}. Return True or False.")
+        return bool(answer)
+
+
+def resting_control(problem: Problem, time: int = 0) -> Array:
+    """`control_goal`, or zero where there is none, within the limits."""
+    quadratic = problem._parts.weights is not None
+    wanted = problem._parts.parameters_at(time).control_goal if quadratic else 0.0
+    return np.clip(wanted, *problem.control_bounds)
+
+
+def _plant_and_nominal(problem: Problem, parameters: Any) -> tuple[Problem, Problem]:
+    if parameters is None:
+        return problem, problem
+    if not isinstance(parameters, Mapping):
+        raise TypeError(
+            f"parameters must map names to values, as in {{'mass': 1.2}}, not {parameters!r}."
+        )
+    # `replace` would declare an unknown name, and accept a new shape.
+    values = {name: problem._parts.layout.checked(name, parameters[name]) for name in parameters}
+    task = {name: values[name] for name in GOALS if name in values}
+    nominal = problem.replace(parameters=task) if task else problem
+    return problem.replace(parameters=values), nominal
+
+
+def _deviations(name: str, value: Any, size: int) -> Array | None:
+    deviations = validation.vector(name, value, size, broadcast=True)
+    if (deviations < 0).any():
+        raise ValueError(f"{name} is {value}. Give standard deviations of at least 0.")
+    return deviations if deviations.any() else None
+
+
+def _frames_per_second(dt: float | None) -> float:
+    if dt is None:
+        return DEFAULT_FPS
+    return round(1 / dt) if np.isclose(1 / dt, round(1 / dt)) else 1 / dt
