@@ -1,0 +1,180 @@
+"""Arrays that can hold symbols, and the conversions to and from NumPy's own."""
+
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import numpy as np
+
+from fhdp_mpc.compiler.tracing.symbols import NUMBERS, Symbol, cast, kind_of, select
+from fhdp_mpc.compiler.tracing.tape import current, refuse
+
+
+def _as_function(function: Callable[..., Any]) -> Any:
+    return lambda self, *arguments, **options: function(self, *arguments, **options)
+
+
+def _refused(name: str) -> Any:
+    def method(*arguments: Any, **options: Any) -> NoReturn:
+        refuse(f"it uses .{name} of an array")
+
+    return method
+
+
+class SymbolicArray(np.ndarray):
+    """An object array that passes for a numeric one. Its entries are all of one NumPy kind.
+
+    Every float64 array in a trace is one, even with no symbol in it yet, so that it can be filled.
+    """
+
+    __array_priority__ = 100.0
+
+    @property
+    def dtype(self) -> Any:  # type: ignore[override]
+        return np.dtype(kind_of(entries(self).flat[0]) if self.size else np.float64)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        from fhdp_mpc.compiler.tracing.dispatch import call_ufunc  # it builds on this module
+
+        return call_ufunc(ufunc, method, *inputs, **options)
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        from fhdp_mpc.compiler.tracing.dispatch import call_function
+
+        return call_function(function, *arguments, **options)
+
+    def __getitem__(self, index: Any) -> Any:
+        return super().__getitem__(_known_index(index))
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        if not self.flags.writeable:
+            refuse(
+                "it writes to an array that outlives the call; "
+                "make the array inside the function, or copy it"
+            )
+        values = as_array(value, self.dtype)
+        if _is_mask(index) and index.shape == self.shape and values.ndim == 0:
+            index, values = ..., elementwise(select, index, values, self)
+        target, index = entries(self), _known_index(index)
+        target[index] = entries(values) if isinstance(target[index], np.ndarray) else _only(values)
+
+    def astype(self, dtype: Any, *, copy: bool = True) -> Any:  # type: ignore[override]
+        return as_array(self, dtype, copy=copy)
+
+    def fill(self, value: Any) -> None:
+        self[...] = value
+
+    def item(self, *index: Any) -> Any:
+        number = entries(self).item(*index)
+        return cast(number, type(kind_of(number)(0).item()))
+
+    def tolist(self) -> Any:
+        return [self[row, ...].tolist() for row in range(len(self))] if self.ndim else self.item()
+
+    def __pow__(self, exponent: Any) -> Any:  # NumPy's shortcuts depend on the true dtype
+        return np.power(self, exponent)
+
+    all = _as_function(np.all)
+    any = _as_function(np.any)
+    clip = _as_function(np.clip)
+    dot = _as_function(np.dot)
+    mean = _as_function(np.mean)
+    round = _as_function(np.round)
+    std = _as_function(np.std)
+    var = _as_function(np.var)
+    put = _refused("put")
+    tobytes = _refused("tobytes")
+    view = _refused("view")
+    __str__ = __format__ = _refused("__str__")
+
+    def __repr__(self) -> str:
+        return f"<array of shape {self.shape}>"
+
+
+def entries(array: np.ndarray) -> np.ndarray:
+    """A view that NumPy treats as any other array."""
+    return np.ndarray.view(array, np.ndarray)
+
+
+def as_array(value: Any, dtype: Any = None, *, copy: bool = False) -> Any:
+    """`np.asarray`: a `SymbolicArray`, unless it holds known numbers other than float64."""
+    array = value if isinstance(value, SymbolicArray) else np.asarray(value)
+    if isinstance(array, SymbolicArray) and (dtype is None or array.dtype == dtype):
+        return array.copy() if copy else array
+    array = entries(array)
+    if array.dtype != object:
+        array = array.astype(array.dtype if dtype is None else dtype, copy=copy)
+        if array.dtype != np.float64:
+            return array
+        numbers, kind = list(array.flat), np.float64
+    else:
+        numbers = [_number(entry) for entry in array.flat]
+        kinds = set(map(kind_of, numbers)) or {float}
+        kind = (np.result_type(*kinds) if dtype is None else np.dtype(dtype)).type
+        if kind is not np.float64 and Symbol not in map(type, numbers):
+            return np.array(numbers, kind).reshape(array.shape)
+        numbers = [cast(number, kind) for number in numbers]
+    return _filled(numbers, array.shape).view(SymbolicArray)
+
+
+def elementwise(function: Callable[..., Any], *operands: Any) -> Any:
+    """Broadcast a function of single numbers over `operands`."""
+    broadcast = np.broadcast(*(entries(as_array(operand)) for operand in operands))
+    current().spend(broadcast.size)
+    return as_array(_filled([function(*numbers) for numbers in broadcast], broadcast.shape))
+
+
+def unboxed(value: Any) -> Any:
+    """The number in an array with no axes, as NumPy's functions return it."""
+    return value[()] if isinstance(value, np.ndarray) and value.ndim == 0 else value
+
+
+def varies(value: Any) -> bool:
+    """Whether there is a symbol in `value`."""
+    if isinstance(value, np.ndarray):
+        return entries(value).dtype == object and any(map(varies, entries(value).flat))
+    if isinstance(value, list | tuple):
+        return any(map(varies, value))
+    return type(value) is Symbol
+
+
+def mapped(function: Callable[[Any], Any], value: Any) -> Any:
+    """Apply `function` to the leaves of nested lists and tuples."""
+    if not isinstance(value, list | tuple):
+        return function(value)
+    leaves = [mapped(function, each) for each in value]
+    return tuple.__new__(type(value), leaves) if isinstance(value, tuple) else leaves
+
+
+def lowered(value: Any) -> Any:
+    """A `SymbolicArray` of known numbers as NumPy's own: read-only, because it is a copy."""
+    if not isinstance(value, SymbolicArray):
+        return value
+    array = entries(value).astype(value.dtype)
+    array.flags.writeable = False
+    return array
+
+
+def _filled(numbers: list[Any], shape: tuple[int, ...]) -> np.ndarray:
+    return np.fromiter(numbers, object, len(numbers)).reshape(shape)
+
+
+def _number(entry: Any) -> Any:
+    entry = unboxed(entry)
+    if not isinstance(entry, (Symbol, *NUMBERS)):
+        raise TypeError(f"an array holds {type(entry).__name__}, which is not a real number")
+    return entry
+
+
+def _only(array: np.ndarray) -> Any:
+    return entries(array).item()
+
+
+def _is_mask(index: Any) -> bool:
+    return isinstance(index, SymbolicArray) and index.dtype == np.bool_
+
+
+def _known_index(index: Any) -> Any:
+    """The size of a masked array depends on the mask, so each of its entries is a branch."""
+    if isinstance(index, tuple):
+        return tuple(map(_known_index, index))
+    return lowered(index)

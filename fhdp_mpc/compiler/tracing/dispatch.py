@@ -1,0 +1,122 @@
+"""Routes a call of NumPy or SciPy: to a rule where it has symbols, or else to the library."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fhdp_mpc.compiler.tracing import numpy_rules
+from fhdp_mpc.compiler.tracing.arrays import (
+    SymbolicArray,
+    as_array,
+    elementwise,
+    entries,
+    lowered,
+    mapped,
+    unboxed,
+    varies,
+)
+from fhdp_mpc.compiler.tracing.symbols import Symbol, compute, select
+from fhdp_mpc.compiler.tracing.tape import refuse
+
+_ON_OBJECTS = numpy_rules.REARRANGING | numpy_rules.ARITHMETIC | numpy_rules.ORDERING
+
+
+def call_function(function: Any, /, *arguments: Any, **options: Any) -> Any:
+    if function in numpy_rules.ALIASING:
+        return numpy_rules.ALIASING[function](*arguments, **options)
+    if function in numpy_rules.REARRANGING:
+        return _on_objects(function, *arguments, **options)
+    if options.get("out") is not None:
+        out = options.pop("out")
+        return _stored(call_function(function, *arguments, **options), out)
+    if not varies([arguments, *options.values()]):
+        return _on_known_numbers(function, *arguments, **options)
+    if function in numpy_rules.RULES:
+        return numpy_rules.RULES[function](*arguments, **options)
+    if function in _ON_OBJECTS:
+        return _on_objects(function, *arguments, **options)
+    refuse(f"it gives a varying number to {function.__module__}.{function.__name__}")
+
+
+def call_ufunc(ufunc: np.ufunc, method: str, /, *inputs: Any, **options: Any) -> Any:
+    out = options.pop("out", None)
+    if method == "__call__" and len(inputs) > ufunc.nin:
+        inputs, out = inputs[: ufunc.nin], inputs[ufunc.nin]
+    if out is not None:
+        (out,) = out if isinstance(out, tuple) else (out,)
+        where = options.pop("where", True) if method == "__call__" else True
+        result = call_ufunc(ufunc, method, *inputs, **options)
+        return _stored(result if where is True else elementwise(select, where, result, out), out)
+    if method == "at":
+        refuse(f"it calls {ufunc.__name__}.at; use a loop")
+    if not varies([inputs, *options.values()]):
+        return _on_known_numbers(getattr(ufunc, method), *inputs, **options)
+    if ufunc is np.matmul:
+        return _on_objects(ufunc, *inputs, **options)
+    if method in ("reduce", "accumulate"):
+        return _folded(ufunc, method, *inputs, **options)
+    if method == "outer":
+        first, second = map(as_array, inputs)
+        inputs = first.reshape(first.shape + (1,) * second.ndim), second
+    if options or method == "reduceat" or ufunc.signature or ufunc.nout > 1:
+        refuse(f"it calls {ufunc.__name__} in a way that has no rule; use its plain form")
+    return unboxed(elementwise(partial(compute, ufunc.__name__, ufunc), *inputs))
+
+
+def _folded(
+    ufunc: np.ufunc, method: str, array: Any, axis: Any = 0, dtype: Any = None, **options: Any
+) -> Any:
+    array = as_array(array, dtype)
+    if ufunc in (np.logical_and, np.logical_or):
+        array = as_array(array, bool)
+    elif ufunc in (np.add, np.multiply) and array.dtype == np.bool_:
+        array = as_array(array, np.int64)
+    pairwise = np.frompyfunc(partial(compute, ufunc.__name__, ufunc), 2, 1, identity=ufunc.identity)
+    return unboxed(as_array(getattr(pairwise, method)(entries(array), axis, **options)))
+
+
+def _stored(result: Any, out: Any) -> Any:
+    if not np.can_cast(as_array(result).dtype, out.dtype, "same_kind"):
+        refuse(f"it stores fractions in an array of {out.dtype}; use float64")
+    out[...] = result
+    return out
+
+
+def _on_known_numbers(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+    def lifted(value: Any) -> Any:
+        if not isinstance(value, np.ndarray):
+            return value
+        if type(value) is not np.ndarray or not value.flags.writeable:
+            refuse(f"it takes a view or a special array from {function.__name__}")
+        return as_array(value)
+
+    known = {name: mapped(lowered, value) for name, value in options.items()}
+    return mapped(lifted, function(*mapped(lowered, arguments), **known))
+
+
+def _on_objects(function: Any, /, *arguments: Any, dtype: Any = None, **options: Any) -> Any:
+    """Run NumPy's own code on object arrays. A result that is a view stays one."""
+    sources: list[np.ndarray] = []
+
+    def plain(value: Any) -> Any:
+        if not isinstance(value, SymbolicArray):
+            return value
+        sources.append(entries(value))
+        return sources[-1]
+
+    def wrapped(value: Any) -> Any:
+        if type(value) is Symbol:
+            return as_array(value, dtype)[()]
+        if not isinstance(value, np.ndarray):
+            return value
+        if dtype is None and any(np.may_share_memory(value, source) for source in sources):
+            return value.view(SymbolicArray)
+        return as_array(value, dtype)
+
+    if options.get("out") is not None:
+        out = options.pop("out")
+        return _stored(_on_objects(function, *arguments, **options), out)
+    named = {name: mapped(plain, value) for name, value in options.items()}
+    return mapped(wrapped, function(*mapped(plain, arguments), **named))

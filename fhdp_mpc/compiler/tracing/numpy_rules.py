@@ -1,0 +1,200 @@
+"""What NumPy's functions do with symbols. Those not named here take known numbers only."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fhdp_mpc.compiler.tracing import linear_algebra
+from fhdp_mpc.compiler.tracing.arrays import as_array, elementwise, unboxed, varies
+from fhdp_mpc.compiler.tracing.symbols import select
+from fhdp_mpc.compiler.tracing.tape import refuse
+
+# NumPy's own code serves for these, on object arrays: it only moves, adds and multiplies.
+REARRANGING = frozenset({
+    np.append, np.array_split, np.atleast_1d, np.atleast_2d, np.atleast_3d, np.block,
+    np.broadcast_arrays, np.broadcast_to, np.column_stack, np.concatenate, np.copy, np.delete,
+    np.diag, np.diagflat, np.diagonal, np.dstack, np.expand_dims, np.flip, np.fliplr, np.flipud,
+    np.hsplit, np.hstack, np.insert, np.moveaxis, np.ndim, np.ravel, np.repeat, np.reshape,
+    np.roll, np.shape, np.size, np.split, np.squeeze, np.stack, np.swapaxes, np.take, np.tile,
+    np.transpose, np.tril, np.triu, np.vsplit, np.vstack,
+})  # fmt: skip
+ARITHMETIC = frozenset({
+    np.convolve, np.cross, np.diff, np.dot, np.einsum, np.inner, np.kron, np.linalg.multi_dot,
+    np.matmul, np.outer, np.tensordot, np.trace,
+})  # fmt: skip
+# These compare entries, and each comparison is a branch.
+ORDERING = frozenset({np.argmax, np.argmin, np.argsort, np.sort})
+
+
+def _array(object: Any, dtype: Any = None, *, copy: bool | None = True, ndmin: int = 0) -> Any:
+    array = as_array(object, dtype, copy=bool(copy))
+    return array.reshape((1,) * (ndmin - array.ndim) + array.shape) if ndmin else array
+
+
+def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
+    return np.broadcast_to(as_array(fill_value, dtype), shape).copy()
+
+
+def _full_like(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Any:
+    array = as_array(a)
+    return _full(
+        array.shape if shape is None else shape, fill_value, array.dtype if dtype is None else dtype
+    )
+
+
+def _like(fill_value: float) -> Callable[..., Any]:
+    return lambda a, *arguments, **options: _full_like(a, fill_value, *arguments, **options)
+
+
+def _fill_diagonal(a: Any, val: Any) -> None:
+    a[np.diag_indices(min(a.shape), a.ndim)] = val
+
+
+def _copyto(dst: Any, src: Any) -> None:
+    dst[...] = src
+
+
+def _where(condition: Any, *choices: Any) -> Any:
+    if not choices:
+        return np.nonzero(np.asarray(condition).astype(bool))
+    return elementwise(select, condition, *choices)
+
+
+def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = _where(condition, choice, default)
+    return default
+
+
+def _clip(
+    a: Any, a_min: Any = None, a_max: Any = None, out: Any = None, min: Any = None, max: Any = None
+) -> Any:
+    result = as_array(a, copy=True)
+    for limit, bound in zip([np.maximum, np.minimum] * 2, (a_min, a_max, min, max), strict=True):
+        if bound is not None:
+            result = limit(result, as_array(bound))
+    if out is None:
+        return unboxed(result)
+    out[...] = result
+    return out
+
+
+def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+    at, knots, values = (as_array(each, float) for each in (x, xp, fp))
+    if knots.shape != values.shape or (not varies(knots) and (np.diff(knots) < 0).any()):
+        refuse("it gives np.interp knots that do not rise, or do not match the values")
+    slopes = np.diff(values) / np.diff(knots)
+
+    def interpolate(point: Any) -> Any:
+        # Pick the segment's numbers first, so that no unused segment can overflow.
+        start, value, slope = knots[0], values[0] if left is None else left, 0.0
+        for segment in zip(knots, values, [*slopes, 0.0], strict=True):
+            reached = point >= segment[0]
+            start, value, slope = map(partial(select, reached), segment, (start, value, slope))
+        inside = value + slope * (np.minimum(np.maximum(point, knots[0]), knots[-1]) - start)
+        return inside if right is None else select(point > knots[-1], right, inside)
+
+    return unboxed(elementwise(interpolate, at))
+
+
+def _reduction(ufunc: np.ufunc) -> Callable[..., Any]:
+    return lambda a, axis=None, **options: ufunc.reduce(as_array(a), axis=axis, **options)
+
+
+def _accumulation(ufunc: np.ufunc) -> Callable[..., Any]:
+    def accumulate(a: Any, axis: int | None = None) -> Any:
+        return ufunc.accumulate(as_array(a).ravel() if axis is None else as_array(a), axis or 0)
+
+    return accumulate
+
+
+def _mean(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+    array = as_array(a, float)
+    total = array.sum(axis=axis, keepdims=keepdims)
+    return total / (array.size // total.size)
+
+
+def _var(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+    return _mean((as_array(a) - _mean(a, axis, keepdims=True)) ** 2, axis, keepdims=keepdims)
+
+
+def _polyval(p: Any, x: Any) -> Any:
+    point, total = as_array(x), 0
+    for coefficient in as_array(p):
+        total = total * point + coefficient
+    return total
+
+
+def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
+    a, b = as_array(a), as_array(b)
+    return ((abs(a - b) <= atol + rtol * abs(b)) & np.isfinite(b)) | (a == b)
+
+
+def _sinc(x: Any) -> Any:
+    angle = np.pi * as_array(x)
+    series = 1 - angle**2 / 6 * (1 - angle**2 / 20)  # keeps the derivatives right near zero
+    return unboxed(_where(abs(angle) < 1e-3, series, np.sin(angle) / angle))
+
+
+def _matrix_power(a: Any, n: int) -> Any:
+    factor = as_array(a) if n >= 0 else linear_algebra.inv(a)
+    power = as_array(np.eye(len(factor)))
+    for _ in range(abs(n)):
+        power = power @ factor
+    return power
+
+
+def _round(a: Any, decimals: int = 0) -> Any:
+    return np.rint(as_array(a) * 10.0**decimals) / 10.0**decimals
+
+
+# These keep or change the arrays that they are given, so they apply to known numbers too.
+ALIASING: dict[Any, Callable[..., Any]] = {
+    np.asarray: partial(_array, copy=False),
+    np.asanyarray: partial(_array, copy=False),
+    np.ascontiguousarray: partial(_array, copy=False, ndmin=1),
+    np.fill_diagonal: _fill_diagonal,
+    np.copyto: _copyto,
+    np.clip: _clip,
+}
+
+RULES: dict[Any, Callable[..., Any]] = {
+    np.array: _array,
+    np.full: _full,
+    np.full_like: _full_like,
+    np.zeros_like: _like(0),
+    np.empty_like: _like(0),
+    np.ones_like: _like(1),
+    np.where: _where,
+    np.select: _select,
+    np.interp: _interp,
+    np.sum: _reduction(np.add),
+    np.prod: _reduction(np.multiply),
+    np.min: _reduction(np.minimum),
+    np.amin: _reduction(np.minimum),
+    np.max: _reduction(np.maximum),
+    np.amax: _reduction(np.maximum),
+    np.all: _reduction(np.logical_and),
+    np.any: _reduction(np.logical_or),
+    np.cumsum: _accumulation(np.add),
+    np.cumprod: _accumulation(np.multiply),
+    np.mean: _mean,
+    np.var: _var,
+    np.std: lambda *arguments, **options: np.sqrt(_var(*arguments, **options)),
+    np.vdot: lambda a, b: as_array(a).ravel() @ as_array(b).ravel(),
+    np.polyval: _polyval,
+    np.isclose: _isclose,
+    np.allclose: lambda *arguments, **options: bool(_isclose(*arguments, **options).all()),
+    np.isscalar: np.isscalar,
+    np.sinc: _sinc,
+    np.round: _round,
+    np.around: _round,
+    np.linalg.solve: linear_algebra.solve,
+    np.linalg.inv: linear_algebra.inv,
+    np.linalg.det: linear_algebra.det,
+    np.linalg.cholesky: linear_algebra.cholesky,
+    np.linalg.norm: linear_algebra.norm,
+    np.linalg.matrix_power: _matrix_power,
+}

@@ -1,0 +1,46 @@
+"""RK4 in a trace: the ODE is traced once and then inlined, so its branches do not multiply."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fhdp_mpc.compiler.tracing.arrays import as_array
+from fhdp_mpc.compiler.tracing.boundary import inputs, nodes_of, numbers_from_symbols, symbols_at
+from fhdp_mpc.compiler.tracing.tape import current
+from fhdp_mpc.problem.integrators import RungeKutta, shaped_like
+
+
+class InlinedRungeKutta(RungeKutta):
+    """`original`, with the sandbox's copy of its ODE."""
+
+    def __init__(self, original: RungeKutta, ode: Callable[..., Any]) -> None:
+        vars(self).update(vars(original), ode=ode)
+
+    def backward(self) -> "InlinedRungeKutta":
+        step = InlinedRungeKutta(self, self.ode)
+        step.dt = -self.dt
+        return step
+
+    def __call__(self, x: Any, u: Any, p: Any = None) -> Any:
+        tape = current()
+        state, control = as_array(x, np.float64), np.atleast_1d(as_array(u, np.float64))
+        extra = (p,) if self.takes_parameters else ()
+        buffer = f"ode state {tape.ode_depth}"  # an ODE may itself call an rk4 step
+        placeholder = inputs(buffer, state.size).reshape(state.shape)
+
+        def run() -> list[int]:
+            result = self.ode(placeholder.copy(), control.copy(), *extra)
+            return nodes_of(shaped_like(state, numbers_from_symbols("rk4's function", result)))
+
+        tape.ode_depth += 1
+        rates = tape.explore(run)
+        tape.ode_depth -= 1
+        size = len(tape.graph.ancestors(rates))
+
+        def slope(at: Any) -> Any:
+            tape.spend(size)
+            bound = {(buffer, index): node for index, node in enumerate(nodes_of(at))}
+            return symbols_at(tape.graph.inline(tape.graph, rates, bound)).reshape(state.shape)
+
+        return self.advance(slope, state)

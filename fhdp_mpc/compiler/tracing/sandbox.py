@@ -1,0 +1,280 @@
+"""Copies of a user's function and of all that it can reach, so that tracing changes nothing."""
+
+import abc
+import builtins
+import collections
+import contextlib
+import enum
+import functools
+import numbers
+import operator
+import types
+import typing
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn
+
+import numpy as np
+
+from fhdp_mpc.compiler.tracing import bytecode
+from fhdp_mpc.compiler.tracing.arrays import SymbolicArray, as_array
+from fhdp_mpc.compiler.tracing.errors import COPY_MARK
+from fhdp_mpc.compiler.tracing.runge_kutta import InlinedRungeKutta
+from fhdp_mpc.compiler.tracing.standins import Opaque, is_library, is_own, standin_for
+from fhdp_mpc.compiler.tracing.tape import MAX_NODES, refuse
+from fhdp_mpc.problem.integrators import RungeKutta, rk4
+
+_IMMUTABLE = (
+    type(None), type(...), type(NotImplemented), numbers.Number, str, bytes, range, slice,
+    frozenset, enum.Enum, np.generic, np.dtype, np.finfo, types.UnionType, types.GenericAlias,
+    type(collections.namedtuple("Pair", "first").first),  # type: ignore[attr-defined]
+)  # fmt: skip
+_SEQUENCES = (list, set, collections.deque)
+_MAPPINGS = (dict, collections.OrderedDict, collections.defaultdict)
+_PLAIN_BASES = (object, tuple, types.SimpleNamespace)
+_MARKER_BASES = (abc.ABC, typing.Generic, typing.Protocol)
+# Of a class's special attributes, these would run or bind the copy to the original's layout.
+_NOT_INHERITED = frozenset({"__dict__", "__weakref__", "__slots__", "__init_subclass__", "__del__"})
+
+
+class Globals(dict[str, Any]):
+    """A module's globals, each copied when it is first read."""
+
+    def __init__(self, sandbox: "Sandbox", original: dict[str, Any]) -> None:
+        super().__init__({COPY_MARK: True, "__builtins__": {"__import__": self._import}})
+        self.sandbox = sandbox
+        self.original = original
+
+    def __missing__(self, name: str) -> Any:
+        source = self.original if name in self.original else vars(builtins)
+        self[name] = self.sandbox.copy(source[name], name)
+        return self[name]
+
+    def _import(self, name: str, _globals: Any, _locals: Any, names: Any, level: int) -> Any:
+        return self.sandbox.copy(__import__(name, self.original, None, names, level), name)
+
+
+class Module:
+    """A module whose attributes are copied when they are read."""
+
+    def __init__(self, sandbox: "Sandbox", original: types.ModuleType) -> None:
+        vars(self).update(_sandbox=sandbox, _original=original)
+
+    def __getattr__(self, name: str) -> Any:
+        return self._sandbox.copy(getattr(self._original, name), name)
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        refuse(f"it changes {self._original.__name__}.{name}; keep all state in x")
+
+
+class Sandbox:
+    """Makes the copies, and notices when the traced code changes one."""
+
+    def __init__(self) -> None:
+        self._copies: dict[int, tuple[Any, Any]] = {}  # holds the original, so its id stays its own
+        self._globals: dict[int, Globals] = {}
+        self._watched: list[tuple[str, Callable[[], list[Any]], list[Any]]] = []
+
+    def copy(self, value: Any, name: str) -> Any:
+        """The stand-in for `value`, which the user's code knows as `name`."""
+        if is_own(value) or isinstance(value, (Module, InlinedRungeKutta, *_IMMUTABLE)):
+            return value
+        if id(value) not in self._copies:
+            self._remember(value, self._new_copy(value, name))
+        return self._copies[id(value)][1]
+
+    def check_unchanged(self) -> None:
+        for name, read, before in self._watched:
+            after = read()
+            if len(after) != len(before) or not all(map(operator.is_, before, after)):
+                refuse(f"it changes {name}, which outlives the call; keep all state in x")
+
+    def _remember(self, original: Any, copy: Any) -> Any:
+        """Called before a copy is filled in, since it may contain itself."""
+        self._copies[id(original)] = original, copy
+        self._copies[id(copy)] = copy, copy
+        return copy
+
+    def _watch(self, name: str, read: Callable[[], list[Any]]) -> None:
+        self._watched.append((name, read, read()))
+
+    def _watch_mapping(self, name: str, mapping: Mapping[Any, Any]) -> None:
+        self._watch(name, lambda: [*mapping, *mapping.values()])
+
+    def _new_copy(self, value: Any, name: str) -> Any:
+        kind = type(value)
+        if value is rk4:
+            return lambda *arguments, **options: self.copy(rk4(*arguments, **options), "rk4")
+        if kind is RungeKutta:
+            return InlinedRungeKutta(value, self.copy(value.ode, name))
+        if isinstance(value, types.ModuleType):
+            return Module(self, value)
+        if kind in (np.ndarray, SymbolicArray):
+            return _frozen_array(value, name)
+        if kind in (tuple, types.MappingProxyType, *_SEQUENCES, *_MAPPINGS):
+            return self._container(value, name)
+        if kind is types.FunctionType:
+            return self._function(value)
+        if isinstance(value, type):
+            return self._class(value)
+        wrapper = self._wrapper(value, name)
+        if wrapper is not None:
+            return wrapper
+        return self._instance(value, name) if _is_plain_class(kind) else standin_for(value)
+
+    def _container(self, value: Any, name: str) -> Any:
+        if len(value) > MAX_NODES:
+            return Opaque(f"it reads {name}, which has over MAX_NODES = {MAX_NODES:,} entries")
+        if isinstance(value, tuple):
+            return tuple(self.copy(entry, name) for entry in value)
+        copy = self._remember(value, value.copy())
+        copy.clear()
+        if isinstance(value, _SEQUENCES):
+            fill = copy.update if isinstance(value, set) else copy.extend
+            fill(self.copy(entry, name) for entry in value)
+            self._watch(name, lambda: list(copy))
+            return copy
+        copy.update({self.copy(key, name): self.copy(value[key], name) for key in value})
+        if isinstance(copy, collections.defaultdict):
+            copy.default_factory = self.copy(copy.default_factory, name)
+        self._watch_mapping(name, copy)
+        return copy
+
+    def _function(self, function: types.FunctionType) -> Any:
+        code, namespace = function.__code__, function.__globals__
+        if not isinstance(namespace, Globals):
+            module = namespace.get("__name__") or ""
+            if module.startswith(f"{__package__}."):
+                return function
+            if is_library(module) and module != "collections":  # named tuples' methods live there
+                return standin_for(function)
+            namespace = self._globals.setdefault(id(namespace), Globals(self, namespace))
+        obstacle = bytecode.obstacle(code)
+        if obstacle is not None:
+            return lambda *arguments, **options: refuse(*obstacle)
+        cells = tuple(types.CellType() for _ in code.co_freevars)
+        copy = types.FunctionType(code, namespace, function.__name__, None, cells)
+        self._remember(function, copy)
+        for name, cell, source in zip(
+            code.co_freevars, cells, function.__closure__ or (), strict=True
+        ):
+            for content in _contents(source):
+                cell.cell_contents = self.copy(content, name)
+            self._watch(name, functools.partial(_contents, cell))
+        defaults = f"a default argument of {function.__name__}"
+        copy.__defaults__ = self.copy(function.__defaults__, defaults)
+        copy.__kwdefaults__ = self.copy(function.__kwdefaults__, defaults)
+        self._copy_attributes(vars(function), copy, function.__name__)
+        return copy
+
+    def _wrapper(self, value: Any, name: str) -> Any:
+        """A copy of one of Python's wrappers of functions; None for anything else."""
+        kind, copy = type(value), functools.partial(self.copy, name=name)
+        if kind is types.MethodType:
+            owner = copy(value.__self__)
+            return owner if type(owner) is Opaque else kind(copy(value.__func__), owner)
+        if kind in (types.BuiltinMethodType, types.MethodWrapperType):
+            if isinstance(value.__self__, type):
+                return value if value.__self__.__module__ == "builtins" else None
+            if not isinstance(value.__self__, types.ModuleType | None):
+                owner = copy(value.__self__)
+                return owner if type(owner) is Opaque else getattr(owner, value.__name__)
+        if kind in (functools.partial, functools.partialmethod):
+            return kind(copy(value.func), *copy(value.args), **copy(value.keywords))
+        if kind in (staticmethod, classmethod):
+            return kind(copy(value.__func__))
+        if kind is property:
+            return property(copy(value.fget), copy(value.fset), copy(value.fdel))
+        if kind is functools.cached_property:
+            return _Uncached(copy(value.func))
+        if kind is functools._lru_cache_wrapper:
+            return copy(value.__wrapped__)
+        return None
+
+    def _class(self, original: type) -> Any:
+        if issubclass(original, BaseException | enum.Enum) or original in _PLAIN_BASES:
+            return original
+        if not _is_plain_class(original):
+            return standin_for(original)
+        bases = [self.copy(base, "") for base in original.__bases__ if base not in _MARKER_BASES]
+        if id(original) in self._copies:  # a base class refers to this one
+            return self._copies[id(original)][1]
+        copy = self._remember(original, type(original.__name__, tuple(bases), {}))
+        for name, value in vars(original).items():
+            if name in _NOT_INHERITED or isinstance(value, types.MemberDescriptorType):
+                continue
+            descriptive = name.startswith("__") and not (callable(value) or hasattr(value, "fget"))
+            if not descriptive or isinstance(value, classmethod):
+                value = self.copy(value, f"{original.__name__}.{name}")
+            setattr(copy, name, value)
+        self._watch_mapping(f"the class {original.__name__}", vars(copy))
+        return copy
+
+    def _instance(self, value: Any, name: str) -> Any:
+        kind = self.copy(type(value), name)
+        if id(value) in self._copies:  # its class refers to it
+            return self._copies[id(value)][1]
+        if isinstance(value, tuple):
+            copy = tuple.__new__(kind, [self.copy(entry, name) for entry in value])
+        else:
+            base = types.SimpleNamespace if isinstance(value, types.SimpleNamespace) else object
+            copy = base.__new__(kind)
+        self._copy_attributes(_attributes(value), self._remember(value, copy), name)
+        return copy
+
+    def _copy_attributes(self, attributes: dict[str, Any], copy: Any, name: str) -> None:
+        for key, value in attributes.items():
+            vars(copy)[key] = self.copy(value, f"{name}.{key}")
+        self._watch_mapping(f"an attribute of {name}", vars(copy))
+
+
+class _Uncached:
+    """A `cached_property` that leaves its object unchanged."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self.function = function
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        return self.function(instance)
+
+
+def _is_plain_class(kind: type) -> bool:
+    """Whether a class is the user's all the way up, so that its state is in its attributes."""
+    return (
+        kind is not object
+        and all(
+            base in _PLAIN_BASES + _MARKER_BASES
+            or (base.__flags__ & _HEAP_TYPE and not is_library(base.__module__))
+            for base in kind.__mro__
+        )
+        and type(kind).__module__ in ("builtins", "abc", "typing")
+    )
+
+
+_HEAP_TYPE = 1 << 9
+
+
+def _attributes(instance: Any) -> dict[str, Any]:
+    attributes: dict[str, Any] = {}
+    with contextlib.suppress(AttributeError):
+        attributes |= object.__getattribute__(instance, "__dict__")
+    for base in type(instance).__mro__:
+        for name, slot in vars(base).items():
+            if isinstance(slot, types.MemberDescriptorType) and name != "__dict__":
+                with contextlib.suppress(AttributeError):  # a slot may be empty
+                    attributes[name] = slot.__get__(instance)
+    return attributes
+
+
+def _contents(cell: types.CellType) -> list[Any]:
+    try:
+        return [cell.cell_contents]
+    except ValueError:
+        return []
+
+
+def _frozen_array(array: np.ndarray, name: str) -> Any:
+    if type(array) is np.ndarray and array.dtype == object:
+        return Opaque(f"it reads {name}, an array of objects; use a list")
+    frozen = (as_array(array) if array.size <= MAX_NODES else array)[...]
+    frozen.flags.writeable = False
+    return frozen

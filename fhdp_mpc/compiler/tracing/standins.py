@@ -1,0 +1,249 @@
+"""What a traced copy sees in place of NumPy, `math`, the built-ins and other libraries."""
+
+import builtins
+import contextlib
+import copy
+import dataclasses
+import functools
+import math
+import operator
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NoReturn
+
+import numpy as np
+
+from fhdp_mpc.compiler.tracing.arrays import SymbolicArray, as_array, entries, mapped, varies
+from fhdp_mpc.compiler.tracing.dispatch import call_function, call_ufunc
+from fhdp_mpc.compiler.tracing.formulas import FORMULAS
+from fhdp_mpc.compiler.tracing.symbols import NUMBERS, Symbol, cast, compute, kind_of
+from fhdp_mpc.compiler.tracing.tape import refuse
+
+# Code from these is never copied. The rest counts as the user's.
+_LIBRARIES = frozenset({
+    "casadi", "jax", "jaxlib", "mujoco", "numba", "numpy", "pandas", "scipy", "sklearn",
+    "tensorflow", "torch",
+})  # fmt: skip
+_TRANSPARENT_MODULES = frozenset({"builtins", "itertools", "_operator", "numbers", "typing"})
+_TRANSPARENT = (
+    functools.partial, functools.reduce, functools.wraps, copy.copy, copy.deepcopy,
+    dataclasses.replace, dataclasses.astuple, dataclasses.asdict, math.prod, math.floor, math.ceil,
+    math.trunc, np.ndarray, np.dtype, np.finfo, np.iinfo, np.ndindex, np.ndenumerate,
+)  # fmt: skip
+_IMPURE_BUILTINS = "breakpoint eval exec globals id input open print"
+_IMPURE_NUMPY = ("load", "save", "fromfile", "fromregex", "genfromtxt", "set")
+_PURE_SCIPY = ("scipy.linalg", "scipy.special", "scipy.constants")
+
+
+class Opaque:
+    """Takes the place of what a trace must not touch. Any use of it ends the trace."""
+
+    def __init__(self, reason: str) -> None:
+        object.__setattr__(self, "reason", reason)
+
+    def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
+        refuse(object.__getattribute__(self, "reason"))
+
+    __getattribute__ = __setattr__ = __getitem__ = __setitem__ = __call__ = _refuse
+    __bool__ = __len__ = __iter__ = __next__ = __enter__ = __exit__ = __eq__ = _refuse
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __float__ = _refuse
+    __matmul__ = __rmatmul__ = __truediv__ = __rtruediv__ = __instancecheck__ = _refuse
+    __hash__ = object.__hash__
+
+
+class NumberType(type):
+    """`float`, `np.float64` and the like: as a cast, as a dtype, and in `isinstance`."""
+
+    original: type
+    dtype: np.dtype
+
+    def __call__(cls, *arguments: Any, **options: Any) -> Any:
+        if len(arguments) != 1 or not (varies(arguments) or isinstance(arguments[0], np.ndarray)):
+            return cls.original(*arguments, **options)
+        array = as_array(arguments[0])
+        if issubclass(cls.original, np.generic) and array.ndim:
+            return as_array(array, cls.original)
+        return cast(entries(array).item(), cls.original)
+
+    def __instancecheck__(cls, value: Any) -> bool:
+        return isinstance(value, cls.original)
+
+    def __subclasscheck__(cls, other: type) -> bool:
+        return issubclass(_original(other), cls.original)
+
+    def __eq__(cls, other: Any) -> bool:
+        return bool(cls.original == _original(other))
+
+    def __hash__(cls) -> int:
+        return hash(cls.original)
+
+    def __getattr__(cls, name: str) -> Any:
+        return getattr(cls.original, name)
+
+
+_NUMBER_TYPES = {
+    kind: NumberType(kind.__name__, (), {"original": kind, "dtype": np.dtype(kind)})
+    for kind in (float, int, np.float64, np.float32, np.float16, np.int64, np.int32, np.bool_)
+}
+
+
+class _TypeOfType(type):
+    def __call__(cls, value: Any) -> Any:
+        if type(value) is Opaque:
+            value()
+        kind = np.ndarray if isinstance(value, SymbolicArray) else kind_of(value)
+        return _NUMBER_TYPES.get(kind, kind)
+
+    def __instancecheck__(cls, value: Any) -> bool:
+        return isinstance(value, type)
+
+
+class Ufunc:
+    """A ufunc that also takes lists of symbols, and makes arrays that can hold them."""
+
+    def __init__(self, ufunc: np.ufunc) -> None:
+        self.ufunc = ufunc
+
+    def __call__(self, *inputs: Any, **options: Any) -> Any:
+        return call_ufunc(self.ufunc, "__call__", *inputs, **options)
+
+    def __getattr__(self, name: str) -> Any:
+        attribute = getattr(self.ufunc, name)
+        return partial(call_ufunc, self.ufunc, name) if callable(attribute) else attribute
+
+
+class Concatenator:
+    """`np.r_` and `np.c_`."""
+
+    def __init__(self, original: Any) -> None:
+        self.original = original
+
+    def __getitem__(self, pieces: Any) -> Any:
+        pieces = pieces if isinstance(pieces, tuple) else (pieces,)
+        plain = [np.asarray(each) if varies(each) or np.ndim(each) else each for each in pieces]
+        return as_array(self.original[tuple(plain)])
+
+
+def _original(value: Any) -> Any:
+    return value.original if type(value) is NumberType else value
+
+
+def _numerical(function: Callable[..., Any]) -> Callable[..., Any]:
+    def call(*arguments: Any, **options: Any) -> Any:
+        named = {name: _original(value) for name, value in options.items()}
+        return call_function(function, *mapped(_original, arguments), **named)
+
+    return call
+
+
+def _extreme(native: Callable[..., Any], name: str) -> Callable[..., Any]:
+    """`min` or `max`, as one operation instead of a branch."""
+
+    def extreme(*arguments: Any, **options: Any) -> Any:
+        values = list(arguments[0] if len(arguments) == 1 else arguments)
+        numeric = all(isinstance(value, NUMBERS) for value in values)
+        if "key" in options or not numeric or not varies(values):
+            return native(values, **options)
+        promoted = operator.or_ if set(map(kind_of, values)) == {np.bool_} else operator.add
+        known = [value for value in values if not varies(value)]
+        values = [value for value in values if varies(value)] + known
+        return functools.reduce(partial(compute, name, promoted), values)
+
+    return extreme
+
+
+def _errstate(**actions: str) -> Any:
+    if not set(actions.values()) <= {"ignore", "warn"}:
+        refuse("it asks np.errstate to act on floating-point errors")
+    return contextlib.nullcontext()
+
+
+def _hypot(*sides: Any) -> Any:
+    return np.sqrt(sum(side * side for side in sides))
+
+
+def _isclose(a: Any, b: Any, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> Any:
+    allowed = np.maximum(rel_tol * np.maximum(abs(a), abs(b)), abs_tol)
+    return np.equal(a, b) | (np.isfinite(a - b) & (abs(a - b) <= allowed))
+
+
+_MATH_RULES: dict[str, Callable[..., Any]] = {
+    "log": lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base),
+    "hypot": _hypot,
+    "dist": lambda p, q: _hypot(*(a - b for a, b in zip(p, q, strict=True))),
+    "fsum": sum,
+    "erf": partial(compute, "erf", math.erf),
+    "erfc": partial(compute, "erfc", math.erfc),
+    "remainder": lambda x, y: x - y * np.rint(x / y),
+    "isclose": _isclose,
+}
+
+
+def _math(function: Callable[..., Any]) -> Callable[..., Any]:
+    name = function.__name__
+    ufunc = getattr(np, name, None)
+    rule = _MATH_RULES.get(name, ufunc if getattr(ufunc, "__name__", "") in FORMULAS else None)
+
+    def call(*arguments: Any, **options: Any) -> Any:
+        if name in ("fsum", "dist"):
+            arguments = tuple(map(list, arguments))
+        if not varies(arguments):
+            return function(*arguments, **options)
+        if rule is None:
+            refuse(f"it gives a varying number to math.{name}")
+        return as_array(rule(*mapped(_NUMBER_TYPES[float], arguments), **options)).item()
+
+    return call
+
+
+_SPECIAL: dict[int, Any] = {
+    id(original): standin
+    for original, standin in [
+        *((each, each) for each in _TRANSPARENT),
+        *_NUMBER_TYPES.items(),
+        *(
+            (getattr(builtins, name), Opaque(f"it calls {name}(); remove that"))
+            for name in _IMPURE_BUILTINS.split()
+        ),
+        (type, _TypeOfType("type", (), {})),
+        (min, _extreme(min, "minimum")),
+        (max, _extreme(max, "maximum")),
+        (np.errstate, _errstate),
+        (np.r_, Concatenator(np.r_)),
+        (np.c_, Concatenator(np.c_)),
+    ]
+}
+
+
+def is_library(module: str | None) -> bool:
+    package = (module or "").partition(".")[0]
+    return package in _LIBRARIES or package in sys.stdlib_module_names
+
+
+def standin_for(value: Any) -> Any:
+    """What to use for a library's function, class or object; `Opaque` unless it is known pure."""
+    if id(value) in _SPECIAL:
+        return _SPECIAL[id(value)]
+    if isinstance(value, np.ufunc):
+        return Ufunc(value)
+    named = value if callable(value) and hasattr(value, "__name__") else type(value)
+    module, name = getattr(named, "__module__", None) or "", named.__name__
+    if "random" in module:
+        return Opaque("it draws random numbers; keep noise out of the model")
+    if named is value:
+        if module in _TRANSPARENT_MODULES or module == "collections.abc":
+            return value
+        if module == "math":
+            return _math(value)
+        if isinstance(value, type):
+            if issubclass(value, np.generic):
+                return value
+        elif module.startswith(("numpy", *_PURE_SCIPY)) and not name.startswith(_IMPURE_NUMPY):
+            return _numerical(value)
+    return Opaque(f"it uses {module}.{name}, which cannot be traced")
+
+
+def is_own(value: Any) -> bool:
+    """Whether `value` is a symbol or a stand-in already."""
+    return type(value) in (Symbol, Opaque, NumberType, _TypeOfType, Ufunc, Concatenator)

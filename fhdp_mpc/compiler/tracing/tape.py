@@ -1,0 +1,144 @@
+"""The trace in progress: its graph, its limits, and the way that it takes through branches."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NoReturn
+
+from fhdp_mpc.compiler.graph import Graph
+from fhdp_mpc.compiler.tracing.errors import Location, RefusalError, users_line
+
+MAX_NODES = 50_000
+MAX_PATHS = 256
+# Counts repeated work too, which adds no nodes: this is what bounds the time.
+MAX_OPERATIONS = 500_000
+
+# A condition holds for some of the cases of its subject, such as the orderings of two nodes.
+Cases = frozenset[str]
+_ORDERINGS = {"less": "<", "less_equal": "<=", "equal": "="}
+_MIRRORED = str.maketrans("<>", "><")
+
+
+class Path:
+    """One run through a function: `answers` first, then yes to each new condition."""
+
+    def __init__(self, answers: list[bool], possible: dict[tuple[int, ...], Cases]) -> None:
+        self.answers = answers
+        self.conditions: list[int] = []
+        self.possible = dict(possible)
+
+
+class Tape:
+    def __init__(self) -> None:
+        self.graph = Graph(limit=MAX_NODES)
+        self.path = Path([], {})
+        self.operations = 0
+        self.ode_depth = 0
+        self.has_branched = False
+        self.refusal: RefusalError | None = None
+
+    def spend(self, operations: int) -> None:
+        self.operations += operations
+        if self.operations > MAX_OPERATIONS:
+            refuse(
+                f"it takes more than MAX_OPERATIONS = {MAX_OPERATIONS:,} operations over all its "
+                "branches; give loops a fixed length, and use np.where for if"
+            )
+
+    def decide(self, condition: int) -> bool:
+        """Whether `condition` holds on this path. What follows from earlier answers is kept."""
+        self.spend(1)
+        operation, operands, _ = self.graph.nodes[condition]
+        if operation == "equal" and self.graph.zero in operands:
+            negated = max(operands)
+            if self.graph.nodes[negated].operation in _ORDERINGS:
+                return not self.decide(negated)
+        path = self.path
+        subject, holds = self._subject(condition)
+        possible = path.possible.get(subject, frozenset("<=>"))
+        if possible <= holds or not possible & holds:
+            return possible <= holds
+        if len(path.conditions) == len(path.answers):
+            path.answers.append(True)
+        answer = path.answers[len(path.conditions)]
+        path.conditions.append(condition)
+        self.has_branched = True
+        if len(path.conditions) >= MAX_PATHS:
+            _refuse_paths()
+        path.possible[subject] = possible & holds if answer else possible - holds
+        return answer
+
+    def explore(self, run: Callable[[], list[int]]) -> list[int]:
+        """Call `run` once for each path through it, and merge the results into selects."""
+        outer, paths = self.path, 0
+
+        def follow(answers: list[bool]) -> list[int]:
+            nonlocal paths
+            paths += 1
+            if paths > MAX_PATHS:
+                _refuse_paths()
+            path = self.path = Path(list(answers), outer.possible)
+            merged = run()
+            for fork in reversed(range(len(answers), len(path.conditions))):
+                other = follow([*path.answers[:fork], False])
+                if len(other) != len(merged):
+                    refuse("its branches return different numbers of values")
+                condition = path.conditions[fork]
+                pairs = zip(merged, other, strict=True)
+                merged = [op("select", condition, yes, no) for yes, no in pairs]
+            return merged
+
+        try:
+            return follow([])
+        finally:
+            self.path = outer
+
+    def _subject(self, condition: int) -> tuple[tuple[int, ...], Cases]:
+        operation, operands, _ = self.graph.nodes[condition]
+        if operation not in _ORDERINGS:
+            return (condition,), frozenset("<>")
+        if operands[0] <= operands[1]:
+            return operands, frozenset(_ORDERINGS[operation])
+        return operands[::-1], frozenset(_ORDERINGS[operation].translate(_MIRRORED))
+
+
+_CURRENT: ContextVar[Tape] = ContextVar("tape")
+
+
+def current() -> Tape:
+    return _CURRENT.get()
+
+
+@contextmanager
+def recording(tape: Tape) -> Iterator[None]:
+    token = _CURRENT.set(tape)
+    try:
+        yield
+    finally:
+        _CURRENT.reset(token)
+
+
+def op(operation: str, *operands: int | float) -> int:
+    """Record one operation. An int is a node, and a float is a constant."""
+    tape = _CURRENT.get()
+    tape.spend(1)
+    graph = tape.graph
+    nodes = [each if isinstance(each, int) else graph.constant(each) for each in operands]
+    return graph.apply(operation, *nodes)
+
+
+def refuse(reason: str, location: Location | None = None) -> NoReturn:
+    """End the trace. The tape remembers, because NumPy swallows or replaces some exceptions."""
+    refusal = RefusalError(reason, location or users_line(inspect.currentframe()))
+    tape = _CURRENT.get(None)
+    if tape is not None and tape.refusal is None:
+        tape.refusal = refusal
+    raise refusal
+
+
+def _refuse_paths() -> NoReturn:
+    refuse(
+        f"it has more than MAX_PATHS = {MAX_PATHS} paths through its branches; "
+        "give loops a fixed length, and use np.where, min or max for if"
+    )

@@ -1,0 +1,63 @@
+"""The entry point: one user's function in, one expression out."""
+
+import numpy as np
+
+from fhdp_mpc.compiler.graph import Expression, Graph, GraphTooLargeError
+from fhdp_mpc.compiler.tracing.boundary import inputs, nodes_of, numbers_from_symbols
+from fhdp_mpc.compiler.tracing.errors import UntraceableError, definition, users_line
+from fhdp_mpc.compiler.tracing.sandbox import Sandbox
+from fhdp_mpc.compiler.tracing.tape import MAX_NODES, Tape, recording
+from fhdp_mpc.problem.errors import ShapeError
+from fhdp_mpc.problem.functions import UserFunction
+from fhdp_mpc.problem.parameters import ParameterLayout
+
+
+def trace(
+    function: UserFunction, state_size: int, control_size: int, layout: ParameterLayout
+) -> Expression:
+    """The graph of `function`, over the inputs ("point", i), x then u, and ("parameters", i).
+
+    Raises:
+        ShapeError: It returns something other than the numbers asked of it.
+        UntraceableError: Anything else stands in the way.
+    """
+    tape = Tape()
+    try:
+        with recording(tape), np.errstate(all="ignore"):
+            outputs = _record(tape, function, state_size, control_size, layout)
+        if tape.refusal is not None:
+            raise tape.refusal
+    except Exception as error:
+        refusal = tape.refusal
+        # With branches, the wrong shape may lie on a path that no real input takes.
+        if isinstance(error, ShapeError) and refusal is None and not tape.has_branched:
+            raise
+        reason = str(refusal) if refusal else _reason(error)
+        location = refusal.location if refusal else users_line(None, error)
+        raise UntraceableError(reason, *location or definition(function.function)) from error
+    graph = Graph()  # without the dead ends, and with room for derivatives
+    return Expression(graph, graph.inline(tape.graph, outputs, {}))
+
+
+def _record(
+    tape: Tape, function: UserFunction, state_size: int, control_size: int, layout: ParameterLayout
+) -> list[int]:
+    sandbox = Sandbox()
+    copy = sandbox.copy(function.function, "self")
+    point = inputs("point", state_size + control_size)
+    parameters = sandbox.copy(layout.unpack(inputs("parameters", layout.size)), "p")
+
+    def run() -> list[int]:
+        state, control = point[:state_size].copy(), point[state_size:].copy()
+        result = copy(*function.arguments(state, control, parameters))
+        sandbox.check_unchanged()
+        return nodes_of(function.flatten(numbers_from_symbols(function.name, result)))
+
+    return tape.explore(run)
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, GraphTooLargeError):
+        return f"it needs more than MAX_NODES = {MAX_NODES:,} graph nodes"
+    message = str(error).partition("\n")[0].rstrip(".")
+    return f"it can raise {type(error).__name__}" + (f" ({message})" if message else "")

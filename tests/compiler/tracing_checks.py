@@ -1,0 +1,45 @@
+"""Holds a traced graph against the plain call of the same function."""
+
+import numpy as np
+
+from fhdp_mpc.compiler.graph import OPERATIONS
+from fhdp_mpc.compiler.tracing import trace
+from fhdp_mpc.problem.functions import UserFunction
+from fhdp_mpc.problem.parameters import ParameterLayout
+
+LAYOUT = ParameterLayout({"mass": (), "gains": (3,), "matrix": (2, 2)})
+
+
+def evaluate(expression, point, parameters):
+    buffers = {"point": point, "parameters": parameters}
+    values = []
+    with np.errstate(all="ignore"):
+        for operation, operands, payload in expression.graph.nodes:
+            if operation == "constant":
+                values.append(payload)
+            elif operation == "input":
+                values.append(buffers[payload[0]][payload[1]])
+            else:
+                values.append(float(OPERATIONS[operation](*(values[each] for each in operands))))
+    return np.array([values[output] for output in expression.outputs])
+
+
+def traced(function, size=None, *, states=3, controls=2, layout=LAYOUT):
+    return trace(UserFunction("dynamics", function, size), states, controls, layout)
+
+
+def assert_faithful(function, *, states=3, controls=2, layout=LAYOUT, row=None, ties=True):
+    """Compare at random points and, with `ties`, on a grid of halves, where branches meet."""
+    expression = traced(function, states=states, controls=controls, layout=layout)
+    plain = UserFunction("dynamics", function, None)
+    random = np.random.default_rng(0)
+    points = list(random.normal(scale=2, size=(40, states + controls)))
+    if ties:
+        points += list(random.integers(-4, 5, size=(40, states + controls)) / 2)
+    for point in points:
+        parameters = random.uniform(0.5, 2, layout.size) if row is None else row
+        with np.errstate(all="ignore"):
+            expected = plain(point[:states], point[states:], layout.unpack(parameters))
+        actual = evaluate(expression, point, parameters)
+        np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-11, err_msg=f"at {point}")
+    return expression
