@@ -25,7 +25,7 @@ class ObservationEncoding:
         self._angles = sorted(angles)
         self._shape = (state_size + len(angles),)
 
-    def space(self) -> Box:
+    def space(self) -> Box[Any]:
         high = np.full(self._shape, FLOAT32_MAX, dtype=np.float32)
         for earlier_angles, index in enumerate(self._angles):
             high[index + earlier_angles :][:2] = 1
@@ -72,7 +72,7 @@ class ActionEncoding:
         self._channels = np.column_stack([self._centre, self._scale, *finite_limits]).tolist()
         self._shape = low.shape
 
-    def space(self) -> Box:
+    def space(self) -> Box[Any]:
         return Box(*self._limits, dtype=np.float32)
 
     def to_control(self, action: Any) -> Array:

@@ -11,6 +11,9 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
 from fhdp_envs.encodings import ActionEncoding, ObservationEncoding
+from fhdp_envs.rendering.viewer import Viewer
+from fhdp_envs.scenes.scene import Scene
+from fhdp_envs.scenes.traces import TracesScene
 from fhdp_mpc.adapters.adapter import Adapter
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.functions import takes_parameters
@@ -19,6 +22,7 @@ from fhdp_mpc.problem.validation import Array
 
 STATES_FOR_SUCCESS = 10
 DEFAULT_FPS = 10
+MAX_CAPTION = 200  # more than a frame can show
 
 Observation = NDArray[np.float32]
 
@@ -51,6 +55,7 @@ class ProblemEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
     """
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": DEFAULT_FPS}  # noqa: RUF012
+    _scene: type[Scene] = TracesScene
 
     def __init__(
         self,
@@ -102,6 +107,7 @@ class ProblemEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
         self._pending_controls: deque[Array] = deque()
         self._states_at_goal = 0
         self._ended_early = False
+        self._viewer = Viewer(self._scene(self.problem), 1 / self.metadata["render_fps"])
 
     @property
     def state(self) -> Array:
@@ -109,6 +115,11 @@ class ProblemEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
         if self._state is None:
             raise ResetNeeded("The env has no state yet. Call reset() first.")
         return self._state.copy()
+
+    @property
+    def window_closed(self) -> bool:
+        """Whether the user has closed the window of human mode. It does not open again."""
+        return self._viewer.closed_by_user
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -120,6 +131,8 @@ class ProblemEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
         self._pending_controls = deque([resting_control(self.adapter.problem)] * self.delay)
         self._states_at_goal = int(self._passes(self._success))
         self._ended_early = False
+        self._viewer.restart()
+        self._show_step(None, None)
         return self._observe(), {"state": self.state}
 
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
@@ -135,6 +148,7 @@ class ProblemEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
             )
         self._pending_controls.append(requested)
         self._pending_controls.popleft()
+        following = self._viewer.after_user_pushes(following)
         self._state = self._with_noise(following, self._process_noise)
         self._time += 1
 
@@ -146,11 +160,57 @@ class ProblemEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
             self._states_at_goal = self._states_at_goal + 1 if self._passes(self._success) else 0
             settled = self._states_at_goal >= STATES_FOR_SUCCESS
             info["is_success"] = settled and not self._ended_early
-        return self._observe(), reward, terminated, False, info
+        self._show_step(control, reward)
+        if truncated := self.window_closed:
+            info["window_closed"] = True
+        return self._observe(), reward, terminated, truncated, info
 
     def push(self, delta: Any) -> None:
         """Add `delta` to the state. The policy sees its effect in the next observation."""
         self._state = self.state + validation.vector("delta", delta, self.problem.state_size)
+        self._viewer.pushed_state = self.state
+
+    def show(
+        self, state: Any, control: Any = None, *, reward: float | None = None, step: int = 0
+    ) -> None:
+        """Make `render` draw this moment as though the env had just stepped there.
+
+        `control` and `reward` belong to the step that led to `state`. Step 0 starts a new trail.
+        The physical state, the plan and the caption stay as they are.
+        """
+        if control is not None:
+            control = validation.vector("control", control, self.problem.control_size)
+        if reward is not None:
+            reward = float(validation.vector("reward", reward, 1)[0])
+        state = validation.vector("state", state, self.problem.state_size)
+        self._viewer.show(validation.whole_number("step", step, minimum=0), state, control, reward)
+
+    def show_plan(self, states: Any) -> None:
+        """Draw a predicted path, one state in each row, until the next call or reset.
+
+        None clears it. The path stops at its first row that is not finite.
+        """
+        self._viewer.history.plan = None if states is None else self._checked_plan(states)
+
+    def show_caption(self, text: str | None) -> None:
+        """Write a line of plain text under the time and reward, until the next call or reset."""
+        if not isinstance(text, str | None):
+            raise TypeError(f"text must be a string, or None to clear the caption, not {text!r}.")
+        line = (text or "")[:MAX_CAPTION]
+        self._viewer.history.caption = "".join(c if c.isprintable() else " " for c in line)
+
+    def render(self) -> Any:
+        """A new 360 × 480 × 3 array of uint8 in "rgb_array" mode; otherwise None."""
+        if self.render_mode == "rgb_array":
+            return self._viewer.frame()
+        if self.render_mode == "human":
+            self._viewer.update_window()
+        else:
+            gymnasium.logger.warn('Nothing is drawn. Make the env with render_mode="rgb_array".')
+        return None
+
+    def close(self) -> None:
+        self._viewer.close()
 
     def __getstate__(self) -> dict[str, Any]:
         # The user's functions may be lambdas.
@@ -160,6 +220,21 @@ class ProblemEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
     def __setstate__(self, state: dict[str, Any]) -> None:
         functions = {name: cloudpickle.loads(state[name]) for name in _USER_FUNCTIONS}
         vars(self).update(state | functions)
+
+    def _show_step(self, control: Array | None, reward: float | None) -> None:
+        self._viewer.show(self._time, self.state, control, reward)
+        if self.render_mode == "human":
+            self.render()
+
+    def _checked_plan(self, states: Any) -> Array:
+        size = self.problem.state_size
+        try:
+            plan = np.array(states, dtype=np.float64)
+        except (TypeError, ValueError):
+            raise TypeError("states must be an array of numbers, such as plan.states.") from None
+        if plan.ndim != 2 or plan.shape[1] != size:
+            raise ValueError(f"states has shape {plan.shape}. Give shape (steps, {size}).")
+        return plan
 
     def _termination_charge(self) -> float:
         return self._termination_cost

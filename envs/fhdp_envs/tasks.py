@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from fhdp_envs.problem_env import Observation, ProblemEnv, resting_control
+from fhdp_envs.scenes.cartpole import CartPoleScene
+from fhdp_envs.scenes.pendulum import PendulumScene
+from fhdp_envs.scenes.quadcopter import QuadcopterScene
 from fhdp_mpc.models import cartpole, pendulum, quadcopter
 from fhdp_mpc.problem.parameters import Parameters
 from fhdp_mpc.problem.problem import Problem
@@ -59,6 +62,8 @@ class PendulumEnv(_TaskEnv):
     End: truncated after 100 steps of 0.1 s.
     """
 
+    _scene = PendulumScene
+
     def __init__(self, **options: Any) -> None:
         task = {"initial_state": partial(_uniform, [0.1] * 2), "success": _pendulum_at_goal}
         super().__init__(pendulum.task(), ("mass", "length"), task | options)
@@ -73,6 +78,8 @@ class CartPoleEnv(_TaskEnv):
     Start: uniform within ±0.1 of hanging at rest.
     End: terminated beyond ±20 m, at a cost of 20 000; truncated after 150 steps of 0.1 s.
     """
+
+    _scene = CartPoleScene
 
     def __init__(self, **options: Any) -> None:
         task = {
@@ -97,6 +104,7 @@ class QuadcopterEnv(_TaskEnv):
     """
 
     metadata = ProblemEnv.metadata | {"render_fps": 20}
+    _scene = QuadcopterScene
 
     def __init__(self, **options: Any) -> None:
         task = {

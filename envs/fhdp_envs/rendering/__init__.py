@@ -1,0 +1,1 @@
+"""From the moments of an episode to frames and a window. pygame loads at the first frame."""

@@ -1,0 +1,130 @@
+"""The window of human mode: real-time pacing, and pushes from the mouse and the arrow keys."""
+
+import os
+import time
+import warnings
+import weakref
+
+import numpy as np
+
+from fhdp_envs.rendering import style
+from fhdp_envs.rendering.backend import pygame, switched_on
+from fhdp_envs.rendering.canvas import Canvas
+from fhdp_envs.rendering.history import View
+from fhdp_envs.scenes.scene import Scene
+from fhdp_mpc.problem.validation import Array
+
+ZOOM = 1.5
+SIZE = round(ZOOM * style.WIDTH), round(ZOOM * style.HEIGHT)
+SECONDS_PER_FRAME = 1 / 50
+SECONDS_OF_PUSH_ARROW = 0.4
+KEYS = {
+    pygame.K_LEFT: (-1.0, 0.0),
+    pygame.K_RIGHT: (1.0, 0.0),
+    pygame.K_UP: (0.0, -1.0),
+    pygame.K_DOWN: (0.0, 1.0),
+}
+
+# pygame has one event queue for the process, so whichever window reads it serves them all.
+_open_windows: "weakref.WeakSet[Window]" = weakref.WeakSet()
+
+
+class Window:
+    def __init__(self, scene: Scene) -> None:
+        with switched_on("SDL_NO_SIGNAL_HANDLERS"):  # else SDL swallows SIGTERM
+            pygame.display.init()
+        if pygame.display.get_driver() == "offscreen" and "SDL_VIDEODRIVER" not in os.environ:
+            warnings.warn(
+                'There is no display, so the window is invisible. Use render_mode="rgb_array".',
+                stacklevel=2,
+            )
+        if not _open_windows:
+            pygame.register_quit(_forget_windows)
+        self._window = pygame.Window(f"fhdp-mpc: {scene.title}", SIZE)
+        self._scene = scene
+        self._due = -np.inf
+        self._subject = np.zeros(2)
+        self._pushes: list[Array] = []
+        self._last_push = np.zeros(2), -np.inf
+        self._close_requested = False
+        _open_windows.add(self)
+
+    def is_alive(self) -> bool:
+        """False once it is closed, or other code has shut pygame down."""
+        return self in _open_windows and pygame.display.get_init()
+
+    def wants_to_close(self) -> bool:
+        _dispatch_events()
+        return self._close_requested
+
+    def take_pushes(self) -> list[Array]:
+        """The directions of new pushes, as unit vectors on the screen."""
+        _dispatch_events()
+        pushes, self._pushes = self._pushes, []
+        return pushes
+
+    def play(self, view: View, seconds: float) -> None:
+        """Move to `view`, and return `seconds` after the last call did, or at once if late."""
+        self._due = max(self._due + seconds, time.perf_counter())
+        while self._scene.moves_between_steps and seconds and not self.wants_to_close():
+            now = time.perf_counter()
+            if self._due - now < 1.5 * SECONDS_PER_FRAME:
+                break
+            self._draw(view.partway(1 - (self._due - now - SECONDS_PER_FRAME) / seconds))
+            _sleep_until(now + SECONDS_PER_FRAME)
+        self._draw(view)
+        _sleep_until(self._due)
+
+    def close(self) -> None:
+        if self.is_alive():
+            self._window.destroy()
+        _open_windows.discard(self)
+
+    def handle(self, event: pygame.Event) -> None:
+        if event.type == pygame.QUIT:
+            self._close_requested = True
+        elif getattr(event, "window", None) is not self._window:
+            return
+        elif event.type == pygame.WINDOWCLOSE:
+            self._close_requested = True
+        elif event.type == pygame.KEYDOWN:
+            self._close_requested |= event.key == pygame.K_ESCAPE
+            self._push(np.array(KEYS.get(event.key, (0.0, 0.0))))
+        elif event.type == pygame.MOUSEBUTTONDOWN and event.button == pygame.BUTTON_LEFT:
+            self._push(np.divide(event.pos, ZOOM) - self._subject)
+
+    def _push(self, towards: Array) -> None:
+        if self._scene.can_be_pushed and towards.any():
+            direction = towards / np.hypot(*towards)
+            self._pushes.append(direction)
+            self._last_push = direction, time.perf_counter()
+
+    def _draw(self, view: View) -> None:
+        canvas = Canvas()
+        self._subject = self._scene.draw(canvas, view)
+        if self._scene.can_be_pushed:
+            corner = style.WIDTH - 10, style.SCENE_BOTTOM - 9
+            canvas.text("click or press an arrow key to push", corner, style.MUTED, size=9, align=1)
+        direction, when = self._last_push
+        if time.perf_counter() - when < SECONDS_OF_PUSH_ARROW:
+            start, tip = self._subject - 62 * direction, self._subject - 18 * direction
+            canvas.arrow(start, tip, style.ALERT, 5)
+        self._window.get_surface().blit(canvas.scaled(SIZE), (0, 0))
+        self._window.flip()
+
+
+def _dispatch_events() -> None:
+    if pygame.display.get_init():
+        for event in pygame.event.get():
+            for window in _open_windows:
+                window.handle(event)
+
+
+def _forget_windows() -> None:
+    """pygame is shutting down: a window used after that would crash the process."""
+    for window in list(_open_windows):
+        window.close()
+
+
+def _sleep_until(moment: float) -> None:
+    time.sleep(max(0.0, moment - time.perf_counter()))
