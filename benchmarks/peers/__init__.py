@@ -1,0 +1,51 @@
+"""Other MPC solvers, as controllers for the closed-loop benchmark.
+
+Each is imported only when asked for, so a missing one does not stop the rest.
+"""
+
+from collections.abc import Callable
+
+from benchmarks.closed_loop import Controller
+from benchmarks.peers.native import PeerUnavailable
+from fhdp_mpc import Problem
+
+FATROP = "Fatrop, generated C"
+ACADOS_PYTHON = "acados RTI, Python API"
+ACADOS_ONE_CALL = "acados RTI, one C call"
+
+
+def controllers(peer: str, system: str, problem: Problem) -> dict[str, Controller]:
+    """`peer`'s rows of the table, by label. Raises `PeerUnavailable` with the reason."""
+    try:
+        return BUILDERS[peer](system, problem)
+    except ModuleNotFoundError as error:
+        cure = "acados's installation guide" if peer == "acados" else 'the "bench" extra'
+        raise PeerUnavailable(f"{error.name} is not installed; see {cure}") from error
+
+
+def _fatrop(system: str, problem: Problem) -> dict[str, Controller]:
+    from benchmarks.peers.fatrop import Fatrop
+
+    return {FATROP: Fatrop(problem)}
+
+
+def _acados(system: str, problem: Problem) -> dict[str, Controller]:
+    from benchmarks.peers.acados import TUNINGS, Acados, AcadosInOneCall
+
+    return {
+        ACADOS_PYTHON: Acados(problem, TUNINGS[system]),
+        ACADOS_ONE_CALL: AcadosInOneCall(problem, TUNINGS[system]),
+    }
+
+
+def _do_mpc(system: str, problem: Problem) -> dict[str, Controller]:
+    from benchmarks.peers.dompc import DoMPC
+
+    return {"do-mpc": DoMPC(problem)}
+
+
+BUILDERS: dict[str, Callable[[str, Problem], dict[str, Controller]]] = {
+    "fatrop": _fatrop,
+    "acados": _acados,
+    "do-mpc": _do_mpc,
+}
