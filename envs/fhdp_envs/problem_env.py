@@ -1,5 +1,6 @@
 """Any `Problem` as a Gymnasium env."""
 
+import inspect
 from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -93,6 +94,8 @@ class ProblemEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
 
         if not callable(initial_state):
             initial_state = validation.vector("initial_state", initial_state, size, broadcast=True)
+        else:
+            _check_takes_generator(initial_state)
         self._initial_state = initial_state
         self._terminate = None if terminate is None else _StateTest("terminate", terminate)
         self._success = None if success is None else _StateTest("success", success)
@@ -303,6 +306,16 @@ def _plant_and_nominal(problem: Problem, parameters: Any) -> tuple[Problem, Prob
     task = {name: values[name] for name in GOALS if name in values}
     nominal = problem.replace(parameters=task) if task else problem
     return problem.replace(parameters=values), nominal
+
+
+def _check_takes_generator(initial_state: Callable[..., Any]) -> None:
+    try:
+        inspect.signature(initial_state).bind("rng")
+    except TypeError:
+        raise TypeError(
+            "initial_state must be a state, or a function f(rng) that draws one from the env's "
+            "seeded NumPy generator."
+        ) from None
 
 
 def _deviations(name: str, value: Any, size: int) -> Array | None:

@@ -38,8 +38,6 @@ class Window:
                 'There is no display, so the window is invisible. Use render_mode="rgb_array".',
                 stacklevel=2,
             )
-        if not _open_windows:
-            pygame.register_quit(_forget_windows)
         self._window = pygame.Window(f"fhdp-mpc: {scene.title}", SIZE)
         self._scene = scene
         self._due = -np.inf
@@ -50,8 +48,12 @@ class Window:
         _open_windows.add(self)
 
     def is_alive(self) -> bool:
-        """False once it is closed, or other code has shut pygame down."""
-        return self in _open_windows and pygame.display.get_init()
+        """False once other code has shut pygame down, as Gymnasium's envs do when they close."""
+        try:
+            self._window.get_surface()
+        except pygame.error:
+            return False
+        return True
 
     def wants_to_close(self) -> bool:
         _dispatch_events()
@@ -118,12 +120,6 @@ def _dispatch_events() -> None:
         for event in pygame.event.get():
             for window in _open_windows:
                 window.handle(event)
-
-
-def _forget_windows() -> None:
-    """pygame is shutting down: a window used after that would crash the process."""
-    for window in list(_open_windows):
-        window.close()
 
 
 def _sleep_until(moment: float) -> None:

@@ -8,6 +8,7 @@ from fhdp_mpc.problem.validation import Array
 FOCAL_LENGTH = 520.0
 NEAREST = 0.3
 CENTRE = np.array([style.WIDTH / 2, style.SCENE_TOP + 108])
+SAFE_OFFSETS = np.array([185.0, 76.0])  # pixels from the centre, across and down
 
 _HEADING, _DOWNWARD = np.radians(118), np.radians(24)
 RIGHT = np.array([np.sin(_HEADING), -np.cos(_HEADING), 0.0])
@@ -21,6 +22,13 @@ class Camera:
     def __init__(self, target: Array, distance: float) -> None:
         self.target = target
         self.distance = distance
+
+    def backed_off(self, points: Array) -> "Camera":
+        """This camera, moved back if need be until the points are well inside the frame."""
+        offsets = np.abs((points - self.target) @ np.column_stack([RIGHT, DOWN]))
+        needed_depths = FOCAL_LENGTH * (offsets / SAFE_OFFSETS).max(axis=1)
+        shortfall = (needed_depths - self.depth(points)).max()
+        return Camera(self.target, self.distance + max(0.0, shortfall))
 
     def depth(self, points: Array) -> Array:
         return (points - self.target) @ FORWARD + self.distance

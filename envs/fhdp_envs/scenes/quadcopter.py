@@ -6,7 +6,7 @@ import numpy as np
 
 from fhdp_envs.rendering import style
 from fhdp_envs.rendering.history import View
-from fhdp_envs.scenes.perspective import DOWN, NEAREST, RIGHT, Camera
+from fhdp_envs.scenes.perspective import NEAREST, RIGHT, Camera
 from fhdp_envs.scenes.scene import Scene
 from fhdp_mpc.problem.parameters import Parameters
 from fhdp_mpc.problem.validation import Array
@@ -72,9 +72,8 @@ class QuadcopterScene(Scene):
 def _camera(position: Array, followed: Array, goal: Array) -> Camera:
     """Frame the craft, and the goal too while that leaves the craft large enough to read."""
     target = followed + _shortened((goal - followed) / 2, 3.0)
-    offset = position - target
-    spread = np.hypot(offset @ RIGHT, 2.4 * offset @ DOWN)
-    return Camera(target, 4.6 + 1.5 * spread + 0.4 * np.linalg.norm(offset))
+    usual = Camera(target, 4.6 + 1.6 * float(np.linalg.norm(target - followed)))
+    return usual.backed_off(np.array([position, 2 * target - followed]))
 
 
 def _shortened(vector: Array, limit: float) -> Array:

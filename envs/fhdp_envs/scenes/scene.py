@@ -93,12 +93,16 @@ class Scene(ABC):
             canvas.line([(middle, top + 17), (middle, top + 28)], style.INK)
 
 
-def subdivided(rows: Array, pieces: int = 5) -> Array:
-    """`rows` with points filled in between them, so that a swing is drawn as an arc."""
+def subdivided(rows: Array, pieces: int = 6) -> Array:
+    """A Catmull–Rom curve through `rows`, so that a fast swing is drawn with no corners."""
     if len(rows) < 2:
         return rows
-    at = np.linspace(0, len(rows) - 1, (len(rows) - 1) * pieces + 1)
-    return np.column_stack([np.interp(at, np.arange(len(rows)), column) for column in rows.T])
+    slopes = np.gradient(rows, axis=0)
+    t = np.linspace(0, 1, pieces, endpoint=False)[:, np.newaxis]
+    start, chord = rows[:-1, np.newaxis], np.diff(rows, axis=0)[:, np.newaxis]
+    bend = (1 - t) * (slopes[:-1, np.newaxis] - chord) - t * (slopes[1:, np.newaxis] - chord)
+    curve = start + t * (chord + (1 - t) * bend)
+    return np.concatenate([curve.reshape(-1, rows.shape[1]), rows[-1:]])
 
 
 def hanging(angle: Array | float) -> Array:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from fhdp_envs.rendering.canvas import Canvas
 
 MAX_STATES, MAX_CONTROLS = 12, 4
-STEPS_BEHIND, MAX_STEPS_AHEAD = 100, 100
+STEPS_BEHIND, MAX_STEPS_AHEAD = 60, 100
 GAP = 6
 
 
