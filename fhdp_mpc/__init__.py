@@ -5,6 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fhdp_mpc.adapters.adapter import Adapter
+    from fhdp_mpc.evaluation.compare import compare
+    from fhdp_mpc.evaluation.comparison import Comparison
+    from fhdp_mpc.evaluation.record import Rollout
+    from fhdp_mpc.evaluation.rollout import rollout
     from fhdp_mpc.problem.costs import QuadraticCost
     from fhdp_mpc.problem.integrators import rk4
     from fhdp_mpc.problem.parameters import Schedule
@@ -13,13 +17,27 @@ if TYPE_CHECKING:
 # Names load on first use, so that `fhdp-mpc --help` imports nothing heavy.
 _HOMES = {
     "Adapter": "adapters.adapter",
+    "Comparison": "evaluation.comparison",
     "Problem": "problem.problem",
     "QuadraticCost": "problem.costs",
+    "Rollout": "evaluation.record",
     "Schedule": "problem.parameters",
+    "compare": "evaluation.compare",
     "rk4": "problem.integrators",
+    "rollout": "evaluation.rollout",
 }
 
-__all__ = ["Adapter", "Problem", "QuadraticCost", "Schedule", "rk4"]
+__all__ = [
+    "Adapter",
+    "Comparison",
+    "Problem",
+    "QuadraticCost",
+    "Rollout",
+    "Schedule",
+    "compare",
+    "rk4",
+    "rollout",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,0 +1,33 @@
+"""The `fhdp-mpc` command. It imports nothing heavy until the arguments are parsed."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from fhdp_mpc.cli.arguments import build_parser
+from fhdp_mpc.cli.messages import FAILED, INTERRUPTED, MISTAKE, notify
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    arguments = build_parser().parse_args(argv)
+    if hasattr(sys.stdout, "reconfigure"):  # a user's name must not lose a finished result
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: notify(f"warning: {message}")
+        try:
+            return import_module(f"fhdp_mpc.cli.{arguments.command}").execute(arguments)
+        except KeyboardInterrupt:
+            notify("Interrupted.")
+            return INTERRUPTED
+        except Exception as error:
+            if arguments.traceback:
+                raise
+            if isinstance(error, ValueError | TypeError | OSError | ImportError):
+                notify(f"fhdp-mpc: error: {error}")
+                return MISTAKE
+            notify(f"fhdp-mpc: {type(error).__name__}: {error}\nAdd --traceback to see where.")
+            return FAILED

@@ -1,0 +1,82 @@
+"""`fhdp-mpc compare`: several policies on the same seeds."""
+
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import ExitStack
+from functools import partial
+
+from rich.console import Console
+
+from fhdp_mpc.cli import settings
+from fhdp_mpc.cli.messages import FAILED, INTERRUPTED, notify
+from fhdp_mpc.evaluation.compare import IncompleteComparisonWarning, compare
+from fhdp_mpc.evaluation.executors import dask_executor
+from fhdp_mpc.evaluation.policies import is_policy_name
+
+
+def execute(arguments: Namespace) -> int:
+    for path in arguments.save:
+        settings.check_outputs(table=path)
+    settings.check_outputs(plot=arguments.plot, video=arguments.video)
+    keywords = settings.env_keywords(arguments)
+    names = _labelled(arguments.policies)
+    chosen = settings.policies_named(list(names.values()), arguments)
+    if arguments.video is not None:
+        settings.check_can_film(arguments.env, keywords)
+
+    with ExitStack() as stack:
+        executor = None
+        if arguments.scheduler is not None:
+            executor = stack.enter_context(dask_executor(arguments.scheduler, notify))
+        settings.announce_compiling(chosen)
+        warnings.simplefilter("ignore", IncompleteComparisonWarning)  # the table says the same
+        result = compare(
+            arguments.env,
+            dict(zip(names, chosen, strict=True)),
+            episodes=arguments.episodes,
+            seed=arguments.seed,
+            env_kwargs=keywords,
+            jobs=arguments.jobs,
+            executor=executor,
+        )
+
+    console = Console()
+    if console.is_terminal:
+        console.print(result)
+    else:
+        print(result, flush=True)  # one line per policy, however long
+    if arguments.traceback:
+        for failure in result.failures:
+            notify(failure.traceback)
+    # Whoever pressed Ctrl-C does not want to wait for a video.
+    video = None if result.interrupted else arguments.video
+    settings.write_outputs(
+        [
+            *((path, result.save) for path in arguments.save),
+            (arguments.plot, result.save_plot),
+            (video, partial(result.save_video, env=arguments.env)),
+        ]
+    )
+    return INTERRUPTED if result.interrupted else FAILED if result.failures else 0
+
+
+def _labelled(words: Sequence[str]) -> dict[str, str]:
+    """Each row's label, with its policy's name."""
+    names: dict[str, str] = {}
+    for word in words:
+        label, name = _split_label(word)
+        if label in names:
+            raise ValueError(f"{label!r} is given twice. Label the second: LABEL={name}")
+        names[label] = name
+    return names
+
+
+def _split_label(word: str) -> tuple[str, str]:
+    """Labels and paths may both hold "=", so split where a policy's name begins."""
+    if not is_policy_name(word):
+        for index in range(1, len(word)):
+            if word[index] == "=" and is_policy_name(word[index + 1 :]):
+                return word[:index], word[index + 1 :]
+        return word, word.rpartition("=")[2]
+    return word, word

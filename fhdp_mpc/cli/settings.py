@@ -1,0 +1,95 @@
+"""From the options that the commands share to envs, policies and output files."""
+
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
+from dataclasses import replace
+from typing import Any, TypeGuard
+
+from fhdp_mpc.cli.messages import notify
+from fhdp_mpc.evaluation import environments, policies
+from fhdp_mpc.evaluation.outputs import checked_output
+
+AGENT_OPTIONS = ("estimate", "max_iterations", "time_budget", "restarts")
+
+
+def check_outputs(**paths: str | None) -> None:
+    """Each keyword is a kind of file."""
+    for kind, path in paths.items():
+        if path is not None:
+            checked_output(path, kind)
+
+
+def write_outputs(outputs: Iterable[tuple[str | None, Callable[[str], None]]]) -> None:
+    """Write each file that has a path. One that fails does not stop the others."""
+    errors = []
+    for path, write in outputs:
+        if path is not None:
+            try:
+                write(path)
+                notify(f"Wrote {path}")
+            except (OSError, ValueError) as error:
+                notify(f"Could not write {path}")
+                errors.append(error)
+    if errors:
+        raise errors[0]
+
+
+def allow_local_module(env: str | None) -> None:
+    """Let MODULE:ID name a module in the working folder, as it can under `python -m`."""
+    if env is not None and ":" in env and not environments.is_own(env):
+        sys.path.append(os.getcwd())
+
+
+def env_keywords(arguments: Namespace) -> dict[str, Any]:
+    allow_local_module(arguments.env)
+    keywords = dict(arguments.env_arg)
+    if "render_mode" in keywords:
+        raise ValueError("Use --render or --video instead of --env-arg render_mode.")
+    if arguments.steps is not None:
+        keywords["max_episode_steps"] = arguments.steps
+    if arguments.plant:
+        with closing(environments.make_env(arguments.env)) as env:
+            if environments.plant_of(env) is None:
+                raise ValueError(
+                    f"--plant sets the parameters of a ProblemEnv, and {arguments.env} is not one. "
+                    "Pass its own keywords with --env-arg NAME=VALUE."
+                )
+        keywords["parameters"] = {**keywords.get("parameters", {}), **dict(arguments.plant)}
+    return keywords
+
+
+def check_can_film(env_id: str, keywords: dict[str, Any]) -> None:
+    """Draw one frame now, rather than fail after the episodes."""
+    with closing(environments.make_env(env_id, keywords)) as env:
+        environments.check_render_mode(env, "rgb_array")
+    with closing(environments.make_env(env_id, keywords | {"render_mode": "rgb_array"})) as env:
+        env.reset(seed=0)
+        env.render()
+
+
+def policies_named(names: Sequence[str], arguments: Namespace) -> list[Any]:
+    """The policies, with the agent's options given to those that are MPC."""
+    given = {name: getattr(arguments, name) for name in AGENT_OPTIONS}
+    options = {name: value for name, value in given.items() if value is not None}
+    chosen = [policies.from_name(name) for name in names]
+    if options and not any(map(_is_mpc, chosen)):
+        raise ValueError(
+            f"--{next(iter(options)).replace('_', '-')} is for MPC. "
+            f"Leave it out, or choose one of {', '.join(policies.METHODS)}."
+        )
+    return [replace(each, agent_options=options) if _is_mpc(each) else each for each in chosen]
+
+
+def announce_compiling(chosen: Iterable[Any]) -> None:
+    if any(map(_is_mpc, chosen)):
+        from fhdp_mpc.solver import library
+
+        if not library.is_compiled():
+            notify("Compiling the solver. This happens once after installing: about half a minute.")
+
+
+def _is_mpc(policy: Any) -> TypeGuard[policies.Recipe]:
+    return isinstance(policy, policies.Recipe) and policy.kind in policies.METHODS

@@ -1,0 +1,1 @@
+"""Playing, comparing, saving and drawing episodes."""

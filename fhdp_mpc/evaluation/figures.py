@@ -1,0 +1,50 @@
+"""What the plots share."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Literal
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from fhdp_mpc.evaluation.outputs import FilePath, replacing
+
+LIMIT_COLOR = "#b3261e"
+MUTED_COLOR = "#6b7280"
+
+
+@contextmanager
+def figure_at(path: FilePath, *, width: float, height: float) -> Iterator[Figure]:
+    """A figure that is saved when the block ends. It leaves pyplot and its windows alone."""
+    style = matplotlib.rc_context(
+        {
+            "axes.grid": True,
+            "axes.axisbelow": True,
+            "axes.spines.right": False,
+            "axes.spines.top": False,
+            "axes.formatter.useoffset": False,
+            "axes.formatter.use_mathtext": False,
+            "grid.color": "#e5e7eb",
+            "legend.frameon": False,
+            "legend.fontsize": "small",
+            "text.parse_math": False,  # a $ in a user's name is text
+            "text.usetex": False,
+        }
+    )
+    with replacing(path, "plot") as scratch, style:
+        figure = Figure(figsize=(width, height), layout="constrained")
+        yield figure
+        figure.savefig(scratch, dpi=120)
+
+
+def make_logarithmic(axes: Axes, which: Literal["x", "y"], values: np.ndarray) -> None:
+    """Span the decades of `values`, labelled 0.1, 1, 10: the default labels need maths text."""
+    exponents = np.log10(values[np.isfinite(values) & (values > 0)])
+    low = np.floor(exponents.min()) if exponents.size else 0.0
+    high = np.max(np.ceil(exponents), initial=low + 1)
+    axes.set(**{f"{which}scale": "log", f"{which}lim": (10**low, 10**high)})
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter("")

@@ -1,0 +1,115 @@
+"""Policies by name, and one way to call every kind of policy."""
+
+import inspect
+import reprlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fhdp_mpc.evaluation import baselines, checkpoints
+from fhdp_mpc.evaluation.environments import Env
+from fhdp_mpc.problem import validation
+from fhdp_mpc.problem.problem import Problem
+
+METHODS = ("spdp", "ddp", "ilqr", "udp")
+BASELINES = ("zero", "random", "lqr")
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """A policy given by name, to be built beside the env that it plays.
+
+    Attributes:
+        kind: One of `METHODS` or `BASELINES`.
+        agent_options: For `MPCAgent`.
+    """
+
+    kind: str
+    agent_options: Mapping[str, Any] = field(default_factory=dict)
+
+    def build(self, env: Env) -> Any:
+        if self.kind == "zero":
+            return baselines.Zero(env)
+        if self.kind == "random":
+            return baselines.Random(env)
+        if self.kind == "lqr":
+            return baselines.GoalLQR(env)
+        from fhdp_mpc.agent.agent import MPCAgent  # Numba takes a second to import
+
+        return MPCAgent.from_env(env, method=self.kind, seed=0, **self.agent_options)
+
+
+def is_policy_name(text: str) -> bool:
+    kind, colon, _ = text.lower().partition(":")
+    return kind in (checkpoints.ALGORITHMS if colon else METHODS + BASELINES)
+
+
+def from_name(text: str) -> Recipe | checkpoints.Checkpoint:
+    """What a name such as "spdp" or "sac:PATH" stands for."""
+    if not is_policy_name(text):
+        known = [*METHODS, *BASELINES, *(f"{name}:PATH" for name in checkpoints.ALGORITHMS)]
+        raise ValueError(validation.unknown_name("method or policy", text, known))
+    kind, colon, path = text.partition(":")
+    return checkpoints.Checkpoint(kind.lower(), path) if colon else Recipe(kind.lower())
+
+
+def prepared(policy: Any, env: Env) -> Any:
+    """`policy`, ready to play `env`."""
+    if isinstance(policy, str):
+        policy = from_name(policy)
+    if isinstance(policy, Recipe):
+        return policy.build(env)
+    if isinstance(policy, checkpoints.Checkpoint):
+        policy.check_fits(env)
+    if isinstance(policy, type) or not (
+        callable(policy) or hasattr(policy, "act") or hasattr(policy, "predict")
+    ):
+        raise TypeError(
+            f"{reprlib.repr(policy)} is not a policy. Give an agent, an object with predict, "
+            'a function of the observation, or a name such as "spdp".'
+        )
+    return policy
+
+
+def name_of(policy: Any) -> str:
+    if isinstance(policy, str):
+        return policy
+    name = getattr(policy, "__name__", type(policy).__name__)
+    return "policy" if name == "<lambda>" else name
+
+
+def is_planner(policy: Any) -> bool:
+    """Whether `policy` has the `plan` and `parameters` of an `MPCAgent`."""
+    return hasattr(type(policy), "plan") and isinstance(getattr(policy, "problem", None), Problem)
+
+
+def start_episode(policy: Any, seed: int) -> Callable[[Any], Any]:
+    """Reset `policy`, and return its function from an observation to an action."""
+    if isinstance(policy, baselines.Random):
+        policy.seed(seed)
+    if callable(getattr(policy, "reset", None)):
+        policy.reset()
+    if hasattr(policy, "act"):
+        return policy.act
+    return _Predictor(policy.predict) if hasattr(policy, "predict") else policy
+
+
+class _Predictor:
+    """Calls Stable-Baselines3's `predict` through one episode, carrying its recurrent state."""
+
+    def __init__(self, predict: Callable[..., Any]) -> None:
+        self._predict = predict
+        self._keywords = {"state": None, "episode_start": np.array([True]), "deterministic": True}
+        declared = inspect.signature(predict).parameters
+        takes_any = any(each.kind is each.VAR_KEYWORD for each in declared.values())
+        self._accepted = [name for name in self._keywords if takes_any or name in declared]
+
+    def __call__(self, observation: Any) -> Any:
+        keywords = {name: self._keywords[name] for name in self._accepted}
+        result = self._predict(observation, **keywords)
+        action, state = result if isinstance(result, tuple) else (result, None)
+        self._keywords.update(state=state, episode_start=np.array([False]))
+        # A discrete action comes as an array of no dimensions, which some envs cannot hash.
+        return action[()] if isinstance(action, np.ndarray) else action

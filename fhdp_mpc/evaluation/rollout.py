@@ -1,0 +1,146 @@
+"""Playing one episode and recording it."""
+
+import secrets
+import time
+import warnings
+from collections import defaultdict
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from fhdp_mpc.evaluation import environments, overlay, policies
+from fhdp_mpc.evaluation.environments import Env, to_array
+from fhdp_mpc.evaluation.record import Rollout
+from fhdp_mpc.problem import validation
+from fhdp_mpc.problem.parameters import Schedule
+from fhdp_mpc.problem.problem import GOALS, Problem
+
+ENDLESS_STEPS = 1000
+
+Columns = defaultdict[str, list[Any]]
+
+
+def rollout(
+    env: Env,
+    policy: Any,
+    *,
+    seed: int | None = None,
+    max_steps: int | None = None,
+    name: str | None = None,
+) -> Rollout:
+    """Reset `env` and `policy`, and play one episode.
+
+    Args:
+        env: One Gymnasium env. If it is a `ProblemEnv` that renders, it shows the agent's plan.
+        policy: An agent, anything with Stable-Baselines3's `predict`, a function of the
+            observation, or a name such as "spdp", "lqr" or "sac:PATH".
+        seed: For `env.reset`. By default one is drawn, and kept in the result.
+        max_steps: Stop here, if the env has not ended the episode by then.
+        name: What videos and plots call the policy.
+    """
+    if not isinstance(env, gym.Env):
+        raise TypeError(f"env must be one Gymnasium env, not {env!r}. Make it with gym.make(...).")
+    seed = secrets.randbits(31) if seed is None else seed
+    seed = validation.whole_number("seed", seed, minimum=0)
+    if max_steps is not None:
+        max_steps = validation.whole_number("max_steps", max_steps, minimum=1)
+    name = policies.name_of(policy) if name is None else str(name)
+    return play(env, policies.prepared(policy, env), seed=seed, name=name, max_steps=max_steps)
+
+
+def play(
+    env: Env,
+    policy: Any,
+    *,
+    seed: int,
+    name: str,
+    max_steps: int | None = None,
+    keep_plans: bool = True,
+) -> Rollout:
+    """`rollout`, for checked arguments. Without `keep_plans` it costs little but the steps."""
+    plant = environments.plant_of(env)
+    keep_plans = keep_plans and policies.is_planner(policy)
+    drawn = plant is not None and env.render_mode is not None
+    capped = max_steps is None and environments.may_never_end(env)
+    max_steps = ENDLESS_STEPS if capped else max_steps
+    columns: Columns = defaultdict(list)
+    parameters: Columns = defaultdict(list)
+
+    act = policies.start_episode(policy, seed)
+    observation, info = env.reset(seed=seed)
+    terminated = truncated = False
+    while True:
+        columns["observations"].append(to_array(env.observation_space, observation))
+        if plant is not None:
+            columns["states"].append(info["state"])
+        if terminated or truncated or len(columns["rewards"]) == max_steps:
+            break
+
+        started = time.perf_counter()
+        action = act(observation)
+        step_time = time.perf_counter() - started
+
+        columns["step_times"].append(step_time)
+        columns["actions"].append(to_array(env.action_space, action))
+        if keep_plans:
+            _note_plan(policy, columns, parameters)
+        if drawn:
+            overlay.show(env, name, step_time, columns["plans"][-1] if keep_plans else None)
+        observation, reward, terminated, truncated, info = env.step(action)
+        columns["rewards"].append(float(reward))
+        if plant is not None:
+            columns["controls"].append(info["control"])
+
+    if capped and not (terminated or truncated):
+        warnings.warn(
+            f"The env has no time limit, so the episode was stopped after {ENDLESS_STEPS} steps. "
+            "Wrap it in gymnasium.wrappers.TimeLimit, or pass max_steps to rollout.",
+            stacklevel=3,
+        )
+    arrays: dict[str, Any] = {column: np.array(rows) for column, rows in columns.items()}
+    env_id, env_kwargs = environments.describe(env)
+    return Rollout(
+        **arrays,
+        **_setting(env, plant, len(columns["observations"])),
+        terminated=bool(terminated),
+        success=bool(info["is_success"]) if "is_success" in info else None,
+        policy=name,
+        seed=seed,
+        env_id=env_id,
+        env_kwargs=env_kwargs,
+        dt=environments.seconds_per_step(env),
+        estimates=_changed(parameters),
+    )
+
+
+def _note_plan(agent: Any, columns: Columns, parameters: Columns) -> None:
+    plan = agent.plan
+    columns["plans"].append(plan.states)
+    columns["plan_costs"].append(plan.cost)
+    columns["statuses"].append(plan.status.name)
+    columns["iterations"].append(plan.iterations)
+    columns["constraint_violations"].append(plan.constraint_violation)
+    for name, value in agent.parameters.items():
+        if name not in GOALS and not isinstance(value, Schedule):
+            parameters[name].append(np.array(value))
+
+
+def _changed(parameters: Columns) -> dict[str, np.ndarray]:
+    histories = {name: np.array(rows) for name, rows in parameters.items()}
+    return {name: rows for name, rows in histories.items() if (rows != rows[0]).any()}
+
+
+def _setting(env: Env, plant: Problem | None, moments: int) -> dict[str, Any]:
+    """What plots draw the episode against."""
+    if plant is None:
+        space = env.action_space
+        if not isinstance(space, gym.spaces.Box):
+            return {}
+        return {"limits": np.array([space.low.ravel(), space.high.ravel()], dtype=float)}
+    setting = {"limits": np.array(plant.control_bounds), "angles": plant.angles}
+    goal = plant.parameters.get("goal", ())
+    rows = goal.rows if isinstance(goal, Schedule) else np.array([goal])
+    if rows.shape[1:] == (plant.state_size,):
+        setting["goals"] = rows[np.minimum(np.arange(moments), len(rows) - 1)]
+    return setting

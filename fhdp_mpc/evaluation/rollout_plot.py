@@ -1,0 +1,168 @@
+"""The plot of one episode: states, controls against their limits, and step times."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from fhdp_mpc.evaluation.figures import LIMIT_COLOR, MUTED_COLOR, figure_at, make_logarithmic
+from fhdp_mpc.evaluation.outputs import FilePath
+from fhdp_mpc.evaluation.record import Rollout
+from fhdp_mpc.evaluation.text import printable
+
+MOST_PANELS = 6
+MOST_LINES = 10  # in a panel; matplotlib has that many colours
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Some columns of an array, drawn on one axis."""
+
+    label: str
+    columns: Sequence[int]
+    legend: Sequence[str] = ()
+
+
+# The state panels and the control panels of the registered envs.
+LAYOUTS = {
+    "fhdp/Pendulum-v0": (
+        [Panel("angle (rad)", [0]), Panel("rate (rad/s)", [1])],
+        [Panel("torque (N m)", [0])],
+    ),
+    "fhdp/CartPole-v0": (
+        [
+            Panel("cart (m)", [0]),
+            Panel("pole (rad)", [1]),
+            Panel("cart speed (m/s)", [2]),
+            Panel("pole rate (rad/s)", [3]),
+        ],
+        [Panel("force (N)", [0])],
+    ),
+    "fhdp/Quadcopter-v0": (
+        [
+            Panel("position (m)", [0, 1, 2], "xyz"),
+            Panel("velocity (m/s)", [3, 4, 5], "xyz"),
+            Panel("attitude (rad)", [6, 7, 8], ["roll", "pitch", "yaw"]),
+            Panel("body rate (rad/s)", [9, 10, 11], "pqr"),
+        ],
+        [
+            Panel("thrust (N)", [0]),
+            Panel("tilt torque (N m)", [1, 2], "xy"),
+            Panel("yaw torque (N m)", [3]),
+        ],
+    ),
+}
+
+
+def save(episode: Rollout, path: FilePath) -> None:
+    states = _as_columns(episode.observations if episode.states is None else episode.states)
+    controls = _as_columns(episode.actions if episode.controls is None else episode.controls)
+    state_panels, control_panels = _layout(episode, states.shape[1], controls.shape[1])
+    times = np.arange(episode.steps + 1) * (episode.dt or 1)
+    left_count = len(state_panels) + len(episode.estimates)
+    right_count = len(control_panels) + 1
+
+    with figure_at(path, width=11, height=1.2 + 1.7 * max(left_count, right_count)) as figure:
+        halves = figure.add_gridspec(1, 2)
+        left, right = (
+            halves[side].subgridspec(count, 1).subplots(sharex=True, squeeze=False)[:, 0]
+            for side, count in enumerate((left_count, right_count))
+        )
+        for axes, panel in zip(left, state_panels, strict=False):
+            _draw_states(axes, panel, times, states, _goals_near(episode, states))
+        for axes, name in zip(left[len(state_panels) :], episode.estimates, strict=True):
+            axes.plot(times[:-1], _as_columns(episode.estimates[name])[:, :MOST_LINES])
+            axes.set_ylabel(f"estimated {printable(name)}")
+        for axes, panel in zip(right, control_panels, strict=False):
+            _draw_controls(axes, panel, times, controls, episode.limits)
+        _draw_step_times(right[-1], times, episode.step_times)
+        for column in (left, right):
+            column[-1].set(xlabel="time (s)" if episode.dt else "step", xlim=times[[0, -1]])
+        figure.align_ylabels()
+        where = f" on {episode.env_id}" if episode.env_id else ""
+        figure.suptitle(
+            printable(
+                f"{episode.policy}{where}, seed {episode.seed}: return {episode.total_reward:.2f}"
+            )
+        )
+
+
+def _as_columns(rows: np.ndarray) -> np.ndarray:
+    return rows.reshape(len(rows), -1)
+
+
+def _layout(episode: Rollout, states: int, controls: int) -> tuple[list[Panel], list[Panel]]:
+    if episode.states is None:
+        return _numbered("observation", states), _numbered("action", controls)
+    known = LAYOUTS.get(episode.env_id or "")
+    if known and [panels[-1].columns[-1] + 1 for panels in known] == [states, controls]:
+        return known
+    return _numbered("state", states), _numbered("control", controls)
+
+
+def _numbered(kind: str, size: int) -> list[Panel]:
+    """Panels for the first entries of a vector: an image has too many to draw."""
+    shown = range(min(size, MOST_PANELS * MOST_LINES))
+    lines = math.ceil(len(shown) / MOST_PANELS)
+    groups = [shown[start : start + lines] for start in shown[::lines]]
+    if lines == 1:
+        return [Panel(f"{kind} {group[0]}" if size > 1 else kind, group) for group in groups]
+    return [Panel(kind, group, [str(index) for index in group]) for group in groups]
+
+
+def _goals_near(episode: Rollout, states: np.ndarray) -> np.ndarray | None:
+    """The goals, with each angle on the turn where the episode ends."""
+    if episode.goals is None or episode.goals.shape != states.shape:
+        return None
+    goals = episode.goals.astype(float)
+    for index in set(episode.angles) & set(range(states.shape[1])):
+        turns = np.rint((states[-1, index] - goals[-1, index]) / (2 * np.pi))
+        goals[:, index] += 2 * np.pi * turns
+    return goals
+
+
+def _draw_states(
+    axes: Axes, panel: Panel, times: np.ndarray, states: np.ndarray, goals: np.ndarray | None
+) -> None:
+    lines = axes.plot(times, states[:, panel.columns])
+    if goals is not None:
+        for line, column in zip(lines, panel.columns, strict=True):
+            axes.plot(times, goals[:, column], ":", color=line.get_color(), linewidth=1.1)
+    _label(axes, panel)
+
+
+def _draw_controls(
+    axes: Axes, panel: Panel, times: np.ndarray, controls: np.ndarray, limits: np.ndarray | None
+) -> None:
+    held = np.concatenate([controls, controls[-1:]])
+    axes.plot(times, held[:, panel.columns], drawstyle="steps-post")
+    if limits is not None and limits.shape[1] == controls.shape[1]:
+        bounds = np.unique(limits[:, panel.columns])
+        # Gymnasium's spaces write "no limit" as the largest float32.
+        for bound in bounds[np.abs(bounds) < 1e30]:
+            axes.axhline(bound, color=LIMIT_COLOR, linestyle="--", linewidth=0.9, zorder=1.5)
+    _label(axes, panel)
+
+
+def _draw_step_times(axes: Axes, times: np.ndarray, step_times: np.ndarray) -> None:
+    axes.plot(times[:-1], 1000 * step_times, ".", color=MUTED_COLOR, markersize=4, clip_on=False)
+    make_logarithmic(axes, "y", 1000 * step_times)
+    axes.set_ylabel("step time (ms)")
+
+
+def _label(axes: Axes, panel: Panel) -> None:
+    axes.set_ylabel(panel.label)
+    if panel.legend:
+        axes.legend(
+            axes.lines[: len(panel.legend)],
+            list(panel.legend),
+            ncols=len(panel.legend),
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            borderaxespad=0,
+            borderpad=0,
+            handlelength=1.2,
+            columnspacing=1,
+        )

@@ -1,0 +1,82 @@
+"""The numbers in a comparison's table."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+CONFIDENCE = 0.95
+RESAMPLES = 5000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """One policy's row. A number that the episodes do not give is None.
+
+    Attributes:
+        episodes: How many finished. The other numbers are over those.
+        mean_return: With `return_low` and `return_high`, its 95% bootstrap interval.
+        difference: The mean, over the seeds that both finished, of this policy's return less
+            the best policy's; with its own interval.
+        success_rate: The share of episodes that ended with `info["is_success"]`.
+        median_step_time: In seconds, as is `p99_step_time`.
+    """
+
+    episodes: int
+    mean_return: float | None
+    return_low: float | None
+    return_high: float | None
+    difference: float | None
+    difference_low: float | None
+    difference_high: float | None
+    success_rate: float | None
+    median_step_time: float | None
+    p99_step_time: float | None
+
+
+def best_policy(returns: Mapping[str, np.ndarray]) -> str | None:
+    """The highest mean among the policies that failed least: failing hard seeds must not pay."""
+    finished = {name: values[np.isfinite(values)] for name, values in returns.items()}
+    ranks = {name: (len(values), values.mean()) for name, values in finished.items() if len(values)}
+    return max(ranks, key=ranks.__getitem__, default=None)
+
+
+def summarize(
+    returns: np.ndarray, best: np.ndarray, successes: np.ndarray, step_times: np.ndarray
+) -> Summary:
+    """`returns`, `best` and `successes` have one entry per seed, NaN where there is none."""
+    mean, low, high = mean_with_interval(returns)
+    difference, difference_low, difference_high = mean_with_interval(returns - best)
+    judged = successes[np.isfinite(successes)]
+    median, p99 = np.percentile(step_times, [50, 99]).tolist() if step_times.size else (None, None)
+    return Summary(
+        episodes=int(np.isfinite(returns).sum()),
+        mean_return=mean,
+        return_low=low,
+        return_high=high,
+        difference=difference,
+        difference_low=difference_low,
+        difference_high=difference_high,
+        success_rate=float(judged.mean()) if judged.size else None,
+        median_step_time=median,
+        p99_step_time=p99,
+    )
+
+
+def mean_with_interval(values: np.ndarray) -> tuple[float | None, float | None, float | None]:
+    """The mean of the finite values, and its percentile bootstrap interval. It is repeatable."""
+    from scipy.stats import bootstrap  # slow to import, and workers never need it
+
+    values = values[np.isfinite(values)]
+    if len(values) < 2:
+        return (float(values[0]) if len(values) else None), None, None
+    interval = bootstrap(
+        (values,),
+        np.mean,
+        n_resamples=RESAMPLES,
+        batch=250,
+        confidence_level=CONFIDENCE,
+        method="percentile",
+        random_state=np.random.default_rng(0),
+    ).confidence_interval
+    return float(values.mean()), float(interval.low), float(interval.high)
