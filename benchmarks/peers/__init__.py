@@ -21,6 +21,8 @@ def controllers(peer: str, system: str, problem: Problem) -> dict[str, Controlle
     except ModuleNotFoundError as error:
         cure = "acados's installation guide" if peer == "acados" else 'the "bench" extra'
         raise PeerUnavailable(f"{error.name} is not installed; see {cure}") from error
+    except OSError as error:
+        raise PeerUnavailable(f"its libraries did not load ({error})") from error
 
 
 def _fatrop(system: str, problem: Problem) -> dict[str, Controller]:

@@ -22,29 +22,32 @@ FIRST_STEP_ITERATIONS = 500
 
 @dataclass(frozen=True)
 class Tuning:
-    """The options that matter to speed, under acados's own names."""
+    """What matters to speed. All but `shift` are acados's options, under its own names."""
 
     qp_solver_cond_N: int
     hpipm_mode: str
     qp_tol: float
     qp_solver_warm_start: int
     levenberg_marquardt: float = 0.0
+    shift: bool = True
 
 
+# Shifting the plan takes time, but without it the swing-ups fail.
 TUNINGS = {
     "pendulum": Tuning(7, "SPEED_ABS", 1e-3, 2),
     "cartpole": Tuning(5, "SPEED_ABS", 1e-3, 0, levenberg_marquardt=0.03),  # diverges undamped
-    "quadcopter": Tuning(13, "SPEED", 1e-2, 2),
+    "quadcopter": Tuning(13, "SPEED_ABS", 1e-2, 2, shift=False),
 }
 
 
 class Acados:
-    """The ordinary Python interface: shift the plan, then `solve_for_x0`."""
+    """The ordinary Python interface: `solve_for_x0`, from the last plan."""
 
     def __init__(self, problem: Problem, tuning: Tuning) -> None:
         self._model = SymbolicProblem.of(problem)
         self._solver = _solver(self._model, tuning)
         self._sizes = {"x": self._model.state_size, "u": self._model.control_size}
+        self._shift = tuning.shift
         self._cold = True
 
     def reset(self) -> None:
@@ -55,14 +58,13 @@ class Acados:
 
     def act(self, state: Array) -> Array:
         if not self._cold:
-            return self._shift_and_iterate(state)
+            return self._shift_and_iterate(state) if self._shift else self._iterate(state)
         self._cold = False
         for _ in range(FIRST_STEP_ITERATIONS):
             control = self._iterate(state)
         return control
 
     def _shift_and_iterate(self, state: Array) -> Array:
-        # acados does not shift by itself, and one iteration from a stale plan fails to swing up.
         for field, size in self._sizes.items():
             plan = self._solver.get_flat(field)
             plan[:-size] = plan[size:]
@@ -86,11 +88,16 @@ class AcadosInOneCall(Acados):
         handles = solver.nlp_solver, solver.nlp_in, solver.nlp_out
         buffers = (each.ctypes.data for each in (self._state, self._control, self._scratch))
         self._arguments = (ctypes.c_void_p * 6)(*handles, *buffers)
-        self._step = _step_library().shift_and_iterate
+        self._library = _step_library()
 
     def _shift_and_iterate(self, state: Array) -> Array:
         self._state[:] = state
-        self._step(self._arguments)
+        self._library.shift_and_iterate(self._arguments)
+        return self._control.copy()
+
+    def _iterate(self, state: Array) -> Array:
+        self._state[:] = state
+        self._library.iterate(self._arguments)
         return self._control.copy()
 
 
@@ -151,5 +158,6 @@ def _formulation(model: SymbolicProblem, tuning: Tuning) -> AcadosOcp:
     options.nlp_solver_type = "SQP_RTI"
     options.nlp_solver_warm_start_first_qp = tuning.qp_solver_warm_start > 0
     for name, value in vars(tuning).items():
-        setattr(options, name, value)
+        if name != "shift":
+            setattr(options, name, value)
     return ocp

@@ -20,16 +20,23 @@ static void shift(struct step *step, const char *field, int size, int stages)
     ocp_nlp_set_all(step->solver, step->in, step->out, field, step->scratch);
 }
 
-int shift_and_iterate(struct step *step)
+int iterate(struct step *step)
 {
     ocp_nlp_config *config = step->solver->config;
     ocp_nlp_dims *dims = step->solver->dims;
 
-    shift(step, "x", dims->nx[0], dims->N + 1);
-    shift(step, "u", dims->nu[0], dims->N);
     ocp_nlp_constraints_model_set(config, dims, step->in, step->out, 0, "lbx", step->state);
     ocp_nlp_constraints_model_set(config, dims, step->in, step->out, 0, "ubx", step->state);
     int status = ocp_nlp_solve(step->solver, step->in, step->out);
     ocp_nlp_out_get(config, dims, step->out, 0, "u", step->control);
     return status;
+}
+
+int shift_and_iterate(struct step *step)
+{
+    ocp_nlp_dims *dims = step->solver->dims;
+
+    shift(step, "x", dims->nx[0], dims->N + 1);
+    shift(step, "u", dims->nu[0], dims->N);
+    return iterate(step);
 }
