@@ -134,7 +134,8 @@ def test_record_video_writes_the_episode_at_real_time(tmp_path):
             recorder.step(np.zeros(4))
     (path,) = (tmp_path / "videos").glob("*.mp4")
     with moviepy.VideoFileClip(path) as clip:
-        assert (clip.fps, clip.duration, list(clip.size)) == (20, 0.5, [480, 360])
+        assert (clip.fps, list(clip.size)) == (20, [480, 360])
+        assert clip.duration == pytest.approx(0.5, abs=0.06)  # MoviePy may drop the last frame
 
 
 def test_pygame_loads_at_the_first_frame_and_prints_nothing():

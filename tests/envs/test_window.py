@@ -43,8 +43,8 @@ def opened(monkeypatch, clock):
         env.close()
 
 
-def send(env, kind, **attributes):
-    pygame.event.post(pygame.Event(kind, window=env._viewer._window._window, **attributes))
+def send(kind, **attributes):
+    pygame.event.post(pygame.Event(kind, **attributes))
 
 
 def rest(env):
@@ -70,28 +70,28 @@ def test_steps_take_real_time_including_the_policys_share(opened, clock):
 )
 def test_an_arrow_key_pushes_and_the_observation_shows_it(opened, name, key, index, sign):
     env = opened(name)
-    send(env, pygame.KEYDOWN, key=key)
+    send(pygame.KEYDOWN, key=key)
     observation, _, _, _, info = rest(env)
     assert sign * info["state"][index] > 0.3
     assert env.adapter.to_state(observation) == pytest.approx(info["state"], abs=1e-6)
 
 
-def test_a_click_pushes_towards_the_pointer_in_its_own_window_only(opened):
-    bystander, clicked = opened(), opened()
-    send(clicked, pygame.MOUSEBUTTONDOWN, button=pygame.BUTTON_LEFT, pos=(0, 400))
-    assert rest(bystander)[4]["state"][1] == 0
-    assert rest(clicked)[4]["state"][1] < -1
+@pytest.mark.parametrize(("x", "sign"), [(0, -1), (700, 1)])
+def test_a_click_pushes_towards_the_pointer(opened, x, sign):
+    env = opened()
+    send(pygame.MOUSEBUTTONDOWN, button=pygame.BUTTON_LEFT, pos=(x, 400))
+    assert sign * rest(env)[4]["state"][1] > 1
 
 
 def test_closing_the_window_truncates_and_it_stays_closed(opened):
     env = opened()
     assert "window_closed" not in rest(env)[4]
-    send(env, pygame.WINDOWCLOSE)
+    send(pygame.QUIT)
     for _ in range(2):
         _, _, terminated, truncated, info = rest(env)
         assert (terminated, truncated, info["window_closed"]) == (False, True, True)
         env.reset()
-        assert env._viewer._window is None
+        assert pygame.display.get_surface() is None
 
 
 def test_an_env_with_a_window_can_be_copied(opened):
@@ -102,18 +102,18 @@ def test_an_env_with_a_window_can_be_copied(opened):
 
 def test_close_leaves_the_rest_of_pygame_running(opened):
     first, second = opened(), opened()
-    survivor = second._viewer._window
     first.close()
     first.close()
+    assert pygame.display.get_surface() is not None
+    second.close()
+    assert pygame.display.get_surface() is None
     assert pygame.font.get_init()
-    assert survivor.is_alive()
 
 
 @pytest.mark.parametrize("shut_down", [pygame.quit, pygame.display.quit])
 def test_the_window_comes_back_after_other_code_shuts_pygame_down(opened, shut_down):
     env = opened()
     shut_down()
-    pygame.display.init()
     assert not rest(env)[3]
-    send(env, pygame.KEYDOWN, key=pygame.K_RIGHT)
+    send(pygame.KEYDOWN, key=pygame.K_RIGHT)
     assert rest(env)[4]["state"][1] > 1

@@ -48,14 +48,15 @@ class Canvas:
 
     def segments(self, ends: Any, colour: Colour, strengths: Any, width: float = 1) -> None:
         """Thin segments of shape (count, 2, 2), each faded to its own strength."""
-        for (start, end), strength in zip(_pixels(ends), strengths, strict=True):
-            shade = style.faded(colour, strength)
-            pygame.draw.line(self._surface, shade, start, end, _stroke(width))
+        contrasts = np.outer(np.clip(strengths, 0, 1), np.subtract(colour, style.BACKGROUND))
+        shades, stroke = (style.BACKGROUND + contrasts).astype(int).tolist(), _stroke(width)
+        for (start, end), shade in zip(_pixels(ends), shades, strict=True):
+            pygame.draw.line(self._surface, shade, start, end, stroke)
 
     def fading_line(self, points: Any, colour: Colour, width: float = 2) -> None:
         """A line that is solid at its first point and fades towards its last."""
         ends = np.stack([points[:-1], points[1:]], axis=1)[::-1]
-        self.segments(ends, colour, np.linspace(0.15, 1, len(ends)).tolist(), width)
+        self.segments(ends, colour, np.linspace(0.15, 1, len(ends)), width)
 
     def rod(self, start: Any, end: Any, colour: Colour, width: float) -> None:
         """A thick line with round ends."""
@@ -79,9 +80,10 @@ class Canvas:
         """One line, centred on the height of `at`. `align` is 0 for left, 0.5 or 1 for right."""
         if size not in self._fonts:
             self._fonts[size] = pygame.font.Font(_font_file(), size * SUPERSAMPLING)
-        if not self._fonts[size].size(text)[0]:
+        try:
+            image = self._fonts[size].render(text, True, colour)
+        except pygame.error:  # a text of no width, such as a lone accent
             return
-        image = self._fonts[size].render(text, True, colour)
         x, y = _pixels(at)
         self._surface.blit(image, (x - align * image.get_width(), y - image.get_height() / 2))
 

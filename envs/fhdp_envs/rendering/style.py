@@ -19,7 +19,6 @@ ALERT = (218, 58, 62)
 
 def faded(colour: Colour, strength: float) -> Colour:
     """`colour` over the background, from invisible at 0 to solid at 1."""
-    strength = min(max(strength, 0.0), 1.0)
     red, green, blue = (
         round(back + strength * (front - back))
         for front, back in zip(colour, BACKGROUND, strict=True)

@@ -62,7 +62,7 @@ class Viewer:
         view = self._view()
         if self.closed_by_user:
             return
-        if self._window is None or not self._window.is_alive():
+        if self._window is None:
             self._window = Window(self._scene)
         self._window.play(view, self._seconds_per_step if self._unplayed else 0.0)
         self._unplayed = False

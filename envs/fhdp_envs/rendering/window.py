@@ -25,20 +25,13 @@ KEYS = {
     pygame.K_DOWN: (0.0, 1.0),
 }
 
-# pygame has one event queue for the process, so whichever window reads it serves them all.
+# pygame has one display and one event queue, which all the envs of a process share. Separate
+# `pygame.Window`s are unsafe: they dangle once another env's `close` shuts pygame down.
 _open_windows: "weakref.WeakSet[Window]" = weakref.WeakSet()
 
 
 class Window:
     def __init__(self, scene: Scene) -> None:
-        with switched_on("SDL_NO_SIGNAL_HANDLERS"):  # else SDL swallows SIGTERM
-            pygame.display.init()
-        if pygame.display.get_driver() == "offscreen" and "SDL_VIDEODRIVER" not in os.environ:
-            warnings.warn(
-                'There is no display, so the window is invisible. Use render_mode="rgb_array".',
-                stacklevel=2,
-            )
-        self._window = pygame.Window(f"fhdp-mpc: {scene.title}", SIZE)
         self._scene = scene
         self._due = -np.inf
         self._subject = np.zeros(2)
@@ -46,14 +39,6 @@ class Window:
         self._last_push = np.zeros(2), -np.inf
         self._close_requested = False
         _open_windows.add(self)
-
-    def is_alive(self) -> bool:
-        """False once other code has shut pygame down, as Gymnasium's envs do when they close."""
-        try:
-            self._window.get_surface()
-        except pygame.error:
-            return False
-        return True
 
     def wants_to_close(self) -> bool:
         _dispatch_events()
@@ -78,16 +63,12 @@ class Window:
         _sleep_until(self._due)
 
     def close(self) -> None:
-        if self.is_alive():
-            self._window.destroy()
         _open_windows.discard(self)
+        if not _open_windows and _our_screen() is not None:
+            pygame.display.quit()
 
     def handle(self, event: pygame.Event) -> None:
-        if event.type == pygame.QUIT:
-            self._close_requested = True
-        elif getattr(event, "window", None) is not self._window:
-            return
-        elif event.type == pygame.WINDOWCLOSE:
+        if event.type in (pygame.QUIT, pygame.WINDOWCLOSE):
             self._close_requested = True
         elif event.type == pygame.KEYDOWN:
             self._close_requested |= event.key == pygame.K_ESCAPE
@@ -111,8 +92,27 @@ class Window:
         if time.perf_counter() - when < SECONDS_OF_PUSH_ARROW:
             start, tip = self._subject - 62 * direction, self._subject - 18 * direction
             canvas.arrow(start, tip, style.ALERT, 5)
-        self._window.get_surface().blit(canvas.scaled(SIZE), (0, 0))
-        self._window.flip()
+        screen = _our_screen() or _open_screen(self._scene.title)
+        screen.blit(canvas.scaled(SIZE), (0, 0))
+        pygame.display.flip()
+
+
+def _our_screen() -> pygame.Surface | None:
+    """The display, unless it is shut or other code has taken it over."""
+    screen = pygame.display.get_surface() if pygame.display.get_init() else None
+    return screen if screen is not None and screen.get_size() == SIZE else None
+
+
+def _open_screen(title: str) -> pygame.Surface:
+    with switched_on("SDL_NO_SIGNAL_HANDLERS"):  # else SDL swallows SIGTERM
+        pygame.display.init()
+    if pygame.display.get_driver() == "offscreen" and "SDL_VIDEODRIVER" not in os.environ:
+        warnings.warn(
+            'There is no display, so the window is invisible. Use render_mode="rgb_array".',
+            stacklevel=2,
+        )
+    pygame.display.set_caption(f"fhdp-mpc: {title}")
+    return pygame.display.set_mode(SIZE)
 
 
 def _dispatch_events() -> None:

@@ -71,14 +71,14 @@ class QuadcopterScene(Scene):
 
 def _camera(position: Array, followed: Array, goal: Array) -> Camera:
     """Frame the craft, and the goal too while that leaves the craft large enough to read."""
-    target = followed + _shortened((goal - followed) / 2, 3.0)
+    target = followed + _shortened((goal - followed) / 2, np.array([3.0, 3.0, 1.0]))
     usual = Camera(target, 4.6 + 1.6 * float(np.linalg.norm(target - followed)))
     return usual.backed_off(np.array([position, 2 * target - followed]))
 
 
-def _shortened(vector: Array, limit: float) -> Array:
-    """`vector`, with its length eased to below `limit`."""
-    return vector / np.hypot(1, np.linalg.norm(vector) / limit)
+def _shortened(vector: Array, limits: Array | float) -> Array:
+    """`vector`, eased into the ellipsoid with these half-axes."""
+    return vector / np.hypot(1, np.linalg.norm(vector / limits))
 
 
 def _body_axes(roll: float, pitch: float, yaw: float) -> Array:
@@ -97,7 +97,7 @@ def _draw_grid(canvas: "Canvas", camera: Camera, centre: Array) -> None:
     ends = np.concatenate([np.stack([corners, corners + side], axis=1) for side in np.eye(3)[:2]])
     strengths = 1.2 * (1 - np.linalg.norm(ends.mean(axis=1) - centre, axis=1) / GRID_REACH)
     seen = (strengths > 0) & (camera.depth(ends) > NEAREST).all(axis=1)
-    canvas.segments(camera.project(ends[seen]), style.GRID, strengths[seen].tolist())
+    canvas.segments(camera.project(ends[seen]), style.GRID, strengths[seen])
 
 
 def _draw_goal(canvas: "Canvas", camera: Camera, goal: Array, foot: Array) -> None:
