@@ -5,8 +5,20 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from fhdp_mpc.compiler.tracing.symbols import NUMBERS, Symbol, cast, kind_of, select
-from fhdp_mpc.compiler.tracing.tape import current, refuse
+from fhdp_mpc.compiler.tracing.symbols import (
+    NUMBERS,
+    Symbol,
+    cast,
+    kind_of,
+    refuse_index,
+    refuse_text,
+    select,
+)
+from fhdp_mpc.compiler.tracing.tape import MAX_NODES, current, refuse
+
+WRITES_TO_FROZEN = (
+    "it writes to an array that outlives the call; make the array inside the function, or copy it"
+)
 
 
 def _as_function(function: Callable[..., Any]) -> Any:
@@ -29,7 +41,7 @@ class SymbolicArray(np.ndarray):
     __array_priority__ = 100.0
 
     @property
-    def dtype(self) -> Any:  # type: ignore[override]
+    def dtype(self) -> Any:
         return np.dtype(kind_of(entries(self).flat[0]) if self.size else np.float64)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
@@ -47,10 +59,7 @@ class SymbolicArray(np.ndarray):
 
     def __setitem__(self, index: Any, value: Any) -> None:
         if not self.flags.writeable:
-            refuse(
-                "it writes to an array that outlives the call; "
-                "make the array inside the function, or copy it"
-            )
+            refuse(WRITES_TO_FROZEN)
         values = as_array(value, self.dtype)
         if _is_mask(index) and index.shape == self.shape and values.ndim == 0:
             index, values = ..., elementwise(select, index, values, self)
@@ -70,9 +79,7 @@ class SymbolicArray(np.ndarray):
     def tolist(self) -> Any:
         return [self[row, ...].tolist() for row in range(len(self))] if self.ndim else self.item()
 
-    def __pow__(self, exponent: Any) -> Any:  # NumPy's shortcuts depend on the true dtype
-        return np.power(self, exponent)
-
+    __pow__ = _as_function(np.power)  # NumPy's shortcuts depend on the true dtype
     all = _as_function(np.all)
     any = _as_function(np.any)
     clip = _as_function(np.clip)
@@ -84,7 +91,7 @@ class SymbolicArray(np.ndarray):
     put = _refused("put")
     tobytes = _refused("tobytes")
     view = _refused("view")
-    __str__ = __format__ = _refused("__str__")
+    __str__ = __format__ = refuse_text
 
     def __repr__(self) -> str:
         return f"<array of shape {self.shape}>"
@@ -96,14 +103,14 @@ def entries(array: np.ndarray) -> np.ndarray:
 
 
 def as_array(value: Any, dtype: Any = None, *, copy: bool = False) -> Any:
-    """`np.asarray`: a `SymbolicArray`, unless it holds known numbers other than float64."""
+    """`np.asarray`: a `SymbolicArray`, unless its numbers are known, and many or not float64."""
     array = value if isinstance(value, SymbolicArray) else np.asarray(value)
     if isinstance(array, SymbolicArray) and (dtype is None or array.dtype == dtype):
         return array.copy() if copy else array
     array = entries(array)
     if array.dtype != object:
         array = array.astype(array.dtype if dtype is None else dtype, copy=copy)
-        if array.dtype != np.float64:
+        if array.dtype != np.float64 or array.size > MAX_NODES:
             return array
         numbers, kind = list(array.flat), np.float64
     else:
@@ -118,7 +125,7 @@ def as_array(value: Any, dtype: Any = None, *, copy: bool = False) -> Any:
 
 def elementwise(function: Callable[..., Any], *operands: Any) -> Any:
     """Broadcast a function of single numbers over `operands`."""
-    broadcast = np.broadcast(*(entries(as_array(operand)) for operand in operands))
+    broadcast = np.broadcast(*map(_operand, operands))
     current().spend(broadcast.size)
     return as_array(_filled([function(*numbers) for numbers in broadcast], broadcast.shape))
 
@@ -154,6 +161,11 @@ def lowered(value: Any) -> Any:
     return array
 
 
+def _operand(value: Any) -> np.ndarray:
+    """A lone number keeps its kind, since Python's numbers yield to the other side's dtype."""
+    return _filled([value], ()) if isinstance(value, NUMBERS) else entries(as_array(value))
+
+
 def _filled(numbers: list[Any], shape: tuple[int, ...]) -> np.ndarray:
     return np.fromiter(numbers, object, len(numbers)).reshape(shape)
 
@@ -177,4 +189,6 @@ def _known_index(index: Any) -> Any:
     """The size of a masked array depends on the mask, so each of its entries is a branch."""
     if isinstance(index, tuple):
         return tuple(map(_known_index, index))
+    if isinstance(index, SymbolicArray) and not _is_mask(index) and varies(index):
+        refuse_index(index)
     return lowered(index)

@@ -25,7 +25,7 @@ _ON_OBJECTS = numpy_rules.REARRANGING | numpy_rules.ARITHMETIC | numpy_rules.ORD
 
 def call_function(function: Any, /, *arguments: Any, **options: Any) -> Any:
     if function in numpy_rules.ALIASING:
-        return numpy_rules.ALIASING[function](*arguments, **options)
+        return _by_rule(function, numpy_rules.ALIASING[function], arguments, options)
     if function in numpy_rules.REARRANGING:
         return _on_objects(function, *arguments, **options)
     if options.get("out") is not None:
@@ -34,10 +34,10 @@ def call_function(function: Any, /, *arguments: Any, **options: Any) -> Any:
     if not varies([arguments, *options.values()]):
         return _on_known_numbers(function, *arguments, **options)
     if function in numpy_rules.RULES:
-        return numpy_rules.RULES[function](*arguments, **options)
-    if function in _ON_OBJECTS:
-        return _on_objects(function, *arguments, **options)
-    refuse(f"it gives a varying number to {function.__module__}.{function.__name__}")
+        return _by_rule(function, numpy_rules.RULES[function], arguments, options)
+    if function not in _ON_OBJECTS:
+        refuse(f"it gives a varying number to {function.__name__}, which cannot be traced")
+    return _on_objects(function, *arguments, **options)
 
 
 def call_ufunc(ufunc: np.ufunc, method: str, /, *inputs: Any, **options: Any) -> Any:
@@ -61,8 +61,17 @@ def call_ufunc(ufunc: np.ufunc, method: str, /, *inputs: Any, **options: Any) ->
         first, second = map(as_array, inputs)
         inputs = first.reshape(first.shape + (1,) * second.ndim), second
     if options or method == "reduceat" or ufunc.signature or ufunc.nout > 1:
-        refuse(f"it calls {ufunc.__name__} in a way that has no rule; use its plain form")
+        refuse(f"it calls {ufunc.__name__} with an unusual option; use its plain form")
     return unboxed(elementwise(partial(compute, ufunc.__name__, ufunc), *inputs))
+
+
+def _by_rule(function: Any, rule: Callable[..., Any], arguments: Any, options: Any) -> Any:
+    try:
+        return rule(*arguments, **options)
+    except TypeError as error:
+        if "argument" in str(error):
+            refuse(f"it calls {function.__name__} with an unusual option; use its plain form")
+        raise
 
 
 def _folded(
@@ -101,7 +110,7 @@ def _on_objects(function: Any, /, *arguments: Any, dtype: Any = None, **options:
     sources: list[np.ndarray] = []
 
     def plain(value: Any) -> Any:
-        if not isinstance(value, SymbolicArray):
+        if not isinstance(value, np.ndarray):
             return value
         sources.append(entries(value))
         return sources[-1]
@@ -112,7 +121,7 @@ def _on_objects(function: Any, /, *arguments: Any, dtype: Any = None, **options:
         if not isinstance(value, np.ndarray):
             return value
         if dtype is None and any(np.may_share_memory(value, source) for source in sources):
-            return value.view(SymbolicArray)
+            return value.view(SymbolicArray) if value.dtype == object else value
         return as_array(value, dtype)
 
     if options.get("out") is not None:

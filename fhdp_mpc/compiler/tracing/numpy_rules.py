@@ -29,7 +29,10 @@ ORDERING = frozenset({np.argmax, np.argmin, np.argsort, np.sort})
 
 
 def _array(object: Any, dtype: Any = None, *, copy: bool | None = True, ndmin: int = 0) -> Any:
-    array = as_array(object, dtype, copy=bool(copy))
+    if not copy and type(object) is np.ndarray and object.dtype.kind != "O":
+        array = np.asarray(object, dtype)  # converting it would part it from its other names
+    else:
+        array = as_array(object, dtype, copy=bool(copy))
     return array.reshape((1,) * (ndmin - array.ndim) + array.shape) if ndmin else array
 
 

@@ -1,15 +1,12 @@
 """Copies of a user's function and of all that it can reach, so that tracing changes nothing."""
 
-import abc
 import builtins
 import collections
-import contextlib
 import enum
 import functools
 import numbers
 import operator
 import types
-import typing
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 
@@ -17,11 +14,19 @@ import numpy as np
 
 from fhdp_mpc.compiler.tracing import bytecode
 from fhdp_mpc.compiler.tracing.arrays import SymbolicArray, as_array
+from fhdp_mpc.compiler.tracing.classes import (
+    MARKER_BASES,
+    PLAIN_BASES,
+    attributes_of,
+    is_plain_class,
+)
 from fhdp_mpc.compiler.tracing.errors import COPY_MARK
 from fhdp_mpc.compiler.tracing.runge_kutta import InlinedRungeKutta
 from fhdp_mpc.compiler.tracing.standins import Opaque, is_library, is_own, standin_for
-from fhdp_mpc.compiler.tracing.tape import MAX_NODES, refuse
+from fhdp_mpc.compiler.tracing.tape import refuse
 from fhdp_mpc.problem.integrators import RungeKutta, rk4
+
+MAX_COPIED = 200_000  # entries of containers and arrays
 
 _IMMUTABLE = (
     type(None), type(...), type(NotImplemented), numbers.Number, str, bytes, range, slice,
@@ -30,8 +35,6 @@ _IMMUTABLE = (
 )  # fmt: skip
 _SEQUENCES = (list, set, collections.deque)
 _MAPPINGS = (dict, collections.OrderedDict, collections.defaultdict)
-_PLAIN_BASES = (object, tuple, types.SimpleNamespace)
-_MARKER_BASES = (abc.ABC, typing.Generic, typing.Protocol)
 # Of a class's special attributes, these would run or bind the copy to the original's layout.
 _NOT_INHERITED = frozenset({"__dict__", "__weakref__", "__slots__", "__init_subclass__", "__del__"})
 
@@ -71,6 +74,7 @@ class Sandbox:
 
     def __init__(self) -> None:
         self._copies: dict[int, tuple[Any, Any]] = {}  # holds the original, so its id stays its own
+        self._room = MAX_COPIED
         self._globals: dict[int, Globals] = {}
         self._watched: list[tuple[str, Callable[[], list[Any]], list[Any]]] = []
 
@@ -103,13 +107,13 @@ class Sandbox:
     def _new_copy(self, value: Any, name: str) -> Any:
         kind = type(value)
         if value is rk4:
-            return lambda *arguments, **options: self.copy(rk4(*arguments, **options), "rk4")
+            return self._rk4
         if kind is RungeKutta:
             return InlinedRungeKutta(value, self.copy(value.ode, name))
         if isinstance(value, types.ModuleType):
             return Module(self, value)
         if kind in (np.ndarray, SymbolicArray):
-            return _frozen_array(value, name)
+            return self._array(value, name)
         if kind in (tuple, types.MappingProxyType, *_SEQUENCES, *_MAPPINGS):
             return self._container(value, name)
         if kind is types.FunctionType:
@@ -119,11 +123,35 @@ class Sandbox:
         wrapper = self._wrapper(value, name)
         if wrapper is not None:
             return wrapper
-        return self._instance(value, name) if _is_plain_class(kind) else standin_for(value)
+        return self._instance(value, name) if is_plain_class(kind) else standin_for(value)
+
+    def _rk4(self, f: Any, **options: Any) -> InlinedRungeKutta:
+        """`rk4` within a trace. Its ODE may reach local variables, so it gets an inner sandbox."""
+
+        def ode(*arguments: Any) -> Any:
+            inner = Sandbox()
+            inner._copies = dict(self._copies)
+            rates = inner.copy(f, "rk4's function")(*arguments)
+            inner.check_unchanged()
+            return rates
+
+        return InlinedRungeKutta(rk4(f, **options), ode)
+
+    def _make_room(self, entries: int) -> bool:
+        fits = entries <= self._room
+        self._room -= entries if fits else 0
+        return fits
+
+    def _array(self, array: np.ndarray, name: str) -> Any:
+        if type(array) is np.ndarray and array.dtype == object:
+            return Opaque(f"it reads {name}, an array of objects; use a list")
+        frozen = (as_array(array) if self._make_room(array.size) else array)[...]
+        frozen.flags.writeable = False
+        return frozen
 
     def _container(self, value: Any, name: str) -> Any:
-        if len(value) > MAX_NODES:
-            return Opaque(f"it reads {name}, which has over MAX_NODES = {MAX_NODES:,} entries")
+        if not self._make_room(len(value)):
+            return Opaque(f"it reads {name}, past MAX_COPIED = {MAX_COPIED:,} entries of data")
         if isinstance(value, tuple):
             return tuple(self.copy(entry, name) for entry in value)
         copy = self._remember(value, value.copy())
@@ -191,11 +219,11 @@ class Sandbox:
         return None
 
     def _class(self, original: type) -> Any:
-        if issubclass(original, BaseException | enum.Enum) or original in _PLAIN_BASES:
+        if issubclass(original, BaseException | enum.Enum) or original in PLAIN_BASES:
             return original
-        if not _is_plain_class(original):
+        if not is_plain_class(original):
             return standin_for(original)
-        bases = [self.copy(base, "") for base in original.__bases__ if base not in _MARKER_BASES]
+        bases = [self.copy(base, "") for base in original.__bases__ if base not in MARKER_BASES]
         if id(original) in self._copies:  # a base class refers to this one
             return self._copies[id(original)][1]
         copy = self._remember(original, type(original.__name__, tuple(bases), {}))
@@ -218,7 +246,7 @@ class Sandbox:
         else:
             base = types.SimpleNamespace if isinstance(value, types.SimpleNamespace) else object
             copy = base.__new__(kind)
-        self._copy_attributes(_attributes(value), self._remember(value, copy), name)
+        self._copy_attributes(attributes_of(value), self._remember(value, copy), name)
         return copy
 
     def _copy_attributes(self, attributes: dict[str, Any], copy: Any, name: str) -> None:
@@ -237,44 +265,8 @@ class _Uncached:
         return self.function(instance)
 
 
-def _is_plain_class(kind: type) -> bool:
-    """Whether a class is the user's all the way up, so that its state is in its attributes."""
-    return (
-        kind is not object
-        and all(
-            base in _PLAIN_BASES + _MARKER_BASES
-            or (base.__flags__ & _HEAP_TYPE and not is_library(base.__module__))
-            for base in kind.__mro__
-        )
-        and type(kind).__module__ in ("builtins", "abc", "typing")
-    )
-
-
-_HEAP_TYPE = 1 << 9
-
-
-def _attributes(instance: Any) -> dict[str, Any]:
-    attributes: dict[str, Any] = {}
-    with contextlib.suppress(AttributeError):
-        attributes |= object.__getattribute__(instance, "__dict__")
-    for base in type(instance).__mro__:
-        for name, slot in vars(base).items():
-            if isinstance(slot, types.MemberDescriptorType) and name != "__dict__":
-                with contextlib.suppress(AttributeError):  # a slot may be empty
-                    attributes[name] = slot.__get__(instance)
-    return attributes
-
-
 def _contents(cell: types.CellType) -> list[Any]:
     try:
         return [cell.cell_contents]
     except ValueError:
         return []
-
-
-def _frozen_array(array: np.ndarray, name: str) -> Any:
-    if type(array) is np.ndarray and array.dtype == object:
-        return Opaque(f"it reads {name}, an array of objects; use a list")
-    frozen = (as_array(array) if array.size <= MAX_NODES else array)[...]
-    frozen.flags.writeable = False
-    return frozen

@@ -6,7 +6,6 @@ import copy
 import dataclasses
 import functools
 import math
-import operator
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -17,7 +16,7 @@ import numpy as np
 from fhdp_mpc.compiler.tracing.arrays import SymbolicArray, as_array, entries, mapped, varies
 from fhdp_mpc.compiler.tracing.dispatch import call_function, call_ufunc
 from fhdp_mpc.compiler.tracing.formulas import FORMULAS
-from fhdp_mpc.compiler.tracing.symbols import NUMBERS, Symbol, cast, compute, kind_of
+from fhdp_mpc.compiler.tracing.symbols import NUMBERS, Symbol, cast, compute, kind_of, select
 from fhdp_mpc.compiler.tracing.tape import refuse
 
 # Code from these is never copied. The rest counts as the user's.
@@ -82,7 +81,7 @@ class NumberType(type):
         return getattr(cls.original, name)
 
 
-_NUMBER_TYPES = {
+_NUMBER_TYPES: dict[type, NumberType] = {
     kind: NumberType(kind.__name__, (), {"original": kind, "dtype": np.dtype(kind)})
     for kind in (float, int, np.float64, np.float32, np.float16, np.int64, np.int32, np.bool_)
 }
@@ -137,18 +136,16 @@ def _numerical(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def _extreme(native: Callable[..., Any], name: str) -> Callable[..., Any]:
-    """`min` or `max`, as one operation instead of a branch."""
+def _extreme(native: Callable[..., Any], beats: np.ufunc) -> Callable[..., Any]:
+    """`min` or `max`, by selects instead of branches. As in Python, a later NaN never wins."""
 
     def extreme(*arguments: Any, **options: Any) -> Any:
         values = list(arguments[0] if len(arguments) == 1 else arguments)
         numeric = all(isinstance(value, NUMBERS) for value in values)
         if "key" in options or not numeric or not varies(values):
             return native(values, **options)
-        promoted = operator.or_ if set(map(kind_of, values)) == {np.bool_} else operator.add
-        known = [value for value in values if not varies(value)]
-        values = [value for value in values if varies(value)] + known
-        return functools.reduce(partial(compute, name, promoted), values)
+        best = functools.reduce(lambda old, new: select(beats(new, old), new, old), values)
+        return best if any(isinstance(value, np.generic) for value in values) else best.item()
 
     return extreme
 
@@ -207,8 +204,8 @@ _SPECIAL: dict[int, Any] = {
             for name in _IMPURE_BUILTINS.split()
         ),
         (type, _TypeOfType("type", (), {})),
-        (min, _extreme(min, "minimum")),
-        (max, _extreme(max, "maximum")),
+        (min, _extreme(min, np.less)),
+        (max, _extreme(max, np.greater)),
         (np.errstate, _errstate),
         (np.r_, Concatenator(np.r_)),
         (np.c_, Concatenator(np.c_)),

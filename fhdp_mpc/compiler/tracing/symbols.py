@@ -12,7 +12,7 @@ from fhdp_mpc.compiler.tracing.formulas import FORMULAS, ON_BOOLEANS
 from fhdp_mpc.compiler.tracing.tape import current, op, refuse
 
 NUMBERS = (float, int, np.floating, np.integer, np.bool_)
-_EXACT_KINDS = (float, int, np.float64, np.int64, np.bool_)
+_EXACT_KINDS = (float, int, bool, np.float64, np.int64, np.bool_)
 
 
 def _operator(ufunc: np.ufunc, native: Callable[..., Any], *, reflected: bool = False) -> Any:
@@ -30,6 +30,14 @@ def _operator(ufunc: np.ufunc, native: Callable[..., Any], *, reflected: bool = 
 
 def _operators(ufunc: np.ufunc, native: Callable[..., Any]) -> tuple[Any, Any]:
     return _operator(ufunc, native), _operator(ufunc, native, reflected=True)
+
+
+def refuse_index(value: Any) -> NoReturn:
+    refuse("it uses a varying number as an index or a count; use np.interp or np.where")
+
+
+def refuse_text(value: Any, specification: str = "") -> NoReturn:
+    refuse("it turns a varying number into text, as for a message; remove that")
 
 
 class Symbol:
@@ -99,16 +107,14 @@ class Symbol:
             "build arrays with np.array or np.zeros, as float64"
         )
 
-    def __index__(self) -> NoReturn:
-        refuse("it uses a varying number as an index or a count; use np.interp or np.where")
+    __int__ = __float__
+
+    __index__ = refuse_index
 
     def __hash__(self) -> NoReturn:
         refuse("it uses a varying number as a key; use if or np.where")
 
-    def __format__(self, specification: str = "") -> NoReturn:
-        refuse("it turns a varying number into text, as for a message; remove that")
-
-    __str__ = __format__
+    __str__ = __format__ = refuse_text
 
     def __repr__(self) -> str:
         return "<varying number>"
@@ -151,8 +157,7 @@ def number_at(node: int, kind: type) -> Any:
     """A symbol for `node`, or a plain number where its value is known."""
     if kind is bool:  # `is True` cannot be overloaded, so Python's booleans are never symbols
         return bool(number_at(node, np.bool_))
-    if kind not in _EXACT_KINDS:
-        refuse(f"it computes in {kind.__name__}; use float64")
+    _require_exact(kind)
     value = current().graph.value(node)
     return Symbol(node, kind) if value is None else kind(value)
 
@@ -162,6 +167,7 @@ def compute(name: str, native: Callable[..., Any], *operands: Any) -> Any:
     if Symbol not in map(type, operands):
         return native(*operands)
     kind = _result_kind(native, *map(kind_of, operands))
+    _require_exact(kind)
     if kind is np.bool_:
         name = ON_BOOLEANS.get(name, name)
     if name not in FORMULAS or (name == "reciprocal" and kind is np.int64):
@@ -189,6 +195,11 @@ def select(condition: Any, yes: Any, no: Any) -> Any:
     if type(condition) is not Symbol:
         return cast(yes if condition else no, kind)
     return number_at(op("select", condition.node, node_of(yes), node_of(no)), kind)
+
+
+def _require_exact(kind: type) -> None:
+    if kind not in _EXACT_KINDS:
+        refuse(f"it computes in {kind.__name__}; use float64")
 
 
 @cache

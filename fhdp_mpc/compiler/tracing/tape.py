@@ -7,7 +7,7 @@ from contextvars import ContextVar
 from typing import NoReturn
 
 from fhdp_mpc.compiler.graph import Graph
-from fhdp_mpc.compiler.tracing.errors import Location, RefusalError, users_line
+from fhdp_mpc.compiler.tracing.errors import Location, RefusalError, is_installed, users_line
 
 MAX_NODES = 50_000
 MAX_PATHS = 256
@@ -130,7 +130,9 @@ def op(operation: str, *operands: int | float) -> int:
 
 def refuse(reason: str, location: Location | None = None) -> NoReturn:
     """End the trace. The tape remembers, because NumPy swallows or replaces some exceptions."""
-    refusal = RefusalError(reason, location or users_line(inspect.currentframe()))
+    if location is None or is_installed(location[0]):
+        location = users_line(inspect.currentframe()) or location
+    refusal = RefusalError(reason, location)
     tape = _CURRENT.get(None)
     if tape is not None and tape.refusal is None:
         tape.refusal = refusal

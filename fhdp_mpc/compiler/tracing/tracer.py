@@ -3,6 +3,7 @@
 import numpy as np
 
 from fhdp_mpc.compiler.graph import Expression, Graph, GraphTooLargeError
+from fhdp_mpc.compiler.tracing.arrays import WRITES_TO_FROZEN
 from fhdp_mpc.compiler.tracing.boundary import inputs, nodes_of, numbers_from_symbols
 from fhdp_mpc.compiler.tracing.errors import UntraceableError, definition, users_line
 from fhdp_mpc.compiler.tracing.sandbox import Sandbox
@@ -27,7 +28,7 @@ def trace(
             outputs = _record(tape, function, state_size, control_size, layout)
         if tape.refusal is not None:
             raise tape.refusal
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         refusal = tape.refusal
         # With branches, the wrong shape may lie on a path that no real input takes.
         if isinstance(error, ShapeError) and refusal is None and not tape.has_branched:
@@ -56,8 +57,10 @@ def _record(
     return tape.explore(run)
 
 
-def _reason(error: Exception) -> str:
+def _reason(error: BaseException) -> str:
     if isinstance(error, GraphTooLargeError):
         return f"it needs more than MAX_NODES = {MAX_NODES:,} graph nodes"
+    if isinstance(error, ValueError) and "read-only" in str(error):
+        return WRITES_TO_FROZEN
     message = str(error).partition("\n")[0].rstrip(".")
     return f"it can raise {type(error).__name__}" + (f" ({message})" if message else "")
