@@ -19,7 +19,8 @@ def controllers(peer: str, system: str, problem: Problem) -> dict[str, Controlle
     try:
         return BUILDERS[peer](system, problem)
     except ModuleNotFoundError as error:
-        cure = "acados's installation guide" if peer == "acados" else 'the "bench" extra'
+        in_extra = error.name in ("casadi", "do_mpc")
+        cure = 'the "bench" extra' if in_extra else "acados's installation guide"
         raise PeerUnavailable(f"{error.name} is not installed; see {cure}") from error
     except OSError as error:
         raise PeerUnavailable(f"its libraries did not load ({error})") from error
