@@ -34,6 +34,7 @@ class Window:
     def __init__(self, scene: Scene) -> None:
         self._scene = scene
         self._due = -np.inf
+        self._seconds_to_draw = 0.0
         self._subject = np.zeros(2)
         self._pushes: list[Array] = []
         self._last_push = np.zeros(2), -np.inf
@@ -55,10 +56,11 @@ class Window:
         self._due = max(self._due + seconds, time.perf_counter())
         while self._scene.moves_between_steps and seconds and not self.wants_to_close():
             now = time.perf_counter()
-            if self._due - now < 1.5 * SECONDS_PER_FRAME:
+            interval = max(SECONDS_PER_FRAME, self._seconds_to_draw)
+            if self._due - now < 1.5 * interval:
                 break
-            self._draw(view.partway(1 - (self._due - now - SECONDS_PER_FRAME) / seconds))
-            _sleep_until(now + SECONDS_PER_FRAME)
+            self._draw(view.partway(1 - (self._due - now - interval) / seconds))
+            _sleep_until(now + interval)
         self._draw(view)
         _sleep_until(self._due)
 
@@ -83,18 +85,19 @@ class Window:
             self._last_push = direction, time.perf_counter()
 
     def _draw(self, view: View) -> None:
-        canvas = Canvas()
+        began, canvas = time.perf_counter(), Canvas()
         self._subject = self._scene.draw(canvas, view)
         if self._scene.can_be_pushed:
             corner = style.WIDTH - 10, style.SCENE_BOTTOM - 9
             canvas.text("click or press an arrow key to push", corner, style.MUTED, size=9, align=1)
         direction, when = self._last_push
-        if time.perf_counter() - when < SECONDS_OF_PUSH_ARROW:
+        if began - when < SECONDS_OF_PUSH_ARROW:
             start, tip = self._subject - 62 * direction, self._subject - 18 * direction
             canvas.arrow(start, tip, style.ALERT, 5)
         screen = _our_screen() or _open_screen(self._scene.title)
         screen.blit(canvas.scaled(SIZE), (0, 0))
         pygame.display.flip()
+        self._seconds_to_draw = time.perf_counter() - began
 
 
 def _our_screen() -> pygame.Surface | None:
