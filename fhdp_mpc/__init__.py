@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fhdp_mpc.adapters.adapter import Adapter
+    from fhdp_mpc.agent.agent import MPCAgent
     from fhdp_mpc.evaluation.compare import compare
     from fhdp_mpc.evaluation.comparison import Comparison
     from fhdp_mpc.evaluation.record import Rollout
@@ -13,6 +14,9 @@ if TYPE_CHECKING:
     from fhdp_mpc.problem.integrators import rk4
     from fhdp_mpc.problem.parameters import Schedule
     from fhdp_mpc.problem.problem import Problem
+    from fhdp_mpc.solver.methods import DDP, SPDP, UDP
+    from fhdp_mpc.solver.solution import Solution, Status
+    from fhdp_mpc.solver.solve import solve
 
 # Names load on first use, so that `fhdp-mpc --help` imports nothing heavy.
 _HOMES = {
@@ -25,18 +29,32 @@ _HOMES = {
     "compare": "evaluation.compare",
     "rk4": "problem.integrators",
     "rollout": "evaluation.rollout",
+    "MPCAgent": "agent.agent",
+    "DDP": "solver.methods",
+    "SPDP": "solver.methods",
+    "UDP": "solver.methods",
+    "Solution": "solver.solution",
+    "Status": "solver.solution",
+    "solve": "solver.solve",
 }
 
 __all__ = [
+    "DDP",
+    "SPDP",
+    "UDP",
     "Adapter",
     "Comparison",
+    "MPCAgent",
     "Problem",
     "QuadraticCost",
     "Rollout",
     "Schedule",
+    "Solution",
+    "Status",
     "compare",
     "rk4",
     "rollout",
+    "solve",
 ]
 
 

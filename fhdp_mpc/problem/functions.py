@@ -1,5 +1,6 @@
 """One way to call the functions that users write, whatever their signature and style."""
 
+import copy
 import inspect
 import reprlib
 from collections.abc import Callable
@@ -73,6 +74,12 @@ class UserFunction:
         self.takes_parameters = takes_parameters(
             name, function, ("x", "u") if takes_control else ("x",)
         )
+
+    def with_size(self, size: int) -> "UserFunction":
+        """A copy that insists on `size` numbers."""
+        sized = copy.copy(self)
+        sized.size = size
+        return sized
 
     def arguments(self, state: Any, control: Any, parameters: Any) -> tuple[Any, ...]:
         """Those of (x, u, p) that the function takes."""

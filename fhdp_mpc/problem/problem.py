@@ -8,7 +8,6 @@ from types import MappingProxyType
 from typing import Any
 
 import cloudpickle
-import numpy as np
 
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.costs import QuadraticCost, Weights, state_difference
@@ -29,6 +28,7 @@ class Parts:
         weights: The matrices of a `QuadraticCost`; None for a cost function.
         values: Each parameter as a number, an array, a `Schedule` or a function of `p`.
         table: `values` laid out by `layout`, one row per step.
+        compiled: The compiler's results by function name, kept for as long as the problem is.
     """
 
     arguments: dict[str, Any]
@@ -37,6 +37,7 @@ class Parts:
     layout: ParameterLayout
     values: dict[str, Any]
     table: Array
+    compiled: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def parameters_at(self, time: int) -> Parameters:
         return self.layout.unpack(self.table[min(time, len(self.table) - 1)])
@@ -212,6 +213,14 @@ class Problem:
             f"Problem(state_size={self.state_size}, control_size={self.control_size}, "
             f"horizon={self.horizon}, parameters={list(self.parameters)})"
         )
+
+
+def checked_problem(problem: Any) -> Problem:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be a Problem, not {problem!r}. For an env, use MPCAgent.from_env."
+        )
+    return problem
 
 
 def shown_parameters(

@@ -1,0 +1,177 @@
+"""One receding horizon: from each measured state to the next control."""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from fhdp_mpc.agent.estimation import Estimator
+from fhdp_mpc.agent.restarts import Restarts, first_plan_number
+from fhdp_mpc.compiler.build import evaluate
+from fhdp_mpc.problem.problem import Problem
+from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.solver.methods import Method
+from fhdp_mpc.solver.solution import Solution, Status
+from fhdp_mpc.solver.solver import Solver
+from fhdp_mpc.solver.workspace import FOLLOW, RUNNING
+
+# The first step has no warm start, so it gets this many iterations and times the time budget.
+_FIRST_ITERATIONS = 200
+_FIRST_TIME_FACTOR = 20
+_LEAST_RESTART_ITERATIONS = 10
+_CANDIDATES = 256
+_BLACK_BOX_CANDIDATES = 16
+
+
+@dataclass(frozen=True)
+class Settings:
+    """An agent's arguments, already checked."""
+
+    problem: Problem
+    method: Method
+    max_iterations: int
+    tolerance: float
+    time_budget: float | None
+    restarts: int | None
+    delay: int
+    priors: dict[str, Any]
+    seed: int
+
+
+class Horizon:
+    """The state of one episode. Its plan starts `delay` steps after the measured state."""
+
+    def __init__(self, settings: Settings, values: dict[str, Any]) -> None:
+        self.settings = settings
+        self._bind()
+        self.reset(values)
+
+    def _bind(self) -> None:
+        settings = self.settings
+        self.solver = Solver(settings.problem, settings.method, settings.tolerance)
+        n, s = settings.problem.state_size, settings.problem.control_size
+        self._start, self._control = self.solver.ws.start, self.solver.ws.plan[0, n : n + s]
+
+    def reset(self, values: dict[str, Any]) -> None:
+        settings, solver = self.settings, self.solver
+        problem = settings.problem
+        self._estimator = Estimator(problem, settings.priors, values) if settings.priors else None
+        self._use(values)
+        self._pending: deque[Array] = deque()
+        for step in range(settings.delay):
+            solver.reset(step)
+            self._pending.append(self._control.copy())
+        solver.reset(settings.delay)
+        count = settings.restarts
+        if count is None:
+            count = _CANDIDATES if solver.expansions.all_compiled else _BLACK_BOX_CANDIDATES
+        has_goal = problem._parts.weights is not None
+        first_plan = first_plan_number(settings.seed)
+        self._restarts = Restarts(count, first_plan, has_goal) if count else None
+        self._time = 0
+        self._last_point: Array | None = None
+        self._outcome: tuple[Status, int] | None = None
+        self._solution: Solution | None = None
+
+    def set_values(self, changes: dict[str, Any]) -> None:
+        """Change parameters. Estimation starts afresh if it covers one of them."""
+        values, estimator = self.values | changes, self._estimator
+        if not changes.keys().isdisjoint(self.settings.priors):
+            estimator = Estimator(self.settings.problem, self.settings.priors, values)
+        self.solution()  # it describes the plan under the old parameters
+        self._use(values)
+        self._estimator = estimator
+
+    def _use(self, values: dict[str, Any]) -> None:
+        parts = self.settings.problem._parts
+        self.solver.set_table(parts.layout.table(values))
+        self.values = values
+
+    def step(self, state: Array) -> Array:
+        """The control for a finite state. After an exception, the same step can be tried again."""
+        settings, solver = self.settings, self.solver
+        iterations, deadline = settings.max_iterations, None
+        if not self._time:
+            iterations = max(iterations, _FIRST_ITERATIONS)
+        if settings.time_budget is not None:
+            factor = 1 if self._time else _FIRST_TIME_FACTOR
+            deadline = perf_counter() + factor * settings.time_budget
+        if self._estimator:
+            self._learn(self._estimator, state)
+        self._start[:] = self._ahead(state) if settings.delay else state
+        self._outcome = self._solution = None
+
+        is_behind = solver.ws.clock < self._time + settings.delay
+        if solver.run(FOLLOW, is_behind) == RUNNING:
+            status = solver.improve(iterations, deadline)
+        else:
+            status, solver.history = Status.FAILED, [math.inf]
+        spent = len(solver.history) - 1
+        if self._restarts and self._restarts.is_due(solver, status):
+            iterations = max(iterations, _LEAST_RESTART_ITERATIONS)
+            status, more = self._restarts.run(solver, status, iterations, deadline)
+            spent += more
+        self._outcome = status, spent
+        self._time += 1
+
+        control = applied = self._fallback() if status is Status.FAILED else self._control.copy()
+        if settings.delay:
+            self._pending.append(control.copy())
+            applied = self._pending.popleft()
+        if self._estimator:
+            self._last_point = np.concatenate([state, applied])
+        return control
+
+    def solution(self) -> Solution | None:
+        """The last step's plan. It is copied out only when someone asks."""
+        if self._solution is None and self._outcome is not None:
+            self._solution = self.solver.solution(*self._outcome)
+        return self._solution
+
+    def _fallback(self) -> Array:
+        """The feedback of the last good plan, which a failed rollout leaves in place."""
+        ws, n = self.solver.ws, len(self._start)
+        with np.errstate(all="ignore"):
+            control = self._control - ws.gains[0, :, :n] @ (self._start - ws.plan[0, :n])
+        control = np.where(np.isfinite(control), control, self._control)
+        return np.clip(control, ws.control_low, ws.control_high)
+
+    def _row(self, time: int) -> Array:
+        return self.solver.ws.parameters[min(time, self.solver.ws.last_row)]
+
+    def _predict(self, point: Array, row: Array) -> Array:
+        (result,) = evaluate(self.solver.expansions.kernels["dynamics"], point[np.newaxis], row)
+        self.solver.raise_errors()
+        return result
+
+    def _ahead(self, state: Array) -> Array:
+        """The state once the pending controls have acted, as far as the model stays finite."""
+        for time, control in enumerate(self._pending, self._time):
+            following = self._predict(np.concatenate([state, control]), self._row(time))
+            if not np.isfinite(following).all():
+                break
+            state = following
+        return state
+
+    def _learn(self, estimator: Estimator, state: Array) -> None:
+        point, self._last_point = self._last_point, None
+        if point is not None:
+            estimator.update(
+                lambda row: self._predict(point, row), self._row(self._time - 1), state
+            )
+            self._use(self.values | estimator.values())
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Compiled code cannot be pickled: it is built again from the problem."""
+        bound = ("solver", "_start", "_control")
+        state = {name: value for name, value in vars(self).items() if name not in bound}
+        return state | {"saved": self.solver.save()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: value for name, value in state.items() if name != "saved"})
+        self._bind()
+        self._use(self.values)
+        self.solver.restore(state["saved"])

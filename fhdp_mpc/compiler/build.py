@@ -1,0 +1,134 @@
+"""Compile a problem's function if that gives the same numbers; else run it as a black box."""
+
+import ctypes
+import inspect
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+from fhdp_mpc.compiler import seam
+from fhdp_mpc.compiler.black_box import BlackBoxKernels
+from fhdp_mpc.compiler.kernels import CompiledKernels
+from fhdp_mpc.compiler.seam import LANES, Kernels, padded
+from fhdp_mpc.compiler.tracing import UntraceableError, trace
+from fhdp_mpc.problem.errors import BlackBoxWarning, ShapeError
+from fhdp_mpc.problem.functions import UserFunction
+from fhdp_mpc.problem.integrators import RungeKutta
+from fhdp_mpc.problem.problem import Problem
+from fhdp_mpc.problem.validation import Array
+
+# How far the sample points lie from the goal.
+_SAMPLE_SPREADS = (0.0, 0.1, 0.1, 1.0, 1.0, 1.0, 3.0, 3.0)
+# These mean that a function is broken, rather than asked about a point outside its domain.
+_MISTAKES = (ShapeError, AttributeError, IndexError, NameError, TypeError)
+
+
+def kernels_for(problem: Problem, name: str, errors: list[BaseException]) -> Kernels:
+    """The kernels of the problem's function `name`. A black box reports to `errors`."""
+    parts = problem._parts
+    if name not in parts.compiled:
+        parts.compiled.setdefault(name, _compile(problem, parts.functions[name]))
+    compiled = parts.compiled[name]
+    if isinstance(compiled, CompiledKernels):
+        return compiled
+    function = parts.functions[name].with_size(compiled)
+    sizes = (problem.state_size, problem.control_size, compiled)
+    return BlackBoxKernels(function, sizes, parts.layout, errors)
+
+
+def evaluate(kernels: Kernels, points: Array, parameters: Array) -> Array:
+    """Call the `values` kernel on each row of `points`."""
+    count, point_size = points.shape
+    batch = np.zeros((padded(count), point_size))
+    batch[:count] = points
+    batch = np.ascontiguousarray(batch.reshape(-1, LANES, point_size).transpose(0, 2, 1))
+    outputs = np.empty((len(batch), kernels.size, LANES))
+    arguments = (ctypes.c_int64 * len(seam.VALUES))(
+        parameters.ctypes.data,
+        *(batch.ctypes.data, batch[0].size, outputs.ctypes.data, outputs[0].size),
+        count,
+    )
+    seam.KERNEL(kernels.values())(arguments)
+    return outputs.transpose(0, 2, 1).reshape(padded(count), kernels.size)[:count]
+
+
+def _compile(problem: Problem, function: UserFunction) -> CompiledKernels | int:
+    """The compiled kernels, or for a black box the size of its result."""
+    if function.vectorized:
+        return problem.state_size
+    n, s = problem.state_size, problem.control_size
+    try:
+        kernels = CompiledKernels(trace(function, n, s, problem._parts.layout), n + s)
+    except UntraceableError as error:
+        reason, place = error.reason, (error.filename, error.lineno)
+    else:
+        if _agrees(problem, function, kernels):
+            return kernels
+        reason = "its compiled form gives other numbers; is it random, or does it keep state?"
+        place = _definition(function)
+    size = next((len(result) for _, result in _samples(problem, function)), function.size)
+    assert size is not None  # `_samples` raises where it cannot find the size
+    shares_warning = function.name == "backward_dynamics" and _is_rk4_twin(problem)
+    if not shares_warning:
+        _warn(function, reason, *place)
+    return size
+
+
+def _is_rk4_twin(problem: Problem) -> bool:
+    return problem._parts.arguments["backward_dynamics"] is None
+
+
+def _warn(function: UserFunction, reason: str, filename: str, lineno: int) -> None:
+    batches = ", or have it take batches and set vectorized=True"
+    warnings.warn_explicit(
+        f"{function.name} runs as a black box, which is much slower than compiled code. "
+        f"At {filename}:{lineno}: {reason.rstrip('.')}. To make it fast, write it with NumPy "
+        f"or math alone{batches if 'dynamics' in function.name else ''}.",
+        BlackBoxWarning,
+        filename,
+        lineno,
+    )
+
+
+def _agrees(problem: Problem, function: UserFunction, kernels: CompiledKernels) -> bool:
+    for point, expected in _samples(problem, function):
+        (actual,) = evaluate(kernels, point[np.newaxis], problem._parts.table[0])
+        if actual.shape != expected.shape:
+            return False
+        # Where the function blows up, rounding decides what it gives.
+        sound = np.abs(expected) < 1e12
+        slack = 1e-10 * max(np.abs(expected[sound]).max(initial=0), np.abs(point).max())
+        if not np.allclose(actual[sound], expected[sound], rtol=1e-7, atol=slack):
+            return False
+    return True
+
+
+def _samples(problem: Problem, function: UserFunction) -> Iterator[tuple[Array, Array]]:
+    """Points near the goal and within the bounds, with what the user's function gives there."""
+    n, parts = problem.state_size, problem._parts
+    low, high = np.hstack([problem.state_bounds, problem.control_bounds])
+    centre = parts.table[0, : len(low)] if parts.weights else np.zeros(len(low))
+    random = np.random.default_rng(0)
+    failures = []
+    for spread in _SAMPLE_SPREADS:
+        point = np.clip(centre + spread * random.standard_normal(len(low)), low, high)
+        try:
+            with np.errstate(all="ignore"):
+                result = function(point[:n], point[n:], parts.parameters_at(0))
+        except Exception as error:
+            failures.append(error)
+        else:
+            yield point, result
+    if len(failures) == len(_SAMPLE_SPREADS) and (
+        function.size is None or isinstance(failures[0], _MISTAKES)
+    ):
+        raise failures[0]
+
+
+def _definition(function: UserFunction) -> tuple[str, int]:
+    target = function.function
+    target = target.ode if isinstance(target, RungeKutta) else target
+    target = inspect.unwrap(getattr(target, "func", target))
+    code = getattr(target, "__code__", None) or getattr(type(target).__call__, "__code__", None)
+    return (code.co_filename, code.co_firstlineno) if code else ("<unknown>", 0)

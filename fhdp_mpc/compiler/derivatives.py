@@ -1,0 +1,174 @@
+"""Exact derivatives of a graph, as more nodes of the same graph."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+from fhdp_mpc.compiler.graph import Expression, Graph
+
+_STEPS = frozenset({"floor", "less", "less_equal", "equal"})
+_CHOICES = frozenset({"select", "min", "max"})
+
+
+def tangents(graph: Graph, roots: Sequence[int], seeds: Mapping[int, int]) -> list[int]:
+    """Forward mode: how `roots` change when each input in `seeds` changes by its seed."""
+    change = defaultdict(lambda: graph.zero, seeds)
+    for node in graph.ancestors(roots):
+        operation, operands, _ = graph.nodes[node]
+        if operation in _STEPS or all(change[each] == graph.zero for each in operands):
+            continue
+        first, last = operands[0], operands[-1]
+        if operation in _CHOICES:
+            condition, yes, no = _choice(graph, node)
+            change[node] = graph.apply("select", condition, change[yes], change[no])
+        elif operation in ("add", "sub", "neg"):
+            change[node] = graph.apply(operation, *(change[each] for each in operands))
+        elif operation == "masked_mul":
+            pairs = ((change[first], last), (first, change[last]))
+            change[node] = graph.sum(graph.apply(operation, *pair) for pair in pairs)
+        else:
+            change[node] = graph.sum(
+                graph.apply("mul", change[operand], partial)
+                for operand, partial in zip(operands, _partials(graph, node), strict=True)
+            )
+    return [change[root] for root in roots]
+
+
+def gradient(
+    graph: Graph, roots: Sequence[int], weights: Sequence[int], inputs: Sequence[int]
+) -> list[int]:
+    """Reverse mode: the gradient of Σ weights·roots with respect to `inputs`."""
+    shares: dict[int, list[int]] = defaultdict(list)
+    for root, weight in zip(roots, weights, strict=True):
+        shares[root].append(weight)
+    # A branch that is not taken may hold NaN, so its zero weight has to win over that.
+    always_used = set(roots)
+    for node in reversed(graph.ancestors(roots)):
+        operation, operands, _ = graph.nodes[node]
+        if not operands or operation in _STEPS or not shares[node]:
+            continue
+        weight = graph.sum(shares[node])
+        if operation in _CHOICES:
+            condition, yes, no = _choice(graph, node)
+            shares[yes].append(graph.apply("select", condition, weight, graph.zero))
+            shares[no].append(graph.apply("select", condition, graph.zero, weight))
+            continue
+        if node in always_used:
+            always_used.update(operands)
+        for operand, partial in zip(operands, _partials(graph, node), strict=True):
+            safe = node in always_used or graph.value(partial) is not None
+            shares[operand].append(graph.apply("mul" if safe else "masked_mul", weight, partial))
+    return [graph.sum(shares[each]) for each in inputs]
+
+
+def dependence(expression: Expression) -> tuple[frozenset[int], frozenset[int]]:
+    """The coordinates of the point that are read at all, and those read nonlinearly."""
+    graph, outputs = expression
+    reads: dict[int, int] = {}  # bit i stands for coordinate i
+    used = nonlinear = 0
+    for node in graph.ancestors(outputs):
+        operation, operands, payload = graph.nodes[node]
+        reads[node] = 1 << payload[1] if operation == "input" and payload[0] == "point" else 0
+        for operand in operands:
+            reads[node] |= reads[operand]
+        used |= reads[node]
+        if not (
+            operation in ("input", "add", "sub", "neg")
+            or (operation == "mul" and not all(reads[each] for each in operands))
+            or (operation == "div" and not reads[operands[1]])
+        ):
+            nonlinear |= reads[node]
+    return _set_bits(used), _set_bits(nonlinear)
+
+
+def _set_bits(mask: int) -> frozenset[int]:
+    return frozenset(index for index in range(mask.bit_length()) if mask >> index & 1)
+
+
+def _choice(graph: Graph, node: int) -> tuple[int, ...]:
+    """A select, min or max as (condition, value if true, value if false)."""
+    operation, operands, _ = graph.nodes[node]
+    if operation == "select":
+        return operands
+    ordered = operands if operation == "min" else operands[::-1]
+    return graph.apply("less", *ordered), *operands
+
+
+class _Term:
+    """A node with arithmetic operators, so that the rules below read as formulas."""
+
+    def __init__(self, graph: Graph, node: int) -> None:
+        self.graph, self.node = graph, node
+
+    def call(self, operation: str, *operands: "_Term | float") -> "_Term":
+        return _Term(self.graph, self.graph.apply(operation, *map(self.node_of, operands)))
+
+    def node_of(self, value: "_Term | float") -> int:
+        return value.node if isinstance(value, _Term) else self.graph.constant(value)
+
+    def __add__(self, other: "_Term | float") -> "_Term":
+        return self.call("add", self, other)
+
+    def __sub__(self, other: "_Term | float") -> "_Term":
+        return self.call("sub", self, other)
+
+    def __mul__(self, other: "_Term | float") -> "_Term":
+        return self.call("mul", self, other)
+
+    def __rtruediv__(self, other: float) -> "_Term":
+        return self.call("div", other, self)
+
+    def __neg__(self) -> "_Term":
+        return self.call("neg", self)
+
+    def unless_zero(self, other: "_Term") -> "_Term":
+        """Zero where `other` is: a usable slope at the tip of a cone such as ‖v‖."""
+        return self.call("select", other, self, 0)
+
+
+def _partials(graph: Graph, node: int) -> list[int]:
+    """The derivative of a node with respect to each of its operands."""
+    operation, operands, _ = graph.nodes[node]
+    y, a, b = (_Term(graph, each) for each in (node, operands[0], operands[-1]))
+    call = y.call
+
+    def power() -> list[_Term]:
+        slope = b * call("pow", a, b - 1)
+        return [slope.unless_zero(a), (y * call("log", a)).unless_zero(a)]
+
+    def angle() -> list[_Term]:
+        squared = a * a + b * b
+        inverse = (1 / squared).unless_zero(squared)
+        return [b * inverse, -a * inverse]
+
+    rules = {
+        "add": lambda: [1, 1],
+        "sub": lambda: [1, -1],
+        "neg": lambda: [-1],
+        "mul": lambda: [b, a],
+        "masked_mul": lambda: [b, a],
+        "div": lambda: [1 / b, -y * (1 / b)],
+        "abs": lambda: [call("less", 0, a) - call("less", a, 0)],
+        "sqrt": lambda: [(0.5 / y).unless_zero(y)],
+        "cbrt": lambda: [(1 / (y * y * 3)).unless_zero(y)],
+        "sin": lambda: [call("cos", a)],
+        "cos": lambda: [-call("sin", a)],
+        "exp": lambda: [y],
+        "expm1": lambda: [y + 1],
+        "log": lambda: [1 / a],
+        "log1p": lambda: [1 / (a + 1)],
+        "asin": lambda: [1 / call("sqrt", -(a * a) + 1)],
+        "acos": lambda: [-1 / call("sqrt", -(a * a) + 1)],
+        "atan": lambda: [1 / (a * a + 1)],
+        "sinh": lambda: [call("cosh", a)],
+        "cosh": lambda: [call("sinh", a)],
+        "tanh": lambda: [-(y * y) + 1],
+        "asinh": lambda: [1 / call("sqrt", a * a + 1)],
+        "acosh": lambda: [1 / call("sqrt", a * a - 1)],
+        "atanh": lambda: [1 / (-(a * a) + 1)],
+        "erf": lambda: [call("exp", -(a * a)) * (2 / math.sqrt(math.pi))],
+        "fmod": lambda: [1, call("floor", call("div", y - a, b) + 0.5)],
+        "pow": power,
+        "atan2": angle,
+    }
+    return [y.node_of(partial) for partial in rules[operation]()]

@@ -1,0 +1,181 @@
+"""From a graph to the LLVM text of a kernel.
+
+A kernel is `void kernel(i64 *arguments)`. It works through `count` points, which lie in blocks
+of four lanes. What does not differ between lanes is computed once, before the loop.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from fhdp_mpc.compiler import vector_math
+from fhdp_mpc.compiler.graph import Graph
+from fhdp_mpc.compiler.instructions import Value, Writer, literal
+from fhdp_mpc.compiler.machine import LIBRARY_FUNCTIONS
+from fhdp_mpc.compiler.seam import LANES
+
+_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+_COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
+_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor"}
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """How an argument with one value per lane lies in memory, counted in doubles.
+
+    `between_blocks` is a number, or the name of the argument that holds it.
+    """
+
+    between_entries: int
+    between_blocks: int | str
+
+
+def emit(
+    graph: Graph,
+    arguments: Sequence[str],
+    blocks: Mapping[str, Blocks],
+    results: Mapping[tuple[str, int], int],
+    *,
+    width: int = LANES,
+) -> str:
+    """The module that stores each node of `results` at its (argument, index).
+
+    Each round of the loop takes `width` lanes, one block or two.
+    """
+    return _Emitter(graph, arguments, blocks, width).module(results)
+
+
+class _Emitter:
+    def __init__(
+        self, graph: Graph, arguments: Sequence[str], blocks: Mapping[str, Blocks], width: int
+    ) -> None:
+        self.graph, self.blocks, self.width = graph, blocks, width
+        self.out = Writer()
+        self.values: dict[int, Value] = {}
+        self.broadcasts: dict[int, Value] = {}
+        self.waves: dict[int, tuple[Value, Value]] = {}
+        self.block_starts: dict[str, list[Value]] = {}
+        self.arguments = {}
+        integers = {"count"} | {layout.between_blocks for layout in blocks.values()}
+        for index, name in enumerate(arguments):
+            element = "i64" if name in integers else "ptr"
+            slot = self.out.assign(f"getelementptr i64, ptr %arguments, i64 {index}", 1, "ptr")
+            self.arguments[name] = self.out.assign(f"load {element}, {slot}", 1, element)
+
+    def module(self, results: Mapping[tuple[str, int], int]) -> str:
+        out, nodes = self.out, self.graph.nodes
+        order = self.graph.ancestors(results.values())
+        varying: set[int] = set()
+        for node in order:
+            operation, operands, payload = nodes[node]
+            if (operation == "input" and payload[0] in self.blocks) or not varying.isdisjoint(
+                operands
+            ):
+                varying.add(node)
+            elif operands:
+                self.values[node] = self._compute(node, 1)
+
+        before = out.block
+        out.lines.append("br label %loop")
+        out.begin("loop")
+        out.lines.append("")  # the loop counter, once the last block has a name
+        counter_line = len(out.lines) - 1
+        self._find_blocks(Value("%block", 1, "i64"))
+        destinations: dict[int, list[tuple[str, int]]] = {}
+        for place, node in results.items():
+            destinations.setdefault(node, []).append(place)
+        for node in order:
+            if node in varying and nodes[node].operands:
+                self.values[node] = self._compute(node, self.width)
+            for place in destinations.get(node, ()):
+                self._store(*place, self._operand(node, self.width))
+
+        following = out.binary("add", Value("%block", 1, "i64"), self.width // LANES)
+        more = out.compare("slt", out.binary("mul", following, LANES), self.arguments["count"])
+        out.lines[counter_line] = (
+            f"%block = phi i64 [0, %{before}], [{following.text}, %{out.block}]"
+        )
+        out.lines += [f"br {more}, label %loop, label %done", "done:", "ret void", "}"]
+        header = "define void @kernel(ptr %arguments) nounwind {\nentry:"
+        return "\n".join([*out.declarations.values(), header, *out.lines])
+
+    def _find_blocks(self, block: Value) -> None:
+        for name, layout in self.blocks.items():
+            step = layout.between_blocks
+            stride = self.arguments[step] if isinstance(step, str) else literal(step, 1, "i64")
+            starts = [self._offset(self.arguments[name], self.out.binary("mul", block, stride))]
+            if self.width > LANES:
+                starts.append(self._offset(starts[0], stride))
+            self.block_starts[name] = starts
+
+    def _offset(self, pointer: Value, doubles: Value | int) -> Value:
+        index = doubles if isinstance(doubles, Value) else f"i64 {doubles}"
+        return self.out.assign(f"getelementptr double, {pointer}, {index}", 1, "ptr")
+
+    def _addresses(self, name: str, index: int) -> list[Value]:
+        offset = index * self.blocks[name].between_entries
+        return [self._offset(start, offset) for start in self.block_starts[name]]
+
+    def _load(self, name: str, index: int) -> Value:
+        if name not in self.blocks:
+            return self.out.assign(f"load double, {self._offset(self.arguments[name], index)}", 1)
+        parts = [
+            self.out.assign(f"load <{LANES} x double>, {address}, align 8", LANES)
+            for address in self._addresses(name, index)
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        return self.out.shuffle(parts[0], parts[1], list(range(self.width)))
+
+    def _store(self, name: str, index: int, value: Value) -> None:
+        for number, address in enumerate(self._addresses(name, index)):
+            lanes = list(range(number * LANES, (number + 1) * LANES))
+            part = value if self.width == LANES else self.out.shuffle(value, value, lanes)
+            self.out.lines.append(f"store {part}, {address}, align 8")
+
+    def _operand(self, node: int, width: int) -> Value:
+        operation, _, payload = self.graph.nodes[node]
+        if operation == "constant":
+            return literal(payload, width)
+        # Reading an input again where it is used is cheaper than holding it in a register.
+        value = self._load(*payload) if operation == "input" else self.values[node]
+        if value.width == width:
+            return value
+        if operation == "input" or node not in self.broadcasts:
+            self.broadcasts[node] = self.out.broadcast(value, width)
+        return self.broadcasts[node]
+
+    def _compute(self, node: int, width: int) -> Value:
+        out = self.out
+        operation, operands, _ = self.graph.nodes[node]
+        if operation in ("sin", "cos"):
+            if operands[0] not in self.waves:
+                angle = self._operand(operands[0], width)
+                self.waves[operands[0]] = vector_math.sin_and_cos(out, angle)
+            return self.waves[operands[0]][operation == "cos"]
+        values = [self._operand(operand, width) for operand in operands]
+        first, last = values[0], values[-1]
+        if operation in _ARITHMETIC:
+            return out.binary(f"{_ARITHMETIC[operation]} contract", first, last)
+        if operation in _COMPARISONS:
+            return out.select(out.compare(_COMPARISONS[operation], first, last), 1.0, 0.0)
+        if operation in _INTRINSICS:
+            return out.intrinsic(_INTRINSICS[operation], first)
+        match operation:
+            case "neg":
+                return out.assign(f"fneg {first}", width)
+            case "select":
+                return out.select(out.compare("une", first, 0.0), values[1], last)
+            case "masked_mul":
+                product = out.binary("fmul", first, last)
+                return out.select(out.compare("une", first, 0.0), product, 0.0)
+            case "min" | "max":
+                wins = out.compare("olt" if operation == "min" else "ogt", first, last)
+                is_nan = out.compare("uno", first, first)
+                return out.select(out.binary("or", wins, is_nan), first, last)
+            case "exp":
+                return vector_math.exp(out, first)
+            case "log":
+                return vector_math.log(out, first)
+        if operation not in LIBRARY_FUNCTIONS:
+            raise NotImplementedError(f"No code is known for the operation {operation!r}.")
+        return vector_math.library_call(out, operation, *values)

@@ -1,0 +1,113 @@
+"""Writes LLVM instructions as text, on scalars or on vectors of doubles."""
+
+import itertools
+import struct
+from typing import NamedTuple
+
+
+class Value(NamedTuple):
+    """An LLVM value: its name or literal, how many lanes it has, and their type."""
+
+    text: str
+    width: int
+    element: str = "double"
+
+    @property
+    def type(self) -> str:
+        return self.element if self.width == 1 else f"<{self.width} x {self.element}>"
+
+    def __str__(self) -> str:
+        return f"{self.type} {self.text}"
+
+
+def literal(number: float, width: int, element: str = "double") -> Value:
+    """`number` in every lane."""
+    text = "0x" + struct.pack(">d", number).hex() if element == "double" else str(number)
+    return Value(text if width == 1 else f"splat ({element} {text})", width, element)
+
+
+class Writer:
+    """Collects the body of one function, and the declarations that it needs."""
+
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self.declarations: dict[str, str] = {}
+        self.block = "entry"
+        self._numbers = itertools.count()
+
+    def fresh(self, stem: str) -> str:
+        return f"{stem}{next(self._numbers)}"
+
+    def begin(self, block: str) -> None:
+        self.lines.append(f"{block}:")
+        self.block = block
+
+    def assign(self, instruction: str, width: int, element: str = "double") -> Value:
+        name = self.fresh("%v")
+        self.lines.append(f"{name} = {instruction}")
+        return Value(name, width, element)
+
+    def binary(self, opcode: str, left: Value, right: Value | float) -> Value:
+        other = _like(left, right)
+        return self.assign(f"{opcode} {left}, {other.text}", left.width, left.element)
+
+    def compare(self, predicate: str, left: Value, right: Value | float) -> Value:
+        opcode = "fcmp" if left.element == "double" else "icmp"
+        other = _like(left, right)
+        return self.assign(f"{opcode} {predicate} {left}, {other.text}", left.width, "i1")
+
+    def select(self, condition: Value, yes: Value | float, no: Value | float) -> Value:
+        model = Value("", condition.width)
+        return self.assign(
+            f"select {condition}, {_like(model, yes)}, {_like(model, no)}", condition.width
+        )
+
+    def bitcast(self, value: Value, element: str) -> Value:
+        target = Value("", value.width, element)
+        return self.assign(f"bitcast {value} to {target.type}", value.width, element)
+
+    def call(self, name: str, first: Value, *others: Value | float) -> Value:
+        """Call a function whose arguments and result all have the type of `first`."""
+        arguments = [first, *(_like(first, other) for other in others)]
+        types = ", ".join(each.type for each in arguments)
+        self.declarations.setdefault(name, f"declare {first.type} @{name}({types}) nounwind")
+        return self.assign(
+            f"call {first.type} @{name}({', '.join(map(str, arguments))})", first.width
+        )
+
+    def intrinsic(self, name: str, first: Value, *others: Value | float) -> Value:
+        suffix = "f64" if first.width == 1 else f"v{first.width}f64"
+        return self.call(f"llvm.{name}.{suffix}", first, *others)
+
+    def lane(self, value: Value, index: int) -> Value:
+        if value.width == 1:
+            return value
+        return self.assign(f"extractelement {value}, i32 {index}", 1, value.element)
+
+    def pack(self, scalars: list[Value]) -> Value:
+        if len(scalars) == 1:
+            return scalars[0]
+        packed = Value("poison", len(scalars))
+        for index, scalar in enumerate(scalars):
+            packed = self.assign(f"insertelement {packed}, {scalar}, i32 {index}", len(scalars))
+        return packed
+
+    def shuffle(self, left: Value, right: Value, lanes: list[int]) -> Value:
+        mask = ", ".join(f"i32 {lane}" for lane in lanes)
+        return self.assign(
+            f"shufflevector {left}, {right}, <{len(lanes)} x i32> <{mask}>", len(lanes)
+        )
+
+    def broadcast(self, scalar: Value, width: int) -> Value:
+        seed = self.assign(f"insertelement <{width} x double> poison, {scalar}, i32 0", width)
+        return self.shuffle(seed, seed, [0] * width)
+
+    def any(self, mask: Value) -> Value:
+        if mask.width == 1:
+            return mask
+        bits = self.assign(f"bitcast {mask} to i{mask.width}", 1, f"i{mask.width}")
+        return self.compare("ne", bits, 0)
+
+
+def _like(model: Value, value: Value | float) -> Value:
+    return value if isinstance(value, Value) else literal(value, model.width, model.element)

@@ -1,0 +1,147 @@
+"""The kernels of a traced function, each compiled when it is first asked for."""
+
+import hashlib
+import weakref
+from collections.abc import Callable
+
+from fhdp_mpc.compiler import derivatives, machine, seam
+from fhdp_mpc.compiler.emission import Blocks, emit
+from fhdp_mpc.compiler.graph import Expression, Graph
+from fhdp_mpc.compiler.seam import LANES, Curvature, padded
+
+# LLVM's scheduling and register allocation grow faster than linearly, so past this many lines
+# a kernel gets its quick code generator.
+_MOST_LINES_TO_OPTIMISE = 25_000
+# Two blocks at a time hide the latency of a small model. A large one would only spill.
+_MOST_NODES_TO_INTERLEAVE = 400
+
+# Problems that differ only in weights, limits or parameter values share their machine code.
+_loaded: weakref.WeakValueDictionary[bytes, machine.Code] = weakref.WeakValueDictionary()
+
+
+class CompiledKernels:
+    """See `seam.Kernels`."""
+
+    def __init__(self, expression: Expression, point_size: int) -> None:
+        self._expression = _with_reciprocals(expression)
+        self._point_size = point_size
+        self._codes: dict[object, machine.Code] = {}
+        self.size = len(expression.outputs)
+        self.used, self.nonlinear = derivatives.dependence(expression)
+
+    def values(self) -> int:
+        return self._address("values", self.values_text)
+
+    def derivatives(self, *, curvature: bool) -> int:
+        return self._address(("derivatives", curvature), lambda: self.derivatives_text(curvature))
+
+    def sigma(self, curvature: Curvature) -> int:
+        return self._address(curvature, lambda: self.sigma_text(curvature))
+
+    def values_text(self) -> str:
+        graph = Graph()
+        outputs = self._at(graph, _inputs(graph, "points", self._point_size))
+        blocks = {
+            "points": Blocks(LANES, "point_stride"),
+            "outputs": Blocks(LANES, "output_stride"),
+        }
+        return emit(graph, seam.VALUES, blocks, _placed("outputs", outputs))
+
+    def derivatives_text(self, curvature: bool) -> str:
+        """Forward over reverse, with one direction in each lane."""
+        graph = Graph()
+        centre = _inputs(graph, "centre", self._point_size)
+        roots = self._at(graph, centre)
+        if curvature:
+            weights = _inputs(graph, "weights", self.size)
+            roots += derivatives.gradient(graph, roots, weights, centre)
+        directions = dict(zip(centre, _inputs(graph, "identity", len(centre)), strict=True))
+        rows = derivatives.tangents(graph, roots, directions)
+        results = _placed("jacobian", rows[: self.size])
+        for index, row in enumerate(rows[self.size :]):
+            if row != graph.zero:
+                results["hessian", index] = graph.apply("add", graph.input("hessian", index), row)
+        matrix = Blocks(padded(len(centre)), LANES)
+        blocks = dict.fromkeys(("identity", "jacobian", "hessian"), matrix)
+        return emit(graph, seam.DERIVATIVES, blocks, results)
+
+    def sigma_text(self, curvature: Curvature) -> str:
+        graph = Graph()
+        apply, size = graph.apply, self.size
+        point = [
+            apply("add", graph.input("centre", index), graph.input("offsets", index))
+            for index in range(self._point_size)
+        ]
+        changes = [
+            apply("sub", output, graph.input("reference", index))
+            for index, output in enumerate(self._at(graph, point))
+        ]
+        small = len(graph.nodes) <= _MOST_NODES_TO_INTERLEAVE
+        score = graph.zero
+        for row, change in enumerate(changes):
+            slope = graph.input("weights", row)
+            if curvature is not Curvature.NONE:
+                start = row * padded(size) if curvature is Curvature.MATRIX else 0
+                half = apply("mul", graph.constant(0.5), change)
+                others = changes[:row] if curvature is Curvature.MATRIX else []
+                for column, other in [*enumerate(others), (row, half)]:
+                    term = apply("mul", graph.input("curvature", start + column), other)
+                    slope = apply("add", slope, term)
+            score = apply("add", score, apply("mul", slope, change))
+        blocks = {
+            "offsets": Blocks(LANES, LANES * self._point_size),
+            "changes": Blocks(LANES, LANES * size),
+            "scores": Blocks(LANES, LANES),
+        }
+        results = _placed("changes", changes) | {("scores", 0): score}
+        return emit(graph, seam.SIGMA, blocks, results, width=2 * LANES if small else LANES)
+
+    def _at(self, graph: Graph, point: list[int]) -> list[int]:
+        return graph.inline(*self._expression, _placed("point", point))
+
+    def _address(self, key: object, write: Callable[[], str]) -> int:
+        if key not in self._codes:
+            text = write()
+            digest = hashlib.sha256(text.encode()).digest()
+            code = _loaded.get(digest)
+            if code is None:
+                effort = 2 if text.count("\n") <= _MOST_LINES_TO_OPTIMISE else 0
+                code = machine.Code(machine.assemble(text, effort=effort), "kernel")
+                _loaded[digest] = code
+            self._codes.setdefault(key, code)  # another thread may be using the first already
+        return self._codes[key].address
+
+
+def _inputs(graph: Graph, buffer: str, size: int) -> list[int]:
+    return [graph.input(buffer, index) for index in range(size)]
+
+
+def _placed(buffer: str, nodes: list[int]) -> dict[tuple[str, int], int]:
+    return {(buffer, index): node for index, node in enumerate(nodes)}
+
+
+def _with_reciprocals(expression: Expression) -> Expression:
+    """Turn division by a parameter into a product, whose reciprocal is computed only once.
+
+    That can move a result by one unit in the last place, so a graph with steps is left alone.
+    """
+    source, outputs = expression
+    order = source.ancestors(outputs)
+    steps = ("floor", "fmod", "equal", "less", "less_equal")
+    if any(source.nodes[node].operation in steps for node in order):
+        return expression
+    graph = Graph()
+    copies: dict[int, int] = {}
+    varying: set[int] = set()
+    for node in order:
+        operation, operands, payload = source.nodes[node]
+        if (operation == "input" and payload[0] == "point") or not varying.isdisjoint(operands):
+            varying.add(node)
+        if not operands:
+            (copies[node],) = graph.inline(source, [node], {})
+        elif operation == "div" and node in varying and operands[1] not in varying:
+            reciprocal = graph.apply("div", graph.one, copies[operands[1]])
+            copies[node] = graph.apply("mul", copies[operands[0]], reciprocal)
+        else:
+            copies[node] = graph.apply(operation, *(copies[each] for each in operands))
+    return Expression(graph, [copies[output] for output in outputs])

@@ -1,0 +1,156 @@
+"""Elementary functions for SIMD lanes.
+
+LLVM would split sin, cos, exp and log into one library call per lane, so they are written out
+as polynomials here. The rarer functions do go to the C library, lane by lane.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from fractions import Fraction
+
+from numpy.polynomial import Chebyshev, Polynomial
+
+from fhdp_mpc.compiler.instructions import Value, Writer
+from fhdp_mpc.compiler.machine import LIBRARY_PREFIX
+
+# Adding this rounds to a whole number, which then sits in the low bits of the double.
+_ROUNDER = 1.5 * 2.0**52
+# Beyond this, multiples of the leading part of π/2 are no longer exact.
+_LARGEST_FAST_ANGLE = 1e6
+_HALF_PI = Fraction("1.570796326794896619231321691639751442099")
+_LOG_TWO = Fraction("0.693147180559945309417232121458176568076")
+
+# Each series: its term k, the range of its variable, and how many terms to keep.
+_SERIES: dict[str, tuple[Callable[[int], float], tuple[float, float], int]] = {
+    "sin": (lambda k: -((-1) ** k) / math.factorial(2 * k + 3), (0, 0.62), 6),
+    "cos": (lambda k: -((-1) ** k) / math.factorial(2 * k + 2), (0, 0.62), 7),
+    "exp": (lambda k: 1 / math.factorial(k + 2), (-0.35, 0.35), 10),
+    "log": (lambda k: 2 / (2 * k + 3), (0, 0.03), 7),
+}
+
+
+def library_call(out: Writer, name: str, *arguments: Value) -> Value:
+    return out.pack(
+        [
+            out.call(LIBRARY_PREFIX + name, *(out.lane(each, lane) for each in arguments))
+            for lane in range(arguments[0].width)
+        ]
+    )
+
+
+def sin_and_cos(out: Writer, angle: Value) -> tuple[Value, Value]:
+    turns, rest = _reduce(out, _tame(out, angle), _HALF_PI)
+    square = out.binary("fmul", rest, rest)
+    cube = out.binary("fmul", square, rest)
+    sin = out.intrinsic("fmuladd", cube, _series(out, "sin", square), rest)
+    cos = out.intrinsic("fmuladd", square, _series(out, "cos", square), 1.0)
+
+    quadrant = out.bitcast(turns, "i64")
+    odd = out.compare("slt", out.binary("shl", quadrant, 63), 0)
+
+    def signed(value: Value, quadrant: Value) -> Value:
+        sign = out.binary("and", out.binary("shl", quadrant, 62), -(2**63))
+        return out.bitcast(out.binary("xor", out.bitcast(value, "i64"), sign), "double")
+
+    return (
+        signed(out.select(odd, cos, sin), quadrant),
+        signed(out.select(odd, sin, cos), out.binary("add", quadrant, 1)),
+    )
+
+
+def exp(out: Writer, x: Value) -> Value:
+    x = out.select(out.compare("ogt", x, 710.0), 710.0, x)
+    x = out.select(out.compare("olt", x, -746.0), -746.0, x)
+    rounded, rest = _reduce(out, x, _LOG_TWO)
+    tail = out.intrinsic("fmuladd", out.binary("fmul", rest, rest), _series(out, "exp", rest), rest)
+    result = out.binary("fadd", tail, 1.0)
+    # 2^n goes in as two factors, so that overflow and subnormal results come out right.
+    exponent = out.binary("fsub", rounded, _ROUNDER)
+    half = out.intrinsic("fmuladd", exponent, 0.5, _ROUNDER)
+    other_half = out.binary("fsub", rounded, out.binary("fsub", half, _ROUNDER))
+    for part in (half, other_half):
+        bits = out.binary("shl", out.binary("add", out.bitcast(part, "i64"), 1023), 52)
+        result = out.binary("fmul", result, out.bitcast(bits, "double"))
+    return result
+
+
+def log(out: Writer, x: Value) -> Value:
+    subnormal = out.compare("olt", x, 2.0**-1022)
+    bits = out.bitcast(out.select(subnormal, out.binary("fmul", x, 2.0**54), x), "i64")
+    # Split x into 2^exponent · mantissa, with the mantissa between √½ and √2.
+    root_half = (1022 << 52) + int((math.sqrt(2) - 1) * 2**52)
+    moved = out.binary("add", bits, (1023 << 52) - root_half)
+    fraction = out.binary("and", moved, 2**52 - 1)
+    mantissa = out.bitcast(out.binary("add", fraction, root_half), "double")
+    biased = out.bitcast(out.binary("or", out.binary("lshr", moved, 52), 1075 << 52), "double")
+    exponent = out.binary("fsub", biased, out.select(subnormal, 2.0**52 + 1077, 2.0**52 + 1023))
+
+    ratio = out.binary("fdiv", out.binary("fsub", mantissa, 1.0), out.binary("fadd", mantissa, 1.0))
+    square = out.binary("fmul", ratio, ratio)
+    factor = out.intrinsic("fmuladd", square, _series(out, "log", square), 2.0)
+    result = out.intrinsic("fmuladd", exponent, math.log(2), out.binary("fmul", ratio, factor))
+
+    result = out.select(out.compare("oeq", x, math.inf), math.inf, result)
+    result = out.select(out.compare("oeq", x, 0.0), -math.inf, result)
+    return out.select(out.compare("ult", x, 0.0), math.nan, result)
+
+
+def _reduce(out: Writer, x: Value, period: Fraction) -> tuple[Value, Value]:
+    """Split x into n · period + rest. Returns n + _ROUNDER, and the rest."""
+    leading = math.floor(period * 2**32) / 2**32  # short enough that n · leading is exact
+    rounded = out.intrinsic("fmuladd", x, float(1 / period), _ROUNDER)
+    count = out.binary("fsub", rounded, _ROUNDER)
+    rest = out.intrinsic("fmuladd", count, -leading, x)
+    return rounded, out.intrinsic("fmuladd", count, float(Fraction(leading) - period), rest)
+
+
+def _tame(out: Writer, angle: Value) -> Value:
+    """Bring huge angles into [−π, π] by the C library, on a branch that is seldom taken."""
+    name = f"tame{angle.width}"
+    if name not in out.declarations:
+        helper, argument = Writer(), Value("%angle", angle.width)
+        sin, cos = (library_call(helper, each, argument) for each in ("sin", "cos"))
+        small = library_call(helper, "atan2", sin, cos)
+        result = helper.select(_is_huge(helper, argument), small, argument)
+        header = f"define internal {angle.type} @{name}({argument}) cold noinline nounwind {{"
+        out.declarations |= helper.declarations
+        out.declarations[name] = "\n".join([header, *helper.lines, f"ret {result}", "}"])
+    before, slow, after = out.block, out.fresh("huge"), out.fresh("tamed")
+    weights = '!{!"branch_weights", i32 1, i32 1000000}'
+    out.lines.append(
+        f"br {out.any(_is_huge(out, angle))}, label %{slow}, label %{after}, !prof {weights}"
+    )
+    out.begin(slow)
+    tamed = out.call(name, angle)
+    out.lines.append(f"br label %{after}")
+    out.begin(after)
+    return out.assign(
+        f"phi {angle.type} [{angle.text}, %{before}], [{tamed.text}, %{slow}]", angle.width
+    )
+
+
+def _is_huge(out: Writer, angle: Value) -> Value:
+    return out.compare("ogt", out.intrinsic("fabs", angle), _LARGEST_FAST_ANGLE)
+
+
+def _series(out: Writer, name: str, x: Value) -> Value:
+    """Estrin's scheme: a rollout waits on each result, so depth matters more than count."""
+    terms: list[Value | float] = list(_coefficients(name))
+    while True:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        merged = [out.intrinsic("fmuladd", x, high, low) for low, high in pairs]
+        if len(terms) == 2:
+            return merged[0]
+        terms = [*merged, *terms[2 * len(merged) :]]
+        x = out.binary("fmul", x, x)
+
+
+@functools.cache
+def _coefficients(name: str) -> tuple[float, ...]:
+    """Shorten a Taylor series by Chebyshev economisation."""
+    term, domain, length = _SERIES[name]
+    taylor = Polynomial([term(k) for k in range(length + 8)])
+    excess = taylor.convert(kind=Chebyshev, domain=domain)
+    excess.coef[:length] = 0
+    return tuple((taylor - excess.convert(kind=Polynomial)).coef[:length].tolist())

@@ -1,0 +1,41 @@
+"""Compile the core, and write its object code to the file named on the command line."""
+
+import sys
+from pathlib import Path
+
+import llvmlite.binding as llvm
+import numba
+
+from fhdp_mpc.compiler import machine
+from fhdp_mpc.solver.core.loop import run
+from fhdp_mpc.solver.library import ENTRY_POINT
+
+_ALLOWED_IMPORTS = ("llvm.", "sqrt", "memcpy", "memmove", "memset")
+
+
+def object_code() -> bytes:
+    """Optimise Numba's output as one module, which leaves no reference to Numba or Python."""
+    (signature,) = run.nopython_signatures
+    entry = numba.cfunc(signature, _nrt=False)(run.py_func)
+    module = llvm.parse_assembly(entry.inspect_llvm())
+    for symbol in (*module.functions, *module.global_variables):
+        if symbol.name == entry.native_name:
+            symbol.name = ENTRY_POINT
+        elif not symbol.is_declaration:
+            symbol.linkage = "internal"
+
+    target = machine.host().machine(2)
+    # The loops are short, and written in lanes already.
+    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+    tuning.loop_vectorization = tuning.slp_vectorization = tuning.loop_unrolling = False
+    passes = llvm.create_pass_builder(target, tuning)
+    passes.getModulePassManager().run(module, passes)
+
+    for function in module.functions:
+        if function.is_declaration and not function.name.startswith(_ALLOWED_IMPORTS):
+            raise RuntimeError(f"The core calls {function.name}, which it could not load.")
+    return target.emit_object(module)
+
+
+if __name__ == "__main__":
+    Path(sys.argv[1]).write_bytes(object_code())

@@ -1,0 +1,248 @@
+"""Teaches Numba the workspace's structs, bare array views and SIMD lanes.
+
+Numba's own arrays count references and wrap negative indices, which costs more than the
+arithmetic on matrices this small. A view here is an address and strides, with no checks.
+"""
+
+import inspect
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from fhdp_mpc.compiler.seam import LANES
+from fhdp_mpc.solver import records
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_WORD = ir.IntType(64)
+_BYTES = ir.IntType(8).as_pointer()
+_BLOCK = ir.VectorType(ir.DoubleType(), LANES)
+
+
+class _LanesType(types.Type):
+    pass
+
+
+class _ViewType(types.Type):
+    def __init__(self, element: Any, axes: int) -> None:
+        self.element, self.axes = element, axes
+        super().__init__(f"View({element}, {axes})")
+
+
+class _RecordType(types.Type):
+    def __init__(self, record: type) -> None:
+        self.record, self.fields = record, records.field_types(record)
+        super().__init__(record.__name__)
+
+
+_lanes = _LanesType("Lanes")
+Lanes = Any  # four doubles, with + − × between them and with numbers
+
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _BLOCK))
+register_model(_RecordType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _BYTES))
+
+
+@register_model(_ViewType)
+class _ViewModel(models.StructModel):
+    def __init__(self, manager: Any, kind: _ViewType) -> None:
+        strides = [(f"stride{axis}", types.int64) for axis in range(kind.axes - 1)]
+        super().__init__(manager, kind, [("data", types.voidptr), *strides])
+
+
+def numba_type(annotation: Any) -> Any:
+    if axes := records.axes_of(annotation):
+        return _ViewType(getattr(types, axes.dtype), axes.count)
+    if records.is_record(annotation):
+        return _RecordType(annotation)
+    plain = {float: types.float64, bool: types.boolean, Lanes: _lanes, None: types.void}
+    return plain.get(annotation, types.int64)
+
+
+def native(function: F) -> F:
+    """Compile a function for the types in its annotations."""
+    signature = inspect.signature(function)
+    arguments = [numba_type(each.annotation) for each in signature.parameters.values()]
+    return numba.njit(
+        numba_type(signature.return_annotation)(*arguments),
+        error_model="numpy",
+        fastmath={"contract"},
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+        _nrt=False,
+    )(function)
+
+
+# Fields of records.
+
+
+@infer_getattr
+class _FieldTypes(AttributeTemplate):
+    key = _RecordType
+
+    def generic_resolve(self, kind: _RecordType, name: str) -> Any:
+        return numba_type(kind.fields[name]) if name in kind.fields else None
+
+
+def _field(context: Any, builder: Any, kind: _RecordType, record: Any, name: str) -> Any:
+    address = builder.gep(record, [_WORD(records.offset_of(kind.record, name))])
+    stored = context.get_value_type(numba_type(kind.fields[name]))
+    return builder.bitcast(address, stored.as_pointer())
+
+
+@lower_getattr_generic(_RecordType)
+def _read_field(context: Any, builder: Any, kind: _RecordType, record: Any, name: str) -> Any:
+    value = builder.load(_field(context, builder, kind, record, name))
+    if kind.fields[name] not in (int, float):
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))
+    return value
+
+
+@lower_setattr_generic(_RecordType)
+def _write_field(context: Any, builder: Any, signature: Any, values: Any, name: str) -> None:
+    kind, given = signature.args
+    value = context.cast(builder, values[1], given, numba_type(kind.fields[name]))
+    builder.store(value, _field(context, builder, kind, values[0], name))
+
+
+# Indexing of views. Fewer indices than axes give a smaller view.
+
+
+def _indexed(view: Any, index: Any) -> Any:
+    if not isinstance(view, _ViewType):
+        return None
+    left = view.axes - (len(index) if isinstance(index, types.BaseTuple) else 1)
+    return _ViewType(view.element, left) if left else view.element
+
+
+type_callable(operator.getitem)(lambda _: _indexed)
+type_callable(operator.setitem)(
+    lambda _: lambda view, index, value: types.void if _indexed(view, index) else None
+)
+
+
+def _locate(context: Any, builder: Any, signature: Any, values: Any) -> tuple[Any, list[Any]]:
+    """The address of an entry, and the strides of the axes that are left."""
+    view, index = signature.args[:2]
+    data, *strides = cgutils.unpack_tuple(builder, values[0], view.axes)
+    strides.append(_WORD(LANES if view.element == _lanes else 1))
+    several = isinstance(index, types.BaseTuple)
+    indices = cgutils.unpack_tuple(builder, values[1], len(index)) if several else [values[1]]
+    address = builder.bitcast(data, _WORD.as_pointer())
+    for position, stride in zip(indices, strides, strict=False):
+        address = builder.gep(address, [builder.mul(position, stride)], inbounds=True)
+    element = context.get_value_type(view.element)
+    return builder.bitcast(address, element.as_pointer()), strides[len(indices) :]
+
+
+@lower_builtin(operator.getitem, _ViewType, types.Any)
+def _get(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    address, strides = _locate(context, builder, signature, values)
+    if strides:
+        members = [builder.bitcast(address, _BYTES), *strides[:-1]]
+        return cgutils.make_anonymous_struct(builder, members)
+    return builder.load(address, align=8)
+
+
+@lower_builtin(operator.setitem, _ViewType, types.Any, types.Any)
+def _set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    address, _ = _locate(context, builder, signature, values)
+    element, given = signature.args[0].element, signature.args[2]
+    builder.store(_convert(context, builder, values[2], given, element), address, align=8)
+    return context.get_dummy_value()
+
+
+@intrinsic
+def lanes(_: Any, view: Any) -> Any:
+    """The same memory, with the last axis counted in blocks of lanes."""
+    return _ViewType(_lanes, view.axes)(view), lambda _c, _b, _s, values: values[0]
+
+
+@intrinsic
+def stride(_: Any, view: Any) -> Any:
+    """The distance between the entries of the first axis, in doubles."""
+    return types.int64(view), lambda _c, builder, _s, values: builder.extract_value(values[0], 1)
+
+
+# Arithmetic on lanes.
+
+
+def _convert(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
+    if wanted != _lanes or given == _lanes:
+        return context.cast(builder, value, given, wanted)
+    number = context.cast(builder, value, given, types.float64)
+    first = builder.insert_element(_BLOCK(None), number, _WORD(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+
+
+def _lanewise(instruction: Callable[..., Any]) -> Callable[..., Any]:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return instruction(builder, *(_convert(context, builder, *each, _lanes) for each in pairs))
+
+    return lower
+
+
+def _define(operation: Any, opcode: str) -> None:
+    type_callable(operation)(lambda _: lambda a, b: _lanes if _lanes in (a, b) else None)
+    lower = _lanewise(lambda builder, a, b: getattr(builder, opcode)(a, b, flags=["contract"]))
+    for pair in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
+        lower_builtin(operation, *pair)(lower)
+
+
+for _name in ("add", "sub", "mul"):
+    _define(getattr(operator, _name), f"f{_name}")
+    _define(getattr(operator, f"i{_name}"), f"f{_name}")
+
+
+@intrinsic
+def splat(_: Any, number: Any) -> Any:
+    """One number in every lane."""
+    return _lanes(number), _lanewise(lambda _builder, value: value)
+
+
+@intrinsic
+def clip(_: Any, value: Any, low: Any, high: Any) -> Any:
+    """Clip each lane. NaN stays NaN."""
+
+    def instruction(builder: Any, value: Any, low: Any, high: Any) -> Any:
+        value = builder.select(builder.fcmp_ordered("<", value, low), low, value)
+        return builder.select(builder.fcmp_ordered(">", value, high), high, value)
+
+    return _lanes(value, low, high), _lanewise(instruction)
+
+
+@intrinsic
+def first_lane(_: Any, value: Any) -> Any:
+    def lower(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.extract_element(values[0], _WORD(0))
+
+    return types.float64(value), lower
+
+
+@intrinsic
+def call_kernel(_: Any, address: Any, arguments: Any) -> Any:
+    """Call the kernel at `address` with a tuple of views and integers."""
+
+    def lower(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        words = [
+            builder.ptrtoint(builder.extract_value(value, 0), _WORD)
+            if isinstance(kind, _ViewType)
+            else value
+            for kind, value in zip(
+                arguments, cgutils.unpack_tuple(builder, values[1], len(arguments)), strict=True
+            )
+        ]
+        packed = cgutils.alloca_once_value(builder, cgutils.pack_array(builder, words))
+        kernel = ir.FunctionType(ir.VoidType(), [packed.type])
+        builder.call(builder.inttoptr(values[0], kernel.as_pointer()), [packed])
+        return context.get_dummy_value()
+
+    return types.void(address, arguments), lower

@@ -1,0 +1,107 @@
+"""Loads the compiled core, which is built once per install and processor.
+
+Numba builds it in a child process. What is cached is plain object code, so that later runs
+neither import Numba nor depend on its settings.
+"""
+
+import ctypes
+import functools
+import hashlib
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from pathlib import Path
+
+import llvmlite
+
+from fhdp_mpc.compiler import machine
+
+ENTRY_POINT = "fhdp_run"
+_HEADER = b"fhdp-mpc core, format 1\n"
+_lock = threading.Lock()
+
+
+def is_compiled() -> bool:
+    """Whether `load` will be quick."""
+    return _load.cache_info().currsize > 0 or _read_cache() is not None
+
+
+def load() -> Callable[[int, int, int], int]:
+    """The function run(workspace address, command, argument). It releases the GIL."""
+    with _lock:
+        return _load()[0]
+
+
+@functools.cache
+def _load() -> tuple[Callable[[int, int, int], int], machine.Code]:
+    object_code = _read_cache()
+    if object_code is None:
+        object_code = _build()
+        _write_cache(object_code)
+    code = machine.Code(object_code, ENTRY_POINT)
+    prototype = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
+    return prototype(code.address), code
+
+
+def _build() -> bytes:
+    environment = {name: text for name, text in os.environ.items() if not name.startswith("NUMBA_")}
+    # Numba would optimise each function again in every caller. The child does it once.
+    environment |= {"NUMBA_OPT": "0", "PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    with tempfile.TemporaryDirectory() as folder:
+        output = Path(folder, "core")
+        command = [sys.executable, "-P", "-m", "fhdp_mpc.solver.core", str(output)]
+        child = subprocess.run(command, env=environment, capture_output=True, text=True)
+        if child.returncode:
+            raise RuntimeError(
+                "The solver could not be compiled. Check that numba and llvmlite are installed "
+                f"for {sys.executable}, which said:\n{child.stderr}"
+            )
+        return output.read_bytes()
+
+
+def _cache_files() -> list[Path]:
+    """Where the core may be kept, best first. The name covers all that it is built from."""
+    solver = Path(__file__).parent
+    sources = [solver / "workspace.py", solver / "records.py", solver.parent / "compiler/seam.py"]
+    digest = hashlib.sha256(repr((machine.host(), llvmlite.__version__)).encode())
+    for source in [*sources, *sorted(solver.glob("core/*.py"))]:
+        digest.update(source.read_bytes())
+    if chosen := os.environ.get("FHDP_MPC_CACHE"):
+        folders = [Path(chosen)]
+    else:
+        user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+        folders = [solver / "__pycache__", Path(user_cache, "fhdp-mpc")]
+    return [folder / f"core-{digest.hexdigest()[:20]}.bin" for folder in folders]
+
+
+def _seal(object_code: bytes) -> bytes:
+    return _HEADER + hashlib.sha256(object_code).digest()
+
+
+def _read_cache() -> bytes | None:
+    """The cached core, unless it is missing or damaged: loading that would crash."""
+    for path in _cache_files():
+        try:
+            content = path.read_bytes()
+        except OSError:
+            continue
+        object_code = content[len(_seal(b"")) :]
+        if content.startswith(_seal(object_code)):
+            return object_code
+    return None
+
+
+def _write_cache(object_code: bytes) -> None:
+    """Keep the core in the first folder that can be written. With none, each process builds it."""
+    for path in _cache_files():
+        draft = path.with_suffix(f".{os.getpid()}")
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            draft.write_bytes(_seal(object_code) + object_code)
+            draft.replace(path)
+        except OSError:
+            continue
+        return
