@@ -76,6 +76,7 @@ def views(x, u):
     row, flat, same = matrix[1], np.ravel(matrix), np.asarray(matrix)
     row[:2] = u
     flat[-1] = x[0]
+    matrix.flat[1] = u[0] > 0
     same.T[2, 0] = x[1]
     np.fill_diagonal(matrix[:1, :1], x[2])
     return matrix
@@ -157,6 +158,7 @@ WITHOUT_BRANCHES = [
     lambda x, u, p: p.matrix @ u + p["mass"] * p.gains[:2],
     lambda x, u: [x[1], u[:1], 2],
     lambda x, u: [max(0, np.sqrt(x[0])), min(np.log(x[1]), 1), max(float(x[2]), 0.5)],
+    lambda x, u: [*np.insert(x > 0, 0, 2.5), np.trace(np.outer(x > 0, x > 0)), (x > 0) @ (x < 1)],
     lambda x, u: 3,
 ]  # fmt: skip
 

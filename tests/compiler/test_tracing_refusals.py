@@ -138,7 +138,9 @@ def long_chain(x, u):
         (counts_globally, "global CALLS", "CALLS += 1"),
         (wraps_by_loop, "MAX_PATHS = 256", "while"),
         (lambda x, u: [bool(x[0] * k > 1) for k in range(1, 10)], "MAX_PATHS = 256", "bool"),
-        (never_ends, "MAX_OPERATIONS = 20,000", "while"),
+        (never_ends, "MAX_DECISIONS = 2,000", "while"),
+        (lambda x, u: max(x[0] + 1 for _ in range(30_000)), "MAX_OPERATIONS = 20,000", "range"),
+        (lambda x, u: np.sum(x, where=x > 0), "unusual option", "where"),
     ],
 )
 def test_refusals_name_the_cause_and_the_line(function, reason, line, monkeypatch):

@@ -6,7 +6,16 @@ some built-ins. Whatever might behave otherwise than it does on numbers is refus
 """
 
 from fhdp_mpc.compiler.tracing.errors import UntraceableError
-from fhdp_mpc.compiler.tracing.tape import MAX_NODES, MAX_OPERATIONS, MAX_PATHS
+from fhdp_mpc.compiler.tracing.sandbox import MAX_COPIED
+from fhdp_mpc.compiler.tracing.tape import MAX_DECISIONS, MAX_NODES, MAX_OPERATIONS, MAX_PATHS
 from fhdp_mpc.compiler.tracing.tracer import trace
 
-__all__ = ["MAX_NODES", "MAX_OPERATIONS", "MAX_PATHS", "UntraceableError", "trace"]
+__all__ = [
+    "MAX_COPIED",
+    "MAX_DECISIONS",
+    "MAX_NODES",
+    "MAX_OPERATIONS",
+    "MAX_PATHS",
+    "UntraceableError",
+    "trace",
+]

@@ -44,6 +44,13 @@ class SymbolicArray(np.ndarray):
     def dtype(self) -> Any:
         return np.dtype(kind_of(entries(self).flat[0]) if self.size else np.float64)
 
+    @property
+    def flat(self) -> Any:
+        """Unlike NumPy's iterator, this converts what is written through it."""
+        if not self.flags.c_contiguous:
+            refuse("it uses .flat of a strided array; use .ravel()")
+        return self.reshape(-1)
+
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         from fhdp_mpc.compiler.tracing.dispatch import call_ufunc  # it builds on this module
 
@@ -87,6 +94,7 @@ class SymbolicArray(np.ndarray):
     mean = _as_function(np.mean)
     round = _as_function(np.round)
     std = _as_function(np.std)
+    trace = _as_function(np.trace)
     var = _as_function(np.var)
     put = _refused("put")
     tobytes = _refused("tobytes")

@@ -55,12 +55,12 @@ def call_ufunc(ufunc: np.ufunc, method: str, /, *inputs: Any, **options: Any) ->
         return _on_known_numbers(getattr(ufunc, method), *inputs, **options)
     if ufunc is np.matmul:
         return _on_objects(ufunc, *inputs, **options)
-    if method in ("reduce", "accumulate"):
+    if method in ("reduce", "accumulate") and options.get("where", True) is True:
         return _folded(ufunc, method, *inputs, **options)
     if method == "outer":
         first, second = map(as_array, inputs)
         inputs = first.reshape(first.shape + (1,) * second.ndim), second
-    if options or method == "reduceat" or ufunc.signature or ufunc.nout > 1:
+    if options or method not in ("__call__", "outer") or ufunc.signature or ufunc.nout > 1:
         refuse(f"it calls {ufunc.__name__} with an unusual option; use its plain form")
     return unboxed(elementwise(partial(compute, ufunc.__name__, ufunc), *inputs))
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fhdp_mpc.compiler.tracing import linear_algebra
-from fhdp_mpc.compiler.tracing.arrays import as_array, elementwise, unboxed, varies
+from fhdp_mpc.compiler.tracing.arrays import as_array, elementwise, entries, unboxed, varies
 from fhdp_mpc.compiler.tracing.symbols import select
 from fhdp_mpc.compiler.tracing.tape import refuse
 
@@ -16,13 +16,13 @@ REARRANGING = frozenset({
     np.append, np.array_split, np.atleast_1d, np.atleast_2d, np.atleast_3d, np.block,
     np.broadcast_arrays, np.broadcast_to, np.column_stack, np.concatenate, np.copy, np.delete,
     np.diag, np.diagflat, np.diagonal, np.dstack, np.expand_dims, np.flip, np.fliplr, np.flipud,
-    np.hsplit, np.hstack, np.insert, np.moveaxis, np.ndim, np.ravel, np.repeat, np.reshape,
+    np.hsplit, np.hstack, np.meshgrid, np.moveaxis, np.ndim, np.ravel, np.repeat, np.reshape,
     np.roll, np.shape, np.size, np.split, np.squeeze, np.stack, np.swapaxes, np.take, np.tile,
     np.transpose, np.tril, np.triu, np.vsplit, np.vstack,
 })  # fmt: skip
 ARITHMETIC = frozenset({
     np.convolve, np.cross, np.diff, np.dot, np.einsum, np.inner, np.kron, np.linalg.multi_dot,
-    np.matmul, np.outer, np.tensordot, np.trace,
+    np.matmul, np.outer, np.tensordot,
 })  # fmt: skip
 # These compare entries, and each comparison is a branch.
 ORDERING = frozenset({np.argmax, np.argmin, np.argsort, np.sort})
@@ -57,6 +57,12 @@ def _fill_diagonal(a: Any, val: Any) -> None:
 
 def _copyto(dst: Any, src: Any) -> None:
     dst[...] = src
+
+
+def _insert(arr: Any, obj: Any, values: Any, axis: int | None = None) -> Any:
+    array = as_array(arr)
+    added = entries(as_array(values, array.dtype))
+    return as_array(np.insert(entries(array).astype(object), obj, added, axis), array.dtype)
 
 
 def _where(condition: Any, *choices: Any) -> Any:
@@ -170,6 +176,7 @@ RULES: dict[Any, Callable[..., Any]] = {
     np.zeros_like: _like(0),
     np.empty_like: _like(0),
     np.ones_like: _like(1),
+    np.insert: _insert,
     np.where: _where,
     np.select: _select,
     np.interp: _interp,
@@ -183,6 +190,7 @@ RULES: dict[Any, Callable[..., Any]] = {
     np.any: _reduction(np.logical_or),
     np.cumsum: _accumulation(np.add),
     np.cumprod: _accumulation(np.multiply),
+    np.trace: lambda a, offset=0: as_array(a).diagonal(offset).sum(axis=-1),
     np.mean: _mean,
     np.var: _var,
     np.std: lambda *arguments, **options: np.sqrt(_var(*arguments, **options)),

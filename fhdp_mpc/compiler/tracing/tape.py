@@ -11,8 +11,10 @@ from fhdp_mpc.compiler.tracing.errors import Location, RefusalError, is_installe
 
 MAX_NODES = 50_000
 MAX_PATHS = 256
+# Conditions tested on one path, repeats included: this ends a loop that asks the same forever.
+MAX_DECISIONS = 2_000
 # Counts repeated work too, which adds no nodes: this is what bounds the time.
-MAX_OPERATIONS = 500_000
+MAX_OPERATIONS = 250_000
 
 # A condition holds for some of the cases of its subject, such as the orderings of two nodes.
 Cases = frozenset[str]
@@ -27,6 +29,7 @@ class Path:
         self.answers = answers
         self.conditions: list[int] = []
         self.possible = dict(possible)
+        self.decisions = 0
 
 
 class Tape:
@@ -48,13 +51,18 @@ class Tape:
 
     def decide(self, condition: int) -> bool:
         """Whether `condition` holds on this path. What follows from earlier answers is kept."""
-        self.spend(1)
         operation, operands, _ = self.graph.nodes[condition]
         if operation == "equal" and self.graph.zero in operands:
             negated = max(operands)
             if self.graph.nodes[negated].operation in _ORDERINGS:
                 return not self.decide(negated)
         path = self.path
+        path.decisions += 1
+        if path.decisions > MAX_DECISIONS:
+            refuse(
+                f"it tests more than MAX_DECISIONS = {MAX_DECISIONS:,} conditions in one call; "
+                "give loops a fixed length"
+            )
         subject, holds = self._subject(condition)
         possible = path.possible.get(subject, frozenset("<=>"))
         if possible <= holds or not possible & holds:
