@@ -27,7 +27,7 @@ class MPCAgent:
     Args:
         problem: What to solve at each step.
         method: "spdp", "ddp", "ilqr", "udp", or the settings `SPDP(...)`, `DDP(...)`, `UDP(...)`.
-        max_iterations: Per step. The first step after a reset may take at least 200.
+        max_iterations: Per step. The first step after a reset may take at least 500.
         tolerance: A step ends when an iteration can gain no more than this share of the cost.
         time_budget: Seconds per step, checked between iterations. The first step after a reset
             has 20 times as long.

@@ -18,8 +18,9 @@ from fhdp_mpc.solver.solution import Solution, Status
 from fhdp_mpc.solver.solver import Solver
 from fhdp_mpc.solver.workspace import FOLLOW, RUNNING
 
-# The first step has no warm start, so it gets this many iterations and times the time budget.
-_FIRST_ITERATIONS = 200
+# The first step has no warm start, and every later plan descends from it. So it gets more.
+_FIRST_ITERATIONS = 500
+_FIRST_TOLERANCE = 1e-7
 _FIRST_TIME_FACTOR = 20
 _LEAST_RESTART_ITERATIONS = 10
 _CANDIDATES = 256
@@ -96,6 +97,9 @@ class Horizon:
         iterations, deadline = settings.max_iterations, None
         if not self._time:
             iterations = max(iterations, _FIRST_ITERATIONS)
+            solver.ws.tolerance = min(settings.tolerance, _FIRST_TOLERANCE)
+        elif self._time == 1:
+            solver.ws.tolerance = settings.tolerance
         if settings.time_budget is not None:
             factor = 1 if self._time else _FIRST_TIME_FACTOR
             deadline = perf_counter() + factor * settings.time_budget
