@@ -11,6 +11,7 @@ from fhdp_mpc.evaluation.tables import title_of
 from fhdp_mpc.evaluation.text import printable
 
 LONGEST_LABEL = 32
+WIDEST_LINEAR_RATIO = 30
 
 
 def save(comparison: Comparison, path: FilePath) -> None:
@@ -35,15 +36,15 @@ def save(comparison: Comparison, path: FilePath) -> None:
         returns.set_ylim(len(labels) - 0.5, -0.5)
         returns.set_xlabel(f"return: episodes, mean and {CONFIDENCE:.0%} interval")
         differences.axvline(0, color="black", linewidth=0.7, zorder=1)
-        differences.set_xlabel("return minus the best policy's, seed by seed")
+        differences.set_xlabel("minus the best policy's, seed by seed")
         spans = [(each.median_step_time, each.p99_step_time) for each in summaries.values()]
         make_logarithmic(times, "x", 1000 * np.array(spans, dtype=float))
         times.set_xlabel("step time (ms): median to p99")
         for axes in (returns, differences, times):
             axes.grid(False, axis="y")
             axes.tick_params(axis="y", length=0)
-        for axes in (returns, differences):
-            axes.locator_params(axis="x", nbins=6)
+        returns.locator_params(axis="x", nbins=5)
+        _scale_differences(differences, [abs(each.difference or 0) for each in summaries.values()])
         figure.suptitle(title_of(comparison))
 
 
@@ -59,6 +60,17 @@ def _draw_episodes(
     axes.plot(values, row + spread, ".", color=color, alpha=0.4, markeredgewidth=0, markersize=8)
     axes.plot(np.array(interval, dtype=float), [row, row], "-|", color="black", linewidth=1.2)
     axes.plot(np.array([mean], dtype=float), [row], "o", color=color, markeredgecolor="black")
+
+
+def _scale_differences(axes: Axes, gaps: list[float]) -> None:
+    """A policy far behind must not hide the gaps between the good ones."""
+    if all(gap == 0 or gap > max(gaps) / WIDEST_LINEAR_RATIO for gap in gaps):
+        axes.locator_params(axis="x", nbins=5)
+        return
+    axes.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(max(gaps) / 1000)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.autoscale(axis="x")
+    axes.set_xlabel(f"{axes.get_xlabel()} (log)")
 
 
 def _label(comparison: Comparison, name: str) -> str:

@@ -9,7 +9,7 @@ from fhdp_mpc.evaluation.text import duration, printable
 
 
 def caption(name: str, step_time: float | None) -> str:
-    return printable(name) + ("" if step_time is None else f"   {duration(step_time)}")
+    return printable(name) + ("" if step_time is None else f"   step time {duration(step_time)}")
 
 
 def show(env: Env, name: str, step_time: float | None, plan: np.ndarray | None) -> None:

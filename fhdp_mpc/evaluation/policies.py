@@ -91,9 +91,9 @@ def start_episode(policy: Any, seed: int) -> Callable[[Any], Any]:
         policy.seed(seed)
     if callable(getattr(policy, "reset", None)):
         policy.reset()
-    if hasattr(policy, "act"):
-        return policy.act
-    return _Predictor(policy.predict) if hasattr(policy, "predict") else policy
+    if hasattr(policy, "predict") and not is_planner(policy):
+        return _Predictor(policy.predict)
+    return getattr(policy, "act", policy)
 
 
 class _Predictor:

@@ -77,6 +77,7 @@ def write(path: FilePath, fields: Mapping[str, Any]) -> None:
     arrays = {name: fields[name] for name in ARRAYS if fields[name] is not None}
     arrays |= {ESTIMATE_PREFIX + name: rows for name, rows in fields["estimates"].items()}
     _check_arrays(arrays)  # NumPy would pickle an array of objects
+    header["arrays"] = list(arrays)  # a zip file's own list has no checksum
     with replacing(path, "rollout") as scratch:
         np.savez_compressed(scratch, header=json.dumps(header), **arrays)
 
@@ -95,6 +96,8 @@ def read(path: FilePath) -> dict[str, Any]:
             if name not in header or not is_valid(header[name]):
                 raise ValueError(f"its header has no valid {name}")
         _check_arrays(arrays)
+        if not isinstance(header.get("arrays"), list) or len(arrays) < len(header["arrays"]):
+            raise ValueError("it lacks arrays that its header lists")
     except ValueError as error:
         raise _damaged(source, error) from None
     estimates = {

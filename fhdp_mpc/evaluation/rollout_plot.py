@@ -65,10 +65,10 @@ def save(episode: Rollout, path: FilePath) -> None:
     right_count = len(control_panels) + 1
 
     with figure_at(path, width=11, height=1.2 + 1.7 * max(left_count, right_count)) as figure:
-        halves = figure.add_gridspec(1, 2)
+        halves = figure.subfigures(1, 2)
         left, right = (
-            halves[side].subgridspec(count, 1).subplots(sharex=True, squeeze=False)[:, 0]
-            for side, count in enumerate((left_count, right_count))
+            half.subplots(count, sharex=True, squeeze=False)[:, 0]
+            for half, count in zip(halves, (left_count, right_count), strict=True)
         )
         for axes, panel in zip(left, state_panels, strict=False):
             _draw_states(axes, panel, times, states, _goals_near(episode, states))
@@ -78,9 +78,13 @@ def save(episode: Rollout, path: FilePath) -> None:
         for axes, panel in zip(right, control_panels, strict=False):
             _draw_controls(axes, panel, times, controls, episode.limits)
         _draw_step_times(right[-1], times, episode.step_times)
-        for column in (left, right):
+        for half, column in zip(halves, (left, right), strict=True):
             column[-1].set(xlabel="time (s)" if episode.dt else "step", xlim=times[[0, -1]])
-        figure.align_ylabels()
+            half.align_ylabels(column)
+        if episode.goals is not None:
+            halves[0].suptitle("dotted: goal", color=MUTED_COLOR, fontsize="small")
+        if episode.limits is not None:
+            halves[1].suptitle("dashed: limits", color=MUTED_COLOR, fontsize="small")
         where = f" on {episode.env_id}" if episode.env_id else ""
         figure.suptitle(
             printable(

@@ -67,15 +67,16 @@ def as_text(comparison: Comparison) -> str:
 
 
 def _decimals(comparison: Comparison) -> int:
-    """Enough to show three digits of the smallest mean return, and at least one."""
+    """Enough to show four digits of the smallest mean return."""
     sizes = [abs(row.mean_return) for row in comparison.summaries.values() if row.mean_return]
-    return min(max(2 - math.floor(math.log10(min(sizes, default=100))), 1), 6)
+    return min(max(3 - math.floor(math.log10(min(sizes, default=100))), 0), 6)
 
 
 def _with_interval(mean: float | None, low: float | None, high: float | None, digits: int) -> str:
     if mean is None:
         return ABSENT
-    interval = "" if low is None else f" [{low:z.{digits}f}, {high:z.{digits}f}]"
+    # With no space inside it, a narrow terminal moves the interval whole to the next line.
+    interval = "" if low is None else f" [{low:z.{digits}f},{high:z.{digits}f}]"
     return f"{mean:z.{digits}f}{interval}"
 
 
