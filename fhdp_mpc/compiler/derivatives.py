@@ -134,7 +134,8 @@ def _partials(graph: Graph, node: int) -> list[int]:
 
     def power() -> list[_Term]:
         slope = b * call("pow", a, b - 1)
-        return [slope.unless_zero(a), (y * call("log", a)).unless_zero(a)]
+        finite = call("select", call("less", b, 1), slope.unless_zero(a), slope)
+        return [finite, (y * call("log", a)).unless_zero(a)]
 
     def angle() -> list[_Term]:
         squared = a * a + b * b
