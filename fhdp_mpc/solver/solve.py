@@ -45,7 +45,17 @@ def solve(
         solver.history = [solver.ws.plan_cost]
         return solver.solution(Status.FAILED, 0)
     status = solver.improve(max_iterations)
+    if status is Status.CONVERGED:
+        _undamp_gains(solver)
     return solver.solution(status, len(solver.history) - 1)
+
+
+def _undamp_gains(solver: Solver) -> None:
+    """A quick solve ends with regularisation left, which weakens the gains though not the plan."""
+    damped = solver.ws.gains.copy()
+    solver.ws.regularisation *= 1e-6
+    if solver.run(workspace.BACKWARD) != workspace.RUNNING:
+        solver.ws.gains[:] = damped
 
 
 def _checked_controls(problem: Problem, controls: Any) -> Array:
