@@ -1,0 +1,142 @@
+"""One backward pass of each method, against implementations that share no code with it."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from fhdp_mpc import DDP, SPDP, UDP, Problem, QuadraticCost, models
+from fhdp_mpc.solver import rules
+from tests.solver.passes import backward_pass, relative_error
+
+REFERENCE = json.loads(Path(__file__).with_name("one_pass.json").read_text())
+BENCHMARKS = {name: getattr(models, name).benchmark() for name in REFERENCE["controls"]}
+
+
+def method_of(case):
+    if case["method"] == "spdp":
+        return SPDP(rule=case["rule"], covariance=case["cov"], covariance_decay=1)
+    return UDP(spread=case["spread"]) if case["method"] == "udp" else DDP()
+
+
+def label(case):
+    keys = ("system", "method", "rule", "cov", "spread")
+    return "-".join(str(case[key]) for key in keys if key in case)
+
+
+@pytest.mark.parametrize("case", REFERENCE["cases"], ids=label)
+def test_first_stage_matches_the_reference(case):
+    system = case["system"]
+    result = backward_pass(
+        BENCHMARKS[system],
+        method_of(case),
+        REFERENCE["controls"][system],
+        regularisation=case["reg"],
+    )
+    assert result.cost == pytest.approx(REFERENCE["costs"][system], rel=1e-12)
+    assert relative_error(result.gains[0], case["K"]) < case["rtol"]
+    assert relative_error(result.feedforward[0], case["d"]) < case["rtol"]
+    assert relative_error(result.value_hessian, case["S"]) < case["rtol"]
+    assert relative_error(-result.value_gradient, case["v"]) < case["rtol"]
+
+
+def blurred_derivatives(function, centre, covariance, rule):
+    """The Fourier–Hermite fit from every point of the rule, with no shortcut."""
+    unit, weights = rules.points_and_weights(rule, len(centre))
+    root = np.linalg.cholesky(covariance)
+    shares = weights * [function(centre + root @ point) - function(centre) for point in unit]
+    second = (unit.T * shares) @ unit - shares.sum() * np.eye(len(centre))
+    inverse = np.linalg.inv(root)
+    return inverse.T @ (shares @ unit), inverse.T @ second @ inverse
+
+
+def textbook_spdp(problem, terminal_cost, start, controls, rule, covariance, beta):
+    """Gains, steps and the first stage's V, by the paper's formulas."""
+    n, states = problem.state_size, [start]
+    for control in controls:
+        states.append(problem.step(states[-1], control))
+    slope, curvature = blurred_derivatives(terminal_cost, states[-1], covariance[:n, :n], rule)
+    gains, steps = [], []
+    for k in reversed(range(problem.horizon)):
+
+        def q(z, following=states[k + 1], slope=slope, curvature=curvature):
+            change = problem.step(z[:n], z[n:]) - following
+            return problem.stage_cost(z[:n], z[n:]) + change @ (slope + curvature @ change / 2)
+
+        g, h = blurred_derivatives(q, np.concatenate([states[k], controls[k]]), covariance, rule)
+        quu, qux = h[n:, n:], h[n:, :n]
+        inverse = np.linalg.inv(quu + beta * np.eye(len(quu)))
+        step, gain = -inverse @ g[n:], inverse @ qux
+        slope = g[:n] - gain.T @ (quu @ step + g[n:]) + qux.T @ step
+        curvature = h[:n, :n] + gain.T @ quu @ gain - gain.T @ qux - qux.T @ gain
+        gains.insert(0, gain)
+        steps.insert(0, step)
+    return np.array(gains), np.array(steps), slope, curvature
+
+
+def partly_linear(x, u):
+    """x[0] and u[1] enter linearly, which lets UT5 skip points."""
+    return [
+        x[0] + 0.3 * np.sin(x[1]) * x[2] + 0.2 * u[1],
+        x[1] + 0.2 * x[2] - 0.1 * x[0] + 0.1 * u[0] ** 2,
+        x[2] + 0.3 * u[0] * np.cos(x[1]) - 0.2 * u[1],
+    ]
+
+
+def stage_cost(x, u):
+    return np.cosh(x[0] - 0.3 * u[0]) + (x[1] * x[2]) ** 2 + u @ u
+
+
+def terminal_cost(x):
+    return np.exp(0.5 * x[0]) + (x[1] - x[2]) ** 2
+
+
+# These ignore a state, so they are sampled without it. Any rule is exact on a cubic either way.
+def cubic_stage_cost(x, u):
+    return 0.2 * x[0] * x[2] * u[1] + x[2] ** 2 + u @ u
+
+
+def cubic_terminal_cost(x):
+    return 0.1 * x[1] ** 3 + (x[1] - x[2]) ** 2
+
+
+SIZES = {"state_size": 3, "control_size": 2, "horizon": 3}
+WEIGHT = np.array([[2.0, 0.5, 0.1], [0.5, 1.0, -0.3], [0.1, -0.3, 1.5]])
+GOAL = np.array([1.0, -0.5, 0.2])
+COSTS = {
+    "functions": (
+        Problem(dynamics=partly_linear, cost=stage_cost, terminal_cost=terminal_cost, **SIZES),
+        terminal_cost,
+    ),
+    "cubics": (
+        Problem(
+            dynamics=partly_linear,
+            cost=cubic_stage_cost,
+            terminal_cost=cubic_terminal_cost,
+            **SIZES,
+        ),
+        cubic_terminal_cost,
+    ),
+    "quadratic": (
+        Problem(
+            dynamics=partly_linear, cost=QuadraticCost(goal=GOAL, state_weight=WEIGHT), **SIZES
+        ),
+        lambda x: (x - GOAL) @ WEIGHT @ (x - GOAL) / 2,
+    ),
+}
+VARIANCES = np.diag([0.05, 0.2, 0.1, 0.3, 0.02])
+
+
+@pytest.mark.parametrize("cost", COSTS)
+@pytest.mark.parametrize("rule", ["ut5", "ut7", "gh3"])
+@pytest.mark.parametrize("covariance", [VARIANCES, VARIANCES + 0.03], ids=["diagonal", "full"])
+def test_wide_sigma_points_match_the_textbook_fit(cost, rule, covariance):
+    problem, last_cost = COSTS[cost]
+    random = np.random.default_rng(0)
+    start, controls = random.normal(0, 0.5, 3), random.normal(0, 0.5, (3, 2))
+    method = SPDP(rule=rule, covariance=covariance, covariance_decay=1)
+    result = backward_pass(problem, method, controls, start=start, regularisation=0.5)
+    expected = textbook_spdp(problem, last_cost, start, controls, rule, covariance, 0.5)
+    for actual, wanted in zip(result[1:], expected, strict=True):
+        assert relative_error(actual, wanted) < 1e-10
