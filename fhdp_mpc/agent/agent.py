@@ -119,9 +119,12 @@ class MPCAgent:
 
     def act(self, observation: Any) -> Any:
         """The action for one observation. It is always finite, and within the control bounds."""
-        state, to_action = self._state(observation), self._adapter.to_action
+        to_state, to_action = self._adapter.to_state, self._adapter.to_action
+        state = observation if to_state is None else to_state(observation)
         with self._lock:
-            control = self._horizons[0].step(state)
+            control = self._horizons[0].quick_step(state)
+            if control is None:
+                control = self._horizons[0].step(self._checked(state))
         return control if to_action is None else to_action(control)
 
     def predict(
@@ -139,14 +142,16 @@ class MPCAgent:
         if not isinstance(observation, Mapping):
             validation.real_array("observation", observation)
         is_batch = np.ndim(observation) == self._observation_axes + 1
-        states = [self._state(row) for row in (observation if is_batch else [observation])]
+        to_state, to_action = self._adapter.to_state, self._adapter.to_action
+        rows = observation if is_batch else [observation]
+        states = [self._checked(row if to_state is None else to_state(row)) for row in rows]
         starts = np.ravel(np.zeros(len(states)) if episode_start is None else episode_start)
         if len(starts) not in (1, len(states)):
             raise ValueError(
                 f"episode_start has {len(starts)} entries for {len(states)} observations. "
                 "Give one for each."
             )
-        actions, to_action = [], self._adapter.to_action
+        actions = []
         with self._lock:
             while len(self._horizons) < len(states):
                 self._horizons.append(Horizon(self._horizons[0].settings, self._values))
@@ -172,10 +177,8 @@ class MPCAgent:
                 horizon.set_values(changes)
             self._values = self._values | changes
 
-    def _state(self, observation: Any) -> Array:
-        adapter = self._adapter
-        state = observation if adapter.to_state is None else adapter.to_state(observation)
-        size = adapter.problem.state_size
+    def _checked(self, state: Any) -> Array:
+        size = self.problem.state_size
         # The usual case costs a fraction of the full check.
         if (
             type(state) is np.ndarray
@@ -183,8 +186,8 @@ class MPCAgent:
             and state.dtype.kind == "f"
             and math.isfinite(sum(state.tolist()))
         ):
-            return state
-        if adapter.to_state is None:
+            return state.astype(np.float64)
+        if self._adapter.to_state is None:
             return validation.vector("observation", state, size)
         return validation.vector("The state that to_state made of the observation", state, size)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
@@ -15,13 +16,13 @@ from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.methods import Method
 from fhdp_mpc.solver.solution import Solution, Status
-from fhdp_mpc.solver.solver import Solver
-from fhdp_mpc.solver.workspace import FOLLOW, RUNNING
+from fhdp_mpc.solver.solver import STATUSES, Solver
+from fhdp_mpc.solver.workspace import BAD_START, FOLLOW, RUNNING, STALLED
 
 # The first step has no warm start, and every later plan descends from it. So it gets more.
 _FIRST_ITERATIONS = 500
 _FIRST_TOLERANCE = 1e-7
-_FIRST_TIME_FACTOR = 20
+_FIRST_TIME = 20  # times the time budget
 _LEAST_RESTART_ITERATIONS = 10
 _CANDIDATES = 256
 _BLACK_BOX_CANDIDATES = 16
@@ -55,6 +56,8 @@ class Horizon:
         self.solver = Solver(settings.problem, settings.method, settings.tolerance)
         n, s = settings.problem.state_size, settings.problem.control_size
         self._start, self._control = self.solver.ws.start, self.solver.ws.plan[0, n : n + s]
+        self._start_memory: Any = self._start.data
+        self._whole_step: Callable[[], int] | None = None
 
     def reset(self, values: dict[str, Any]) -> None:
         settings, solver = self.settings, self.solver
@@ -72,9 +75,11 @@ class Horizon:
         has_goal = problem._parts.weights is not None
         first_plan = first_plan_number(settings.seed)
         self._restarts = Restarts(count, first_plan, has_goal) if count else None
-        self._time = 0
+        self._has_acted = False  # on the first stage of the present plan
+        self._whole_step = None
         self._last_point: Array | None = None
-        self._outcome: tuple[Status, int] | None = None
+        self._status: Status | None = None
+        self._iterations: int | None = None  # where restarts have added to them
         self._solution: Solution | None = None
 
     def set_values(self, changes: dict[str, Any]) -> None:
@@ -91,48 +96,73 @@ class Horizon:
         self.solver.set_table(parts.layout.table(values))
         self.values = values
 
+    def quick_step(self, state: Any) -> Array | None:
+        """`step` as one native call. None, with nothing changed, where that will not do.
+
+        Each line of Python costs about 1% of a small model's step, so the copy is what checks
+        the state's type and shape, and the core checks that it is finite.
+        """
+        if self._whole_step is None:
+            return None
+        try:
+            self._start_memory[:] = state
+        except (TypeError, ValueError):
+            return None
+        outcome = self._whole_step()
+        if outcome == BAD_START:
+            return None
+        self._status, self._iterations, self._solution = STATUSES[outcome], None, None
+        if self._restarts is None and outcome <= STALLED:
+            return self._control.copy()
+        return self._conclude(self.settings.max_iterations, None)
+
     def step(self, state: Array) -> Array:
         """The control for a finite state. After an exception, the same step can be tried again."""
-        settings, solver = self.settings, self.solver
-        iterations, deadline = settings.max_iterations, None
-        if not self._time:
-            iterations = max(iterations, _FIRST_ITERATIONS)
-            solver.ws.tolerance = min(settings.tolerance, _FIRST_TOLERANCE)
-        elif self._time == 1:
-            solver.ws.tolerance = settings.tolerance
-        if settings.time_budget is not None:
-            factor = 1 if self._time else _FIRST_TIME_FACTOR
-            deadline = perf_counter() + factor * settings.time_budget
+        settings, solver, ws = self.settings, self.solver, self.solver.ws
+        iterations, budget = settings.max_iterations, settings.time_budget
+        time = ws.clock - settings.delay + self._has_acted
+        ws.tolerance = settings.tolerance
+        if not time:
+            iterations, budget = max(iterations, _FIRST_ITERATIONS), budget and budget * _FIRST_TIME
+            ws.tolerance = min(settings.tolerance, _FIRST_TOLERANCE)
+        deadline = budget and perf_counter() + budget
         if self._estimator:
-            self._learn(self._estimator, state)
-        self._start[:] = self._ahead(state) if settings.delay else state
-        self._outcome = self._solution = None
+            self._learn(self._estimator, state, time)
+        ws.start[:] = self._ahead(state, time) if settings.delay else state
 
-        is_behind = solver.ws.clock < self._time + settings.delay
-        if solver.run(FOLLOW, is_behind) == RUNNING:
-            status = solver.improve(iterations, deadline)
+        shift, self._has_acted = self._has_acted, False
+        self._status = self._iterations = self._solution = self._whole_step = None
+        if solver.run(FOLLOW, shift) == RUNNING:
+            self._status = solver.improve(iterations, deadline)
         else:
-            status, solver.history = Status.FAILED, [math.inf]
-        spent = len(solver.history) - 1
-        if self._restarts and self._restarts.is_due(solver, status):
-            iterations = max(iterations, _LEAST_RESTART_ITERATIONS)
-            status, more = self._restarts.run(solver, status, iterations, deadline)
-            spent += more
-        self._outcome = status, spent
-        self._time += 1
+            self._status, solver.history = Status.FAILED, [math.inf]
+        control = applied = self._conclude(iterations, deadline)
+        self._has_acted, ws.tolerance = True, settings.tolerance
 
-        control = applied = self._fallback() if status is Status.FAILED else self._control.copy()
         if settings.delay:
             self._pending.append(control.copy())
             applied = self._pending.popleft()
         if self._estimator:
             self._last_point = np.concatenate([state, applied])
+        elif not (settings.delay or budget):
+            self._whole_step = solver.whole_step(settings.max_iterations)
         return control
+
+    def _conclude(self, max_iterations: int, deadline: float | None) -> Array:
+        """Restart if the plan calls for it, and read off the control."""
+        solver, restarts, status = self.solver, self._restarts, self._status
+        assert status is not None
+        if restarts and restarts.is_due(solver, status):
+            spent, budget = solver.ws.iterations, max(max_iterations, _LEAST_RESTART_ITERATIONS)
+            self._status, more = restarts.run(solver, status, budget, deadline)
+            self._iterations = spent + more
+        return self._fallback() if self._status is Status.FAILED else self._control.copy()
 
     def solution(self) -> Solution | None:
         """The last step's plan. It is copied out only when someone asks."""
-        if self._solution is None and self._outcome is not None:
-            self._solution = self.solver.solution(*self._outcome)
+        if self._solution is None and self._status is not None:
+            iterations = self._iterations or self.solver.ws.iterations
+            self._solution = self.solver.solution(self._status, iterations)
         return self._solution
 
     def _fallback(self) -> Array:
@@ -151,26 +181,24 @@ class Horizon:
         self.solver.raise_errors()
         return result
 
-    def _ahead(self, state: Array) -> Array:
+    def _ahead(self, state: Array, now: int) -> Array:
         """The state once the pending controls have acted, as far as the model stays finite."""
-        for time, control in enumerate(self._pending, self._time):
+        for time, control in enumerate(self._pending, now):
             following = self._predict(np.concatenate([state, control]), self._row(time))
             if not np.isfinite(following).all():
                 break
             state = following
         return state
 
-    def _learn(self, estimator: Estimator, state: Array) -> None:
+    def _learn(self, estimator: Estimator, state: Array, time: int) -> None:
         point, self._last_point = self._last_point, None
         if point is not None:
-            estimator.update(
-                lambda row: self._predict(point, row), self._row(self._time - 1), state
-            )
+            estimator.update(lambda row: self._predict(point, row), self._row(time - 1), state)
             self._use(self.values | estimator.values())
 
     def __getstate__(self) -> dict[str, Any]:
         """Compiled code cannot be pickled: it is built again from the problem."""
-        bound = ("solver", "_start", "_control")
+        bound = ("solver", "_start", "_start_memory", "_control", "_whole_step")
         state = {name: value for name, value in vars(self).items() if name not in bound}
         return state | {"saved": self.solver.save()}
 

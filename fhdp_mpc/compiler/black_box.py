@@ -131,7 +131,7 @@ class BlackBoxKernels:
         elif kind is Curvature.DIAGONAL:
             slope = slope + change * _view(curvature, size) / 2
         _write(changes, change, LANES * size)
-        _view(scores, count)[:] = (slope * change).sum(axis=1)
+        _write(scores, (slope * change).sum(axis=1, keepdims=True), LANES)
 
 
 def _serve(

@@ -6,6 +6,7 @@ of four lanes. What does not differ between lanes is computed once, before the l
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from fhdp_mpc.compiler import vector_math
 from fhdp_mpc.compiler.graph import Graph
@@ -16,6 +17,10 @@ from fhdp_mpc.compiler.seam import LANES
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor"}
+_GENERAL = "general"
+
+# The node to store at each (argument, index).
+Results = Mapping[tuple[str, int], int]
 
 
 @dataclass(frozen=True)
@@ -29,27 +34,52 @@ class Blocks:
     between_blocks: int | str
 
 
+class Shortcut(NamedTuple):
+    """Cheaper `results`, which hold in each lane where the node `doubt` is at most 1."""
+
+    results: Results
+    doubt: int
+
+
 def emit(
     graph: Graph,
     arguments: Sequence[str],
     blocks: Mapping[str, Blocks],
-    results: Mapping[tuple[str, int], int],
+    results: Results,
     *,
     width: int = LANES,
+    shortcut: Shortcut | None = None,
 ) -> str:
-    """The module that stores each node of `results` at its (argument, index).
+    """The module whose function `kernel` stores `results`.
 
-    Each round of the loop takes `width` lanes, one block or two.
+    Each round of the loop takes `width` lanes, one block or two. A `shortcut` is tried first,
+    and at the first lane where it fails the kernel starts again without it.
     """
-    return _Emitter(graph, arguments, blocks, width).module(results)
+    declarations: dict[str, str] = {}
+
+    def function(name: str, results: Results, doubt: int | None = None) -> str:
+        emitter = _Emitter(Writer(declarations), graph, arguments, blocks, width)
+        return emitter.function(name, results, doubt)
+
+    if shortcut is None:
+        functions = [function("kernel", results)]
+    else:
+        functions = [function(_GENERAL, results), function("kernel", *shortcut)]
+    return "\n".join([*declarations.values(), *functions])
 
 
 class _Emitter:
     def __init__(
-        self, graph: Graph, arguments: Sequence[str], blocks: Mapping[str, Blocks], width: int
+        self,
+        out: Writer,
+        graph: Graph,
+        arguments: Sequence[str],
+        blocks: Mapping[str, Blocks],
+        width: int,
     ) -> None:
         self.graph, self.blocks, self.width = graph, blocks, width
-        self.out = Writer()
+        self.out = out
+        self.cosines: set[int] = set()
         self.values: dict[int, Value] = {}
         self.broadcasts: dict[int, Value] = {}
         self.waves: dict[int, tuple[Value, Value]] = {}
@@ -61,9 +91,10 @@ class _Emitter:
             slot = self.out.assign(f"getelementptr i64, ptr %arguments, i64 {index}", 1, "ptr")
             self.arguments[name] = self.out.assign(f"load {element}, {slot}", 1, element)
 
-    def module(self, results: Mapping[tuple[str, int], int]) -> str:
+    def function(self, name: str, results: Results, doubt: int | None) -> str:
         out, nodes = self.out, self.graph.nodes
-        order = self.graph.ancestors(results.values())
+        order = self.graph.ancestors([*results.values(), doubt or 0])
+        self.cosines = {nodes[each].operands[0] for each in order if nodes[each].operation == "cos"}
         varying: set[int] = set()
         for node in order:
             operation, operands, payload = nodes[node]
@@ -88,6 +119,8 @@ class _Emitter:
                 self.values[node] = self._compute(node, self.width)
             for place in destinations.get(node, ()):
                 self._store(*place, self._operand(node, self.width))
+        if doubt is not None:
+            self._start_again_if(out.compare("ugt", self._operand(doubt, self.width), 1.0))
 
         following = out.binary("add", Value("%block", 1, "i64"), self.width // LANES)
         more = out.compare("slt", out.binary("mul", following, LANES), self.arguments["count"])
@@ -95,8 +128,13 @@ class _Emitter:
             f"%block = phi i64 [0, %{before}], [{following.text}, %{out.block}]"
         )
         out.lines += [f"br {more}, label %loop, label %done", "done:", "ret void", "}"]
-        header = "define void @kernel(ptr %arguments) nounwind {\nentry:"
-        return "\n".join([*out.declarations.values(), header, *out.lines])
+        return "\n".join([f"define void @{name}(ptr %arguments) nounwind {{", "entry:", *out.lines])
+
+    def _start_again_if(self, failed: Value) -> None:
+        out = self.out
+        out.lines.append(f"br {out.any(failed)}, label %failed, label %held")
+        out.lines += ["failed:", f"tail call void @{_GENERAL}(ptr %arguments)", "ret void"]
+        out.begin("held")
 
     def _find_blocks(self, block: Value) -> None:
         for name, layout in self.blocks.items():
@@ -147,6 +185,8 @@ class _Emitter:
     def _compute(self, node: int, width: int) -> Value:
         out = self.out
         operation, operands, _ = self.graph.nodes[node]
+        if operation == "sin" and operands[0] not in self.cosines:
+            return vector_math.sin(out, self._operand(operands[0], width))
         if operation in ("sin", "cos"):
             if operands[0] not in self.waves:
                 angle = self._operand(operands[0], width)

@@ -27,11 +27,11 @@ def literal(number: float, width: int, element: str = "double") -> Value:
 
 
 class Writer:
-    """Collects the body of one function, and the declarations that it needs."""
+    """Collects the body of one function, and adds what it calls to the module's `declarations`."""
 
-    def __init__(self) -> None:
+    def __init__(self, declarations: dict[str, str]) -> None:
         self.lines: list[str] = []
-        self.declarations: dict[str, str] = {}
+        self.declarations = declarations
         self.block = "entry"
         self._numbers = itertools.count()
 

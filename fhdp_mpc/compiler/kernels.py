@@ -5,8 +5,9 @@ import weakref
 from collections.abc import Callable
 
 from fhdp_mpc.compiler import derivatives, machine, seam
-from fhdp_mpc.compiler.emission import Blocks, emit
+from fhdp_mpc.compiler.emission import Blocks, Results, Shortcut, emit
 from fhdp_mpc.compiler.graph import Expression, Graph
+from fhdp_mpc.compiler.rewrites import near_centre, with_reciprocals
 from fhdp_mpc.compiler.seam import LANES, Curvature, padded
 
 # LLVM's scheduling and register allocation grow faster than linearly, so past this many lines
@@ -14,6 +15,8 @@ from fhdp_mpc.compiler.seam import LANES, Curvature, padded
 _MOST_LINES_TO_OPTIMISE = 25_000
 # Two blocks at a time hide the latency of a small model. A large one would only spill.
 _MOST_NODES_TO_INTERLEAVE = 400
+# With fewer nonlinear axes, there are too few sigma points to repay a pass at their centre.
+_LEAST_AXES_FOR_SHORTCUT = 4
 
 # Problems that differ only in weights, limits or parameter values share their machine code.
 _loaded: weakref.WeakValueDictionary[bytes, machine.Code] = weakref.WeakValueDictionary()
@@ -23,11 +26,13 @@ class CompiledKernels:
     """See `seam.Kernels`."""
 
     def __init__(self, expression: Expression, point_size: int) -> None:
-        self._expression = _with_reciprocals(expression)
+        self._expression = with_reciprocals(expression)
         self._point_size = point_size
         self._codes: dict[object, machine.Code] = {}
         self.size = len(expression.outputs)
         self.used, self.nonlinear = derivatives.dependence(expression)
+        is_small = len(self._expression.graph.nodes) <= _MOST_NODES_TO_INTERLEAVE
+        self._width = 2 * LANES if is_small else LANES
 
     def values(self) -> int:
         return self._address("values", self.values_text)
@@ -63,38 +68,26 @@ class CompiledKernels:
                 results["hessian", index] = graph.apply("add", graph.input("hessian", index), row)
         matrix = Blocks(padded(len(centre)), LANES)
         blocks = dict.fromkeys(("identity", "jacobian", "hessian"), matrix)
-        return emit(graph, seam.DERIVATIVES, blocks, results)
+        width = self._width if padded(len(centre)) % self._width == 0 else LANES
+        return emit(graph, seam.DERIVATIVES, blocks, results, width=width)
 
     def sigma_text(self, curvature: Curvature) -> str:
         graph = Graph()
-        apply, size = graph.apply, self.size
-        point = [
-            apply("add", graph.input("centre", index), graph.input("offsets", index))
-            for index in range(self._point_size)
-        ]
-        changes = [
-            apply("sub", output, graph.input("reference", index))
-            for index, output in enumerate(self._at(graph, point))
-        ]
-        small = len(graph.nodes) <= _MOST_NODES_TO_INTERLEAVE
-        score = graph.zero
-        for row, change in enumerate(changes):
-            slope = graph.input("weights", row)
-            if curvature is not Curvature.NONE:
-                start = row * padded(size) if curvature is Curvature.MATRIX else 0
-                half = apply("mul", graph.constant(0.5), change)
-                others = changes[:row] if curvature is Curvature.MATRIX else []
-                for column, other in [*enumerate(others), (row, half)]:
-                    term = apply("mul", graph.input("curvature", start + column), other)
-                    slope = apply("add", slope, term)
-            score = apply("add", score, apply("mul", slope, change))
+        centre = _inputs(graph, "centre", self._point_size)
+        offsets = _inputs(graph, "offsets", self._point_size)
+        point = [graph.apply("add", *pair) for pair in zip(centre, offsets, strict=True)]
+        results = _scored(graph, self._at(graph, point), curvature)
+        shortcut = None
+        if len(self.nonlinear) >= _LEAST_AXES_FOR_SHORTCUT:
+            outputs, doubt = near_centre(self._expression, graph, centre, point)
+            if doubt != graph.zero:
+                shortcut = Shortcut(_scored(graph, outputs, curvature), doubt)
         blocks = {
             "offsets": Blocks(LANES, LANES * self._point_size),
-            "changes": Blocks(LANES, LANES * size),
+            "changes": Blocks(LANES, LANES * self.size),
             "scores": Blocks(LANES, LANES),
         }
-        results = _placed("changes", changes) | {("scores", 0): score}
-        return emit(graph, seam.SIGMA, blocks, results, width=2 * LANES if small else LANES)
+        return emit(graph, seam.SIGMA, blocks, results, width=self._width, shortcut=shortcut)
 
     def _at(self, graph: Graph, point: list[int]) -> list[int]:
         return graph.inline(*self._expression, _placed("point", point))
@@ -120,28 +113,19 @@ def _placed(buffer: str, nodes: list[int]) -> dict[tuple[str, int], int]:
     return {(buffer, index): node for index, node in enumerate(nodes)}
 
 
-def _with_reciprocals(expression: Expression) -> Expression:
-    """Turn division by a parameter into a product, whose reciprocal is computed only once.
-
-    That can move a result by one unit in the last place, so a graph with steps is left alone.
-    """
-    source, outputs = expression
-    order = source.ancestors(outputs)
-    steps = ("floor", "fmod", "equal", "less", "less_equal")
-    if any(source.nodes[node].operation in steps for node in order):
-        return expression
-    graph = Graph()
-    copies: dict[int, int] = {}
-    varying: set[int] = set()
-    for node in order:
-        operation, operands, payload = source.nodes[node]
-        if (operation == "input" and payload[0] == "point") or not varying.isdisjoint(operands):
-            varying.add(node)
-        if not operands:
-            (copies[node],) = graph.inline(source, [node], {})
-        elif operation == "div" and node in varying and operands[1] not in varying:
-            reciprocal = graph.apply("div", graph.one, copies[operands[1]])
-            copies[node] = graph.apply("mul", copies[operands[0]], reciprocal)
-        else:
-            copies[node] = graph.apply(operation, *(copies[each] for each in operands))
-    return Expression(graph, [copies[output] for output in outputs])
+def _scored(graph: Graph, outputs: list[int], curvature: Curvature) -> Results:
+    """A sigma kernel's `changes` and `scores`, from the function's outputs."""
+    apply = graph.apply
+    changes = [apply("sub", each, graph.input("reference", i)) for i, each in enumerate(outputs)]
+    score = graph.zero
+    for row, change in enumerate(changes):
+        slope = graph.input("weights", row)
+        if curvature is not Curvature.NONE:
+            start = row * padded(len(outputs)) if curvature is Curvature.MATRIX else 0
+            half = apply("mul", graph.constant(0.5), change)
+            others = changes[:row] if curvature is Curvature.MATRIX else []
+            for column, other in [*enumerate(others), (row, half)]:
+                term = apply("mul", graph.input("curvature", start + column), other)
+                slope = apply("add", slope, term)
+        score = apply("add", score, apply("mul", slope, change))
+    return _placed("changes", changes) | {("scores", 0): score}

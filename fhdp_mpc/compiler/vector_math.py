@@ -24,6 +24,7 @@ _LOG_TWO = Fraction("0.693147180559945309417232121458176568076")
 # Each series: its term k, the range of its variable, and how many terms to keep.
 _SERIES: dict[str, tuple[Callable[[int], float], tuple[float, float], int]] = {
     "sin": (lambda k: -((-1) ** k) / math.factorial(2 * k + 3), (0, 0.62), 6),
+    "wide sin": (lambda k: -((-1) ** k) / math.factorial(2 * k + 3), (0, 2.47), 8),
     "cos": (lambda k: -((-1) ** k) / math.factorial(2 * k + 2), (0, 0.62), 7),
     "exp": (lambda k: 1 / math.factorial(k + 2), (-0.35, 0.35), 10),
     "log": (lambda k: 2 / (2 * k + 3), (0, 0.03), 7),
@@ -37,6 +38,16 @@ def library_call(out: Writer, name: str, *arguments: Value) -> Value:
             for lane in range(arguments[0].width)
         ]
     )
+
+
+def sin(out: Writer, angle: Value) -> Value:
+    """Where no cosine is wanted, one series over a half turn is the shorter way."""
+    half_turns, rest = _reduce(out, _tame(out, angle), 2 * _HALF_PI)
+    square = out.binary("fmul", rest, rest)
+    sign = out.binary("shl", out.bitcast(half_turns, "i64"), 63)
+    rest = out.bitcast(out.binary("xor", out.bitcast(rest, "i64"), sign), "double")
+    cube = out.binary("fmul", square, rest)
+    return out.intrinsic("fmuladd", cube, _series(out, "wide sin", square), rest)
 
 
 def sin_and_cos(out: Writer, angle: Value) -> tuple[Value, Value]:
@@ -109,12 +120,11 @@ def _tame(out: Writer, angle: Value) -> Value:
     """Bring huge angles into [−π, π] by the C library, on a branch that is seldom taken."""
     name = f"tame{angle.width}"
     if name not in out.declarations:
-        helper, argument = Writer(), Value("%angle", angle.width)
+        helper, argument = Writer(out.declarations), Value("%angle", angle.width)
         sin, cos = (library_call(helper, each, argument) for each in ("sin", "cos"))
         small = library_call(helper, "atan2", sin, cos)
         result = helper.select(_is_huge(helper, argument), small, argument)
         header = f"define internal {angle.type} @{name}({argument}) cold noinline nounwind {{"
-        out.declarations |= helper.declarations
         out.declarations[name] = "\n".join([header, *helper.lines, f"ret {result}", "}"])
     before, slow, after = out.block, out.fresh("huge"), out.fresh("tamed")
     weights = '!{!"branch_weights", i32 1, i32 1000000}'

@@ -8,7 +8,12 @@ from fhdp_mpc.compiler.seam import LANES, padded
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.solver.expansions import Expansions
 from fhdp_mpc.solver.records import aligned_zeros
-from fhdp_mpc.solver.workspace import STEP_LENGTH_COUNT, TRIAL_COUNT, Workspace
+from fhdp_mpc.solver.workspace import (
+    MOST_STEP_ITERATIONS,
+    STEP_LENGTH_COUNT,
+    TRIAL_COUNT,
+    Workspace,
+)
 
 MAX_WORKSPACE_BYTES = 2**30
 
@@ -54,7 +59,8 @@ def array_shapes(
         "system": (row, 2 * row + LANES),
         "cloud": (2 * m, row),
         "changes": (samples,),
-        "scores": (max(samples + LANES, TRIAL_COUNT),),
+        "scores": (max(samples + 2 * LANES, TRIAL_COUNT),),
+        "history": (MOST_STEP_ITERATIONS + 1,),
         "errors": (LANES * m,),
         "zeros": (max(row, TRIAL_COUNT),),
     }

@@ -97,8 +97,9 @@ class Expansions:
 def _attach(function: Function, stencil: Stencil) -> None:
     function.point_count, size = stencil.offsets.shape
     function.offsets = aligned_zeros(*stencil.blocked_offsets.shape)
-    function.axis_steps = np.diag(stencil.offsets[::2]).copy()
-    function.row_starts, function.row_points = stencil.row_starts, stencil.row_points
+    function.axis_steps = np.diag(stencil.offsets[LANES * stencil.first_axis_block :: 2]).copy()
+    function.first_axis_block = stencil.first_axis_block
+    function.row_starts, function.row_blocks = stencil.row_starts, stencil.row_blocks
     function.row_weights = stencil.row_weights
     function.entry_rows, function.entry_columns = stencil.entries
     function.entry_count = stencil.entries.shape[1]

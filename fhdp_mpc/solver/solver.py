@@ -1,8 +1,9 @@
 """A problem and a method bound to one workspace, and the loop over the core's iterations."""
 
 import ctypes
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from time import perf_counter
 from typing import Any
 
@@ -21,10 +22,12 @@ from fhdp_mpc.solver.methods import SPDP, UDP, Method
 from fhdp_mpc.solver.solution import Solution, Status
 from fhdp_mpc.solver.workspace import ITERATE, NO_INVERSE, RUNNING
 
-_STATUSES = {
+STATUSES = {
+    workspace.RUNNING: Status.ITERATION_LIMIT,
     workspace.CONVERGED: Status.CONVERGED,
     workspace.STALLED: Status.STALLED,
     workspace.NOT_FINITE: Status.FAILED,
+    workspace.NO_INVERSE: Status.FAILED,
 }
 # All that one solve hands on to the next.
 _SAVED_ARRAYS = ("plan", "gains", "excess", "multipliers")
@@ -35,18 +38,13 @@ _SAVED_NUMBERS = (
 
 
 class Solver:
-    """Holds one plan and improves it.
-
-    Attributes:
-        history: The cost before the last `improve`, and after each of its iterations.
-    """
+    """Holds one plan and improves it."""
 
     def __init__(self, problem: Problem, method: Method, tolerance: float) -> None:
         array_shapes(problem)  # refuse a huge problem before compiling anything
         self.problem, self.method = problem, method
         self.expansions = Expansions(problem, method)
         self.ws = ws = allocate(problem, self.expansions)
-        self.history: list[float] = []
         self._errors = self.expansions.errors
         self._run, self._address = library.load(), ctypes.addressof(ws)
 
@@ -63,6 +61,29 @@ class Solver:
             self.lagrangian = Lagrangian(ws, reads_control=reads >= problem.state_size)
         self.set_table(problem._parts.table)
         self.reset()
+
+    @property
+    def history(self) -> list[float]:
+        """The cost before the last `improve`, and after each of its iterations."""
+        return list(self.ws.history[: self.ws.iterations + 1].tolist())
+
+    @history.setter
+    def history(self, costs: list[float]) -> None:
+        ws = self.ws
+        if len(costs) >= len(ws.history):
+            ws.history = np.zeros(2 * len(costs))
+        ws.history[: len(costs)], ws.iterations = costs, len(costs) - 1
+
+    def whole_step(self, max_iterations: int) -> Callable[[], int] | None:
+        """The core's STEP, unless Python has work to do between iterations."""
+        if (
+            self.lagrangian
+            or self.ws.is_blurred
+            or not self.expansions.all_compiled
+            or max_iterations > workspace.MOST_STEP_ITERATIONS
+        ):
+            return None
+        return functools.partial(self._run, self._address, workspace.STEP, max_iterations)
 
     def run(self, command: int, argument: int = 0) -> int:
         """Give the core a command, and raise what a black box raised meanwhile."""
@@ -117,13 +138,14 @@ class Solver:
     def improve(self, max_iterations: int, deadline: float | None = None) -> Status:
         """Iterate on the plan, at least once. `deadline` is a time of `perf_counter`."""
         ws, lagrangian = self.ws, self.lagrangian
-        self.history = history = [ws.plan_cost]
+        ws.history[0], ws.iterations = ws.plan_cost, 0
         if lagrangian:
             lagrangian.begin()
         while True:
+            if ws.iterations + 1 == len(ws.history):
+                ws.history = np.resize(ws.history, 2 * len(ws.history))
             outcome = self.run(ITERATE)
-            history.append(ws.plan_cost)
-            is_spent = len(history) > max_iterations
+            is_spent = ws.iterations >= max_iterations
             is_late = deadline is not None and perf_counter() >= deadline
             if ws.is_blurred:
                 self._narrow()
@@ -136,7 +158,7 @@ class Solver:
                     'Give the problem backward_dynamics, or use method="spdp" or "ddp".'
                 )
             if outcome != RUNNING:
-                return _STATUSES[outcome]
+                return STATUSES[outcome]
             if is_spent:
                 return Status.ITERATION_LIMIT
             if is_late:
@@ -166,14 +188,14 @@ class Solver:
         ws = self.ws
         saved = {name: getattr(ws, name).copy() for name in _SAVED_ARRAYS}
         saved |= {name: getattr(ws, name) for name in _SAVED_NUMBERS}
-        return saved | {"history": list(self.history), "sigma_scale": ws.sigma_scale}
+        return saved | {"history": self.history, "sigma_scale": ws.sigma_scale}
 
     def restore(self, saved: Mapping[str, Any]) -> None:
         for name in _SAVED_ARRAYS:
             getattr(self.ws, name)[:] = saved[name]
         for name in _SAVED_NUMBERS:
             setattr(self.ws, name, saved[name])
-        self.history = list(saved["history"])
+        self.history = saved["history"]
         self._set_scale(saved["sigma_scale"])
 
     def _narrow(self) -> None:

@@ -5,7 +5,8 @@ With covariance ΛΛᵀ, η = Λ⁻ᵀξ and scores q taken relative to the cent
     a = Σ w q      gradient = Σ w q η      Hessian = Σ w q ηηᵀ − a (ΛΛᵀ)⁻¹
 
 Each is linear in q. So the sums are laid out once, in compressed rows: first a, then the
-gradient, then the Hessian's entries. The centre is the last point, and a is stored after it.
+gradient, then the Hessian's entries. A term of a row is a whole block of lanes. The centre is
+the last point, and a is stored in the block after it.
 """
 
 import functools
@@ -14,12 +15,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from fhdp_mpc.compiler.seam import LANES
+from fhdp_mpc.compiler.seam import LANES, padded
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver import rules
 
 Integers = NDArray[np.int64]
-MAX_TERMS = 10_000_000
+MAX_TERMS = 5_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +29,9 @@ class Stencil:
 
     offsets: Array
     row_starts: Integers = field(default_factory=lambda: np.zeros(1, np.int64))
-    row_points: Integers = field(default_factory=lambda: np.zeros(0, np.int64))
+    row_blocks: Integers = field(default_factory=lambda: np.zeros(0, np.int64))
     row_weights: Array = field(default_factory=lambda: np.zeros(0))
+    first_axis_block: int = 0
     entries: Integers = field(default_factory=lambda: np.zeros((2, 0), np.int64))
     linear: NDArray[np.bool_] | None = None
 
@@ -66,6 +68,9 @@ def _rule_stencil(
 ) -> Stencil:
     axes = sorted(used)
     unit, weights = rules.points_and_weights(rule, len(axes))
+    # UT5's points come in fours for each pair of axes. Put first, each four fills one block.
+    order = np.argsort(-np.count_nonzero(unit, axis=1), kind="stable")
+    unit, weights = unit[order], weights[order]
     root = np.linalg.cholesky(np.frombuffer(covariance).reshape(size, size)[np.ix_(axes, axes)])
     inverse_root = np.tril(np.linalg.inv(root))
     precision = inverse_root.T @ inverse_root
@@ -76,17 +81,19 @@ def _rule_stencil(
     offsets[:-1, axes] = unit[kept] @ root.T
     duals[axes] = (unit @ inverse_root).T
 
-    points: list[Integers] = []
+    blocks: list[Integers] = []
     factors: list[Array] = []
     starts = [0]
 
     def add_row(per_point: Array, of_mean: float = 0.0) -> None:
-        row = np.sum([np.bincount(home, per_point, count + 1) for home in homes], axis=0)
+        row = np.sum(
+            [np.bincount(home, per_point, padded(count) + LANES) for home in homes], axis=0
+        )
         row[np.abs(row) < 1e-12 * np.abs(per_point).max()] = 0
-        row[-2:] = 0, of_mean
-        points.append(np.flatnonzero(row))
-        factors.append(row[points[-1]])
-        starts.append(starts[-1] + len(points[-1]))
+        row[count - 1], row[padded(count)] = 0, of_mean
+        blocks.append(np.flatnonzero(row.reshape(-1, LANES).any(axis=1)))
+        factors.append(row.reshape(-1, LANES)[blocks[-1]].ravel())
+        starts.append(starts[-1] + len(blocks[-1]))
         if starts[-1] > MAX_TERMS:
             raise ValueError(
                 f'The fit of rule "{rule}" needs more than the limit of {MAX_TERMS:,} terms. '
@@ -105,8 +112,9 @@ def _rule_stencil(
     return Stencil(
         offsets,
         np.array(starts, np.int64),
-        np.concatenate(points),
+        np.concatenate(blocks),
         np.concatenate(factors),
+        max(count - 1 - 2 * size, 0) // LANES,
         np.array(entries, np.int64).T.copy(),
         is_linear if linear else None,
     )
@@ -123,5 +131,6 @@ def _homes(unit: Array, is_linear: NDArray[np.bool_]) -> tuple[NDArray[np.bool_]
     homes = np.full((2, len(unit)), kept.sum())
     homes[0, kept] = np.arange(kept.sum())
     pairs, axes = np.nonzero(moved & skipped[:, np.newaxis])
-    homes[:, skipped] = (2 * axes + (unit[pairs, axes] < 0)).reshape(-1, 2).T
+    first_axis = kept.sum() - 2 * len(is_linear)
+    homes[:, skipped] = (first_axis + 2 * axes + (unit[pairs, axes] < 0)).reshape(-1, 2).T
     return kept, homes

@@ -13,9 +13,11 @@ BACKWARD = 2  # one backward pass at the present regularisation
 TRY_STEPS = 3  # roll out that many of `step_lengths`
 TRY_RANDOM = 4  # roll out that many random plans
 ADOPT = 5  # make that trial the plan
+STEP = 6  # FOLLOW 1, then ITERATE up to that many times
 
 STEP_LENGTH_COUNT = 11
 TRIAL_COUNT = 32
+MOST_STEP_ITERATIONS = 63
 
 # What a command returns.
 RUNNING = 0
@@ -24,6 +26,7 @@ STALLED = 2
 NOT_FINITE = 3
 INDEFINITE = 4
 NO_INVERSE = 5
+BAD_START = 6
 
 # How a function is expanded about the plan.
 ABSENT = 0
@@ -46,9 +49,10 @@ class Function(Record):
 
     point_count: Fixed
     offsets: Matrix
+    first_axis_block: Fixed
     axis_steps: Vector
     row_starts: Indices
-    row_points: Indices
+    row_blocks: Indices
     row_weights: Vector
     entry_count: Fixed
     entry_rows: Indices
@@ -112,6 +116,8 @@ class Workspace(Record):
     step_length: float  # of the last accepted step
     is_damped: int  # the regularisation outweighed the curvature somewhere
     rejections: int
+    iterations: int
+    history: Vector  # the cost before those iterations, and after each
     start_miss: float  # squared distances from the goal, of the first state and the last
     end_miss: float
 

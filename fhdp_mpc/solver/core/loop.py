@@ -1,5 +1,7 @@
 """One iteration of the solver, and the core's single entry point."""
 
+import math
+
 from fhdp_mpc.solver.core.backward import backward_pass
 from fhdp_mpc.solver.core.forward import adopt, follow, roll_out
 from fhdp_mpc.solver.core.native import native
@@ -7,12 +9,14 @@ from fhdp_mpc.solver.core.random_plans import write_random_plans
 from fhdp_mpc.solver.workspace import (
     ADOPT,
     BACKWARD,
+    BAD_START,
     CONVERGED,
     FOLLOW,
     INDEFINITE,
     ITERATE,
     RUNNING,
     STALLED,
+    STEP,
     STEP_LENGTH_COUNT,
     TRY_STEPS,
     Workspace,
@@ -87,12 +91,35 @@ def _iterate(ws: Workspace) -> int:
 
 
 @native
+def _iterate_and_record(ws: Workspace) -> int:
+    outcome = _iterate(ws)
+    ws.iterations += 1
+    ws.history[ws.iterations] = ws.plan_cost
+    return outcome
+
+
+@native
+def _step(ws: Workspace, max_iterations: int) -> int:
+    """A whole control step, for an agent that needs nothing from Python on the way."""
+    for i in range(ws.state_size):
+        if not math.isfinite(ws.start[i]):
+            return BAD_START
+    outcome = follow(ws, True)
+    ws.iterations, ws.history[0] = 0, ws.plan_cost
+    while outcome == RUNNING and ws.iterations < max_iterations:
+        outcome = _iterate_and_record(ws)
+    return outcome
+
+
+@native
 def run(ws: Workspace, command: int, argument: int) -> int:
     """Carry out one of the commands in `solver.workspace`."""
+    if command == STEP:
+        return _step(ws, argument)
     if command == FOLLOW:
         return follow(ws, argument != 0)
     if command == ITERATE:
-        return _iterate(ws)
+        return _iterate_and_record(ws)
     if command == BACKWARD:
         return backward_pass(ws)
     if command == ADOPT:

@@ -228,6 +228,15 @@ def first_lane(_: Any, value: Any) -> Any:
 
 
 @intrinsic
+def sum_lanes(_: Any, value: Any) -> Any:
+    def lower(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        a, b, c, d = (builder.extract_element(values[0], _WORD(lane)) for lane in range(LANES))
+        return builder.fadd(builder.fadd(a, b), builder.fadd(c, d))
+
+    return types.float64(value), lower
+
+
+@intrinsic
 def call_kernel(_: Any, address: Any, arguments: Any) -> Any:
     """Call the kernel at `address` with a tuple of views and integers."""
 

@@ -3,7 +3,7 @@
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.core.algebra import add_combination, blocks_in, copy, multiply
 from fhdp_mpc.solver.core.ddp import add_value_curvature
-from fhdp_mpc.solver.core.native import call_kernel, lanes, native
+from fhdp_mpc.solver.core.native import call_kernel, lanes, native, splat, sum_lanes
 from fhdp_mpc.solver.core.stage import parameters_at
 from fhdp_mpc.solver.records import Vector
 from fhdp_mpc.solver.workspace import SIGMA_SLOPE, Function, Workspace
@@ -29,10 +29,10 @@ def sample(
 
 @native
 def _weighted_sum(function: Function, row: int, scores: Vector) -> float:
-    total = 0.0
+    total = splat(0.0)
     for term in range(function.row_starts[row], function.row_starts[row + 1]):
-        total += function.row_weights[term] * scores[function.row_points[term]]
-    return total
+        total += lanes(function.row_weights)[term] * lanes(scores)[function.row_blocks[term]]
+    return sum_lanes(total)
 
 
 @native
@@ -42,7 +42,7 @@ def fit(ws: Workspace, function: Function) -> None:
     at_centre = scores[count - 1]
     for block in range(blocks_in(count)):
         lanes(scores)[block] -= at_centre
-    scores[count] = _weighted_sum(function, 0, scores)
+    lanes(scores)[blocks_in(count)] = _weighted_sum(function, 0, scores)
     inverse_scale = 1 / ws.sigma_scale
     for i in range(m):
         ws.gradient[i] += _weighted_sum(function, 1 + i, scores) * inverse_scale
@@ -58,7 +58,7 @@ def _central_differences(ws: Workspace) -> None:
     n, changes, drift = ws.state_size, ws.changes, ws.errors
     copy(drift, ws.zeros, n)
     for j in range(n + ws.control_size):
-        start = LANES * n * (j >> 1) + 2 * (j & 1)
+        start = LANES * n * (ws.dynamics.first_axis_block + (j >> 1)) + 2 * (j & 1)
         factor = 0.5 / (ws.dynamics.axis_steps[j] * ws.sigma_scale)
         for i in range(n):
             ahead, behind = changes[start + LANES * i], changes[start + LANES * i + 1]
