@@ -39,7 +39,8 @@ class PendulumScene(Scene):
 
         # The plan spirals outward as it looks ahead, or its swings would hide one another.
         ahead = subdivided(view.plan)[:, 0]
-        radii = LENGTH + np.linspace(0, 34, len(ahead))[:, np.newaxis]
+        swung = np.abs(np.diff(ahead, prepend=ahead[:1])).cumsum()
+        radii = LENGTH + 36 * np.tanh(swung / 9)[:, np.newaxis]
         canvas.fading_line(PIVOT + radii * hanging(ahead), style.PLAN)
         behind = subdivided(view.states[::-1][:TRAIL_STEPS])[:, 0]
         canvas.fading_line(PIVOT + LENGTH * hanging(behind), style.faded(style.BODY, 0.6), 4)

@@ -71,14 +71,14 @@ class QuadcopterScene(Scene):
 
 def _camera(position: Array, followed: Array, goal: Array) -> Camera:
     """Frame the craft, and the goal too while that leaves the craft large enough to read."""
-    target = followed + _shortened((goal - followed) / 2, np.array([3.0, 3.0, 1.0]))
-    usual = Camera(target, 4.6 + 1.6 * float(np.linalg.norm(target - followed)))
+    target = followed + _shortened((goal - followed) / 2, np.array([3.5, 3.5, 1.2]))
+    usual = Camera(target, 4.6 + 1.2 * float(np.linalg.norm(target - followed)))
     return usual.backed_off(np.array([position, 2 * target - followed]))
 
 
 def _shortened(vector: Array, limits: Array | float) -> Array:
     """`vector`, eased into the ellipsoid with these half-axes."""
-    return vector / np.hypot(1, np.linalg.norm(vector / limits))
+    return vector / (1 + np.linalg.norm(vector / limits) ** 6) ** (1 / 6)
 
 
 def _body_axes(roll: float, pitch: float, yaw: float) -> Array:
