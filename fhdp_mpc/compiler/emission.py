@@ -32,6 +32,22 @@ class Blocks:
 
     between_entries: int
     between_blocks: int | str
+    start: int = 0
+
+
+@dataclass(frozen=True)
+class Loop:
+    """A kernel's loop over its lanes.
+
+    Attributes:
+        blocks: The arguments that have one value per lane.
+        width: The lanes in each round: one block or two.
+        count: The lanes in all, where the argument `count` does not give them.
+    """
+
+    blocks: Mapping[str, Blocks]
+    width: int = LANES
+    count: int | None = None
 
 
 class Shortcut(NamedTuple):
@@ -44,22 +60,21 @@ class Shortcut(NamedTuple):
 def emit(
     graph: Graph,
     arguments: Sequence[str],
-    blocks: Mapping[str, Blocks],
+    loop: Loop,
     results: Results,
     *,
-    width: int = LANES,
+    once: Results | None = None,
     shortcut: Shortcut | None = None,
 ) -> str:
-    """The module whose function `kernel` stores `results`.
+    """The module whose function `kernel` stores `results` in lanes, and `once` as scalars.
 
-    Each round of the loop takes `width` lanes, one block or two. A `shortcut` is tried first,
-    and at the first lane where it fails the kernel starts again without it.
+    A `shortcut` is tried first. At the first lane where it fails, the kernel starts again.
     """
     declarations: dict[str, str] = {}
 
     def function(name: str, results: Results, doubt: int | None = None) -> str:
-        emitter = _Emitter(Writer(declarations), graph, arguments, blocks, width)
-        return emitter.function(name, results, doubt)
+        emitter = _Emitter(Writer(declarations), graph, arguments, loop)
+        return emitter.function(name, results, once or {}, doubt)
 
     if shortcut is None:
         functions = [function("kernel", results)]
@@ -69,15 +84,8 @@ def emit(
 
 
 class _Emitter:
-    def __init__(
-        self,
-        out: Writer,
-        graph: Graph,
-        arguments: Sequence[str],
-        blocks: Mapping[str, Blocks],
-        width: int,
-    ) -> None:
-        self.graph, self.blocks, self.width = graph, blocks, width
+    def __init__(self, out: Writer, graph: Graph, arguments: Sequence[str], loop: Loop) -> None:
+        self.graph, self.blocks, self.width, self.count = graph, loop.blocks, loop.width, loop.count
         self.out = out
         self.cosines: set[int] = set()
         self.values: dict[int, Value] = {}
@@ -85,15 +93,15 @@ class _Emitter:
         self.waves: dict[int, tuple[Value, Value]] = {}
         self.block_starts: dict[str, list[Value]] = {}
         self.arguments = {}
-        integers = {"count"} | {layout.between_blocks for layout in blocks.values()}
+        integers = {"count"} | {layout.between_blocks for layout in loop.blocks.values()}
         for index, name in enumerate(arguments):
             element = "i64" if name in integers else "ptr"
             slot = self.out.assign(f"getelementptr i64, ptr %arguments, i64 {index}", 1, "ptr")
             self.arguments[name] = self.out.assign(f"load {element}, {slot}", 1, element)
 
-    def function(self, name: str, results: Results, doubt: int | None) -> str:
+    def function(self, name: str, results: Results, once: Results, doubt: int | None) -> str:
         out, nodes = self.out, self.graph.nodes
-        order = self.graph.ancestors([*results.values(), doubt or 0])
+        order = self.graph.ancestors([*results.values(), *once.values(), doubt or 0])
         self.cosines = {nodes[each].operands[0] for each in order if nodes[each].operation == "cos"}
         varying: set[int] = set()
         for node in order:
@@ -104,6 +112,9 @@ class _Emitter:
                 varying.add(node)
             elif operands:
                 self.values[node] = self._compute(node, 1)
+        for (argument, index), node in once.items():
+            address = self._offset(self.arguments[argument], index)
+            out.lines.append(f"store {self._operand(node, 1)}, {address}")
 
         before = out.block
         out.lines.append("br label %loop")
@@ -123,7 +134,8 @@ class _Emitter:
             self._start_again_if(out.compare("ugt", self._operand(doubt, self.width), 1.0))
 
         following = out.binary("add", Value("%block", 1, "i64"), self.width // LANES)
-        more = out.compare("slt", out.binary("mul", following, LANES), self.arguments["count"])
+        count = self.count or self.arguments["count"]
+        more = out.compare("slt", out.binary("mul", following, LANES), count)
         out.lines[counter_line] = (
             f"%block = phi i64 [0, %{before}], [{following.text}, %{out.block}]"
         )
@@ -150,7 +162,7 @@ class _Emitter:
         return self.out.assign(f"getelementptr double, {pointer}, {index}", 1, "ptr")
 
     def _addresses(self, name: str, index: int) -> list[Value]:
-        offset = index * self.blocks[name].between_entries
+        offset = self.blocks[name].start + index * self.blocks[name].between_entries
         return [self._offset(start, offset) for start in self.block_starts[name]]
 
     def _load(self, name: str, index: int) -> Value:

@@ -5,7 +5,7 @@ import weakref
 from collections.abc import Callable
 
 from fhdp_mpc.compiler import derivatives, machine, seam
-from fhdp_mpc.compiler.emission import Blocks, Results, Shortcut, emit
+from fhdp_mpc.compiler.emission import Blocks, Loop, Results, Shortcut, emit
 from fhdp_mpc.compiler.graph import Expression, Graph
 from fhdp_mpc.compiler.rewrites import near_centre, with_reciprocals
 from fhdp_mpc.compiler.seam import LANES, Curvature, padded
@@ -50,26 +50,39 @@ class CompiledKernels:
             "points": Blocks(LANES, "point_stride"),
             "outputs": Blocks(LANES, "output_stride"),
         }
-        return emit(graph, seam.VALUES, blocks, _placed("outputs", outputs))
+        return emit(graph, seam.VALUES, Loop(blocks), _placed("outputs", outputs))
 
     def derivatives_text(self, curvature: bool) -> str:
-        """Forward over reverse, with one direction in each lane."""
-        graph = Graph()
-        centre = _inputs(graph, "centre", self._point_size)
-        roots = self._at(graph, centre)
+        """Forward over reverse, with one direction in each lane.
+
+        The lanes cover the span of the nonlinear inputs. Outside it the Jacobian is constant.
+        """
+        graph, size = Graph(), self._point_size
+        centre = _inputs(graph, "centre", size)
+        roots = outputs = self._at(graph, centre)
         if curvature:
             weights = _inputs(graph, "weights", self.size)
-            roots += derivatives.gradient(graph, roots, weights, centre)
-        directions = dict(zip(centre, _inputs(graph, "identity", len(centre)), strict=True))
-        rows = derivatives.tangents(graph, roots, directions)
+            roots = outputs + derivatives.gradient(graph, outputs, weights, centre)
+        end = max(self.nonlinear, default=0) + 1
+        count = padded(end - min(self.nonlinear, default=0))
+        span = range(max(end - count, 0), max(end, count))
+
+        seeds = {centre[j]: graph.input("identity", j) for j in span if j < size}
+        rows = derivatives.tangents(graph, roots, seeds)
         results = _placed("jacobian", rows[: self.size])
         for index, row in enumerate(rows[self.size :]):
             if row != graph.zero:
                 results["hessian", index] = graph.apply("add", graph.input("hessian", index), row)
-        matrix = Blocks(padded(len(centre)), LANES)
+        constants = {
+            ("jacobian", i * padded(size) + j): slope
+            for j in range(size)
+            if j not in span
+            for i, slope in enumerate(derivatives.tangents(graph, outputs, {centre[j]: graph.one}))
+        }
+        matrix = Blocks(padded(size), LANES, span.start)
         blocks = dict.fromkeys(("identity", "jacobian", "hessian"), matrix)
-        width = self._width if padded(len(centre)) % self._width == 0 else LANES
-        return emit(graph, seam.DERIVATIVES, blocks, results, width=width)
+        loop = Loop(blocks, self._width if count % self._width == 0 else LANES, count)
+        return emit(graph, seam.DERIVATIVES, loop, results, once=constants)
 
     def sigma_text(self, curvature: Curvature) -> str:
         graph = Graph()
@@ -87,7 +100,7 @@ class CompiledKernels:
             "changes": Blocks(LANES, LANES * self.size),
             "scores": Blocks(LANES, LANES),
         }
-        return emit(graph, seam.SIGMA, blocks, results, width=self._width, shortcut=shortcut)
+        return emit(graph, seam.SIGMA, Loop(blocks, self._width), results, shortcut=shortcut)
 
     def _at(self, graph: Graph, point: list[int]) -> list[int]:
         return graph.inline(*self._expression, _placed("point", point))

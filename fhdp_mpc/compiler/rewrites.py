@@ -1,9 +1,12 @@
 """Changes to a graph that give the same numbers, to rounding, in fewer cycles."""
 
+import math
+
 from fhdp_mpc.compiler.graph import Expression, Graph
 
-# Up to this angle, the short series in `_turned` are exact to rounding.
-_SMALL_ANGLE = 2.0**-6
+# Up to this angle, this many terms of a sine's series are exact to rounding.
+_SMALL_ANGLE = 2.0**-9
+_TAYLOR_TERMS = 5
 
 
 def with_reciprocals(expression: Expression) -> Expression:
@@ -64,16 +67,12 @@ def near_centre(
 
 
 def _turned(graph: Graph, operation: str, angle: int, turn: int) -> int:
-    """sin or cos of angle + turn, by the addition formulas."""
-
-    def plus_product(base: int, left: int, right: int) -> int:
-        return graph.apply("add", base, graph.apply("mul", left, right))
-
-    square, number = graph.apply("mul", turn, turn), graph.constant
-    odd = plus_product(number(-1 / 6), square, number(1 / 120))
-    even = plus_product(number(1 / 24), square, number(-1 / 720))
-    sin_turn = plus_product(turn, graph.apply("mul", turn, square), odd)
-    cos_turn_less_one = graph.apply("mul", square, plus_product(number(-1 / 2), square, even))
+    """sin or cos of angle + turn, by Taylor's series about the angle."""
     sin, cos = graph.apply("sin", angle), graph.apply("cos", angle)
-    value, slope = (sin, cos) if operation == "sin" else (cos, graph.apply("neg", sin))
-    return plus_product(plus_product(value, slope, sin_turn), value, cos_turn_less_one)
+    cycle = [(sin, 1), (cos, 1), (sin, -1), (cos, -1)]  # the derivatives of sin
+    total = graph.zero
+    for order in reversed(range(_TAYLOR_TERMS)):
+        value, sign = cycle[(order + (operation == "cos")) % 4]
+        term = graph.apply("mul", value, graph.constant(sign / math.factorial(order)))
+        total = graph.apply("add", term, graph.apply("mul", turn, total))
+    return total

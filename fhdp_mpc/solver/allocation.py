@@ -57,7 +57,7 @@ def array_shapes(
         "value_hessian": (n, padded(n)),
         "jacobian": (max(n, constraints), row),
         "system": (row, 2 * row + LANES),
-        "cloud": (2 * m, row),
+        "cloud": (padded(2 * m), row),
         "changes": (samples,),
         "scores": (max(samples + 2 * LANES, TRIAL_COUNT),),
         "history": (MOST_STEP_ITERATIONS + 1,),
@@ -71,7 +71,7 @@ def array_shapes(
         ((s,), "clamps control_step random_low random_high"),
         ((constraints,), "output_weights output_curvature"),
         ((TRIAL_COUNT,), "step_lengths batch_lengths trial_costs trial_merits"),
-        ((padded(2 * m) // LANES, LANES * m), "points images"),
+        ((padded(2 * m) // LANES, LANES * row), "points images"),
     ]:
         shapes |= dict.fromkeys(names.split(), shape)
     size = 8 * sum(math.prod(shape) for shape in shapes.values())

@@ -3,7 +3,7 @@
 import math
 
 from fhdp_mpc.compiler.seam import LANES
-from fhdp_mpc.solver.core.native import lanes, native, splat
+from fhdp_mpc.solver.core.native import Lanes, lanes, native, splat, transposed
 from fhdp_mpc.solver.records import Matrix, Vector
 
 
@@ -59,40 +59,104 @@ def multiply(
 
 
 @native
-def _clear_column(
-    system: Matrix, size: int, p: int, column: int, block: int, inverse_pivot: float
-) -> None:
-    rows = lanes(system)
-    scaled = rows[p, block] * inverse_pivot
-    for i in range(size):
-        rows[i, block] -= system[i, column] * scaled
-    rows[p, block] = scaled
+def rows_to_batch(batch: Matrix, rows: Matrix, count: int, size: int) -> None:
+    """Lay `count` points out as kernels take them: [block][entry][lane]."""
+    for block in range(blocks_in(count)):
+        source, target, i = lanes(rows), lanes(batch)[block], LANES * block
+        for part in range(blocks_in(size)):
+            j = LANES * part
+            target[j], target[j + 1], target[j + 2], target[j + 3] = transposed(
+                source[i, part], source[i + 1, part], source[i + 2, part], source[i + 3, part]
+            )
 
 
 @native
-def eliminate(system: Matrix, size: int, first: int, columns: int, definite: bool) -> bool:
-    """Gauss–Jordan: turn the square that starts at column `first` into the identity.
+def batch_to_rows(rows: Matrix, batch: Matrix, count: int, size: int) -> None:
+    for block in range(blocks_in(count)):
+        source, target, i = lanes(batch)[block], lanes(rows), LANES * block
+        for part in range(blocks_in(size)):
+            j = LANES * part
+            target[i, part], target[i + 1, part], target[i + 2, part], target[i + 3, part] = (
+                transposed(source[j], source[j + 1], source[j + 2], source[j + 3])
+            )
 
-    The other columns then hold the solutions. False where the square is singular, or, with
-    `definite`, not positive definite.
+
+@native
+def _subtract_row(
+    system: Matrix, first: int, end: int, column: int, block: int, row: Lanes
+) -> None:
+    """Take `row` from one block of each row first…end, times that row's entry in `column`."""
+    for i in range(first, end):
+        lanes(system)[i, block] -= system[i, column] * row
+
+
+@native
+def solve_definite(system: Matrix, size: int, first: int, columns: int) -> bool:
+    """Gauss–Jordan on the square that starts at column `first`; the others become solutions.
+
+    False if the square is not positive definite.
     """
     rows = lanes(system)
     for p in range(size):
         column = first + p
-        if not definite:
-            largest = p
-            for i in range(p + 1, size):
-                if abs(system[i, column]) > abs(system[largest, column]):
-                    largest = i
-            if largest != p:
-                for block in range(blocks_in(columns)):
-                    rows[p, block], rows[largest, block] = rows[largest, block], rows[p, block]
-        pivot = system[p, column]
-        if not 0 < (pivot if definite else abs(pivot)) < math.inf:
+        if not 0 < system[p, column] < math.inf:
             return False
-        inverse, own = 1 / pivot, column >> 2
-        for block in range(0 if first else own + 1, blocks_in(columns)):
+        inverse, own = 1 / system[p, column], column >> 2
+        for turn in range(1, blocks_in(columns) + 1):  # its own block last: it holds the factors
+            block = own + turn - (blocks_in(columns) if own + turn >= blocks_in(columns) else 0)
+            scaled = rows[p, block] * inverse
+            _subtract_row(system, 0, size, column, block, scaled)
+            rows[p, block] = scaled
+    return True
+
+
+@native
+def invert_definite(matrix: Matrix, size: int, identity: Matrix) -> bool:
+    """Invert in place. False if the matrix is not positive definite."""
+    rows = lanes(matrix)
+    for p in range(size):
+        if not 0 < matrix[p, p] < math.inf:
+            return False
+        inverse, own = 1 / matrix[p, p], p >> 2
+        for block in range(blocks_in(size)):
             if block != own:
-                _clear_column(system, size, p, column, block, inverse)
-        _clear_column(system, size, p, column, own, inverse)  # last: it holds the factors
+                scaled = rows[p, block] * inverse
+                _subtract_row(matrix, 0, size, p, block, scaled)
+                rows[p, block] = scaled
+        # The column that is cleared takes the place of the identity's.
+        unit = lanes(identity)[p, own]
+        others = 1.0 - unit
+        scaled = (rows[p, own] * others + unit) * inverse
+        for i in range(size):
+            rows[i, own] = rows[i, own] * others - matrix[i, p] * scaled
+        rows[p, own] = scaled
+    return True
+
+
+@native
+def solve(system: Matrix, size: int, columns: int) -> bool:
+    """Elimination with pivoting on the leading square; the columns after it become solutions.
+
+    False if the square is singular.
+    """
+    rows = lanes(system)
+    for p in range(size):
+        chosen, largest = p, abs(system[p, p])
+        for i in range(p + 1, size):
+            entry = abs(system[i, p])
+            chosen, largest = (i, entry) if entry > largest else (chosen, largest)
+        if not 0 < largest < math.inf:
+            return False
+        inverse = 1 / system[chosen, p]
+        for block in range(p >> 2, blocks_in(columns)):
+            pivot_row = rows[chosen, block]
+            rows[chosen, block], rows[p, block] = rows[p, block], pivot_row * inverse
+        for back in range(blocks_in(columns) - (p >> 2)):
+            block = blocks_in(columns) - 1 - back
+            _subtract_row(system, p + 1, size, p, block, rows[p, block])
+    for column in range(size, columns):
+        for back in range(1, size):
+            known = system[size - back, column]
+            for i in range(size - back):
+                system[i, column] -= system[i, size - back] * known
     return True

@@ -1,6 +1,6 @@
 """The control step of one stage: a quadratic programme within the control limits."""
 
-from fhdp_mpc.solver.core.algebra import copy, eliminate
+from fhdp_mpc.solver.core.algebra import copy, solve_definite
 from fhdp_mpc.solver.core.native import native
 from fhdp_mpc.solver.records import Vector
 from fhdp_mpc.solver.workspace import Workspace
@@ -18,7 +18,7 @@ def _solve_free(ws: Workspace) -> bool:
             copy(system[j], ws.hessian[n + j], m)
             system[j, n + j] += ws.regularisation
             system[j, m] = ws.gradient[n + j]
-    return eliminate(system, ws.control_size, n, m + 1, True)
+    return solve_definite(system, ws.control_size, n, m + 1)
 
 
 @native

@@ -25,6 +25,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _WORD = ir.IntType(64)
 _BYTES = ir.IntType(8).as_pointer()
 _BLOCK = ir.VectorType(ir.DoubleType(), LANES)
+_ORDER = ir.VectorType(ir.IntType(32), LANES)
 
 
 class _LanesType(types.Type):
@@ -179,7 +180,7 @@ def _convert(context: Any, builder: Any, value: Any, given: Any, wanted: Any) ->
         return context.cast(builder, value, given, wanted)
     number = context.cast(builder, value, given, types.float64)
     first = builder.insert_element(_BLOCK(None), number, _WORD(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+    return builder.shuffle_vector(first, first, _ORDER(None))
 
 
 def _lanewise(instruction: Callable[..., Any]) -> Callable[..., Any]:
@@ -234,6 +235,23 @@ def sum_lanes(_: Any, value: Any) -> Any:
         return builder.fadd(builder.fadd(a, b), builder.fadd(c, d))
 
     return types.float64(value), lower
+
+
+@intrinsic
+def transposed(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The four columns of the matrix with these rows."""
+
+    def lower(_context: Any, builder: Any, _signature: Any, rows: Any) -> Any:
+        def pick(left: Any, right: Any, *order: int) -> Any:
+            return builder.shuffle_vector(left, right, _ORDER(list(order)))
+
+        evens = [pick(*rows[i : i + 2], 0, 4, 2, 6) for i in (0, 2)]
+        odds = [pick(*rows[i : i + 2], 1, 5, 3, 7) for i in (0, 2)]
+        halves = ((0, 1, 4, 5), (2, 3, 6, 7))
+        columns = [pick(pair[0], pair[1], *half) for half in halves for pair in (evens, odds)]
+        return cgutils.pack_array(builder, columns)
+
+    return types.UniTuple(_lanes, LANES)(a, b, c, d), lower
 
 
 @intrinsic
