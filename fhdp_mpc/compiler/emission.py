@@ -1,7 +1,8 @@
 """From a graph to the LLVM text of a kernel.
 
 A kernel is `void kernel(i64 *arguments)`. It works through `count` points, which lie in blocks
-of four lanes. What does not differ between lanes is computed once, before the loop.
+of four lanes. What does not differ between lanes is computed once, before the loop, but
+in lanes all the same: that needs no branch for a choice and no broadcast for a use.
 """
 
 from collections.abc import Mapping, Sequence
@@ -89,7 +90,7 @@ class _Emitter:
         self.out = out
         self.cosines: set[int] = set()
         self.values: dict[int, Value] = {}
-        self.broadcasts: dict[int, Value] = {}
+        self.varying: set[int] = set()
         self.waves: dict[int, tuple[Value, Value]] = {}
         self.block_starts: dict[str, list[Value]] = {}
         self.arguments = {}
@@ -103,7 +104,7 @@ class _Emitter:
         out, nodes = self.out, self.graph.nodes
         order = self.graph.ancestors([*results.values(), *once.values(), doubt or 0])
         self.cosines = {nodes[each].operands[0] for each in order if nodes[each].operation == "cos"}
-        varying: set[int] = set()
+        varying = self.varying
         for node in order:
             operation, operands, payload = nodes[node]
             if (operation == "input" and payload[0] in self.blocks) or not varying.isdisjoint(
@@ -111,10 +112,10 @@ class _Emitter:
             ):
                 varying.add(node)
             elif operands:
-                self.values[node] = self._compute(node, 1)
+                self.values[node] = self._compute(node, LANES)
         for (argument, index), node in once.items():
             address = self._offset(self.arguments[argument], index)
-            out.lines.append(f"store {self._operand(node, 1)}, {address}")
+            out.lines.append(f"store {out.lane(self._operand(node, LANES), 0)}, {address}")
 
         before = out.block
         out.lines.append("br label %loop")
@@ -188,11 +189,11 @@ class _Emitter:
             return literal(payload, width)
         # Reading an input again where it is used is cheaper than holding it in a register.
         value = self._load(*payload) if operation == "input" else self.values[node]
+        if value.width == 1:
+            return self.out.broadcast(value, width)
         if value.width == width:
             return value
-        if operation == "input" or node not in self.broadcasts:
-            self.broadcasts[node] = self.out.broadcast(value, width)
-        return self.broadcasts[node]
+        return self.out.shuffle(value, value, list(range(width)))
 
     def _compute(self, node: int, width: int) -> Value:
         out = self.out
@@ -230,4 +231,7 @@ class _Emitter:
                 return vector_math.log(out, first)
         if operation not in LIBRARY_FUNCTIONS:
             raise NotImplementedError(f"No code is known for the operation {operation!r}.")
-        return vector_math.library_call(out, operation, *values)
+        if node in self.varying:
+            return vector_math.library_call(out, operation, *values)
+        scalars = (out.lane(value, 0) for value in values)
+        return out.broadcast(vector_math.library_call(out, operation, *scalars), width)

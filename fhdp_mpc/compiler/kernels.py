@@ -15,8 +15,6 @@ from fhdp_mpc.compiler.seam import LANES, Curvature, padded
 _MOST_LINES_TO_OPTIMISE = 25_000
 # Two blocks at a time hide the latency of a small model. A large one would only spill.
 _MOST_NODES_TO_INTERLEAVE = 400
-# With fewer nonlinear axes, there are too few sigma points to repay a pass at their centre.
-_LEAST_AXES_FOR_SHORTCUT = 4
 
 # Problems that differ only in weights, limits or parameter values share their machine code.
 _loaded: weakref.WeakValueDictionary[bytes, machine.Code] = weakref.WeakValueDictionary()
@@ -90,11 +88,9 @@ class CompiledKernels:
         offsets = _inputs(graph, "offsets", self._point_size)
         point = [graph.apply("add", *pair) for pair in zip(centre, offsets, strict=True)]
         results = _scored(graph, self._at(graph, point), curvature)
-        shortcut = None
-        if len(self.nonlinear) >= _LEAST_AXES_FOR_SHORTCUT:
-            outputs, doubt = near_centre(self._expression, graph, centre, point)
-            if doubt != graph.zero:
-                shortcut = Shortcut(_scored(graph, outputs, curvature), doubt)
+        outputs, doubt = near_centre(self._expression, graph, centre, point)
+        has_sines = doubt != graph.zero
+        shortcut = Shortcut(_scored(graph, outputs, curvature), doubt) if has_sines else None
         blocks = {
             "offsets": Blocks(LANES, LANES * self._point_size),
             "changes": Blocks(LANES, LANES * self.size),
