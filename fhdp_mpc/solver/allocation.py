@@ -62,7 +62,7 @@ def array_shapes(
         "scores": (max(samples + 2 * LANES, TRIAL_COUNT),),
         "history": (MOST_STEP_ITERATIONS + 1,),
         "errors": (LANES * m,),
-        "zeros": (max(row, TRIAL_COUNT),),
+        "zeros": (max(row, constraints, TRIAL_COUNT),),
     }
     for shape, names in [
         ((row, row), "stage_weight terminal_weight goal_weight hessian identity"),

@@ -112,6 +112,7 @@ class Workspace(Record):
     plan_cost: float
     merit: float  # the cost, plus the augmented Lagrangian's terms
     regularisation: float
+    drops_curvature: int  # this pass is Gauss–Newton in the dynamics and the constraints
     predicted_gain: float
     step_length: float  # of the last accepted step
     is_damped: int  # the regularisation outweighed the curvature somewhere

@@ -6,7 +6,7 @@ from fhdp_mpc.solver.core.algebra import add_combination, add_scaled, blocks_in,
 from fhdp_mpc.solver.core.box_qp import solve_box_qp
 from fhdp_mpc.solver.core.ddp import add_value_curvature, differentiate
 from fhdp_mpc.solver.core.native import first_lane, lanes, native, splat
-from fhdp_mpc.solver.core.spdp import add_sigma_value, fit, sample
+from fhdp_mpc.solver.core.spdp import add_sigma_value, fit, sample, sample_and_fit
 from fhdp_mpc.solver.core.stage import parameters_at, whole_turns
 from fhdp_mpc.solver.core.udp import add_unscented_value
 from fhdp_mpc.solver.workspace import (
@@ -39,7 +39,7 @@ def _expand_cost(ws: Workspace, k: int) -> None:
             errors[ws.angles[angle]] -= first_lane(whole_turns(splat(errors[ws.angles[angle]])))
         add_combination(ws.gradient, errors, weight, m, m)
     elif function.expansion == TAYLOR:
-        differentiate(ws, function, k, ws.identity[0])
+        differentiate(ws, function, k, ws.identity[0], 0)
     elif function.expansion == SIGMA_FIT:
         sample(ws, function, k, ws.zeros, ws.identity[0], ws.zeros)
         fit(ws, function)
@@ -66,10 +66,9 @@ def _add_constraints(ws: Workspace, k: int) -> None:
         stiffness[j] = ws.penalty if forces[j] > 0 else 0.0
         active |= forces[j] > 0
     if active and function.expansion == SIGMA_FIT:
-        sample(ws, function, k, ws.excess[k], forces, stiffness)
-        fit(ws, function)
+        sample_and_fit(ws, function, k, ws.excess[k], forces, stiffness)
     elif active:
-        differentiate(ws, function, k, forces)
+        differentiate(ws, function, k, forces, ws.drops_curvature)
         for j in range(function.size):
             for i in range(m if stiffness[j] else 0):
                 add_scaled(ws.hessian[i], stiffness[j] * ws.jacobian[j, i], ws.jacobian[j], m)
@@ -134,7 +133,7 @@ def backward_pass(ws: Workspace) -> int:
             _add_constraints(ws, k)
             outcome = RUNNING
             if ws.dynamics.expansion == TAYLOR:
-                differentiate(ws, ws.dynamics, k, ws.value_gradient)
+                differentiate(ws, ws.dynamics, k, ws.value_gradient, ws.drops_curvature)
                 add_value_curvature(ws)
             elif ws.dynamics.expansion == UNSCENTED:
                 outcome = add_unscented_value(ws, k)

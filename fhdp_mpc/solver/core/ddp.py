@@ -8,12 +8,12 @@ from fhdp_mpc.solver.workspace import Function, Workspace
 
 
 @native
-def differentiate(ws: Workspace, function: Function, k: int, weights: Vector) -> None:
-    """Fill `jacobian`, and add the gradient and curvature of weights · function."""
-    m = ws.state_size + ws.control_size
+def differentiate(ws: Workspace, function: Function, k: int, weights: Vector, flat: int) -> None:
+    """Fill `jacobian`; add the gradient of weights · function, and unless `flat` its curvature."""
+    m, bends = ws.state_size + ws.control_size, ws.zeros if flat else weights
     call_kernel(
         function.derivatives,
-        (parameters_at(ws, k), ws.plan[k], ws.identity, weights, ws.jacobian, ws.hessian, m),
+        (parameters_at(ws, k), ws.plan[k], ws.identity, bends, ws.jacobian, ws.hessian, m),
     )
     add_combination(ws.gradient, weights, ws.jacobian, function.size, m)
 

@@ -57,6 +57,11 @@ def _search_line(ws: Workspace, candidates: int) -> bool:
 @native
 def _iterate(ws: Workspace) -> int:
     outcome = backward_pass(ws)
+    if outcome == INDEFINITE and ws.constraints.size + ws.bound_count:
+        # Curvature times a penalty's forces needs such regularisation that no feedback is left.
+        ws.drops_curvature = 1
+        outcome = backward_pass(ws)
+        ws.drops_curvature = 0
     was_indefinite = outcome == INDEFINITE
     while outcome == INDEFINITE:
         outcome = backward_pass(ws) if _raise_regularisation(ws) else STALLED

@@ -53,6 +53,29 @@ def fit(ws: Workspace, function: Function) -> None:
 
 
 @native
+def sample_and_fit(
+    ws: Workspace,
+    function: Function,
+    k: int,
+    reference: Vector,
+    weights: Vector,
+    curvature: Vector,
+) -> None:
+    """`sample`, then `fit`. Under `drops_curvature` the term in `weights` gives only a gradient."""
+    sample(ws, function, k, reference, ws.zeros if ws.drops_curvature else weights, curvature)
+    fit(ws, function)
+    if not ws.drops_curvature:
+        return
+    scores, size = lanes(ws.scores), function.size
+    for block in range(blocks_in(function.point_count)):
+        scores[block] = 0.0
+        for i in range(size):
+            scores[block] += weights[i] * lanes(ws.changes)[block * size + i]
+    for i in range(ws.state_size + ws.control_size):
+        ws.gradient[i] += _weighted_sum(function, 1 + i, ws.scores) / ws.sigma_scale
+
+
+@native
 def _central_differences(ws: Workspace) -> None:
     """The Jacobian from the axis points, and in `errors` a sixth of the sum of their changes."""
     n, changes, drift = ws.state_size, ws.changes, ws.errors
@@ -90,13 +113,13 @@ def _add_skipped_pairs(ws: Workspace) -> None:
 def add_sigma_value(ws: Workspace, k: int) -> None:
     """Add the expansion of V(f(z))."""
     n, function = ws.state_size, ws.dynamics
-    sample(ws, function, k, ws.plan[k + 1], ws.value_gradient, ws.value_hessian[0])
     if function.expansion == SIGMA_SLOPE:
+        sample(ws, function, k, ws.plan[k + 1], ws.value_gradient, ws.value_hessian[0])
         _central_differences(ws)
         add_combination(ws.gradient, ws.value_gradient, ws.jacobian, n, n + ws.control_size)
         add_value_curvature(ws)
         return
-    fit(ws, function)
+    sample_and_fit(ws, function, k, ws.plan[k + 1], ws.value_gradient, ws.value_hessian[0])
     if function.skips_pairs:
         _central_differences(ws)
         _add_skipped_pairs(ws)
