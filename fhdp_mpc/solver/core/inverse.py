@@ -1,10 +1,12 @@
 """Runs a batch of points backward through the dynamics, for UDP."""
 
+import math
+
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.core.algebra import blocks_in, copy, rows_to_batch, solve
 from fhdp_mpc.solver.core.native import call_kernel, lanes, native, stride
 from fhdp_mpc.solver.core.stage import parameters_at
-from fhdp_mpc.solver.workspace import ABSENT, Function, Workspace
+from fhdp_mpc.solver.workspace import ABSENT, NO_INVERSE, NOT_FINITE, RUNNING, Function, Workspace
 
 _NEWTON_ROUNDS = 20
 
@@ -17,7 +19,7 @@ def _evaluate(ws: Workspace, function: Function, k: int, count: int) -> None:
 
 
 @native
-def _invert_jacobian(ws: Workspace, k: int) -> bool:
+def _invert_jacobian(ws: Workspace, k: int) -> int:
     """Put (∂f/∂x)⁻¹ in columns n…2n of `system`, by central differences."""
     n, m = ws.state_size, ws.state_size + ws.control_size
     for point in range(2 * n):
@@ -32,15 +34,18 @@ def _invert_jacobian(ws: Workspace, k: int) -> bool:
             step = 1e-5 * max(1.0, abs(ws.plan[k, j]))
             ws.system[i, j] = (pair[lane] - pair[lane + 1]) / (2 * step)
             ws.system[i, n + j] = ws.identity[i, j]
-    return solve(ws.system, n, 2 * n)
+            if not math.isfinite(ws.system[i, j]):
+                return NOT_FINITE
+    return RUNNING if solve(ws.system, n, 2 * n) else NO_INVERSE
 
 
 @native
-def _invert_dynamics(ws: Workspace, k: int) -> bool:
+def _invert_dynamics(ws: Workspace, k: int) -> int:
     """Solve f(x, u) = target for each point, by Newton's method with the plan's Jacobian."""
     n, m = ws.state_size, ws.state_size + ws.control_size
-    if not _invert_jacobian(ws, k):
-        return False
+    outcome = _invert_jacobian(ws, k)
+    if outcome != RUNNING:
+        return outcome
     for point in range(2 * m):
         for i in range(m):
             entry = ws.plan[k, i] if i < n else ws.cloud[point, i]
@@ -61,19 +66,22 @@ def _invert_dynamics(ws: Workspace, k: int) -> bool:
             break
     for block in range(blocks_in(2 * m)):
         copy(ws.images[block], ws.points[block], LANES * n)
-    return miss <= 1e-2 * first
+    if not math.isfinite(miss):  # outside the model's domain, which says nothing of an inverse
+        return NOT_FINITE
+    return RUNNING if miss <= 1e-2 * first else NO_INVERSE
 
 
 @native
-def send_backward(ws: Workspace, k: int) -> bool:
+def send_backward(ws: Workspace, k: int) -> int:
     """Fill `images` with the (x, u) from which each (x_next, u) in `cloud` is reached."""
     n, m = ws.state_size, ws.state_size + ws.control_size
+    outcome = RUNNING
     if ws.backward_dynamics.expansion != ABSENT:
         rows_to_batch(ws.points, ws.cloud, 2 * m, m)
         _evaluate(ws, ws.backward_dynamics, k, 2 * m)
-    elif not _invert_dynamics(ws, k):
-        return False
+    else:
+        outcome = _invert_dynamics(ws, k)
     for block in range(blocks_in(2 * m)):
         for i in range(n, m):
             lanes(ws.images)[block, i] = lanes(ws.points)[block, i]
-    return True
+    return outcome

@@ -14,7 +14,7 @@ from fhdp_mpc.solver.core.algebra import (
 from fhdp_mpc.solver.core.inverse import send_backward
 from fhdp_mpc.solver.core.native import lanes, native, splat
 from fhdp_mpc.solver.records import Matrix
-from fhdp_mpc.solver.workspace import NO_INVERSE, NOT_FINITE, RUNNING, Workspace
+from fhdp_mpc.solver.workspace import NOT_FINITE, RUNNING, Workspace
 
 # Relative to the largest diagonal entry: the least pivot, and the first shift that cures one.
 _LEAST_PIVOT = 1e-9
@@ -127,7 +127,8 @@ def add_unscented_value(ws: Workspace, k: int) -> int:
     if not (_inverse_root(ws, ws.value_hessian, 0, n) and _inverse_root(ws, ws.hessian, n, m)):
         return NOT_FINITE
     _spread_points(ws, k)
-    if not send_backward(ws, k):
-        return NO_INVERSE
+    outcome = send_backward(ws, k)
+    if outcome != RUNNING:
+        return outcome
     batch_to_rows(ws.cloud, ws.images, 2 * m, m)
     return RUNNING if _add_gradient(ws) and _add_hessian(ws) else NOT_FINITE
