@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fhdp_mpc.problem import validation
+from fhdp_mpc.problem.parameters import Schedule
 from fhdp_mpc.problem.validation import Array
 
 
@@ -41,6 +42,11 @@ class QuadraticCost:
                     raise ValueError(f'terminal_weight is {weight!r}. Give numbers, or "lqr".')
             else:
                 object.__setattr__(self, name, validation.semidefinite(name, weight))
+        for name in ("goal", "control_goal"):  # copies, deaf to later edits of the user's arrays
+            goal = getattr(self, name)
+            if not callable(goal) and not isinstance(goal, Schedule):
+                copy = validation.read_only(validation.real_array(name, goal))
+                object.__setattr__(self, name, copy)
 
 
 @dataclass(frozen=True, eq=False)
