@@ -4,6 +4,7 @@ Numba builds it in a child process. What is cached is plain object code, so that
 neither import Numba nor depend on its settings.
 """
 
+import contextlib
 import ctypes
 import functools
 import hashlib
@@ -103,5 +104,7 @@ def _write_cache(object_code: bytes) -> None:
             draft.write_bytes(_seal(object_code) + object_code)
             draft.replace(path)
         except OSError:
+            with contextlib.suppress(OSError):
+                draft.unlink()  # or a full disk would collect one for each run
             continue
         return
