@@ -1,0 +1,144 @@
+"""The cache of the compiled core. A stand-in takes the place of the slow build."""
+
+import functools
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+from fhdp_mpc.compiler import machine
+from fhdp_mpc.solver import library
+
+STAND_IN = f"""
+define i64 @{library.ENTRY_POINT}(ptr %ws, i64 %command, i64 %argument) {{
+  %sum = add i64 %command, %argument
+  ret i64 %sum
+}}"""
+
+
+class Install:
+    """A copy of the core's sources, with caches of its own."""
+
+    def __init__(self, folder, monkeypatch):
+        package = Path(library.__file__).parents[1]
+        for name in ("solver", "compiler"):
+            skipped = shutil.ignore_patterns("__pycache__", "tracing")
+            shutil.copytree(package / name, folder / name, ignore=skipped)
+        self.folder, self.monkeypatch, self.builds = folder, monkeypatch, 0
+        monkeypatch.setattr(library, "__file__", str(folder / "solver" / "library.py"))
+        monkeypatch.setattr(library, "_build", self.build)
+        monkeypatch.delenv("FHDP_MPC_CACHE", raising=False)
+        monkeypatch.setenv("XDG_CACHE_HOME", str(folder / "user"))
+        self.restart()
+
+    def build(self):
+        self.builds += 1
+        return machine.assemble(STAND_IN)
+
+    def restart(self):
+        """Forget the loaded core, as a new process would."""
+        self.monkeypatch.setattr(library, "_load", functools.cache(library._load.__wrapped__))
+
+    def run(self):
+        self.restart()
+        assert library.load()(0, 2, 3) == 5
+
+    def cached_files(self):
+        return list(self.folder.rglob("core-*"))
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    return Install(tmp_path, monkeypatch)
+
+
+def test_the_core_is_built_once(install):
+    assert not library.is_compiled()
+    install.run()
+    install.restart()
+    assert library.is_compiled()
+    install.run()
+    assert install.builds == len(install.cached_files()) == 1
+
+
+DAMAGE = {
+    "empty": lambda content: b"",
+    "truncated": lambda content: content[:-40],
+    "one bit": lambda content: content[:-40] + bytes([content[-40] ^ 1]) + content[-39:],
+    "another format": lambda content: content.replace(b"format", b"layout"),
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_a_damaged_file_is_replaced_and_never_loaded(install, damage):
+    install.run()
+    (path,) = install.cached_files()
+    sound = path.read_bytes()
+    path.write_bytes(DAMAGE[damage](sound))
+    install.restart()
+    assert not library.is_compiled()
+    install.run()
+    assert install.builds == 2
+    assert path.read_bytes() == sound
+
+
+# A file in a folder's place blocks every user, where permissions would not block root.
+def test_a_read_only_install_uses_the_users_cache(install):
+    (install.folder / "solver" / "__pycache__").touch()
+    install.run()
+    install.run()
+    assert install.builds == 1
+    assert [path.parent for path in install.cached_files()] == [install.folder / "user/fhdp-mpc"]
+
+
+def test_with_no_writable_folder_each_process_builds_once(install):
+    (install.folder / "solver" / "__pycache__").touch()
+    (install.folder / "user").touch()
+    install.run()
+    library.load()
+    assert library.is_compiled()
+    install.run()
+    assert (install.builds, install.cached_files()) == (2, [])
+
+
+def test_a_write_that_fails_leaves_no_draft(install, monkeypatch):
+    def fill_the_disk(path, content):
+        path.touch()
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(Path, "write_bytes", fill_the_disk)
+    install.run()
+    assert install.cached_files() == []
+
+
+def test_the_folder_can_be_chosen(install, monkeypatch):
+    monkeypatch.setenv("FHDP_MPC_CACHE", str(install.folder / "new" / "cache"))
+    install.run()
+    assert [path.parent for path in install.cached_files()] == [install.folder / "new/cache"]
+
+
+@pytest.mark.parametrize(
+    "source", ["solver/core/loop.py", "solver/workspace.py", "compiler/seam.py"]
+)
+def test_an_edited_source_is_built_anew(install, source):
+    install.run()
+    with (install.folder / source).open("a") as file:
+        file.write("# edited\n")
+    install.run()
+    assert install.builds == 2
+
+
+def test_another_processor_does_not_get_this_ones_code(install, monkeypatch):
+    install.run()
+    install.restart()
+    other = machine.host()._replace(cpu="another")
+    monkeypatch.setattr(machine, "host", lambda: other)
+    assert not library.is_compiled()
+
+
+def test_a_failed_build_quotes_the_compiler(tmp_path, monkeypatch):
+    (tmp_path / "numba.py").write_text("raise ImportError('Numba is broken')")
+    monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
+    with pytest.raises(RuntimeError, match=r"(?s)Check that numba.*Numba is broken"):
+        library._build()
