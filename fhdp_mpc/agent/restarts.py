@@ -4,6 +4,7 @@ import heapq
 import math
 from dataclasses import dataclass
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
@@ -13,28 +14,36 @@ from fhdp_mpc.solver.solver import Solver
 from fhdp_mpc.solver.workspace import FOLLOW, RUNNING
 
 _REFINED = 3
-_LONGEST_WAIT = 8
+_LONGEST_WAIT = 32
 # A plan ends far from the goal if this share of the recent squared distance is left.
 _FAR_SHARE = 0.01
 _NEAR_ENOUGH = 1e-4
-# A surprise multiplies the cost by this, and adds this share of its recent peak.
-_SURPRISE_FACTOR = 1.5
-_SURPRISE_SHARE = 0.1
+# A surprise raises the cost by more than this share of its recent peak, plus this many times
+# its usual rise: noise that is always there is no surprise.
+_SURPRISE_SHARE = 0.15
+_SURPRISE_RISES = 12
 _PEAK_MEMORY = 0.99
+_RISE_MEMORY = 0.97
 # A rival must be this much cheaper to count as a different optimum.
 _CLEAR_WIN = 0.01
+# A rival is refined in rounds, and dropped if this many more like its last would not win.
+_ROUND_ITERATIONS = 10
+_HOPEFUL_ROUNDS = 5
 
 # The candidates that are not random. The others are numbered from 0.
 _REFERENCE, _REGULATOR = -1, -2
 
 
-@dataclass
+@dataclass(slots=True)
 class Restarts:
     """Decides when to restart, and does it.
 
     Attributes:
         count: How many candidates a restart rolls out.
         next_plan: The number of the next random plan: all the state that the generator has.
+        wait: Steps that may yet fall short before the next restart.
+        interval: The wait that follows a restart. It doubles with each that finds nothing.
+        is_urgent: A restart is due, however good the plan looks.
     """
 
     count: int
@@ -46,25 +55,33 @@ class Restarts:
     last_cost: float = math.inf
     peak_cost: float = 0.0
     peak_miss: float = 0.0
+    usual_rise: float = 0.0
 
     def is_due(self, solver: Solver, status: Status) -> bool:
         """Judge this step's plan. While it keeps falling short, restarts come ever more seldom."""
         ws = solver.ws
-        cost, last = ws.plan_cost, self.last_cost
-        if status is Status.FAILED or (
-            cost - last > (_SURPRISE_FACTOR - 1) * abs(last) + _SURPRISE_SHARE * self.peak_cost
-        ):
+        cost = ws.plan_cost
+        rise, self.last_cost = cost - self.last_cost, cost
+        if status is Status.FAILED:
             self.is_urgent = True
-        self.last_cost = cost
+            return True
+        if rise > 0:
+            bar = _SURPRISE_SHARE * self.peak_cost + _SURPRISE_RISES * self.usual_rise
+            self.is_urgent |= rise > bar + ws.negligible_cost
+            self.usual_rise += (1 - _RISE_MEMORY) * rise
+        self.usual_rise *= _RISE_MEMORY
         self.peak_cost *= _PEAK_MEMORY
         self.peak_miss *= _PEAK_MEMORY
-        if self.peak_cost < cost < math.inf:
-            self.peak_cost = cost
+        if self.peak_cost < abs(cost):
+            self.peak_cost = abs(cost)
         if self.peak_miss < ws.start_miss:
             self.peak_miss = ws.start_miss
         if self.is_urgent:
             return True
-        if self.has_goal and ws.end_miss <= _FAR_SHARE * self.peak_miss + _NEAR_ENOUGH:
+        arrives = self.has_goal and ws.end_miss <= _FAR_SHARE * self.peak_miss + _NEAR_ENOUGH
+        if arrives and not (
+            solver.lagrangian and status is not Status.CONVERGED and _excess(solver)
+        ):
             return False
         self.wait -= 1
         return self.wait < 0
@@ -73,36 +90,47 @@ class Restarts:
         self, solver: Solver, status: Status, max_iterations: int, deadline: float | None
     ) -> tuple[Status, int]:
         """Leave the best plan in the solver. Returns its status, and the iterations spent."""
+        if _is_late(deadline):
+            return status, 0  # it stays due
         best, incumbent = solver.save(), _score(solver)
         best_score, iterations = incumbent, 0
         try:
-            for candidate in self._shortlist(solver, deadline):
+            _set_random_range(solver)
+            regulator = _regulator(solver, self.has_goal)
+            # Constraints count in the ranking as much as they have come to for the warm start.
+            ranking = regulator | {"penalty": best["penalty"]}
+            halfway = deadline and (perf_counter() + deadline) / 2
+            for candidate in self._shortlist(solver, ranking, halfway):
                 if _is_late(deadline):
                     break
+                solver.restore(regulator)
                 if not _begin(solver, candidate):
                     continue
-                outcome = solver.improve(max_iterations, deadline)
+                outcome = _refine(solver, best_score, max_iterations, deadline)
                 iterations += len(solver.history) - 1
                 if _score(solver) < best_score:
                     best, best_score, status = solver.save(), _score(solver), outcome
         finally:
             solver.restore(best)
         # A better optimum suggests that there are more to be found.
-        has_won = best_score + _CLEAR_WIN * abs(best_score) < incumbent
+        has_won = best_score + _CLEAR_WIN * _scale(solver, best_score) < incumbent
         self.interval = 1 if self.is_urgent else min(2 * self.interval, _LONGEST_WAIT)
         self.is_urgent, self.wait = has_won, self.interval - 1
         self.last_cost = solver.ws.plan_cost
         return status, iterations
 
-    def _shortlist(self, solver: Solver, deadline: float | None) -> list[int]:
+    def _shortlist(
+        self, solver: Solver, regulator: dict[str, Any], deadline: float | None
+    ) -> list[int]:
         """The few candidates whose rollouts cost least."""
         ws = solver.ws
-        _set_random_range(solver)
         merits: dict[int, float] = {}
         fixed = [_REGULATOR, _REFERENCE] if self.has_goal else [_REFERENCE]
         for candidate in fixed[: self.count]:
-            if not _is_late(deadline) and _begin(solver, candidate, penalty=ws.penalty):
+            solver.restore(regulator)
+            if not _is_late(deadline) and _begin(solver, candidate):
                 merits[candidate] = ws.merit
+        solver.restore(regulator)
         # Against a deadline, a batch should take no longer than an iteration.
         batch = workspace.TRIAL_COUNT if deadline is None else 8
         left = self.count - len(fixed)
@@ -118,24 +146,49 @@ def first_plan_number(seed: int) -> int:
     return int(np.random.SeedSequence(seed).generate_state(1)[0]) << 10
 
 
-def _begin(solver: Solver, candidate: int, penalty: float = 1.0) -> bool:
-    """Make a candidate the solver's plan. False if its rollout is not finite."""
+def _regulator(solver: Solver, has_goal: bool) -> dict[str, Any]:
+    """The default guess, saved with the gains of the goal's LQR if there is one."""
     ws = solver.ws
     solver.guess()
-    ws.penalty = penalty
-    if candidate == _REGULATOR:
-        # The guess sits at the goal, so a backward pass along it gives the LQR's gains.
+    if has_goal:
+        # The guess sits at the goal, so a backward pass along it gives those gains.
         ws.regularisation = 1e-9
-        outcome = solver.run(workspace.BACKWARD)
+        if solver.run(workspace.BACKWARD) != RUNNING:
+            ws.gains[:] = 0
         ws.regularisation = 1.0
-        if outcome != RUNNING:
-            return False
+    return solver.save()
+
+
+def _begin(solver: Solver, candidate: int) -> bool:
+    """Turn the regulator in the solver into a candidate. False if its rollout is not finite."""
+    ws = solver.ws
+    if candidate == _REFERENCE:
+        ws.gains[:] = 0
     if candidate < 0:
         return solver.run(FOLLOW) == RUNNING
     ws.first_plan = candidate
     solver.run(workspace.TRY_RANDOM, 1)
     solver.run(workspace.ADOPT, 0)
     return ws.merit < math.inf
+
+
+def _refine(solver: Solver, best: float, max_iterations: int, deadline: float | None) -> Status:
+    """Improve the solver's plan for as long as it leads, or may yet beat the score `best`."""
+    history, score = [solver.ws.plan_cost], _score(solver)
+    while True:
+        left = max_iterations + 1 - len(history)
+        status = solver.improve(min(left, _ROUND_ITERATIONS), deadline)
+        history += solver.history[1:]
+        before, score = score, _score(solver)
+        hope = score - _HOPEFUL_ROUNDS * abs(before - score)
+        is_hopeless = score >= best and hope + _CLEAR_WIN * _scale(solver, best) > best
+        if status is not Status.ITERATION_LIMIT or len(history) > max_iterations or is_hopeless:
+            solver.history = history
+            return status
+
+
+def _scale(solver: Solver, cost: float) -> float:
+    return max(abs(cost), solver.ws.negligible_cost)
 
 
 def _set_random_range(solver: Solver) -> None:
@@ -152,8 +205,15 @@ def _score(solver: Solver) -> float:
     ws = solver.ws
     if solver.lagrangian is None or ws.plan_cost == math.inf:
         return ws.plan_cost
-    excess = np.maximum(solver.lagrangian.excess(), 0).sum()
-    return float(ws.plan_cost + 10 * max(abs(ws.plan_cost), ws.negligible_cost) * excess)
+    # The first penalty is the cost of a typical stage, even for a plan that costs nothing.
+    price = 10 * max(abs(ws.plan_cost), ws.first_penalty * ws.horizon)
+    return ws.plan_cost + price * _excess(solver)
+
+
+def _excess(solver: Solver) -> float:
+    """The plan's violations, beyond the tolerance."""
+    assert solver.lagrangian
+    return float(np.maximum(solver.lagrangian.excess() - solver.ws.constraint_tolerance, 0).sum())
 
 
 def _is_late(deadline: float | None) -> bool:

@@ -14,6 +14,7 @@ from fhdp_mpc.solver.core.native import (
     splat,
     stride,
 )
+from fhdp_mpc.solver.core.random_plans import fill_open_controls
 from fhdp_mpc.solver.core.stage import parameters_at, whole_turns
 from fhdp_mpc.solver.records import Matrix, Vector
 from fhdp_mpc.solver.workspace import ABSENT, NOT_FINITE, QUADRATIC, RUNNING, Workspace
@@ -100,7 +101,7 @@ def roll_out(ws: Workspace, count: int, step_lengths: Vector, closed_loop: bool)
     """Simulate `count` trials from `start`. One that is not finite gets an infinite merit.
 
     In closed loop each follows the plan with its own step length. In open loop each applies
-    the controls that are already in it.
+    the controls that are already in it, as far as it has any.
     """
     n, trials, distance = ws.state_size, ws.trials, stride(ws.trials)
     constrained = ws.constraints.size + ws.bound_count > 0
@@ -111,8 +112,11 @@ def roll_out(ws: Workspace, count: int, step_lengths: Vector, closed_loop: bool)
             lanes(trials)[block, 0, i] = ws.start[i]
     for k in range(ws.horizon + 1):
         if k < ws.horizon:
-            for block in range(blocks_in(count) if closed_loop else 0):
-                _choose_controls(ws, k, trials[block, k], lanes(step_lengths)[block])
+            for block in range(blocks_in(count)):
+                if closed_loop:
+                    _choose_controls(ws, k, trials[block, k], lanes(step_lengths)[block])
+                else:
+                    fill_open_controls(ws, k, trials[block, k])
             call_kernel(
                 ws.dynamics.values,
                 (parameters_at(ws, k), trials[0, k], distance, trials[0, k + 1], distance, count),

@@ -1,9 +1,13 @@
 """Seeded random control sequences for restarts. A plan's number alone decides what it is."""
 
+import math
+
 from numba import uint64
 
 from fhdp_mpc.compiler.seam import LANES
-from fhdp_mpc.solver.core.native import native
+from fhdp_mpc.solver.core.native import first_lane, native, splat
+from fhdp_mpc.solver.core.stage import whole_turns
+from fhdp_mpc.solver.records import Vector
 from fhdp_mpc.solver.workspace import Workspace
 
 
@@ -21,13 +25,16 @@ def write_random_plans(ws: Workspace, count: int) -> None:
     """Fill the trials' controls with the plans from `first_plan` on.
 
     Each holds its controls for a time of its own, since no one length suits every system. Most
-    jump between the ends of the range, as a swing-up does; the rest stay inside it.
+    jump between the ends of the range, as a swing-up does; the rest stay inside it. Half
+    are left open (NaN) from some stage on, for `fill_open_controls`: a plan that comes near an
+    unstable goal looks good only if something holds it there.
     """
     n, horizon = ws.state_size, ws.horizon
     for trial in range(count):
-        plan, draw = ws.first_plan + trial, 3
+        plan, draw = ws.first_plan + trial, 4
         hold = 1 + horizon * (0.04 + 0.5 * _uniform(plan, 0) ** 2)
         reach = 1.0 if _uniform(plan, 1) < 0.75 else _uniform(plan, 2)
+        handover = 2 * horizon * _uniform(plan, 3)
         for j in range(ws.control_size):
             low, high = ws.random_low[j], ws.random_high[j]
             side, left, control = 1.0 if _uniform(plan, draw) < 0.5 else -1.0, 0.0, 0.0
@@ -39,5 +46,24 @@ def write_random_plans(ws: Workspace, count: int) -> None:
                     level = side * reach if _uniform(plan, draw + 1) < 0.85 else 0.0
                     control = min(max(0.5 * (low + high + level * (high - low)), low), high)
                 left -= 1
-                ws.trials[trial >> 2, k, LANES * (n + j) + (trial & 3)] = control
+                chosen = control if k < handover else math.nan
+                ws.trials[trial >> 2, k, LANES * (n + j) + (trial & 3)] = chosen
             draw += 2
+
+
+@native
+def fill_open_controls(ws: Workspace, k: int, point: Vector) -> None:
+    """Where a trial's controls are open, apply the plan's feedback law."""
+    n, nominal, errors = ws.state_size, ws.plan[k], ws.errors
+    for lane in range(LANES):
+        if not math.isnan(point[LANES * n + lane]):
+            continue
+        for i in range(n):
+            errors[i] = point[LANES * i + lane] - nominal[i]
+        for angle in range(ws.angle_count):
+            errors[ws.angles[angle]] -= first_lane(whole_turns(splat(errors[ws.angles[angle]])))
+        for j in range(ws.control_size):
+            control = nominal[n + j]
+            for i in range(n):
+                control -= ws.gains[k, j, i] * errors[i]
+            point[LANES * (n + j) + lane] = min(max(control, ws.control_low[j]), ws.control_high[j])
