@@ -1,6 +1,8 @@
 """The kernels of a function that cannot be compiled, as calls back into Python."""
 
+import contextvars
 import ctypes
+import warnings
 from collections.abc import Callable, Generator
 from typing import Any
 
@@ -8,12 +10,17 @@ import numpy as np
 
 from fhdp_mpc.compiler import seam
 from fhdp_mpc.compiler.seam import LANES, Curvature, padded
+from fhdp_mpc.compiler.tracing.errors import definition
 from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.parameters import ParameterLayout
 from fhdp_mpc.problem.validation import Array
 
-# Relative step of finite differences: near ε^¼, which suits second derivatives.
-_DIFFERENCE_STEP = 1e-4
+MAX_DIFFERENCE_POINTS = 20_000
+# Relative steps of finite differences: near ε^¼, which suits second derivatives.
+_DIFFERENCE_STEP, _FLOAT32_DIFFERENCE_STEP = 1e-4, 1e-2
+# Relative to their centre. Sigma points any closer see mostly float32's rounding.
+_LEAST_FLOAT32_OFFSET = 3e-4
+_LARGEST_USUAL_SIZE = 10  # so that one wild iterate does not set off the warning
 
 
 class BlackBoxKernels:
@@ -37,11 +44,21 @@ class BlackBoxKernels:
             range(self._point_size if function.takes_control else self._state_size)
         )
         self._callbacks: list[Any] = []
+        self._is_float32: bool | None = None  # until its results show
+        self._has_warned = False
 
     def values(self) -> int:
         return self._callback(seam.VALUES, self._values)
 
     def derivatives(self, *, curvature: bool) -> int:
+        count = len(self.used) * (len(self.used) + 1) + 1
+        if curvature and count > MAX_DIFFERENCE_POINTS:
+            is_cost = "cost" in self._function.name
+            raise ValueError(
+                f"The black box {self._function.name} needs {count:,} points a stage for second "
+                f"differences, and the limit is {MAX_DIFFERENCE_POINTS:,}. "
+                + ("Use a QuadraticCost." if is_cost else "Use DDP(gauss_newton=True).")
+            )
         directions = _difference_directions(self._point_size, len(self.used), curvature)
         return self._callback(seam.DERIVATIVES, self._derivatives, directions, curvature)
 
@@ -60,13 +77,40 @@ class BlackBoxKernels:
         usable = np.isfinite(points).all(axis=1)
         if self._errors or not usable.any():
             return results
-        states, controls = np.hsplit(points[usable], [self._state_size])
-        p = self._layout.unpack(_view(parameters, self._layout.size))
         try:
-            results[usable] = self._function.batch(states, controls, p)
+            results[usable] = self._call(points[usable], _view(parameters, self._layout.size))
         except BaseException as error:
             self._errors.append(error)
         return results
+
+    def _call(self, points: Array, parameters: Array) -> Array:
+        """Each call gets a `p` of its own, which it may change."""
+        function, unpack, n = self._function, self._layout.unpack, self._state_size
+        if function.vectorized or not function.takes_parameters:
+            return function.batch(points[:, :n], points[:, n:], unpack(parameters))
+        return np.array([function(point[:n], point[n:], unpack(parameters)) for point in points])
+
+    def _note_precision(self, results: Array) -> None:
+        """Results at points that lie close together show it, whatever their dtype."""
+        if self._is_float32 is None and np.isfinite(results).all():
+            varying = results[:, (results != results[0]).any(axis=0)]
+            if (varying != varying.astype(np.float32)).any():
+                self._is_float32 = False
+            elif (np.frexp(varying)[0] * 2**16 % 1).any():  # round numbers would prove nothing
+                self._is_float32 = True
+
+    def _check_spread(self, centre: Array, offsets: Array) -> None:
+        size = min(np.abs(centre).max(), _LARGEST_USUAL_SIZE)
+        if self._has_warned or np.abs(offsets).max() > _LEAST_FLOAT32_OFFSET * size:
+            return
+        self._has_warned = True
+        warnings.warn_explicit(
+            f"{self._function.name} computes in float32, whose rounding drowns sigma points this "
+            "close together. Compute in float64, or use "
+            "SPDP(gauss_newton=True, covariance=1e-3, covariance_decay=1).",
+            UserWarning,
+            *definition(self._function.function),
+        )
 
     def _values(
         self,
@@ -93,9 +137,11 @@ class BlackBoxKernels:
         count: int,
     ) -> None:
         point, used = _view(centre, count), len(self.used)
-        steps = _DIFFERENCE_STEP * np.maximum(1, np.abs(point))
+        step = _FLOAT32_DIFFERENCE_STEP if self._is_float32 else _DIFFERENCE_STEP
+        steps = step * np.maximum(1, np.abs(point))
         offsets = np.vstack([directions, -directions, np.zeros((int(curvature), count))]) * steps
         results = self._evaluate(point + offsets, parameters)
+        self._note_precision(results)
         ahead, behind = results[: len(directions)], results[len(directions) : 2 * len(directions)]
         slopes = _view(jacobian, self.size, padded(count))
         slopes[:] = 0
@@ -123,8 +169,13 @@ class BlackBoxKernels:
         count: int,
     ) -> None:
         size, point_size = self.size, self._point_size
-        points = _view(centre, point_size) + _read(offsets, count, point_size, LANES * point_size)
-        change = self._evaluate(points, parameters) - _view(reference, size)
+        point = _view(centre, point_size)
+        steps = _read(offsets, count, point_size, LANES * point_size)
+        results = self._evaluate(point + steps, parameters)
+        self._note_precision(results)
+        if self._is_float32:
+            self._check_spread(point, steps)
+        change = results - _view(reference, size)
         slope = _view(weights, size)
         if kind is Curvature.MATRIX:
             slope = slope + change @ _view(curvature, size, padded(size))[:, :size] / 2
@@ -143,12 +194,17 @@ def _serve(
     where a Ctrl-C pressed during compiled code lands, for ctypes to swallow.
     """
     unpack = (ctypes.c_int64 * arity).from_address
+
+    def run(arguments: int) -> None:
+        np.seterr(all="ignore")  # trial steps may well overflow
+        kernel(*extra, *unpack(arguments))
+
     while True:
         try:
             while True:
                 arguments = yield
-                with np.errstate(all="ignore"):  # trial steps may well overflow
-                    kernel(*extra, *unpack(arguments))
+                # Unlike `np.errstate`, a context is restored wherever Ctrl-C lands.
+                contextvars.copy_context().run(run, arguments)
         except GeneratorExit:
             return
         except BaseException as error:

@@ -1,7 +1,6 @@
 """Compile a problem's function if that gives the same numbers; else run it as a black box."""
 
 import ctypes
-import inspect
 import warnings
 from collections.abc import Iterator
 
@@ -12,9 +11,9 @@ from fhdp_mpc.compiler.black_box import BlackBoxKernels
 from fhdp_mpc.compiler.kernels import CompiledKernels
 from fhdp_mpc.compiler.seam import LANES, Kernels, padded
 from fhdp_mpc.compiler.tracing import UntraceableError, trace
+from fhdp_mpc.compiler.tracing.errors import definition
 from fhdp_mpc.problem.errors import BlackBoxWarning, ShapeError
 from fhdp_mpc.problem.functions import UserFunction
-from fhdp_mpc.problem.integrators import RungeKutta
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
 
@@ -66,7 +65,7 @@ def _compile(problem: Problem, function: UserFunction) -> CompiledKernels | int:
         if _agrees(problem, function, kernels):
             return kernels
         reason = "its compiled form gives other numbers; is it random, or does it keep state?"
-        place = _definition(function)
+        place = definition(function.function)
     size = next((len(result) for _, result in _samples(problem, function)), function.size)
     assert size is not None  # `_samples` raises where it cannot find the size
     shares_warning = function.name == "backward_dynamics" and _is_rk4_twin(problem)
@@ -124,11 +123,3 @@ def _samples(problem: Problem, function: UserFunction) -> Iterator[tuple[Array, 
         function.size is None or isinstance(failures[0], _MISTAKES)
     ):
         raise failures[0]
-
-
-def _definition(function: UserFunction) -> tuple[str, int]:
-    target = function.function
-    target = target.ode if isinstance(target, RungeKutta) else target
-    target = inspect.unwrap(getattr(target, "func", target))
-    code = getattr(target, "__code__", None) or getattr(type(target).__call__, "__code__", None)
-    return (code.co_filename, code.co_firstlineno) if code else ("<unknown>", 0)

@@ -28,12 +28,17 @@ def goal_regulator(problem: Problem, parameters: Array | None = None) -> Regulat
     parts, n = problem._parts, problem.state_size
     if parts.weights is None:
         raise ValueError("An LQR needs a goal and weights. Give the problem a QuadraticCost.")
-    p = parts.layout.unpack(parts.table[-1] if parameters is None else parameters)
+    row = parts.table[-1] if parameters is None else parameters
+    p = parts.layout.unpack(row)
     centre = np.concatenate([p.goal, p.control_goal])
     steps = 1e-4 * np.maximum(1, np.abs(centre))
     points = centre + np.vstack([np.diag(steps), -np.diag(steps)])
-    ahead, behind = np.split(parts.functions["dynamics"].batch(points[:, :n], points[:, n:], p), 2)
-    a, b = np.hsplit((ahead - behind).T / (2 * steps), [n])
+    dynamics = parts.functions["dynamics"]
+    with np.errstate(all="ignore"):  # SciPy refuses what is not finite
+        ahead, behind = np.split(
+            np.array([dynamics(z[:n], z[n:], parts.layout.unpack(row)) for z in points]), 2
+        )
+        a, b = np.hsplit((ahead - behind).T / (2 * steps), [n])
     try:
         cost_to_go = solve_discrete_are(a, b, parts.weights.state, parts.weights.control)
         gain = np.linalg.solve(parts.weights.control + b.T @ cost_to_go @ b, b.T @ cost_to_go @ a)
