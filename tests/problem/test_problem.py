@@ -129,7 +129,7 @@ def test_a_goal_that_follows_a_parameter_survives_replace():
 
 
 def test_replace_checks_its_arguments():
-    with pytest.raises(TypeError, match="'horizn'. Did you mean 'horizon'"):
+    with pytest.raises(TypeError, match=r"'horizn'. Did you mean 'horizon'"):
         scalar().replace(horizn=3)
     with pytest.raises(ValueError, match="horizon must be at least 1"):
         scalar().replace(horizon=0)

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
-from fhdp_mpc import DDP, SPDP, UDP, Problem, QuadraticCost, models
+from fhdp_mpc import DDP, SPDP, UDP, Problem, QuadraticCost, models, rk4
 from fhdp_mpc.solver import rules
 from tests.solver.passes import backward_pass, relative_error
 
@@ -51,20 +52,15 @@ def blurred_derivatives(function, centre, covariance, rule):
     return inverse.T @ (shares @ unit), inverse.T @ second @ inverse
 
 
-def textbook_spdp(problem, terminal_cost, start, controls, rule, covariance, beta):
+def textbook_pass(problem, start, controls, expand_last, expand_stage, beta):
     """Gains, steps and the first stage's V, by the paper's formulas."""
     n, states = problem.state_size, [start]
     for control in controls:
         states.append(problem.step(states[-1], control))
-    slope, curvature = blurred_derivatives(terminal_cost, states[-1], covariance[:n, :n], rule)
+    slope, curvature = expand_last(states[-1])
     gains, steps = [], []
     for k in reversed(range(problem.horizon)):
-
-        def q(z, following=states[k + 1], slope=slope, curvature=curvature):
-            change = problem.step(z[:n], z[n:]) - following
-            return problem.stage_cost(z[:n], z[n:]) + change @ (slope + curvature @ change / 2)
-
-        g, h = blurred_derivatives(q, np.concatenate([states[k], controls[k]]), covariance, rule)
+        g, h = expand_stage(np.r_[states[k], controls[k]], states[k + 1], slope, curvature)
         quu, qux = h[n:, n:], h[n:, :n]
         inverse = np.linalg.inv(quu + beta * np.eye(len(quu)))
         step, gain = -inverse @ g[n:], inverse @ qux
@@ -73,6 +69,48 @@ def textbook_spdp(problem, terminal_cost, start, controls, rule, covariance, bet
         gains.insert(0, gain)
         steps.insert(0, step)
     return np.array(gains), np.array(steps), slope, curvature
+
+
+def textbook_spdp(problem, terminal_cost, rule, covariance):
+    """The expansions of the last stage and of the others."""
+    n = problem.state_size
+
+    def expand_stage(centre, following, slope, curvature):
+        def q(z):
+            change = problem.step(z[:n], z[n:]) - following
+            return problem.stage_cost(z[:n], z[n:]) + change @ (slope + curvature @ change / 2)
+
+        return blurred_derivatives(q, centre, covariance, rule)
+
+    return lambda x: blurred_derivatives(terminal_cost, x, covariance[:n, :n], rule), expand_stage
+
+
+def textbook_udp(problem, terminal_cost, spread):
+    """Likewise. The costs must be quadratic, so that any fit gives their derivatives."""
+    n, m = problem.state_size, problem.state_size + problem.control_size
+
+    def expand_stage(centre, following, slope, curvature):
+        g, h = blurred_derivatives(
+            lambda z: problem.stage_cost(z[:n], z[n:]), centre, np.eye(m), "gh3"
+        )
+        columns = np.linalg.cholesky(np.linalg.inv(block_diag(curvature, h[n:, n:]))).T
+        points = np.r_[following, centre[n:]] + spread * np.vstack([columns, -columns])
+        origins = np.array([np.r_[problem.backward_dynamics(z[:n], z[n:]), z[n:]] for z in points])
+        g += np.linalg.solve(origins[:m] - origins[m:], 2 * spread * columns[:, :n] @ slope)
+        origins -= origins.mean(axis=0)
+        h[n:, n:] = 0
+        return g, h + 2 * spread**2 * np.linalg.inv(origins.T @ origins)
+
+    return lambda x: blurred_derivatives(terminal_cost, x, np.eye(n), "gh3"), expand_stage
+
+
+def assert_pass_matches(problem, method, expansions, rtol):
+    random = np.random.default_rng(0)
+    start, controls = random.normal(0, 0.5, 3), random.normal(0, 0.5, (3, 2))
+    result = backward_pass(problem, method, controls, start=start, regularisation=0.5)
+    expected = textbook_pass(problem, start, controls, *expansions, 0.5)
+    for actual, wanted in zip(result[1:], expected, strict=True):
+        assert relative_error(actual, wanted) < rtol
 
 
 def partly_linear(x, u):
@@ -133,10 +171,23 @@ VARIANCES = np.diag([0.05, 0.2, 0.1, 0.3, 0.02])
 @pytest.mark.parametrize("covariance", [VARIANCES, VARIANCES + 0.03], ids=["diagonal", "full"])
 def test_wide_sigma_points_match_the_textbook_fit(cost, rule, covariance):
     problem, last_cost = COSTS[cost]
-    random = np.random.default_rng(0)
-    start, controls = random.normal(0, 0.5, 3), random.normal(0, 0.5, (3, 2))
     method = SPDP(rule=rule, covariance=covariance, covariance_decay=1)
-    result = backward_pass(problem, method, controls, start=start, regularisation=0.5)
-    expected = textbook_spdp(problem, last_cost, start, controls, rule, covariance, 0.5)
-    for actual, wanted in zip(result[1:], expected, strict=True):
-        assert relative_error(actual, wanted) < 1e-10
+    assert_pass_matches(problem, method, textbook_spdp(problem, last_cost, rule, covariance), 1e-10)
+
+
+@pytest.mark.parametrize("cost", COSTS)
+def test_ddp_matches_a_narrow_textbook_fit(cost):
+    problem, last_cost = COSTS[cost]
+    expansions = textbook_spdp(problem, last_cost, "gh3", 1e-7 * np.eye(5))
+    assert_pass_matches(problem, DDP(), expansions, 1e-6)
+
+
+@pytest.mark.parametrize("spread", [0.01, 1])
+def test_udp_with_two_controls_and_a_cross_term_matches_the_textbook(spread):
+    def coupled(x, u):
+        return x @ x + u @ u + 0.8 * u[0] * u[1] + 0.5 * x[0] * u[1]
+
+    last_cost = COSTS["quadratic"][1]
+    dynamics = rk4(partly_linear, dt=0.3)
+    problem = Problem(dynamics=dynamics, cost=coupled, terminal_cost=last_cost, **SIZES)
+    assert_pass_matches(problem, UDP(spread=spread), textbook_udp(problem, last_cost, spread), 1e-9)
