@@ -1,0 +1,1 @@
+"""The experiments of Hassan and Särkkä's paper on Fourier–Hermite dynamic programming."""
