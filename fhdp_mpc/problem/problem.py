@@ -17,6 +17,7 @@ from fhdp_mpc.problem.parameters import ParameterLayout, Parameters, Schedule, d
 from fhdp_mpc.problem.validation import Array
 
 GOALS = ("goal", "control_goal")
+MAX_VARIABLES = 2_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +91,11 @@ class Problem:
         for name in ("state_size", "control_size", "horizon"):
             store({name: validation.whole_number(name, given[name], minimum=1)})
         n, s = self.state_size, self.control_size
+        if n + s > MAX_VARIABLES:
+            raise ValueError(
+                f"state_size + control_size is {n + s:,}, and the limit is {MAX_VARIABLES:,}: "
+                "the solver's matrices are dense. Plan with a smaller model."
+            )
         store(
             angles=_checked_angles(self.angles, n),
             control_bounds=validation.bounds("control_bounds", self.control_bounds, s),
