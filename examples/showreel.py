@@ -27,5 +27,5 @@ def film(env_id: str) -> Iterator[np.ndarray]:
 if __name__ == "__main__":
     path = sys.argv[1] if len(sys.argv) > 1 else "envs.gif"
     films = [film(f"fhdp/{name}-v0") for name in ("Pendulum", "CartPole", "Quadcopter")]
-    write_video(path, side_by_side(films), fps=FPS, colors=63)
+    write_video(path, side_by_side(films), fps=FPS)
     print(f"Wrote {path}")

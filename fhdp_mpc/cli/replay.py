@@ -12,6 +12,8 @@ from fhdp_mpc.evaluation.replay import show_in_window
 
 def execute(arguments: Namespace) -> int:
     settings.check_outputs(plot=arguments.plot, video=arguments.video)
+    if arguments.render:
+        settings.check_display()
     settings.allow_local_module(arguments.env)
     episode = Rollout.load(arguments.file)
     print_report(episode)

@@ -17,6 +17,7 @@ def execute(arguments: Namespace) -> int:
     if arguments.video is not None:
         settings.check_can_film(arguments.env, keywords)
     if arguments.render:
+        settings.check_display()
         keywords["render_mode"] = "human"
 
     with closing(environments.make_env(arguments.env, keywords)) as env:

@@ -57,8 +57,17 @@ def env_keywords(arguments: Namespace) -> dict[str, Any]:
                     f"--plant sets the parameters of a ProblemEnv, and {arguments.env} is not one. "
                     "Pass its own keywords with --env-arg NAME=VALUE."
                 )
-        keywords["parameters"] = {**keywords.get("parameters", {}), **dict(arguments.plant)}
+        if "parameters" in keywords:
+            raise ValueError("Give --plant or --env-arg parameters=..., not both.")
+        keywords["parameters"] = dict(arguments.plant)
     return keywords
+
+
+def check_display() -> None:
+    """With no display, SDL would play the episode in real time in a window that nobody sees."""
+    choices = ("DISPLAY", "WAYLAND_DISPLAY", "SDL_VIDEODRIVER")
+    if sys.platform == "linux" and not any(map(os.environ.get, choices)):
+        raise ValueError("--render needs a display, and DISPLAY is not set. Use --video FILE.gif.")
 
 
 def check_can_film(env_id: str, keywords: dict[str, Any]) -> None:
@@ -67,7 +76,13 @@ def check_can_film(env_id: str, keywords: dict[str, Any]) -> None:
         environments.check_render_mode(env, "rgb_array")
     with closing(environments.make_env(env_id, keywords | {"render_mode": "rgb_array"})) as env:
         env.reset(seed=0)
-        env.render()
+        try:
+            env.render()
+        except Exception as error:  # each renderer has errors of its own
+            raise OSError(
+                f"{env_id} cannot draw here ({error}). Leave out --video, or give it a display. "
+                "With none, MuJoCo needs MUJOCO_GL=egl or MUJOCO_GL=osmesa."
+            ) from error
 
 
 def policies_named(names: Sequence[str], arguments: Namespace) -> list[Any]:

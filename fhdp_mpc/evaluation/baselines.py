@@ -54,7 +54,10 @@ class GoalLQR:
 
         self._adapter = _adapter_of(env)
         self._problem = self._adapter.problem
-        self._regulator = goal_regulator(self._problem)
+        try:
+            self._regulator = goal_regulator(self._problem)
+        except ValueError as error:
+            raise ValueError(f"Leave out the policy lqr: this env has none. {error}") from None
 
     def __call__(self, observation: Any) -> Any:
         regulator, to_state = self._regulator, self._adapter.to_state
@@ -67,7 +70,7 @@ class GoalLQR:
 def _idle_action(env: Env, space: "spaces.Discrete[Any]") -> Any:
     """The action for a control of 0: in MountainCar-v0, action 0 is full throttle to the left."""
     try:
-        adapter = _adapter_of(env)
+        adapter = _adapter_of(env.unwrapped if env.unwrapped.action_space == space else env)
     except ValueError:
         return int(space.start)
     return _action_for(adapter, np.zeros(adapter.problem.control_size))

@@ -157,6 +157,8 @@ def _play_on(
 
 def _outcome(future: Future[Score | Failure], name: str, seed: int) -> Score | Failure:
     try:
+        if future.cancelled():
+            raise RuntimeError("The executor cancelled the episode, or lost its scheduler.")
         return future.result()
     except Exception as error:
         return Failure.of(error, name, seed)

@@ -49,6 +49,8 @@ def make_env(source: EnvSource, keywords: Mapping[str, Any] | None = None) -> En
 
 def _make_from_id(name: str, keywords: Mapping[str, Any]) -> Env:
     try:
+        if name.count(":") > 1:
+            raise gym.error.Error("An id has at most one colon.")
         return gym.make(full_id(name), **keywords)
     except gym.error.DependencyNotInstalled as error:
         raise ModuleNotFoundError(f"Cannot make the env {name!r}. {error}") from error

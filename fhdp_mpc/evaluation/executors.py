@@ -1,12 +1,20 @@
 """The executors behind `--jobs` and `--scheduler`."""
 
 import contextlib
+import logging
 import multiprocessing
 import os
 import queue
 import signal
+import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import (
+    Executor,
+    Future,
+    InvalidStateError,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
@@ -86,6 +94,14 @@ def _prepare_process() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")  # the other cores have workers of their own
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+
+
+def _exit_with_parent() -> None:
+    """The workers of a killed parent would wait for tasks for ever."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
 
 
 @contextlib.contextmanager
@@ -101,7 +117,13 @@ def dask_executor(address: str, notify: Callable[[str], None]) -> Iterator[Execu
             f"No Dask scheduler answers at {address!r} ({error}). "
             "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786."
         ) from None
+    logging.getLogger("tornado.application").addFilter(_is_no_late_result)
     with client:
         if not client.nthreads():
             notify(f"The scheduler has no workers yet. Start some with: dask worker {address}")
         yield client.get_executor(pure=False)
+
+
+def _is_no_late_result(record: logging.LogRecord) -> bool:
+    """Dask logs a traceback for each result that arrives just after Ctrl-C has cancelled it."""
+    return not (record.exc_info and isinstance(record.exc_info[1], InvalidStateError))

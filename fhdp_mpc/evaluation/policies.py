@@ -38,7 +38,9 @@ class Recipe:
             return baselines.GoalLQR(env)
         from fhdp_mpc.agent.agent import MPCAgent  # Numba takes a second to import
 
-        return MPCAgent.from_env(env, method=self.kind, seed=0, **self.agent_options)
+        # SPDP is every env's default, and a simulator's comes with settings that suit it.
+        method = {} if self.kind == "spdp" else {"method": self.kind}
+        return MPCAgent.from_env(env, **{**method, **self.agent_options})
 
 
 def is_policy_name(text: str) -> bool:

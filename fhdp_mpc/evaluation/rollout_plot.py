@@ -65,7 +65,7 @@ def save(episode: Rollout, path: FilePath) -> None:
     right_count = len(control_panels) + 1
 
     with figure_at(path, width=11, height=1.2 + 1.7 * max(left_count, right_count)) as figure:
-        halves = figure.subfigures(1, 2)
+        halves = figure.subfigures(1, 2, squeeze=False)[0]
         left, right = (
             half.subplots(count, sharex=True, squeeze=False)[:, 0]
             for half, count in zip(halves, (left_count, right_count), strict=True)

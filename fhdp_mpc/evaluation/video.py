@@ -11,19 +11,18 @@ from PIL import GifImagePlugin, Image
 
 from fhdp_mpc.evaluation.outputs import FilePath, replacing
 
+GIF_COLORS = 255  # the last index is for clear pixels
 GIF_TICKS_PER_SECOND = 100
 SHORTEST_GIF_FRAME = 2  # ticks; viewers slow a shorter frame down to 10
 GAP = 4  # pixels between the panels of a grid
 
 
-def write_video(
-    path: FilePath, frames: Iterable[np.ndarray], *, fps: float, colors: int = 255
-) -> None:
-    """Write RGB frames of one size. `colors` limits each GIF frame's palette, and so its size."""
+def write_video(path: FilePath, frames: Iterable[np.ndarray], *, fps: float) -> None:
+    """Write RGB frames of one size."""
     with replacing(path, "video") as scratch:
         if scratch.suffix == ".gif":
             with scratch.open("wb") as stream:
-                _write_gif(stream, frames, fps, colors)
+                _write_gif(stream, frames, fps)
         else:
             _write_mp4(scratch, iter(frames), fps)
 
@@ -43,14 +42,14 @@ def side_by_side(films: Sequence[Iterable[np.ndarray]]) -> Iterator[np.ndarray]:
         yield grid
 
 
-def _write_gif(stream: BinaryIO, frames: Iterable[np.ndarray], fps: float, colors: int) -> None:
+def _write_gif(stream: BinaryIO, frames: Iterable[np.ndarray], fps: float) -> None:
     # Pillow's own save(save_all=True) holds every frame until the end.
     previous = None
     for frame, ticks in _timed(frames, fps):
         if previous is None:
             canvas = Image.new("P", (frame.shape[1], frame.shape[0]))
             stream.writelines(GifImagePlugin.getheader(canvas, info={"loop": 0})[0])
-        patch, offset = _changed_patch(frame, previous, colors)
+        patch, offset = _changed_patch(frame, previous)
         chunks = GifImagePlugin.getdata(
             patch,
             offset,
@@ -80,7 +79,7 @@ def _timed(frames: Iterable[np.ndarray], fps: float) -> Iterator[tuple[np.ndarra
 
 
 def _changed_patch(
-    frame: np.ndarray, previous: np.ndarray | None, colors: int
+    frame: np.ndarray, previous: np.ndarray | None
 ) -> tuple[Image.Image, tuple[int, int]]:
     """The box around the pixels that changed, with a palette of their own; the rest is clear."""
     if previous is None:
@@ -92,7 +91,9 @@ def _changed_patch(
     rows, columns = (np.flatnonzero(changed.any(axis=axis)) for axis in (1, 0))
     box = np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
 
-    pixels = Image.fromarray(frame[changed][np.newaxis]).quantize(colors)
+    # Median cut, the default, gives a small patch of strong colour to the greys around it.
+    pixels = Image.fromarray(frame[changed][np.newaxis])
+    pixels = pixels.quantize(GIF_COLORS, Image.Quantize.MAXCOVERAGE)
     used = np.asarray(pixels)[0]
     clear = int(used.max()) + 1
     indices = np.full(changed[box].shape, clear, np.uint8)

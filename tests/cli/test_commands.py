@@ -121,6 +121,7 @@ def test_compare_writes_a_table_a_plot_and_a_video(fhdp):
     ("line", "message"),
     [
         ("run pendulm", "Unknown env 'pendulm'"),
+        ("run a:b:c", "at most one colon"),
         ("run missing_module:Env-v0", "missing_module"),
         ("run FrozenLake-v1", "Adapter"),
         ("run pendulum --method dpp", "Did you mean"),
@@ -156,6 +157,17 @@ def test_a_mistake_is_explained_before_any_step(line, message, fhdp, monkeypatch
     assert (status, output) == (2, "")
     assert message in remarks and "Traceback" not in remarks
     assert os.listdir() == []
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems always have a display")
+def test_render_plays_in_a_window_and_needs_a_display(fhdp, monkeypatch):
+    assert fhdp("run quadcopter --method zero --steps 2 --render --save run.npz")[0] == 0
+    assert fhdp("replay run.npz --render")[0] == 0
+    for name in ("DISPLAY", "WAYLAND_DISPLAY", "SDL_VIDEODRIVER"):
+        monkeypatch.delenv(name, raising=False)
+    for line in ("run pendulum --render", "replay run.npz --render"):
+        status, output, remarks = fhdp(line)
+        assert (status, output) == (2, "") and "--video" in remarks
 
 
 def test_one_output_that_fails_does_not_lose_the_others(fhdp, monkeypatch):

@@ -2,7 +2,9 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
+from fhdp_envs import ProblemEnv
 from fhdp_mpc import MPCAgent, rollout
+from fhdp_mpc.models import pendulum
 
 PENDULUM = "fhdp_envs:fhdp/Pendulum-v0"
 
@@ -44,14 +46,11 @@ def test_random_follows_the_episodes_seed():
     assert (first != other).all()
 
 
-def test_lqr_balances_on_either_side_of_the_wrap():
-    for angle in (np.pi - 0.2, -np.pi + 0.2):
-
-        class StartsNearTheTop(gym.Wrapper):
-            def reset(self, *, seed=None, options=None, start=angle):
-                return self.env.reset(seed=seed, options={"state": [start, 0]})
-
-        assert rollout(StartsNearTheTop(gym.make(PENDULUM)), "lqr", seed=0).success
+@pytest.mark.parametrize("angle", [np.pi - 0.2, -np.pi + 0.2])
+def test_lqr_balances_on_either_side_of_the_wrap(angle):
+    env = ProblemEnv(pendulum.task(), initial_state=[angle, 0])
+    episode = rollout(env, "lqr", seed=0, max_steps=40)
+    assert episode.states[-1] == pytest.approx([np.sign(angle) * np.pi, 0], abs=1e-3)
 
 
 def test_lqr_drives_discrete_actions():

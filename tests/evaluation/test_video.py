@@ -36,7 +36,7 @@ def test_a_gif_of_a_scene_stays_close_to_it(tmp_path):
     episode = rollout(gym.make("fhdp_envs:fhdp/Quadcopter-v0"), "random", seed=0, max_steps=8)
     episode.save_video(tmp_path / "a.gif")
     for (shown, duration), frame in zip(decoded(tmp_path / "a.gif"), episode.frames(), strict=True):
-        assert np.abs(shown - frame.astype(int)).mean() < 0.5
+        assert np.abs(shown - frame.astype(int)).max() <= 12
         assert duration == 50
 
 
