@@ -1,11 +1,23 @@
-"""Finds the adapter for an env."""
+"""Finds the adapter for an env, or checks the one that a user gives."""
 
 import dataclasses
+import reprlib
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import numpy as np
+from gymnasium import spaces
+
+from fhdp_mpc.adapters import classic, simulated
 from fhdp_mpc.adapters.adapter import Adapter
+from fhdp_mpc.adapters.maps import box_action
+from fhdp_mpc.adapters.survey import EnvSettings, Survey
+from fhdp_mpc.adapters.wrappers import rescaled, rescalings
 from fhdp_mpc.problem.problem import Problem
+from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.solver.methods import SPDP
 
 
 @dataclass(frozen=True)
@@ -17,15 +29,137 @@ class Binding:
     observation_axes: int
 
 
+@dataclass(frozen=True)
+class _BuiltIn:
+    env_id: str
+    build: Callable[[Any], Adapter]
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+
+# Each point costs a simulation, so take the method that needs the fewest.
+_SIMULATED = {"method": SPDP(gauss_newton=True)}
+# By class: an id can be registered again, with other physics.
+_BUILT_IN = {
+    f"gymnasium.envs.{kind}": entry
+    for kind, entry in {
+        "classic_control.pendulum:PendulumEnv": _BuiltIn("Pendulum-v1", classic.pendulum),
+        "classic_control.cartpole:CartPoleEnv": _BuiltIn("CartPole-v1", classic.cartpole),
+        "classic_control.cartpole:CartPoleVectorEnv": _BuiltIn("CartPole-v1", classic.cartpole),
+        "classic_control.mountain_car:MountainCarEnv": _BuiltIn(
+            "MountainCar-v0", classic.mountain_car
+        ),
+        "classic_control.continuous_mountain_car:Continuous_MountainCarEnv": _BuiltIn(
+            "MountainCarContinuous-v0", classic.continuous_mountain_car
+        ),
+        "classic_control.acrobot:AcrobotEnv": _BuiltIn("Acrobot-v1", classic.acrobot),
+        "mujoco.inverted_pendulum_v5:InvertedPendulumEnv": _BuiltIn(
+            "InvertedPendulum-v5", simulated.inverted_pendulum, _SIMULATED
+        ),
+        "mujoco.inverted_double_pendulum_v5:InvertedDoublePendulumEnv": _BuiltIn(
+            "InvertedDoublePendulum-v5", simulated.inverted_double_pendulum, _SIMULATED
+        ),
+        "mujoco.reacher_v5:ReacherEnv": _BuiltIn("Reacher-v5", simulated.reacher, _SIMULATED),
+    }.items()
+}
+_WRITE_ONE = (
+    "MPCAgent.from_env(env, adapter=Adapter(problem, to_state=..., to_action=...)), "
+    "as in docs/gymnasium.md"
+)
+
+
 def adapter_for(env: Any) -> Adapter:
     return bind(env).adapter
 
 
 def bind(env: Any, *, adapter: Adapter | None = None, problem: Problem | None = None) -> Binding:
-    adapter = adapter or getattr(env.unwrapped, "adapter", None)
-    if adapter is None:
-        raise ValueError(f"No adapter is known for {env}. Pass adapter=Adapter(problem, ...).")
+    """Whoever gives an `adapter` answers for the env's wrappers."""
+    survey = Survey(env)
+    if not isinstance(adapter, Adapter | None):
+        raise TypeError(
+            f"adapter must be an Adapter, not {reprlib.repr(adapter)}. "
+            "Give Adapter(problem, to_state=..., to_action=...)."
+        )
+    if not isinstance(problem, Problem | None):
+        raise TypeError(f"problem must be a Problem, not {reprlib.repr(problem)}.")
+
+    # In an env that offers no adapter, `delay` could mean anything.
+    offers_one = all(isinstance(each, Adapter) for each in survey.read("adapter"))
+    options = {"delay": survey.shared("delay") or 0} if offers_one else {}
+    if adapter is not None:
+        adapter = _fitted(adapter, survey)
+    elif offers_one:
+        adapter = _fitted(_through_wrappers(survey.shared("adapter"), survey), survey)
+    else:
+        built_in = _look_up(survey)
+        adapter = _through_wrappers(built_in.build(EnvSettings(survey)), survey)
+        options = dict(built_in.options)
     if problem is not None:
-        adapter = dataclasses.replace(adapter, problem=problem)
-    options = {"delay": getattr(env.unwrapped, "delay", 0)}
-    return Binding(adapter, options, len(env.observation_space.shape))
+        adapter = _with_problem(adapter, problem)
+
+    shape = survey.observation_space.shape
+    axes = isinstance(survey.observation_space, spaces.Tuple) if shape is None else len(shape)
+    return Binding(adapter, options, int(axes))
+
+
+def _look_up(survey: Survey) -> _BuiltIn:
+    found = []
+    for member in survey.members:
+        known = [_BUILT_IN[kind] for kind in member.kinds if kind in _BUILT_IN]
+        if not known:
+            ids = ", ".join(dict.fromkeys(each.env_id for each in _BUILT_IN.values()))
+            raise ValueError(
+                f"No adapter is known for {member.name}. The built-in ones are for {ids}, but "
+                "not for a subclass that overrides their methods. For any other env, describe "
+                f"its physics and goal in a Problem, and call {_WRITE_ONE}."
+            )
+        found.append(known[0])
+    if any(each != found[0] for each in found):
+        raise survey.disagreement("class")
+    return found[0]
+
+
+def _through_wrappers(adapter: Adapter, survey: Survey) -> Adapter:
+    first, *others = (rescalings(member.wrappers) for member in survey.members)
+    if any(other != first for other in others):
+        raise survey.disagreement("wrappers")
+    return rescaled(adapter, first, survey.action_space) if first else adapter
+
+
+def _with_problem(adapter: Adapter, problem: Problem) -> Adapter:
+    given, wanted = ((each.state_size, each.control_size) for each in (problem, adapter.problem))
+    if given != wanted:
+        raise ValueError(
+            f"problem has (state_size, control_size) = {given}, but the adapter's maps are for "
+            f"{wanted}. Match those, or give the problem maps of its own: {_WRITE_ONE}."
+        )
+    return dataclasses.replace(adapter, problem=problem)
+
+
+def _fitted(adapter: Adapter, survey: Survey) -> Adapter:
+    """Check an adapter against the env's spaces. Its maps may keep state, so none is called."""
+    problem, observations, actions = adapter.problem, survey.observation_space, survey.action_space
+    if adapter.to_state is None and observations.shape != (problem.state_size,):
+        raise ValueError(
+            f"The adapter's problem has state_size={problem.state_size}, but the env observes "
+            f"{observations}. Give the Adapter a to_state that maps one to the other."
+        )
+    if adapter.to_action is not None:
+        checked = partial(_checked_action, adapter.to_action, actions.shape)
+        return adapter if actions.shape is None else dataclasses.replace(adapter, to_action=checked)
+    if not isinstance(actions, spaces.Box) or actions.shape != (problem.control_size,):
+        raise ValueError(
+            f"The adapter's problem has control_size={problem.control_size}, but the env's "
+            f"actions are {actions}. Give the Adapter a to_action that maps one to the other."
+        )
+    to_action = box_action(actions.low, actions.high, actions.dtype)
+    return dataclasses.replace(adapter, to_action=to_action)
+
+
+def _checked_action(to_action: Any, shape: tuple[int, ...], control: Array) -> Any:
+    action = to_action(control)
+    if getattr(action, "shape", None) != shape and np.shape(action) != shape:
+        raise ValueError(
+            f"to_action returned shape {np.shape(action)}, but the env's actions have shape "
+            f"{shape}. Return that shape, for one env."
+        )
+    return action

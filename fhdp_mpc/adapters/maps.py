@@ -1,0 +1,41 @@
+"""Pieces of the built-in adapters' two maps."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fhdp_mpc.problem import validation
+from fhdp_mpc.problem.validation import Array
+
+
+def entries(observation: Any, size: int) -> list[float]:
+    """The observation's numbers, checked first: atan2 or a dropped entry would hide a fault."""
+    if type(observation) is np.ndarray and observation.shape == (size,):
+        values = observation.tolist()
+        if observation.dtype.kind == "f" and math.isfinite(sum(values)):
+            return values
+    return validation.vector("observation", observation, size).tolist()
+
+
+def whole_state(size: int, observation: Any) -> Array:
+    """For an env that shows its state as it is."""
+    return np.array(entries(observation, size))
+
+
+def box_action(low: Any, high: Any, dtype: Any = np.float32) -> Callable[[Array], Array]:
+    """The map onto a `Box` with these limits, which takes the control as it is."""
+    return partial(_clipped, np.array(low, dtype), np.array(high, dtype))
+
+
+def _clipped(low: Array, high: Array, control: Array) -> Array:
+    return np.minimum(np.maximum(np.asarray(control, low.dtype), low), high)
+
+
+def nearest_action(levels: tuple[float, ...], control: Array) -> int:
+    """The discrete action whose level is nearest. Plans take any value between the levels."""
+    value = float(control[0])
+    distances = [abs(level - value) for level in levels]
+    return distances.index(min(distances))

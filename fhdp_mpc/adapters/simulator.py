@@ -1,0 +1,54 @@
+"""A MuJoCo model as a black box that takes batches. This module needs the `mujoco` extra."""
+
+import copy
+import threading
+from typing import Any
+
+import mujoco
+import numpy as np
+from mujoco.rollout import Rollout
+
+from fhdp_mpc.problem.validation import Array
+
+# MuJoCo answers a simulation that blows up by printing, and by writing a log file.
+_LARGEST_ENTRY = 100.0
+
+
+class Simulator:
+    """One env step from each row of (qpos, qvel), on a copy of the env's model."""
+
+    def __init__(self, model: Any, frame_skip: int) -> None:
+        self.model, self._frame_skip = copy.copy(model), frame_skip
+        # The solver keeps to the limits itself. Sigma points beyond them must see no kink.
+        self.model.opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL)
+        # Copies of an agent share their problem, so each thread needs scratch space of its own.
+        self._scratch = threading.local()
+
+    def __call__(self, states: Array, controls: Array) -> Array:
+        results = np.full(states.shape, np.nan)
+        tame = np.abs(states[:, self.model.nq :]).max(axis=1) < _LARGEST_ENTRY
+        tame &= np.abs(np.hstack([states, controls])).max(axis=1) < _LARGEST_ENTRY**2
+        if tame.any():
+            results[tame] = self._simulate(states[tame], controls[tame])
+        return results
+
+    def _simulate(self, states: Array, controls: Array) -> Array:
+        scratch, count, frames = self._scratch, len(states), self._frame_skip
+        if not hasattr(scratch, "data"):
+            scratch.engine, scratch.data = Rollout(), mujoco.MjData(self.model)
+        starts = np.zeros((count, 1 + states.shape[1]))  # the time comes first
+        starts[:, 1:] = states
+        paths = np.empty((count, frames, starts.shape[1]))
+        scratch.engine.rollout(
+            [self.model] * count,
+            [scratch.data],
+            starts,
+            np.repeat(controls[:, np.newaxis], frames, axis=1),
+            nstep=frames,
+            state=paths,
+            skip_checks=True,
+        )
+        return paths[:, -1, 1:]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Simulator, (self.model, self._frame_skip)

@@ -1,0 +1,140 @@
+"""Looks through an env of any kind to the wrappers and the plain envs inside it.
+
+An env in another process is asked for text and for attributes that it has, and for nothing else:
+a request that fails there, or whose answer does not pickle, ends that process.
+"""
+
+import pickle
+import reprlib
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
+
+from fhdp_mpc.adapters.adapter import Adapter
+
+# A subclass may override these and still have its parent's physics.
+_COSMETIC = ("__init__", "render", "close")
+
+
+@dataclass(frozen=True)
+class Member:
+    """One plain env.
+
+    Attributes:
+        wrappers: From the outside in: the objects, or their names if they are in another process.
+        name: What to call it in a message.
+        kinds: Each class whose behaviour it has, as "module:Class".
+    """
+
+    wrappers: list[Any]
+    name: str
+    kinds: list[str]
+
+
+class Survey:
+    """What is known of an env, a Gymnasium vector env or a Stable-Baselines3 `VecEnv`."""
+
+    def __init__(self, env: Any) -> None:
+        if not isinstance(env, gym.Env | VectorEnv) and not _is_sb3(env, "VecEnv"):
+            cure = f"gymnasium.make({env!r})" if isinstance(env, str) else "gymnasium.make(...)"
+            raise TypeError(
+                f"env must be a Gymnasium env or a vector env, not {reprlib.repr(env)}. "
+                f"Pass the result of {cure}."
+            )
+        prefix = "single_" if isinstance(env, VectorEnv) else ""
+        self.observation_space = getattr(env, f"{prefix}observation_space")
+        self.action_space = getattr(env, f"{prefix}action_space")
+        outer, core = _peel(env)
+        self._remote = None
+        if isinstance(core, AsyncVectorEnv) or _is_sb3(core, "SubprocVecEnv"):
+            self._remote = getattr(core, "call", None) or core.env_method
+            self.members = [_remote_member(outer, text) for text in self._remote("__str__")]
+            return
+        is_group = isinstance(core, SyncVectorEnv) or _is_sb3(core, "DummyVecEnv")
+        peeled = [_peel(each) for each in (core.envs if is_group else [core])]
+        self._cores = [each for _, each in peeled]
+        self.members = [Member(outer + inner, _name(each), _kinds(each)) for inner, each in peeled]
+
+    def read(self, name: str) -> list[Any]:
+        """An attribute of each member, or None where there is none."""
+        if self._remote is None:
+            return [getattr(core, name, None) for core in self._cores]
+        if not all(self._remote("has_wrapper_attr", name)):
+            return [None] * len(self.members)
+        return list(self._remote("get_wrapper_attr", name))
+
+    def shared(self, name: str) -> Any:
+        """An attribute that all members must agree on, since one problem serves them all."""
+        first, *others = self.read(name)
+        if any(_fingerprint(other) != _fingerprint(first) for other in others):
+            raise self.disagreement(name)
+        return first
+
+    def disagreement(self, subject: str) -> ValueError:
+        return ValueError(
+            f"The envs in this vector env differ in their {subject}, and an agent has one model. "
+            "Make an agent for each env, or pass adapter= to play them all with one."
+        )
+
+
+class EnvSettings:
+    """Stands for the plain env while an adapter is built: its attributes are the members'."""
+
+    def __init__(self, survey: Survey) -> None:
+        self._survey = survey
+
+    def __getattr__(self, name: str) -> Any:
+        return self._survey.shared(name)
+
+
+def _is_sb3(env: Any, class_name: str) -> bool:
+    module = sys.modules.get("stable_baselines3.common.vec_env")
+    return module is not None and isinstance(env, getattr(module, class_name))
+
+
+def _peel(env: Any) -> tuple[list[Any], Any]:
+    wrappers = []
+    while isinstance(env, gym.Wrapper | VectorWrapper) or _is_sb3(env, "VecEnvWrapper"):
+        wrappers.append(env)
+        env = env.env if isinstance(env, gym.Wrapper | VectorWrapper) else env.venv
+    return wrappers, env
+
+
+def _name(core: Any) -> str:
+    spec = getattr(core, "spec", None)
+    return f"{spec.id} ({type(core).__name__})" if spec else type(core).__name__
+
+
+def _kinds(core: Any) -> list[str]:
+    """The env's class, and its parents up to the first whose methods it has replaced."""
+    kinds, replaced = [], set(vars(core))
+    for cls in type(core).__mro__:
+        if any(callable(getattr(cls, name, None)) for name in replaced.difference(_COSMETIC)):
+            break
+        kinds.append(f"{cls.__module__}:{cls.__name__}")
+        replaced.update(name for name in vars(cls) if not name.startswith("__"))
+    return kinds
+
+
+def _remote_member(outer: list[Any], text: str) -> Member:
+    """Read "<TimeLimit<PendulumEnv<Pendulum-v1>>>", or "<TimeLimit<PendulumEnv instance>>"."""
+    *wrappers, last = text.strip("<>").split("<")
+    if last.endswith(" instance") or not wrappers:
+        return Member(outer + wrappers, last.removesuffix(" instance"), [])
+    class_name, spec = wrappers.pop(), gym.registry.get(last)
+    kind = str(spec.entry_point) if spec else ""
+    kinds = [kind] if kind.endswith(f":{class_name}") else []
+    return Member(outer + wrappers, f"{last} ({class_name})", kinds)
+
+
+def _fingerprint(value: Any) -> Any:
+    """Equal for equal settings, where `==` would not say."""
+    if isinstance(value, Adapter):
+        problem = value.problem
+        return problem.horizon, _fingerprint((problem._parts.table, *problem.control_bounds))
+    if isinstance(value, tuple | list):
+        return [_fingerprint(each) for each in value]
+    return value if isinstance(value, int | float | str | None) else pickle.dumps(value)
