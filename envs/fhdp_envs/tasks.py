@@ -1,5 +1,6 @@
 """The three registered envs. Each takes the keywords of `ProblemEnv`."""
 
+import dataclasses
 import math
 from collections.abc import Iterable
 from functools import partial
@@ -19,6 +20,7 @@ from fhdp_mpc.problem.validation import Array
 ANGLE_TOLERANCE = 0.2
 RAIL_END = 20.0
 MAX_TILT = math.radians(80)
+PLANNED_TILT = math.radians(50)  # leaves room to recover from a push
 MAX_DISTANCE = 20.0
 
 # Discounted at 0.99, a charge at step 150 must outweigh 150 steps at the start, which takes
@@ -114,6 +116,11 @@ class QuadcopterEnv(_TaskEnv):
             "success": _quadcopter_at_goal,
         }
         super().__init__(quadcopter.task(), ("mass", "inertia"), task | options)
+        # The reward says nothing of tipping over, so the planner has to be told.
+        tilt = np.full(self.problem.state_size, np.inf)
+        tilt[6:8] = PLANNED_TILT
+        planned = self.adapter.problem.replace(state_bounds=(-tilt, tilt))
+        self.adapter = dataclasses.replace(self.adapter, problem=planned)
 
 
 def _uniform(half_widths: list[float], rng: np.random.Generator) -> Array:

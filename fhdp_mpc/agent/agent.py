@@ -191,28 +191,29 @@ class MPCAgent:
             return validation.vector("observation", state, size)
         return validation.vector("The state that to_state made of the observation", state, size)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        with self._lock:
-            return _unpickle, (type(self), _PICKLE_FORMAT, cloudpickle.dumps(self._contents()))
+    def __getstate__(self) -> tuple[int, bytes]:
+        # Cloudpickle, because a goal may be a lambda.
+        return _PICKLE_FORMAT, cloudpickle.dumps(self._save())
+
+    def __setstate__(self, state: tuple[int, bytes]) -> None:
+        validation.check_format("agent", state[0], _PICKLE_FORMAT)
+        self._restore(cloudpickle.loads(state[1]))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "MPCAgent":
+        twin = type(self).__new__(type(self))
+        twin._restore(copy.deepcopy(self._save(), memo))
+        return twin
+
+    def _save(self) -> dict[str, Any]:
+        """Plain data and public classes alone, so that later versions can read it."""
         with self._lock:
-            return _assemble(type(self), copy.deepcopy(self._contents(), memo))
+            horizons = [horizon.save() for horizon in self._horizons]
+        attributes = {k: v for k, v in vars(self).items() if k not in ("_lock", "_horizons")}
+        settings = dict(vars(self._horizons[0].settings))
+        return {"attributes": attributes, "settings": settings, "horizons": horizons}
 
-    def _contents(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_lock"}
-
-
-def _assemble(cls: type[MPCAgent], contents: dict[str, Any]) -> MPCAgent:
-    agent = cls.__new__(cls)
-    vars(agent).update(contents, _lock=threading.Lock())
-    return agent
-
-
-def _unpickle(cls: type[MPCAgent], version: int, contents: bytes) -> MPCAgent:
-    if version > _PICKLE_FORMAT:
-        raise ValueError(
-            f"This agent was saved in format {version}, and this fhdp-mpc reads up to "
-            f"{_PICKLE_FORMAT}. Upgrade fhdp-mpc."
-        )
-    return _assemble(cls, cloudpickle.loads(contents))
+    def _restore(self, saved: dict[str, Any]) -> None:
+        vars(self).update(saved["attributes"], _lock=threading.Lock(), _horizons=[])
+        for episode in saved["horizons"]:
+            self._horizons.append(Horizon(Settings(**saved["settings"]), self._values))
+            self._horizons[-1].restore(episode)

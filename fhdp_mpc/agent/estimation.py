@@ -7,7 +7,7 @@ import numpy as np
 
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.costs import state_difference
-from fhdp_mpc.problem.parameters import Schedule
+from fhdp_mpc.problem.parameters import ParameterLayout, Schedule
 from fhdp_mpc.problem.problem import GOALS, Problem
 from fhdp_mpc.problem.validation import Array
 
@@ -21,6 +21,7 @@ _CHANGE_STEPS = 3
 _FIRST_NOISE = 0.02
 _LEAST_NOISE = 1e-6
 _NOISE_RATE = 0.05
+_SAVED = ("is_positive", "mean", "prior", "covariance", "noise", "updates", "outliers")
 
 
 def checked_priors(problem: Problem, estimate: Any) -> dict[str, Any]:
@@ -54,7 +55,7 @@ class Estimator:
     ) -> None:
         layout = problem._parts.layout
         self._angles = problem.angles
-        self._shapes = {name: layout.shapes[name] for name in priors}
+        self._layout = ParameterLayout({name: layout.shapes[name] for name in priors})
         self._columns = np.r_[tuple(layout.slices[name] for name in priors)]
         start, spread = np.hstack([_prior(name, values[name], priors[name]) for name in priors])
         self._is_positive = start > 0
@@ -66,11 +67,18 @@ class Estimator:
         self._updates = self._outliers = 0
 
     def values(self) -> dict[str, Any]:
-        flat, values = self._natural(self._mean), {}
-        for name, shape in self._shapes.items():
-            own, flat = np.split(flat, [int(np.prod(shape))])
-            values[name] = validation.read_only(own.reshape(shape)) if shape else float(own[0])
-        return values
+        values = vars(self._layout.unpack(self._natural(self._mean)))
+        return {
+            name: validation.read_only(value) if value.ndim else float(value)
+            for name, value in values.items()
+        }
+
+    def save(self) -> dict[str, Any]:
+        return {name: getattr(self, f"_{name}") for name in _SAVED}
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        for name in _SAVED:
+            setattr(self, f"_{name}", saved[name])
 
     def update(self, predict: Callable[[Array], Array], row: Array, observed: Array) -> None:
         """Learn from one transition. `predict` gives its end for a row of parameters."""
@@ -120,7 +128,7 @@ class Estimator:
         self._noise = np.maximum(self._noise + rate * (squares - self._noise), _LEAST_NOISE**2)
 
     def _natural(self, state: Array) -> Array:
-        return np.where(self._is_positive, np.exp(np.clip(state, -300, 300)), state)
+        return np.where(self._is_positive, np.exp(np.minimum(state, 300)), state)
 
 
 def _prior(name: str, value: Any, spread: Array | None) -> Array:

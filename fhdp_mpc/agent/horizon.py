@@ -1,5 +1,6 @@
 """One receding horizon: from each measured state to the next control."""
 
+import dataclasses
 import math
 from collections import deque
 from collections.abc import Callable
@@ -11,7 +12,7 @@ import numpy as np
 
 from fhdp_mpc.agent.estimation import Estimator
 from fhdp_mpc.agent.restarts import Restarts, first_plan_number
-from fhdp_mpc.compiler.build import evaluate
+from fhdp_mpc.compiler.evaluator import Evaluator
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.methods import Method
@@ -48,16 +49,13 @@ class Horizon:
 
     def __init__(self, settings: Settings, values: dict[str, Any]) -> None:
         self.settings = settings
-        self._bind()
-        self.reset(values)
-
-    def _bind(self) -> None:
-        settings = self.settings
         self.solver = Solver(settings.problem, settings.method, settings.tolerance)
         n, s = settings.problem.state_size, settings.problem.control_size
         self._start, self._control = self.solver.ws.start, self.solver.ws.plan[0, n : n + s]
         self._start_memory: Any = self._start.data
-        self._whole_step: Callable[[], int] | None = None
+        dynamics = self.solver.expansions.kernels["dynamics"]
+        self._dynamics = Evaluator(dynamics, n + s, settings.problem._parts.layout.size)
+        self.reset(values)
 
     def reset(self, values: dict[str, Any]) -> None:
         settings, solver = self.settings, self.solver
@@ -76,7 +74,7 @@ class Horizon:
         first_plan = first_plan_number(settings.seed)
         self._restarts = Restarts(count, first_plan, has_goal) if count else None
         self._has_acted = False  # on the first stage of the present plan
-        self._whole_step = None
+        self._whole_step: Callable[[], int] | None = None
         self._last_point: Array | None = None
         self._status: Status | None = None
         self._iterations: int | None = None  # where restarts have added to them
@@ -177,7 +175,7 @@ class Horizon:
         return self.solver.ws.parameters[min(time, self.solver.ws.last_row)]
 
     def _predict(self, point: Array, row: Array) -> Array:
-        (result,) = evaluate(self.solver.expansions.kernels["dynamics"], point[np.newaxis], row)
+        result = self._dynamics(point, row)
         self.solver.raise_errors()
         return result
 
@@ -196,14 +194,24 @@ class Horizon:
             estimator.update(lambda row: self._predict(point, row), self._row(time - 1), state)
             self._use(self.values | estimator.values())
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Compiled code cannot be pickled: it is built again from the problem."""
-        bound = ("solver", "_start", "_start_memory", "_control", "_whole_step")
-        state = {name: value for name, value in vars(self).items() if name not in bound}
-        return state | {"saved": self.solver.save()}
+    def save(self) -> dict[str, Any]:
+        """The episode so far, as plain data. Compiled code is built again from the problem."""
+        return {
+            "values": self.values,
+            "solver": self.solver.save(),
+            "restarts": self._restarts and dataclasses.asdict(self._restarts),
+            "estimator": self._estimator and self._estimator.save(),
+            "pending": list(self._pending),
+            "last_point": self._last_point,
+            "has_acted": self._has_acted,
+            "solution": self.solution(),
+        }
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: value for name, value in state.items() if name != "saved"})
-        self._bind()
-        self._use(self.values)
-        self.solver.restore(state["saved"])
+    def restore(self, saved: dict[str, Any]) -> None:
+        self._use(saved["values"])
+        self.solver.restore(saved["solver"])
+        self._restarts = saved["restarts"] and Restarts(**saved["restarts"])
+        if self._estimator:
+            self._estimator.restore(saved["estimator"])
+        self._pending, self._last_point = deque(saved["pending"]), saved["last_point"]
+        self._has_acted, self._solution = saved["has_acted"], saved["solution"]

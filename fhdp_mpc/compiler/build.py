@@ -1,15 +1,14 @@
 """Compile a problem's function if that gives the same numbers; else run it as a black box."""
 
-import ctypes
 import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
-from fhdp_mpc.compiler import seam
 from fhdp_mpc.compiler.black_box import BlackBoxKernels
+from fhdp_mpc.compiler.evaluator import Evaluator
 from fhdp_mpc.compiler.kernels import CompiledKernels
-from fhdp_mpc.compiler.seam import LANES, Kernels, padded
+from fhdp_mpc.compiler.seam import Kernels
 from fhdp_mpc.compiler.tracing import UntraceableError, trace
 from fhdp_mpc.compiler.tracing.errors import definition
 from fhdp_mpc.problem.errors import BlackBoxWarning, ShapeError
@@ -34,22 +33,6 @@ def kernels_for(problem: Problem, name: str, errors: list[BaseException]) -> Ker
     function = parts.functions[name].with_size(compiled)
     sizes = (problem.state_size, problem.control_size, compiled)
     return BlackBoxKernels(function, sizes, parts.layout, errors)
-
-
-def evaluate(kernels: Kernels, points: Array, parameters: Array) -> Array:
-    """Call the `values` kernel on each row of `points`."""
-    count, point_size = points.shape
-    batch = np.zeros((padded(count), point_size))
-    batch[:count] = points
-    batch = np.ascontiguousarray(batch.reshape(-1, LANES, point_size).transpose(0, 2, 1))
-    outputs = np.empty((len(batch), kernels.size, LANES))
-    arguments = (ctypes.c_int64 * len(seam.VALUES))(
-        parameters.ctypes.data,
-        *(batch.ctypes.data, batch[0].size, outputs.ctypes.data, outputs[0].size),
-        count,
-    )
-    seam.KERNEL(kernels.values())(arguments)
-    return outputs.transpose(0, 2, 1).reshape(padded(count), kernels.size)[:count]
 
 
 def _compile(problem: Problem, function: UserFunction) -> CompiledKernels | int:
@@ -91,8 +74,10 @@ def _warn(function: UserFunction, reason: str, filename: str, lineno: int) -> No
 
 
 def _agrees(problem: Problem, function: UserFunction, kernels: CompiledKernels) -> bool:
+    parameters = problem._parts.table[0]
+    evaluate = Evaluator(kernels, problem.state_size + problem.control_size, len(parameters))
     for point, expected in _samples(problem, function):
-        (actual,) = evaluate(kernels, point[np.newaxis], problem._parts.table[0])
+        actual = evaluate(point, parameters)
         if actual.shape != expected.shape:
             return False
         # Where the function blows up, rounding decides what it gives.

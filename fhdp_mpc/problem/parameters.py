@@ -92,7 +92,7 @@ class ParameterLayout:
                 held = np.minimum(np.arange(len(table)), len(value.rows) - 1)
                 table[:, self.slices[name]] = value.rows.reshape(len(value.rows), -1)[held]
             elif not callable(value):
-                table[:, self.slices[name]] = np.ravel(value)
+                table[:, self.slices[name]] = getattr(value, "flat", value)
         for name, value in values.items():
             if callable(value):
                 for row in table:

@@ -17,6 +17,7 @@ from fhdp_mpc.problem.parameters import ParameterLayout, Parameters, Schedule, d
 from fhdp_mpc.problem.validation import Array
 
 GOALS = ("goal", "control_goal")
+_PICKLE_FORMAT = 1
 MAX_VARIABLES = 2_000
 
 
@@ -209,7 +210,10 @@ class Problem:
         return Problem(**arguments | changes | {"parameters": added})
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle, (cloudpickle.dumps(self._parts.arguments),)
+        return _unpickle, (
+            _PICKLE_FORMAT,
+            cloudpickle.dumps(self._parts.arguments),
+        )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Problem":
         return self  # it never changes, and its functions may hold what cannot be copied
@@ -245,7 +249,8 @@ def _arguments() -> list[dataclasses.Field[Any]]:
     return [field for field in dataclasses.fields(Problem) if field.init]
 
 
-def _unpickle(arguments: bytes) -> Problem:
+def _unpickle(version: int, arguments: bytes) -> Problem:
+    validation.check_format("problem", version, _PICKLE_FORMAT)
     return Problem(**cloudpickle.loads(arguments))
 
 

@@ -44,6 +44,8 @@ def solve(
         solver.ws.plan[:, : len(start)] = start
         solver.history = [solver.ws.plan_cost]
         return solver.solution(Status.FAILED, 0)
+    if not solver.lagrangian:  # a cost in tiny units is not negligible for that
+        solver.ws.negligible_cost = min(solver.ws.negligible_cost, abs(solver.ws.plan_cost) or 1)
     status = solver.improve(max_iterations)
     if status is Status.CONVERGED:
         _undamp_gains(solver)

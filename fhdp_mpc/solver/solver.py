@@ -59,7 +59,8 @@ class Solver:
             constraints = self.expansions.kernels.get("constraints")
             reads = max(constraints.used, default=0) if constraints else 0
             self.lagrangian = Lagrangian(ws, reads_control=reads >= problem.state_size)
-        self.set_table(problem._parts.table)
+        self._set_weights(problem._parts.table[-1])
+        ws.parameters, ws.last_row = problem._parts.table, len(problem._parts.table) - 1
         self.reset()
 
     @property
@@ -100,17 +101,22 @@ class Solver:
 
     def set_table(self, table: Array) -> None:
         """Use these rows of parameters."""
+        ws, weights = self.ws, self.problem._parts.weights
+        if weights and weights.terminal is None and (table[-1] != ws.parameters[-1]).any():
+            self._set_weights(table[-1])
+        ws.parameters, ws.last_row = table, len(table) - 1
+
+    def _set_weights(self, parameters: Array) -> None:
         ws, n, weights = self.ws, self.problem.state_size, self.problem._parts.weights
         ws.negligible_cost = 1e-3
         if weights:
             terminal = weights.terminal
             if terminal is None:
-                terminal = goal_regulator(self.problem, table[-1]).cost_to_go
+                terminal = goal_regulator(self.problem, parameters).cost_to_go
             ws.terminal_weight[:n, :n] = terminal
             shares = [each / (np.trace(each) or 1) for each in (weights.state, terminal)]
             ws.goal_weight[:n, :n] = shares[0] + shares[1]
             ws.negligible_cost *= min(1, max(ws.stage_weight.max(), terminal.max()) or 1)
-        ws.parameters, ws.last_row = table, len(table) - 1
 
     def parameter_rows(self) -> Array:
         """The row of parameters at each stage of the plan."""

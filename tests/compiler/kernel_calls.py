@@ -70,3 +70,19 @@ def sigma_at(kernels, kind, centre, offsets, reference, weights, curvature, para
         count=count,
     )
     return changes.transpose(0, 2, 1).reshape(room, -1)[:count], scores[:count]
+
+
+def evaluate(kernels, points, parameters):
+    """Call the `values` kernel on each row of `points`."""
+    count, point_size = points.shape
+    batch = np.zeros((padded(count), point_size))
+    batch[:count] = points
+    batch = np.ascontiguousarray(batch.reshape(-1, LANES, point_size).transpose(0, 2, 1))
+    outputs = np.empty((len(batch), kernels.size, LANES))
+    arguments = (ctypes.c_int64 * len(seam.VALUES))(
+        parameters.ctypes.data,
+        *(batch.ctypes.data, batch[0].size, outputs.ctypes.data, outputs[0].size),
+        count,
+    )
+    seam.KERNEL(kernels.values())(arguments)
+    return outputs.transpose(0, 2, 1).reshape(padded(count), kernels.size)[:count]

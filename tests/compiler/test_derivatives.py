@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 from fhdp_mpc.compiler import graph
-from fhdp_mpc.compiler.build import evaluate
 from fhdp_mpc.compiler.seam import Curvature
-from tests.compiler.kernel_calls import compiled, derivatives_at, sigma_at
+from tests.compiler.kernel_calls import compiled, derivatives_at, evaluate, sigma_at
 from tests.compiler.random_formulas import OPERATIONS, STEPS, numpy_call, random_formula
 
 PARAMETERS = np.array([0.83, -1.37])

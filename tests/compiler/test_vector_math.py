@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from fhdp_mpc.compiler.build import evaluate
 from fhdp_mpc.compiler.seam import Curvature
-from tests.compiler.kernel_calls import compiled, sigma_at
+from tests.compiler.kernel_calls import compiled, evaluate, sigma_at
 
 NAMES = ("sin", "cos", "exp", "log")
 LIMITS = np.finfo(float)

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from fhdp_mpc import models, solve
-from fhdp_mpc.compiler.build import evaluate, kernels_for
+from fhdp_mpc.compiler.build import kernels_for
+from tests.compiler.kernel_calls import evaluate
 
 STEPS = json.loads(Path(__file__).with_name("steps.json").read_text())
 SYSTEMS = ("pendulum", "cartpole", "quadcopter")

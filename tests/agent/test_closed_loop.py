@@ -1,0 +1,101 @@
+import gymnasium
+import numpy as np
+import pytest
+
+from benchmarks import robustness
+from benchmarks.closed_loop import play
+from fhdp_mpc import MPCAgent, Status, models, solve
+from tests.agent.systems import METHODS, drive
+
+# What converged solvers of other makes pay on the closed-loop benchmark.
+GOOD_COSTS = {"pendulum": 64.8, "cartpole": 137.3, "quadcopter": 128.9}
+ENVS = ["Pendulum", "CartPole", "Quadcopter"]
+
+
+def episode(env, policy, seed):
+    observation, _ = env.reset(seed=seed)
+    total, done = 0.0, False
+    while not done:
+        observation, reward, terminated, truncated, info = env.step(policy(observation))
+        total, done = total + reward, terminated or truncated
+    return total, info["is_success"]
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", ENVS)
+def test_reaches_the_goal_and_beats_doing_nothing(name, method):
+    env = gymnasium.make(f"fhdp_envs:fhdp/{name}-v0")
+    agent = MPCAgent.from_env(env, method=method)
+    idle, _ = episode(env, lambda _: np.zeros(env.action_space.shape, np.float32), 0)
+    for seed in range(10):
+        agent.reset()
+        total, success = episode(env, agent.act, seed)
+        assert success, seed
+        assert seed or total > idle
+
+
+@pytest.mark.parametrize("options", [{}, {"max_iterations": 1, "restarts": 0}], ids=["full", "rti"])
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("system", GOOD_COSTS)
+def test_benchmark_cost_and_exact_limits(system, method, options):
+    problem = getattr(models, system).benchmark(limited=True)
+    played = play(problem, MPCAgent(problem, method=method, **options))
+    assert played.cost == pytest.approx(GOOD_COSTS[system], rel=0.01)
+    low, high = problem.control_bounds
+    assert (played.controls >= low).all() and (played.controls <= high).all()
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("system", GOOD_COSTS)
+def test_warm_starts_halve_the_iterations(system, method):
+    problem = getattr(models, system).benchmark(limited=True)
+    agent, tolerance = MPCAgent(problem, method=method, tolerance=1e-4, max_iterations=60), 1e-4
+    states = play(problem, agent).states
+    agent.reset()
+    agent.act(states[0])
+    warm = cold = 0
+    for state in states[1:]:
+        agent.act(state)
+        warm += agent.plan.iterations
+        cold += solve(problem, state, method=method, tolerance=tolerance).iterations
+    assert warm <= cold / 2
+
+
+@pytest.mark.parametrize("scenario", ["exact", "estimated"])
+@pytest.mark.parametrize("system", robustness.TASKS)
+def test_survives_pushes_noise_and_wrong_parameters(system, scenario):
+    setting = robustness.SCENARIOS[scenario]
+    for seed, method in enumerate(METHODS):
+        agent = robustness.make_agent(system, setting, method=method)
+        outcome = robustness.play(system, setting, agent, seed)
+        assert outcome.success and outcome.actions_valid
+        assert outcome.parameter_error < 0.1
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_quadcopter_hovers_at_its_goal(method):
+    problem = models.quadcopter.benchmark(limited=True)
+    agent = MPCAgent(problem, method=method)
+    assert agent.act(problem.parameters["goal"]) == pytest.approx([6.3765, 0, 0, 0], abs=1e-6)
+    assert agent.plan.cost == pytest.approx(0, abs=1e-10)
+
+
+def test_wrapped_angles_do_not_disturb_the_plan():
+    problem = models.pendulum.task()
+    straight, wrapped = MPCAgent(problem), MPCAgent(problem)
+    state = np.array([0.05, 0.0])
+    for step in range(40):
+        control = straight.act(state)
+        turned = state + np.array([2 * np.pi * (step % 3 - 1) * (step > 0), 0])
+        assert wrapped.act(turned) == pytest.approx(control, abs=1e-3)
+        assert wrapped.plan.states[0] == pytest.approx(turned)
+        state = problem.step(state, control)
+
+
+def test_a_plan_that_falls_short_can_be_told_from_one_that_arrives():
+    problem = models.pendulum.task()
+    weak, strong = MPCAgent(problem.replace(control_bounds=(-0.05, 0.05))), MPCAgent(problem)
+    for agent in (weak, strong):
+        drive(agent, problem, 1)
+        assert agent.plan.status is Status.CONVERGED
+    assert weak.plan.goal_distance > 2 and strong.plan.goal_distance < 0.01

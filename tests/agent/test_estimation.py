@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+
+from benchmarks.robustness import hover_offset
+from fhdp_mpc import MPCAgent, QuadraticCost, Schedule, models
+from tests.agent.systems import drive, integrator
+
+
+def geared(**changes):
+    arguments = {
+        "dynamics": lambda x, u, p: x + p.gear * u + p.wind,
+        "cost": QuadraticCost(goal=Schedule(np.sin(np.arange(300) / 2))),
+        "parameters": {"gear": 1.0, "wind": 0.0},
+        "horizon": 5,
+    }
+    return integrator(**arguments | changes)
+
+
+@pytest.mark.parametrize("factor", [0.8, 1.2])
+def test_the_quadcopter_learns_its_mass_and_hover_thrust(factor):
+    assert hover_offset(factor, method="ddp", estimate=["mass"]) < 0.01
+    assert hover_offset(factor, method="ddp") > 0.2
+
+
+def test_an_array_parameter_is_learnt_entry_by_entry():
+    problem = models.quadcopter.task()
+    inertia = problem.parameters["inertia"] * [1.2, 0.85, 1.1]
+    agent = MPCAgent(problem, method="ddp", estimate=["inertia"])
+    drive(agent, problem.replace(parameters={"inertia": inertia}), 30)
+    assert agent.parameters["inertia"] == pytest.approx(inertia, rel=0.01)
+
+
+@pytest.mark.parametrize("vectorized", [False, True], ids=["compiled", "black box"])
+def test_a_positive_and_a_signed_parameter(vectorized):
+    problem = geared(vectorized=vectorized)
+    agent = MPCAgent(problem, estimate={"gear": 0.5, "wind": 0.2}, restarts=0)
+    drive(agent, problem.replace(parameters={"gear": 0.6, "wind": -0.1}), 60)
+    assert agent.parameters["gear"] == pytest.approx(0.6, abs=0.01)
+    assert agent.parameters["wind"] == pytest.approx(-0.1, abs=0.01)
+
+
+def test_a_positive_parameter_stays_positive():
+    problem = geared()
+    agent = MPCAgent(problem, estimate={"gear": 1})
+    drive(agent, problem.replace(parameters={"gear": -0.05}), 60)
+    assert 0 < agent.parameters["gear"] < 0.5
+
+
+def test_a_push_is_ignored_and_a_change_is_followed():
+    problem = models.quadcopter.task()
+    agent = MPCAgent(problem, method="ddp", estimate=["mass"])
+    state = drive(agent, problem, 40)[-1]
+    state[5] -= 1
+    for _ in range(10):
+        state = drive(agent, problem, 1, state)[-1]
+        assert agent.parameters["mass"] == pytest.approx(0.65, rel=1e-3)
+    drive(agent, problem.replace(parameters={"mass": 0.8}), 15, state)
+    assert agent.parameters["mass"] == pytest.approx(0.8, rel=0.01)
+    assert agent.parameters["control_goal"][0] == pytest.approx(0.8 * 9.81, rel=0.01)
+
+
+def test_noise_larger_than_expected_is_learnt():
+    problem, rng = geared(), np.random.default_rng(0)
+    agent, state = MPCAgent(problem, estimate=["gear"]), np.zeros(1)
+    for _ in range(250):
+        state = state + 1.3 * agent.act(state) + 0.2 * rng.standard_normal(1)
+    assert agent.parameters["gear"] == pytest.approx(1.3, abs=0.1)
+
+
+def test_setting_an_estimated_parameter_restarts_from_it():
+    problem = geared()
+    agent = MPCAgent(problem, estimate=["gear"])
+    drive(agent, problem, 10)
+    agent.set_parameters(gear=2)
+    assert agent.parameters["gear"] == 2
+    agent.reset()
+    assert agent.parameters["gear"] == 2
+
+
+def test_what_cannot_be_estimated_is_refused():
+    with pytest.raises(ValueError, match="standard deviation"):
+        MPCAgent(geared(), estimate=["wind"])
+    agent = MPCAgent(geared(), estimate=["gear"])
+    with pytest.raises(ValueError, match="Schedule"):
+        agent.set_parameters(gear=Schedule([1, 2]))
+    assert agent.parameters["gear"] == 1
