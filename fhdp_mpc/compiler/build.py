@@ -7,7 +7,9 @@ import numpy as np
 
 from fhdp_mpc.compiler.black_box import BlackBoxKernels
 from fhdp_mpc.compiler.evaluator import Evaluator
+from fhdp_mpc.compiler.graph import Expression
 from fhdp_mpc.compiler.kernels import CompiledKernels
+from fhdp_mpc.compiler.machine import LIBRARY_FUNCTIONS
 from fhdp_mpc.compiler.seam import Kernels
 from fhdp_mpc.compiler.tracing import UntraceableError, trace
 from fhdp_mpc.compiler.tracing.errors import definition
@@ -16,6 +18,10 @@ from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
 
+MAX_ELEMENTARY = 4_000
+MAX_JACOBIAN = 40_000
+# Each of these becomes dozens of instructions.
+_ELEMENTARY = frozenset((*LIBRARY_FUNCTIONS, "exp", "log"))
 # How far the sample points lie from the goal.
 _SAMPLE_SPREADS = (0.0, 0.1, 0.1, 1.0, 1.0, 1.0, 3.0, 3.0)
 # These mean that a function is broken, rather than asked about a point outside its domain.
@@ -41,13 +47,15 @@ def _compile(problem: Problem, function: UserFunction) -> CompiledKernels | int:
         return problem.state_size
     n, s = problem.state_size, problem.control_size
     try:
-        kernels = CompiledKernels(trace(function, n, s, problem._parts.layout), n + s)
+        expression = trace(function, n, s, problem._parts.layout)
+        _check_size(function, expression, n + s)
     except UntraceableError as error:
         reason, place = error.reason, (error.filename, error.lineno)
     else:
+        kernels = CompiledKernels(expression, n + s)
         if _agrees(problem, function, kernels):
             return kernels
-        reason = "its compiled form gives other numbers; is it random, or does it keep state?"
+        reason = "its compiled form gives other numbers, as if it were random or kept state"
         place = definition(function.function)
     size = next((len(result) for _, result in _samples(problem, function)), function.size)
     assert size is not None  # `_samples` raises where it cannot find the size
@@ -57,16 +65,28 @@ def _compile(problem: Problem, function: UserFunction) -> CompiledKernels | int:
     return size
 
 
+def _check_size(function: UserFunction, expression: Expression, point_size: int) -> None:
+    """Refuse a graph that is within the tracer's limits, yet would take minutes to compile."""
+    if sum(node.operation in _ELEMENTARY for node in expression.graph.nodes) > MAX_ELEMENTARY:
+        reason = f"it has more than MAX_ELEMENTARY = {MAX_ELEMENTARY:,} elementary functions"
+    elif len(expression.outputs) * point_size > MAX_JACOBIAN:
+        reason = f"its Jacobian has more than MAX_JACOBIAN = {MAX_JACOBIAN:,} entries"
+    else:
+        return
+    raise UntraceableError(reason, *definition(function.function))
+
+
 def _is_rk4_twin(problem: Problem) -> bool:
     return problem._parts.arguments["backward_dynamics"] is None
 
 
 def _warn(function: UserFunction, reason: str, filename: str, lineno: int) -> None:
-    batches = ", or have it take batches and set vectorized=True"
+    cure = "make it smaller" if "MAX_" in reason else "write it with NumPy or math alone"
+    if "dynamics" in function.name:
+        cure += ", or have it take batches and set vectorized=True"
     warnings.warn_explicit(
         f"{function.name} runs as a black box, which is much slower than compiled code. "
-        f"At {filename}:{lineno}: {reason.rstrip('.')}. To make it fast, write it with NumPy "
-        f"or math alone{batches if 'dynamics' in function.name else ''}.",
+        f"At {filename}:{lineno}: {reason.rstrip('.')}. To make it fast, {cure}.",
         BlackBoxWarning,
         filename,
         lineno,
