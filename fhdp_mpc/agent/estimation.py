@@ -41,8 +41,8 @@ def checked_priors(problem: Problem, estimate: Any) -> dict[str, Any]:
         if name not in known:
             raise ValueError(validation.unknown_name("parameter to estimate", name, known))
         if spread is not None:
-            priors[name] = np.ravel(parts.layout.checked(name, spread))
-            if (priors[name] <= 0).any():
+            priors[name] = deviations = np.ravel(parts.layout.checked(name, spread))
+            if (deviations <= 0).any():
                 raise ValueError(f"estimate[{name!r}] is {spread}. Give a deviation above 0.")
     return priors
 

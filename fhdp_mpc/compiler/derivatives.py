@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from fhdp_mpc.compiler.graph import Expression, Graph
 
@@ -142,7 +142,7 @@ def _partials(graph: Graph, node: int) -> list[int]:
         inverse = (1 / squared).unless_zero(squared)
         return [b * inverse, -a * inverse]
 
-    rules = {
+    rules: dict[str, Callable[[], Sequence[_Term | float]]] = {
         "add": lambda: [1, 1],
         "sub": lambda: [1, -1],
         "neg": lambda: [-1],

@@ -149,7 +149,7 @@ class Problem:
                 f"not {self.parameters!r}."
             )
         values = dict(self.parameters or {})
-        shapes = {}
+        shapes: dict[str, tuple[int, ...]] = {}
         if isinstance(self.cost, QuadraticCost):
             # The goals come first: the solver finds them at the start of each row.
             shapes = {"goal": (self.state_size,), "control_goal": (self.control_size,)}

@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import llvmlite.binding as llvm
 import numba
@@ -15,8 +16,8 @@ _ALLOWED_IMPORTS = ("llvm.", "sqrt", "memcpy", "memmove", "memset")
 
 def object_code() -> bytes:
     """Optimise Numba's output as one module, which leaves no reference to Numba or Python."""
-    (signature,) = run.nopython_signatures
-    entry = numba.cfunc(signature, _nrt=False)(run.py_func)
+    dispatcher: Any = run
+    entry = numba.cfunc(dispatcher.nopython_signatures[0], _nrt=False)(dispatcher.py_func)
     module = llvm.parse_assembly(entry.inspect_llvm())
     for symbol in (*module.functions, *module.global_variables):
         if symbol.name == entry.native_name:
