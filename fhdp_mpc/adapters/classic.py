@@ -129,7 +129,7 @@ def continuous_mountain_car(env: Any) -> Adapter:
     def energy_shortfall(x: Array, p: Any) -> Any:
         energy = np.sin(3 * x[0]) + 1.5 * x[1] ** 2 / p.gravity  # 1 at the top of the hill
         # Over the force squared, so that energy grows at the same rate whatever the motor.
-        return 0.045 * (0.0015 / p.force) ** 2 * (6 - energy) ** 2
+        return 0.06 * (0.0015 / p.force) ** 2 * (6 - energy) ** 2
 
     problem = Problem(
         dynamics=drive,

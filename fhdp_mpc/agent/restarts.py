@@ -14,6 +14,7 @@ from fhdp_mpc.solver.solver import Solver
 from fhdp_mpc.solver.workspace import FOLLOW, RUNNING
 
 _REFINED = 3
+_WAIT_GROWTH = 4
 _LONGEST_WAIT = 32
 # A plan ends far from the goal if this share of the recent squared distance is left.
 _FAR_SHARE = 0.01
@@ -42,7 +43,7 @@ class Restarts:
         count: How many candidates a restart rolls out.
         next_plan: The number of the next random plan: all the state that the generator has.
         wait: Steps that may yet fall short before the next restart.
-        interval: The wait that follows a restart. It doubles with each that finds nothing.
+        interval: The wait that follows a restart. It grows with each that finds nothing.
         is_urgent: A restart is due, however good the plan looks.
     """
 
@@ -79,9 +80,8 @@ class Restarts:
         if self.is_urgent:
             return True
         arrives = self.has_goal and ws.end_miss <= _FAR_SHARE * self.peak_miss + _NEAR_ENOUGH
-        if arrives and not (
-            solver.lagrangian and status is not Status.CONVERGED and _excess(solver)
-        ):
+        may_violate = solver.lagrangian is not None and status is not Status.CONVERGED
+        if arrives and not (may_violate and _excess(solver)):
             return False
         self.wait -= 1
         return self.wait < 0
@@ -114,7 +114,7 @@ class Restarts:
             solver.restore(best)
         # A better optimum suggests that there are more to be found.
         has_won = best_score + _CLEAR_WIN * _scale(solver, best_score) < incumbent
-        self.interval = 1 if self.is_urgent else min(2 * self.interval, _LONGEST_WAIT)
+        self.interval = 1 if self.is_urgent else min(_WAIT_GROWTH * self.interval, _LONGEST_WAIT)
         self.is_urgent, self.wait = has_won, self.interval - 1
         self.last_cost = solver.ws.plan_cost
         return status, iterations

@@ -8,7 +8,7 @@ from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.core.native import first_lane, native, splat
 from fhdp_mpc.solver.core.stage import whole_turns
 from fhdp_mpc.solver.records import Vector
-from fhdp_mpc.solver.workspace import Workspace
+from fhdp_mpc.solver.workspace import QUADRATIC, Workspace
 
 
 @native
@@ -25,16 +25,16 @@ def write_random_plans(ws: Workspace, count: int) -> None:
     """Fill the trials' controls with the plans from `first_plan` on.
 
     Each holds its controls for a time of its own, since no one length suits every system. Most
-    jump between the ends of the range, as a swing-up does; the rest stay inside it. Half
-    are left open (NaN) from some stage on, for `fill_open_controls`: a plan that comes near an
-    unstable goal looks good only if something holds it there.
+    jump between the ends of the range, as a swing-up does; the rest stay inside it. Where
+    there is a goal, most are left open (NaN) from some stage on, for `fill_open_controls`: a plan
+    that comes near an unstable goal looks good only if something holds it there.
     """
-    n, horizon = ws.state_size, ws.horizon
+    n, horizon, has_goal = ws.state_size, ws.horizon, ws.cost.expansion == QUADRATIC
     for trial in range(count):
         plan, draw = ws.first_plan + trial, 4
         hold = 1 + horizon * (0.04 + 0.5 * _uniform(plan, 0) ** 2)
         reach = 1.0 if _uniform(plan, 1) < 0.75 else _uniform(plan, 2)
-        handover = 2 * horizon * _uniform(plan, 3)
+        handover = horizon * (1.5 * _uniform(plan, 3) ** 2 if has_goal else 1.0)
         for j in range(ws.control_size):
             low, high = ws.random_low[j], ws.random_high[j]
             side, left, control = 1.0 if _uniform(plan, draw) < 0.5 else -1.0, 0.0, 0.0
