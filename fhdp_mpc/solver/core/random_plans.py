@@ -24,10 +24,10 @@ def _uniform(plan: int, draw: int) -> float:
 def write_random_plans(ws: Workspace, count: int) -> None:
     """Fill the trials' controls with the plans from `first_plan` on.
 
-    Each holds its controls for a time of its own, since no one length suits every system. Most
-    jump between the ends of the range, as a swing-up does; the rest stay inside it. Where
-    there is a goal, most are left open (NaN) from some stage on, for `fill_open_controls`: a plan
-    that comes near an unstable goal looks good only if something holds it there.
+    Each holds its controls for a time of its own, since no one length suits every system. Most jump
+    between the ends of the range, as a swing-up does; the rest keep to a part of it. Where there is
+    a goal, most are left open (NaN) from some stage on, for `fill_open_controls`: a plan that comes
+    near an unstable goal looks good only if something holds it there.
     """
     n, horizon, has_goal = ws.state_size, ws.horizon, ws.cost.expansion == QUADRATIC
     for trial in range(count):
@@ -37,13 +37,14 @@ def write_random_plans(ws: Workspace, count: int) -> None:
         handover = horizon * (1.5 * _uniform(plan, 3) ** 2 if has_goal else 1.0)
         for j in range(ws.control_size):
             low, high = ws.random_low[j], ws.random_high[j]
+            centre = (1 - reach) * (2 * _uniform(plan, draw + 1) - 1)
             side, left, control = 1.0 if _uniform(plan, draw) < 0.5 else -1.0, 0.0, 0.0
             for k in range(horizon):
                 if left <= 0:
                     draw += 2
                     side = -side
                     left = hold * (0.7 + 0.6 * _uniform(plan, draw) if k else _uniform(plan, draw))
-                    level = side * reach if _uniform(plan, draw + 1) < 0.85 else 0.0
+                    level = centre + (side * reach if _uniform(plan, draw + 1) < 0.85 else 0.0)
                     control = min(max(0.5 * (low + high + level * (high - low)), low), high)
                 left -= 1
                 chosen = control if k < handover else math.nan
