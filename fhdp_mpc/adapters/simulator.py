@@ -18,7 +18,7 @@ class Simulator:
     """One env step from each row of (qpos, qvel), on a copy of the env's model."""
 
     def __init__(self, model: Any, frame_skip: int) -> None:
-        self.model, self._frame_skip = copy.copy(model), frame_skip
+        self.model, self.frame_skip = copy.copy(model), frame_skip
         # The solver keeps to the limits itself. Sigma points beyond them must see no kink.
         self.model.opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL)
         # Copies of an agent share their problem, so each thread needs scratch space of its own.
@@ -33,7 +33,7 @@ class Simulator:
         return results
 
     def _simulate(self, states: Array, controls: Array) -> Array:
-        scratch, count, frames = self._scratch, len(states), self._frame_skip
+        scratch, count, frames = self._scratch, len(states), self.frame_skip
         if not hasattr(scratch, "data"):
             scratch.engine, scratch.data = Rollout(), mujoco.MjData(self.model)
         starts = np.zeros((count, 1 + states.shape[1]))  # the time comes first
@@ -50,5 +50,11 @@ class Simulator:
         )
         return paths[:, -1, 1:]
 
+    def body_position(self, name: str, qpos: Array) -> Array:
+        data = mujoco.MjData(self.model)
+        data.qpos[:] = qpos
+        mujoco.mj_kinematics(self.model, data)
+        return np.array(data.body(name).xpos)
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return Simulator, (self.model, self._frame_skip)
+        return Simulator, (self.model, self.frame_skip)

@@ -87,7 +87,13 @@ class EnvSettings:
         self._survey = survey
 
     def __getattr__(self, name: str) -> Any:
-        return self._survey.shared(name)
+        value = self._survey.shared(name)
+        if value is None:
+            raise ValueError(
+                f"The env has no {name}, which the built-in adapter reads. Set it, or pass "
+                "adapter=Adapter(problem, to_state=..., to_action=...)."
+            )
+        return value
 
 
 def _is_sb3(env: Any, class_name: str) -> bool:

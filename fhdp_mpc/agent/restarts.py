@@ -10,7 +10,7 @@ import numpy as np
 
 from fhdp_mpc.solver import workspace
 from fhdp_mpc.solver.solution import Status
-from fhdp_mpc.solver.solver import Solver
+from fhdp_mpc.solver.solver import NoInverseError, Solver
 from fhdp_mpc.solver.workspace import FOLLOW, RUNNING
 
 _REFINED = 3
@@ -106,7 +106,10 @@ class Restarts:
                 solver.restore(regulator)
                 if not _begin(solver, candidate):
                     continue
-                outcome = _refine(solver, best_score, max_iterations, deadline)
+                try:
+                    outcome = _refine(solver, best_score, max_iterations, deadline)
+                except NoInverseError:  # a wild plan may run into a stop that a good one avoids
+                    continue
                 iterations += len(solver.history) - 1
                 if _score(solver) < best_score:
                     best, best_score, status = solver.save(), _score(solver), outcome

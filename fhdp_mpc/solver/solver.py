@@ -37,6 +37,10 @@ _SAVED_NUMBERS = (
 )
 
 
+class NoInverseError(ValueError):
+    """UDP could not run the dynamics backward along this plan."""
+
+
 class Solver:
     """Holds one plan and improves it."""
 
@@ -158,7 +162,7 @@ class Solver:
             if lagrangian:
                 outcome = lagrangian.after_iteration(outcome, is_last=is_spent or is_late)
             if outcome == NO_INVERSE:
-                raise ValueError(
+                raise NoInverseError(
                     "UDP runs the dynamics backward, but Newton's method finds no inverse of "
                     "them: the state cannot be recovered from the next state and the control. "
                     'Give the problem backward_dynamics, or use method="spdp" or "ddp".'

@@ -108,6 +108,17 @@ def test_a_mujoco_model_of_another_shape_is_refused():
         adapter_for(env)
 
 
+def test_the_reachers_cost_follows_its_arm_and_its_weights():
+    env = make("Reacher-v5", reward_dist_weight=2, reward_control_weight=3)
+    env.model.body("body1").pos[0] = 0.15
+    adapter, observation = adapter_for(env), env.reset(seed=0)[0]
+    cost = adapter.problem.stage_cost(adapter.to_state(observation), [0.1, 0.2])
+    assert cost == pytest.approx(2 * np.hypot(*observation[-2:]) + 3 * 0.05, abs=1e-3)
+    env.model.body("body0").pos[1] = 0.05
+    with pytest.raises(ValueError, match="laid out otherwise"):
+        adapter_for(env)
+
+
 @pytest.mark.parametrize("env_id", [*CLASSIC, *MUJOCO])
 def test_no_fault_in_an_observation_is_hidden(env_id):
     env = make(env_id)

@@ -155,6 +155,21 @@ def test_a_first_guess_that_gives_nan_is_replaced():
     assert agent.act([0.0]) == pytest.approx([0.45], abs=0.01)
 
 
+def test_a_rival_that_udp_cannot_invert_is_dropped():
+    problem = Problem(
+        dynamics=lambda x, u: np.clip(x + u, -0.5, 0.5),
+        cost=lambda x, u: 0.01 * u[0] ** 2,
+        terminal_cost=lambda x: -(x[0] ** 2) * (x[0] ** 2 > 0.2) + 0.1 * x[0] ** 2,
+        state_size=1,
+        control_size=1,
+        horizon=3,
+        control_bounds=(-1, 1),
+    )
+    agent = MPCAgent(problem, method="udp")
+    agent.act([0.0])
+    assert agent.plan.status is not Status.FAILED
+
+
 def test_the_plan_reports_the_winner_and_all_the_work():
     agent = MPCAgent(HANGING, method="ddp")
     agent.act([0, 0])
