@@ -220,7 +220,8 @@ def _difference_directions(point_size: int, used: int, curvature: bool) -> Array
 
 def _view(address: int, *shape: int) -> Array:
     doubles = shape[0] * (shape[1] if len(shape) > 1 else 1)
-    return np.ndarray(shape, np.float64, (ctypes.c_double * doubles).from_address(address))
+    memory: Any = (ctypes.c_double * doubles).from_address(address)
+    return np.ndarray(shape, np.float64, memory)
 
 
 def _blocks(address: int, count: int, size: int, stride: int) -> Array:
