@@ -25,6 +25,8 @@ _FIRST_ITERATIONS = 500
 _FIRST_TOLERANCE = 1e-7
 _FIRST_TIME = 20  # times the time budget
 _LEAST_RESTART_ITERATIONS = 10
+_LEAST_RESTART_TIME = 3  # in iterations, after its set-up
+_RESTART_SETUP_SECONDS = 2e-4
 _CANDIDATES = 256
 _BLACK_BOX_CANDIDATES = 16
 
@@ -150,11 +152,16 @@ class Horizon:
         """Restart if the plan calls for it, and read off the control."""
         solver, restarts, status = self.solver, self._restarts, self._status
         assert status is not None
-        if restarts and restarts.is_due(solver, status):
+        if restarts and restarts.is_due(solver, status) and self._has_time(deadline):
             spent, budget = solver.ws.iterations, max(max_iterations, _LEAST_RESTART_ITERATIONS)
             self._status, more = restarts.run(solver, status, budget, deadline)
             self._iterations = spent + more
         return self._fallback() if self._status is Status.FAILED else self._control.copy()
+
+    def _has_time(self, deadline: float | None) -> bool:
+        """Whether a restart could get anywhere. If not, it stays due."""
+        least = _RESTART_SETUP_SECONDS + _LEAST_RESTART_TIME * self.solver.iteration_seconds
+        return deadline is None or perf_counter() + least < deadline
 
     def solution(self) -> Solution | None:
         """The last step's plan. It is copied out only when someone asks."""

@@ -49,6 +49,7 @@ class Solver:
         self.problem, self.method = problem, method
         self.expansions = Expansions(problem, method)
         self.ws = ws = allocate(problem, self.expansions)
+        self.iteration_seconds = 0.0  # of the last one that had a deadline
         self._errors = self.expansions.errors
         self._run, self._address = library.load(), ctypes.addressof(ws)
 
@@ -146,17 +147,25 @@ class Solver:
         ws.plan_cost = ws.merit = math.inf
 
     def improve(self, max_iterations: int, deadline: float | None = None) -> Status:
-        """Iterate on the plan, at least once. `deadline` is a time of `perf_counter`."""
+        """Iterate on the plan, at least once. `deadline` is a time of `perf_counter`.
+
+        No further iteration starts that, judged by the last one, would end after it.
+        """
         ws, lagrangian = self.ws, self.lagrangian
         ws.history[0], ws.iterations = ws.plan_cost, 0
         if lagrangian:
             lagrangian.begin()
+        now = perf_counter()
         while True:
             if ws.iterations + 1 == len(ws.history):
                 ws.history = np.resize(ws.history, 2 * len(ws.history))
             outcome = self.run(ITERATE)
             is_spent = ws.iterations >= max_iterations
-            is_late = deadline is not None and perf_counter() >= deadline
+            is_late = False
+            if deadline is not None:
+                began, now = now, perf_counter()
+                self.iteration_seconds = now - began
+                is_late = now + self.iteration_seconds >= deadline
             if ws.is_blurred:
                 self._narrow()
             if lagrangian:

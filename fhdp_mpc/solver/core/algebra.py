@@ -3,7 +3,7 @@
 import math
 
 from fhdp_mpc.compiler.seam import LANES
-from fhdp_mpc.solver.core.native import Lanes, lanes, native, splat, transposed
+from fhdp_mpc.solver.core.native import Lanes, Tile, lanes, native, splat, transposed
 from fhdp_mpc.solver.records import Matrix, Vector
 
 
@@ -36,26 +36,46 @@ def add_combination(target: Vector, weights: Vector, rows: Matrix, count: int, s
 
 
 @native
+def _put_tile(target: Matrix, i: int, j: int, tile: Tile, add: bool) -> None:
+    rows, (a, b, c, d) = lanes(target), tile
+    if add:
+        a, b, c, d = a + rows[i, j], b + rows[i + 1, j], c + rows[i + 2, j], d + rows[i + 3, j]
+    rows[i, j], rows[i + 1, j], rows[i + 2, j], rows[i + 3, j] = a, b, c, d
+
+
+@native
+def _plus_outer(tile: Tile, factors: Vector, i: int, block: Lanes) -> Tile:
+    return (
+        tile[0] + factors[i] * block,
+        tile[1] + factors[i + 1] * block,
+        tile[2] + factors[i + 2] * block,
+        tile[3] + factors[i + 3] * block,
+    )
+
+
+@native
 def multiply(
     target: Matrix, left: Matrix, right: Matrix, rows: int, inner: int, columns: int, add: bool
 ) -> None:
-    """target = leftᵀ right, or with `add` target += leftᵀ right. Four rows share each load."""
-    result = lanes(target)
+    """target = leftᵀ right, or with `add` target += leftᵀ right.
+
+    It takes two tiles of four rows at a time: eight running sums keep the multipliers busy.
+    """
+    zero, blocks = splat(0.0), blocks_in(columns)
     for row_block in range(blocks_in(rows)):
         i = LANES * row_block
-        for j in range(blocks_in(columns)):
-            first = second = third = fourth = splat(0.0)
-            if add:
-                first, second = result[i, j], result[i + 1, j]
-                third, fourth = result[i + 2, j], result[i + 3, j]
+        for pair in range(blocks >> 1):
+            first = second = (zero, zero, zero, zero)
             for k in range(inner):
-                factors, block = left[k], lanes(right)[k, j]
-                first += factors[i] * block
-                second += factors[i + 1] * block
-                third += factors[i + 2] * block
-                fourth += factors[i + 3] * block
-            result[i, j], result[i + 1, j] = first, second
-            result[i + 2, j], result[i + 3, j] = third, fourth
+                first = _plus_outer(first, left[k], i, lanes(right)[k, 2 * pair])
+                second = _plus_outer(second, left[k], i, lanes(right)[k, 2 * pair + 1])
+            _put_tile(target, i, 2 * pair, first, add)
+            _put_tile(target, i, 2 * pair + 1, second, add)
+        if blocks & 1:
+            last = (zero, zero, zero, zero)
+            for k in range(inner):
+                last = _plus_outer(last, left[k], i, lanes(right)[k, blocks - 1])
+            _put_tile(target, i, blocks - 1, last, add)
 
 
 @native
@@ -82,9 +102,7 @@ def batch_to_rows(rows: Matrix, batch: Matrix, count: int, size: int) -> None:
 
 
 @native
-def _subtract_row(
-    system: Matrix, first: int, end: int, column: int, block: int, row: Lanes
-) -> None:
+def subtract_row(system: Matrix, first: int, end: int, column: int, block: int, row: Lanes) -> None:
     """Take `row` from one block of each row first…end, times that row's entry in `column`."""
     for i in range(first, end):
         lanes(system)[i, block] -= system[i, column] * row
@@ -105,7 +123,7 @@ def solve_definite(system: Matrix, size: int, first: int, columns: int) -> bool:
         for turn in range(1, blocks_in(columns) + 1):  # its own block last: it holds the factors
             block = own + turn - (blocks_in(columns) if own + turn >= blocks_in(columns) else 0)
             scaled = rows[p, block] * inverse
-            _subtract_row(system, 0, size, column, block, scaled)
+            subtract_row(system, 0, size, column, block, scaled)
             rows[p, block] = scaled
     return True
 
@@ -121,7 +139,7 @@ def invert_definite(matrix: Matrix, size: int, identity: Matrix) -> bool:
         for block in range(blocks_in(size)):
             if block != own:
                 scaled = rows[p, block] * inverse
-                _subtract_row(matrix, 0, size, p, block, scaled)
+                subtract_row(matrix, 0, size, p, block, scaled)
                 rows[p, block] = scaled
         # The column that is cleared takes the place of the identity's.
         unit = lanes(identity)[p, own]
@@ -153,7 +171,7 @@ def solve(system: Matrix, size: int, columns: int) -> bool:
             rows[chosen, block], rows[p, block] = rows[p, block], pivot_row * inverse
         for back in range(blocks_in(columns) - (p >> 2)):
             block = blocks_in(columns) - 1 - back
-            _subtract_row(system, p + 1, size, p, block, rows[p, block])
+            subtract_row(system, p + 1, size, p, block, rows[p, block])
     for column in range(size, columns):
         for back in range(1, size):
             known = system[size - back, column]

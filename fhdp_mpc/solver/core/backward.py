@@ -2,7 +2,7 @@
 
 import math
 
-from fhdp_mpc.solver.core.algebra import add_combination, add_scaled, blocks_in, copy
+from fhdp_mpc.solver.core.algebra import add_combination, add_scaled, blocks_in, copy, multiply
 from fhdp_mpc.solver.core.box_qp import solve_box_qp
 from fhdp_mpc.solver.core.ddp import add_value_curvature, differentiate
 from fhdp_mpc.solver.core.native import first_lane, lanes, native, splat
@@ -37,7 +37,11 @@ def _expand_cost(ws: Workspace, k: int) -> None:
             errors[i] = ws.plan[k, i] - goal[i]
         for angle in range(ws.angle_count):
             errors[ws.angles[angle]] -= first_lane(whole_turns(splat(errors[ws.angles[angle]])))
-        add_combination(ws.gradient, errors, weight, m, m)
+        if ws.weight_is_diagonal and not last:
+            for i in range(m):
+                ws.gradient[i] = weight[i, i] * errors[i]
+        else:
+            add_combination(ws.gradient, errors, weight, m, m)
     elif function.expansion == TAYLOR:
         differentiate(ws, function, k, ws.identity[0], 0)
     elif function.expansion == SIGMA_FIT:
@@ -93,13 +97,13 @@ def _minimise_over_control(ws: Workspace, k: int) -> int:
     n, s, beta = ws.state_size, ws.control_size, ws.regularisation
     hessian, gains, step = ws.hessian, ws.system, ws.control_step
     solved = solve_box_qp(ws, ws.plan[k])
-    probe = 0.0  # turns NaN with anything that is not finite
+    is_finite = True
     for j in range(s):
-        probe += 0.0 * (ws.gradient[n + j] + hessian[n + j, n + j])
+        is_finite &= abs(ws.gradient[n + j] + hessian[n + j, n + j]) < math.inf
         for i in range(n if solved else 0):
-            probe += 0.0 * gains[j, i]
-    if not solved or math.isnan(probe):
-        return NOT_FINITE if math.isnan(probe) else INDEFINITE
+            is_finite &= abs(gains[j, i]) < math.inf
+    if not (solved and is_finite):
+        return INDEFINITE if is_finite else NOT_FINITE
 
     for j in range(s):
         slope = ws.gradient[n + j]
@@ -112,11 +116,10 @@ def _minimise_over_control(ws: Workspace, k: int) -> int:
         copy(ws.gains[k, j], gains[j], n)
     for block in range(blocks_in(n)):
         for j in range(s):
-            gain = lanes(gains)[j, block]
-            coupling = lanes(hessian)[n + j, block] + beta * gain
+            coupling = lanes(hessian)[n + j, block] + beta * lanes(gains)[j, block]
             lanes(ws.gradient)[block] += step[j] * coupling
-            for i in range(n):
-                lanes(hessian)[i, block] -= gains[j, i] * coupling
+            lanes(ws.product)[j, block] = 0.0 - coupling
+    multiply(hessian, gains, ws.product, n, s, n, True)
     return RUNNING
 
 

@@ -46,6 +46,7 @@ class _RecordType(types.Type):
 
 _lanes = _LanesType("Lanes")
 Lanes = Any  # four doubles, with + − × between them and with numbers
+Tile = tuple[Lanes, Lanes, Lanes, Lanes]
 
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _BLOCK))
 register_model(_RecordType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _BYTES))
@@ -63,6 +64,8 @@ def numba_type(annotation: Any) -> Any:
         return _ViewType(getattr(types, axes.dtype), axes.count)
     if records.is_record(annotation):
         return _RecordType(annotation)
+    if annotation == Tile:
+        return types.UniTuple(_lanes, LANES)
     plain = {float: types.float64, bool: types.boolean, Lanes: _lanes, None: types.void}
     return plain.get(annotation, types.int64)
 

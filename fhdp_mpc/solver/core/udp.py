@@ -10,6 +10,7 @@ from fhdp_mpc.solver.core.algebra import (
     invert_definite,
     multiply,
     solve,
+    subtract_row,
 )
 from fhdp_mpc.solver.core.inverse import send_backward
 from fhdp_mpc.solver.core.native import lanes, native, splat
@@ -40,12 +41,13 @@ def _inverse_root(ws: Workspace, matrix: Matrix, first: int, end: int) -> bool:
         p = end - 1
         while p >= first and work[p, p] > _LEAST_PIVOT * scale:
             inverse = 1 / work[p, p]
-            for i in range(first, p):
-                factor = -work[i, p] * inverse
-                add_scaled(work[i], factor, work[p], p)
-                add_scaled(root[i], factor, root[p], end)
-            for block in range(blocks_in(end)):
-                lanes(root)[p, block] *= math.sqrt(inverse)
+            for block in range(p >> 2, blocks_in(end)):
+                row = lanes(root)[p, block]
+                for i in range(first, p):
+                    lanes(root)[i, block] -= work[i, p] * (row * inverse)
+                lanes(root)[p, block] = row * math.sqrt(inverse)
+            for block in range(first >> 2, blocks_in(p)):
+                subtract_row(work, first, p, p, block, lanes(work)[p, block] * inverse)
             p -= 1
         if p < first:
             return True
