@@ -1,6 +1,6 @@
 """Whether the agent keeps to a time budget, and whether its memory stays level.
 
-Both run the default agent on the tasks, with process noise and a push every hundred steps.
+Both run the default agent on the tasks, with process noise and two pushes in every 200 steps.
 """
 
 import argparse
@@ -33,7 +33,7 @@ def step_times(system: str, agent: MPCAgent, episode_steps: int) -> Iterator[flo
             yield time.perf_counter() - start
             state = plant(np.concatenate([state, control]), parameters)
             state += PROCESS_NOISE * rng.standard_normal(n)
-            if step % 100 == 50:
+            if step % STEPS in (30, 80):
                 state += np.multiply(task.push, rng.uniform(-1, 1, n))
 
 

@@ -18,15 +18,13 @@ from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.methods import Method
 from fhdp_mpc.solver.solution import Solution, Status
 from fhdp_mpc.solver.solver import STATUSES, Solver
-from fhdp_mpc.solver.workspace import BAD_START, FOLLOW, RUNNING, STALLED
+from fhdp_mpc.solver.workspace import BAD_START, FOLLOW, STALLED
 
 # The first step has no warm start, and every later plan descends from it. So it gets more.
 _FIRST_ITERATIONS = 500
 _FIRST_TOLERANCE = 1e-7
 _FIRST_TIME = 20  # times the time budget
 _LEAST_RESTART_ITERATIONS = 10
-_LEAST_RESTART_TIME = 3  # in iterations, after its set-up
-_RESTART_SETUP_SECONDS = 2e-4
 _CANDIDATES = 256
 _BLACK_BOX_CANDIDATES = 16
 
@@ -121,7 +119,7 @@ class Horizon:
         settings, solver, ws = self.settings, self.solver, self.solver.ws
         iterations, budget = settings.max_iterations, settings.time_budget
         time = ws.clock - settings.delay + self._has_acted
-        ws.tolerance = settings.tolerance
+        ws.tolerance, ws.is_hurried = settings.tolerance, bool(budget or (time and iterations == 1))
         if not time:
             iterations, budget = max(iterations, _FIRST_ITERATIONS), budget and budget * _FIRST_TIME
             ws.tolerance = min(settings.tolerance, _FIRST_TOLERANCE)
@@ -132,12 +130,16 @@ class Horizon:
 
         shift, self._has_acted = self._has_acted, False
         self._status = self._iterations = self._solution = self._whole_step = None
-        if solver.run(FOLLOW, shift) == RUNNING:
+        solver.run(FOLLOW, shift)
+        if self._restarts and self._restarts.is_starved:
+            self._restarts.probe(solver)
+        if ws.merit < math.inf:
             self._status = solver.improve(iterations, deadline)
         else:
             self._status, solver.history = Status.FAILED, [math.inf]
         control = applied = self._conclude(iterations, deadline)
         self._has_acted, ws.tolerance = True, settings.tolerance
+        ws.is_hurried = bool(budget) or settings.max_iterations == 1
 
         if settings.delay:
             self._pending.append(control.copy())
@@ -152,16 +154,11 @@ class Horizon:
         """Restart if the plan calls for it, and read off the control."""
         solver, restarts, status = self.solver, self._restarts, self._status
         assert status is not None
-        if restarts and restarts.is_due(solver, status) and self._has_time(deadline):
+        if restarts and restarts.is_due(solver, status):
             spent, budget = solver.ws.iterations, max(max_iterations, _LEAST_RESTART_ITERATIONS)
             self._status, more = restarts.run(solver, status, budget, deadline)
             self._iterations = spent + more
         return self._fallback() if self._status is Status.FAILED else self._control.copy()
-
-    def _has_time(self, deadline: float | None) -> bool:
-        """Whether a restart could get anywhere. If not, it stays due."""
-        least = _RESTART_SETUP_SECONDS + _LEAST_RESTART_TIME * self.solver.iteration_seconds
-        return deadline is None or perf_counter() + least < deadline
 
     def solution(self) -> Solution | None:
         """The last step's plan. It is copied out only when someone asks."""

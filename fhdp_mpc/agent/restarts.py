@@ -30,6 +30,11 @@ _CLEAR_WIN = 0.01
 # A rival is refined in rounds, and dropped if this many more like its last would not win.
 _ROUND_ITERATIONS = 10
 _HOPEFUL_ROUNDS = 5
+# Against a deadline, a restart needs time for its set-up and for this many iterations, and a
+# batch of candidates should take no longer than one.
+_SETUP_SECONDS = 2e-4
+_LEAST_TIME = 3
+_SMALL_BATCH = 8
 
 # The candidates that are not random. The others are numbered from 0.
 _REFERENCE, _REGULATOR = -1, -2
@@ -45,6 +50,7 @@ class Restarts:
         wait: Steps that may yet fall short before the next restart.
         interval: The wait that follows a restart. It grows with each that finds nothing.
         is_urgent: A restart is due, however good the plan looks.
+        is_starved: One was due, but the time budget left no room for it.
     """
 
     count: int
@@ -53,6 +59,7 @@ class Restarts:
     wait: int = 0
     interval: int = 1
     is_urgent: bool = True
+    is_starved: bool = False
     last_cost: float = math.inf
     peak_cost: float = 0.0
     peak_miss: float = 0.0
@@ -90,8 +97,11 @@ class Restarts:
         self, solver: Solver, status: Status, max_iterations: int, deadline: float | None
     ) -> tuple[Status, int]:
         """Leave the best plan in the solver. Returns its status, and the iterations spent."""
-        if _is_late(deadline):
-            return status, 0  # it stays due
+        if deadline and _is_late(
+            deadline - _SETUP_SECONDS - _LEAST_TIME * solver.iteration_seconds
+        ):
+            self.is_starved = True
+            return status, 0
         best, incumbent = solver.save(), _score(solver)
         best_score, iterations = incumbent, 0
         try:
@@ -122,6 +132,20 @@ class Restarts:
         self.last_cost = solver.ws.plan_cost
         return status, iterations
 
+    def probe(self, solver: Solver) -> None:
+        """All that fits in a tight time budget: a few plans compete unrefined."""
+        ws = solver.ws
+        if ws.random_low[0] == ws.random_high[0]:
+            _set_random_range(solver)
+        ws.first_plan = self.next_plan
+        self.next_plan += _SMALL_BATCH
+        self.is_starved = self.is_urgent = False
+        solver.run(workspace.TRY_RANDOM, _SMALL_BATCH)
+        best = int(ws.trial_merits[:_SMALL_BATCH].argmin())
+        if ws.trial_merits[best] < ws.merit:
+            solver.run(workspace.ADOPT, best)
+            ws.regularisation = 1.0
+
     def _shortlist(
         self, solver: Solver, regulator: dict[str, Any], deadline: float | None
     ) -> list[int]:
@@ -134,8 +158,7 @@ class Restarts:
             if not _is_late(deadline) and _begin(solver, candidate):
                 merits[candidate] = ws.merit
         solver.restore(regulator)
-        # Against a deadline, a batch should take no longer than an iteration.
-        batch = workspace.TRIAL_COUNT if deadline is None else 8
+        batch = workspace.TRIAL_COUNT if deadline is None else _SMALL_BATCH
         left = self.count - len(fixed)
         while left > 0 and not _is_late(deadline):
             size, ws.first_plan = min(left, batch), self.next_plan

@@ -96,6 +96,7 @@ class Workspace(Record):
     spread: float  # UDP's h
     sigma_scale: float  # the present sigma points over those that the fit weights assume
     is_blurred: Fixed  # the covariance has yet to reach its floor
+    is_hurried: Fixed  # there is a deadline, or a budget of one iteration
     search_batch: Fixed  # how many step lengths a line search tries at once
     step_lengths: Vector
     batch_lengths: Vector

@@ -56,9 +56,12 @@ def _search_line(ws: Workspace, candidates: int) -> bool:
 
 @native
 def _iterate(ws: Workspace) -> int:
+    if ws.regularisation < 1e-30:  # before halving makes it subnormal, and slow
+        ws.regularisation = 0.0
     outcome = backward_pass(ws)
-    if outcome == INDEFINITE and ws.constraints.size + ws.bound_count:
-        # Curvature times a penalty's forces needs such regularisation that no feedback is left.
+    if outcome == INDEFINITE and ws.is_hurried + ws.constraints.size + ws.bound_count:
+        # The search for enough regularisation takes many passes. And where a penalty's forces
+        # scale the curvature, it ends with so much that no feedback is left.
         ws.drops_curvature = 1
         outcome = backward_pass(ws)
         ws.drops_curvature = 0
@@ -90,8 +93,6 @@ def _iterate(ws: Workspace) -> int:
         ws.rejections += 1
         if not _raise_regularisation(ws):
             return STALLED
-    if ws.regularisation < 1e-30:
-        ws.regularisation = 0.0
     return RUNNING
 
 
