@@ -53,7 +53,7 @@ def _invert_dynamics(ws: Workspace, k: int) -> int:
     first = miss = 0.0
     for turn in range(_NEWTON_ROUNDS):
         _evaluate(ws, ws.dynamics, k, 2 * m)
-        miss = 0.0
+        last, miss = miss, 0.0
         for point in range(2 * m):
             block, lane = point >> 2, point & 3
             for j in range(n):
@@ -62,7 +62,8 @@ def _invert_dynamics(ws: Workspace, k: int) -> int:
                 for i in range(n):
                     ws.points[block, LANES * i + lane] -= ws.system[i, n + j] * residual
         first = first if turn else miss
-        if not miss > 1e-7 * first:
+        is_rounding = 0.9 * last < miss <= 1e-2 * first  # as in a float32 model
+        if is_rounding or not miss > 1e-7 * first:
             break
     for block in range(blocks_in(2 * m)):
         copy(ws.images[block], ws.points[block], LANES * n)
