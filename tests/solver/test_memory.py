@@ -1,0 +1,63 @@
+"""The core has no bounds checks, so here every array ends where an unreadable page begins."""
+
+import ctypes
+import math
+import mmap
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from fhdp_mpc import SPDP, MPCAgent, Problem, QuadraticCost, rk4
+from fhdp_mpc.solver import allocation, expansions
+
+SIZES = [(1, 1), (2, 3), (3, 1), (4, 4), (5, 2), (1, 6), (9, 3)]
+METHODS = ["ddp", "udp", "spdp", SPDP(gauss_newton=True), SPDP(rule="ut7")]
+
+
+def guarded_zeros(*shape):
+    size = 8 * math.prod(shape)
+    usable = -(-size // mmap.PAGESIZE) * mmap.PAGESIZE
+    memory = np.frombuffer(mmap.mmap(-1, usable + mmap.PAGESIZE), np.uint8)
+    guard = ctypes.c_void_p(memory.ctypes.data + usable)
+    assert ctypes.CDLL(None).mprotect(guard, ctypes.c_size_t(mmap.PAGESIZE), 0) == 0
+    return memory[usable - size : usable].view(np.float64).reshape(shape)
+
+
+def problems(n, s):
+    mix = np.random.default_rng(n).standard_normal((n, s))
+
+    def rates(x, u):
+        return np.sin(x[-1]) * np.ones(n) + mix @ u - 0.1 * x
+
+    shared = {"state_size": n, "control_size": s, "horizon": 3, "control_bounds": (-1, 1)}
+    yield Problem(dynamics=rk4(rates, dt=0.1), cost=QuadraticCost(), angles=[n - 1], **shared)
+    yield Problem(
+        dynamics=lambda x, u: x + 0.1 * rates(x, u),
+        cost=lambda x, u: x @ x + u @ u,
+        terminal_cost=lambda x: x[0] ** 4,
+        constraints=lambda x, u: [x[0] * u[-1] + level for level in np.linspace(-1, 0.2, 37)],
+        state_bounds=(-0.9, 0.9),
+        **shared,
+    )
+
+
+def solve_every_shape():
+    allocation.aligned_zeros = expansions.aligned_zeros = guarded_zeros
+    for n, s in SIZES:
+        for problem in problems(n, s):
+            for method in METHODS:
+                agent = MPCAgent(problem, method=method, restarts=40, max_iterations=3)
+                assert all(np.isfinite(agent.act(np.full(n, x))).all() for x in (1.0, 0.5))
+                assert agent.plan.cost < math.inf
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs mprotect")
+def test_the_core_stays_within_its_arrays():
+    child = subprocess.run([sys.executable, "-X", "faulthandler", __file__], capture_output=True)
+    assert child.returncode == 0, child.stderr.decode()
+
+
+if __name__ == "__main__":
+    solve_every_shape()
