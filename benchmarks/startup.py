@@ -6,7 +6,8 @@ import sys
 import tempfile
 import time
 
-from benchmarks.robustness import TASKS
+# Nothing heavy is imported here: a child starts with its parent's peak memory.
+ENVS = ("fhdp/Pendulum-v0", "fhdp/CartPole-v0", "fhdp/Quadcopter-v0")
 
 FIRST_ACTION = """
 import sys, gymnasium, fhdp_mpc
@@ -30,10 +31,9 @@ def report(label: str, cache: str, *arguments: str) -> None:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as cache:
-        first = TASKS["quadcopter"].env_id
-        report("first action after installing, quadcopter", cache, "-c", FIRST_ACTION, first)
-        for system, task in TASKS.items():
-            report(f"first action, {system}", cache, "-c", FIRST_ACTION, task.env_id)
+        report("first action after installing, quadcopter", cache, "-c", FIRST_ACTION, ENVS[-1])
+        for env in ENVS:
+            report(f"first action, {env}", cache, "-c", FIRST_ACTION, env)
         report("fhdp-mpc --help", cache, "-m", "fhdp_mpc", "--help")
         report("fhdp-mpc run quadcopter", cache, "-m", "fhdp_mpc", "run", "quadcopter")
 

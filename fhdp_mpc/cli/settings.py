@@ -103,7 +103,8 @@ def announce_compiling(chosen: Iterable[Any]) -> None:
         from fhdp_mpc.solver import library
 
         if not library.is_compiled():
-            notify("Compiling the solver. This happens once after installing: about half a minute.")
+            notify("Compiling the solver. This happens once after installing: some 15 seconds.")
+            library.load()  # now, while this process is still small
 
 
 def _is_mpc(policy: Any) -> TypeGuard[policies.Recipe]:

@@ -5,24 +5,32 @@ from pathlib import Path
 from typing import Any
 
 import llvmlite.binding as llvm
-import numba
 
 from fhdp_mpc.compiler import machine
 from fhdp_mpc.solver.core.loop import run
 from fhdp_mpc.solver.library import ENTRY_POINT
 
 _ALLOWED_IMPORTS = ("llvm.", "sqrt", "memcpy", "memmove", "memset")
+# Numba's own C wrapper would call into Python to report exceptions, and the core raises none.
+_ENTRY = """
+define i64 @{name}(ptr %workspace, i64 %command, i64 %argument) nounwind {{
+  %result = alloca i64
+  %exception = alloca ptr
+  call i32 @"{run}"(ptr %result, ptr %exception, ptr %workspace, i64 %command, i64 %argument)
+  %outcome = load i64, ptr %result
+  ret i64 %outcome
+}}
+"""
 
 
 def object_code() -> bytes:
     """Optimise Numba's output as one module, which leaves no reference to Numba or Python."""
     dispatcher: Any = run
-    entry = numba.cfunc(dispatcher.nopython_signatures[0], _nrt=False)(dispatcher.py_func)
-    module = llvm.parse_assembly(entry.inspect_llvm())
+    ((signature, compiled),) = dispatcher.overloads.items()
+    entry = _ENTRY.format(name=ENTRY_POINT, run=compiled.fndesc.mangled_name)
+    module = llvm.parse_assembly(dispatcher.inspect_llvm(signature) + entry)
     for symbol in (*module.functions, *module.global_variables):
-        if symbol.name == entry.native_name:
-            symbol.name = ENTRY_POINT
-        elif not symbol.is_declaration:
+        if symbol.name != ENTRY_POINT and not symbol.is_declaration:
             symbol.linkage = "internal"
 
     target = machine.host().machine(2)

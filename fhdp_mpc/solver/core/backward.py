@@ -119,7 +119,10 @@ def _minimise_over_control(ws: Workspace, k: int) -> int:
             coupling = lanes(hessian)[n + j, block] + beta * lanes(gains)[j, block]
             lanes(ws.gradient)[block] += step[j] * coupling
             lanes(ws.product)[j, block] = 0.0 - coupling
-    multiply(hessian, gains, ws.product, n, s, n, True)
+            for i in range(n if s == 1 else 0):  # too little work to repay `multiply`
+                lanes(hessian)[i, block] -= gains[j, i] * coupling
+    if s > 1:
+        multiply(hessian, gains, ws.product, n, s, n, True)
     return RUNNING
 
 

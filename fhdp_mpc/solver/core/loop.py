@@ -4,7 +4,7 @@ import math
 
 from fhdp_mpc.solver.core.backward import backward_pass
 from fhdp_mpc.solver.core.forward import adopt, follow, roll_out
-from fhdp_mpc.solver.core.native import native
+from fhdp_mpc.solver.core.native import inlined, native
 from fhdp_mpc.solver.core.random_plans import write_random_plans
 from fhdp_mpc.solver.workspace import (
     ADOPT,
@@ -13,11 +13,11 @@ from fhdp_mpc.solver.workspace import (
     CONVERGED,
     FOLLOW,
     INDEFINITE,
-    ITERATE,
     RUNNING,
     STALLED,
     STEP,
     STEP_LENGTH_COUNT,
+    TRY_RANDOM,
     TRY_STEPS,
     Workspace,
 )
@@ -54,7 +54,7 @@ def _search_line(ws: Workspace, candidates: int) -> bool:
     return False
 
 
-@native
+@inlined
 def _iterate(ws: Workspace) -> int:
     if ws.regularisation < 1e-30:  # before halving makes it subnormal, and slow
         ws.regularisation = 0.0
@@ -97,41 +97,32 @@ def _iterate(ws: Workspace) -> int:
 
 
 @native
-def _iterate_and_record(ws: Workspace) -> int:
-    outcome = _iterate(ws)
-    ws.iterations += 1
-    ws.history[ws.iterations] = ws.plan_cost
-    return outcome
-
-
-@native
-def _step(ws: Workspace, max_iterations: int) -> int:
-    """A whole control step, for an agent that needs nothing from Python on the way."""
-    for i in range(ws.state_size):
-        if not math.isfinite(ws.start[i]):
-            return BAD_START
-    outcome = follow(ws, True)
-    ws.iterations, ws.history[0] = 0, ws.plan_cost
-    while outcome == RUNNING and ws.iterations < max_iterations:
-        outcome = _iterate_and_record(ws)
-    return outcome
-
-
-@native
 def run(ws: Workspace, command: int, argument: int) -> int:
     """Carry out one of the commands in `solver.workspace`."""
-    if command == STEP:
-        return _step(ws, argument)
     if command == FOLLOW:
         return follow(ws, argument != 0)
-    if command == ITERATE:
-        return _iterate_and_record(ws)
     if command == BACKWARD:
         return backward_pass(ws)
     if command == ADOPT:
         adopt(ws, argument)
-    else:
-        if command != TRY_STEPS:
-            write_random_plans(ws, argument)
-        roll_out(ws, argument, ws.step_lengths, command == TRY_STEPS)
-    return RUNNING
+        return RUNNING
+    if command == TRY_STEPS:
+        roll_out(ws, argument, ws.step_lengths, True)
+        return RUNNING
+    if command == TRY_RANDOM:
+        write_random_plans(ws, argument)
+        roll_out(ws, argument, ws.step_lengths, False)
+        return RUNNING
+
+    outcome, last = RUNNING, ws.iterations + 1
+    if command == STEP:
+        for i in range(ws.state_size):
+            if not math.isfinite(ws.start[i]):
+                return BAD_START
+        outcome, last = follow(ws, True), argument
+        ws.iterations, ws.history[0] = 0, ws.plan_cost
+    while outcome == RUNNING and ws.iterations < last:
+        outcome = _iterate(ws)
+        ws.iterations += 1
+        ws.history[ws.iterations] = ws.plan_cost
+    return outcome

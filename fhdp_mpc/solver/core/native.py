@@ -84,6 +84,11 @@ def native(function: F) -> F:
     )(function)
 
 
+def inlined(function: F) -> F:
+    """Compile it only within its caller. Each `native` level holds a copy of all below it."""
+    return numba.njit(inline="always")(function)
+
+
 # Fields of records.
 
 

@@ -13,7 +13,7 @@ from fhdp_mpc.solver.core.algebra import (
     subtract_row,
 )
 from fhdp_mpc.solver.core.inverse import send_backward
-from fhdp_mpc.solver.core.native import lanes, native, splat
+from fhdp_mpc.solver.core.native import inlined, lanes, native, splat
 from fhdp_mpc.solver.records import Matrix
 from fhdp_mpc.solver.workspace import NOT_FINITE, RUNNING, Workspace
 
@@ -122,7 +122,7 @@ def _add_hessian(ws: Workspace) -> bool:
     return True
 
 
-@native
+@inlined
 def add_unscented_value(ws: Workspace, k: int) -> int:
     """Add the expansion of V(f(z)) to that of the cost."""
     n, m = ws.state_size, ws.state_size + ws.control_size
