@@ -127,9 +127,11 @@ def continuous_mountain_car(env: Any) -> Adapter:
     drive, drive_back = _car(env)
 
     def energy_shortfall(x: Array, p: Any) -> Any:
-        energy = np.sin(3 * x[0]) + 1.5 * x[1] ** 2 / p.gravity  # 1 at the top of the hill
+        energy = 1 + np.sin(3 * x[0]) + 1.5 * x[1] ** 2 / p.gravity  # 0 at rest, 2 on the hilltop
+        # Without the root, a car at the very bottom would gain nothing by starting.
+        shortfall = 0.055 * (7 - energy) ** 2 - 0.2 * np.sqrt(energy + 1e-4)
         # Over the force squared, so that energy grows at the same rate whatever the motor.
-        return 0.06 * (0.0015 / p.force) ** 2 * (6 - energy) ** 2
+        return shortfall * (0.0015 / p.force) ** 2
 
     problem = Problem(
         dynamics=drive,

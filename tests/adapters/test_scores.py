@@ -56,6 +56,12 @@ def test_a_pendulum_hanging_exactly_at_rest_swings_up(method):
     assert observation == pytest.approx([1, 0, 0], abs=0.05)
 
 
+def test_a_car_at_the_very_bottom_arrives_in_time():
+    env = make("MountainCarContinuous-v0")
+    observation, _ = env.reset(options={"low": -np.pi / 6, "high": -np.pi / 6})
+    assert play(env, MPCAgent.from_env(env), observation, 700)[0] > 98
+
+
 @pytest.mark.parametrize(
     ("env_id", "steps", "least"),
     [("InvertedPendulum-v5", 60, 60), ("InvertedDoublePendulum-v5", 40, 373)],
