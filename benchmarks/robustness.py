@@ -138,7 +138,8 @@ def main() -> None:
                 invalid = sum(not each.actions_valid for each in outcomes.values())
                 error = np.median([each.parameter_error for each in outcomes.values()])
                 print(
-                    f"{system:10} {name:9} {method:4} at the goal {1 - len(failed) / len(seeds):6.1%}"
+                    f"{system:10} {name:9} {method:4}"
+                    f" at the goal {1 - len(failed) / len(seeds):6.1%}"
                     f"  with a bad action {invalid}  median parameter error {error:5.1%}"
                     f"  first failures {failed[:6]}",
                     flush=True,
