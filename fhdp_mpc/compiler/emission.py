@@ -91,7 +91,7 @@ class _Emitter:
         self.cosines: set[int] = set()
         self.values: dict[int, Value] = {}
         self.varying: set[int] = set()
-        self.waves: dict[int, tuple[Value, Value]] = {}
+        self.waves: dict[int, list[Value]] = {}
         self.block_starts: dict[str, list[Value]] = {}
         self.arguments = {}
         integers = {"count"} | {layout.between_blocks for layout in loop.blocks.values()}

@@ -2,6 +2,7 @@
 
 import itertools
 import struct
+from collections.abc import Callable
 from typing import NamedTuple
 
 
@@ -107,6 +108,24 @@ class Writer:
             return mask
         bits = self.assign(f"bitcast {mask} to i{mask.width}", 1, f"i{mask.width}")
         return self.compare("ne", bits, 0)
+
+    def branch(
+        self, mask: Value, if_any: Callable[[], list[Value]], if_none: Callable[[], list[Value]]
+    ) -> list[Value]:
+        """The values of whichever side runs. Each side writes its own instructions."""
+        labels, joined = (self.fresh("any"), self.fresh("none")), self.fresh("joined")
+        self.lines.append(f"br {self.any(mask)}, label %{labels[0]}, label %{labels[1]}")
+        sides = []
+        for label, write in zip(labels, (if_any, if_none), strict=True):
+            self.begin(label)
+            values = write()
+            sides.append([f"[{value.text}, %{self.block}]" for value in values])
+            self.lines.append(f"br label %{joined}")
+        self.begin(joined)
+        return [
+            self.assign(f"phi {value.type} {first}, {second}", value.width)
+            for value, first, second in zip(values, *sides, strict=True)
+        ]
 
 
 def _like(model: Value, value: Value | float) -> Value:

@@ -50,13 +50,27 @@ def sin(out: Writer, angle: Value) -> Value:
     return out.intrinsic("fmuladd", cube, _series(out, "wide sin", square), rest)
 
 
-def sin_and_cos(out: Writer, angle: Value) -> tuple[Value, Value]:
-    turns, rest = _reduce(out, _tame(out, angle), _HALF_PI)
-    square = out.binary("fmul", rest, rest)
-    cube = out.binary("fmul", square, rest)
-    sin = out.intrinsic("fmuladd", cube, _series(out, "sin", square), rest)
-    cos = out.intrinsic("fmuladd", square, _series(out, "cos", square), 1.0)
+def sin_and_cos(out: Writer, angle: Value) -> list[Value]:
+    """Small angles are common, and need no reduction. Both ways give the same bits for them."""
+    return out.branch(
+        _exceeds(out, angle, 0.785),
+        lambda: _of_any_angle(out, angle),
+        lambda: _of_small_angle(out, angle),
+    )
 
+
+def _of_small_angle(out: Writer, angle: Value) -> list[Value]:
+    square = out.binary("fmul", angle, angle)
+    cube = out.binary("fmul", square, angle)
+    return [
+        out.intrinsic("fmuladd", cube, _series(out, "sin", square), angle),
+        out.intrinsic("fmuladd", square, _series(out, "cos", square), 1.0),
+    ]
+
+
+def _of_any_angle(out: Writer, angle: Value) -> list[Value]:
+    turns, rest = _reduce(out, _tame(out, angle), _HALF_PI)
+    sin, cos = _of_small_angle(out, rest)
     quadrant = out.bitcast(turns, "i64")
     odd = out.compare("slt", out.binary("shl", quadrant, 63), 0)
 
@@ -64,10 +78,10 @@ def sin_and_cos(out: Writer, angle: Value) -> tuple[Value, Value]:
         sign = out.binary("and", out.binary("shl", quadrant, 62), -(2**63))
         return out.bitcast(out.binary("xor", out.bitcast(value, "i64"), sign), "double")
 
-    return (
+    return [
         signed(out.select(odd, cos, sin), quadrant),
         signed(out.select(odd, sin, cos), out.binary("add", quadrant, 1)),
-    )
+    ]
 
 
 def exp(out: Writer, x: Value) -> Value:
@@ -123,25 +137,15 @@ def _tame(out: Writer, angle: Value) -> Value:
         helper, argument = Writer(out.declarations), Value("%angle", angle.width)
         sin, cos = (library_call(helper, each, argument) for each in ("sin", "cos"))
         small = library_call(helper, "atan2", sin, cos)
-        result = helper.select(_is_huge(helper, argument), small, argument)
+        result = helper.select(_exceeds(helper, argument, _LARGEST_FAST_ANGLE), small, argument)
         header = f"define internal {angle.type} @{name}({argument}) cold noinline nounwind {{"
         out.declarations[name] = "\n".join([header, *helper.lines, f"ret {result}", "}"])
-    before, slow, after = out.block, out.fresh("huge"), out.fresh("tamed")
-    weights = '!{!"branch_weights", i32 1, i32 1000000}'
-    out.lines.append(
-        f"br {out.any(_is_huge(out, angle))}, label %{slow}, label %{after}, !prof {weights}"
-    )
-    out.begin(slow)
-    tamed = out.call(name, angle)
-    out.lines.append(f"br label %{after}")
-    out.begin(after)
-    return out.assign(
-        f"phi {angle.type} [{angle.text}, %{before}], [{tamed.text}, %{slow}]", angle.width
-    )
+    is_huge = _exceeds(out, angle, _LARGEST_FAST_ANGLE)
+    return out.branch(is_huge, lambda: [out.call(name, angle)], lambda: [angle])[0]
 
 
-def _is_huge(out: Writer, angle: Value) -> Value:
-    return out.compare("ogt", out.intrinsic("fabs", angle), _LARGEST_FAST_ANGLE)
+def _exceeds(out: Writer, angle: Value, limit: float) -> Value:
+    return out.compare("ogt", out.intrinsic("fabs", angle), limit)
 
 
 def _series(out: Writer, name: str, x: Value) -> Value:
