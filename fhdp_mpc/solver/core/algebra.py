@@ -159,22 +159,23 @@ def solve(system: Matrix, size: int, columns: int) -> bool:
     """
     rows = lanes(system)
     for p in range(size):
-        chosen, largest = p, abs(system[p, p])
         for i in range(p + 1, size):
-            entry = abs(system[i, p])
-            chosen, largest = (i, entry) if entry > largest else (chosen, largest)
-        if not 0 < largest < math.inf:
+            # Only a much better pivot is worth a swap, so this branch is easy to predict.
+            if abs(system[i, p]) > 10 * abs(system[p, p]):
+                for block in range(p >> 2, blocks_in(columns)):
+                    rows[i, block], rows[p, block] = rows[p, block], rows[i, block]
+        if not 0 < abs(system[p, p]) < math.inf:
             return False
-        inverse = 1 / system[chosen, p]
-        for block in range(p >> 2, blocks_in(columns)):
-            pivot_row = rows[chosen, block]
-            rows[chosen, block], rows[p, block] = rows[p, block], pivot_row * inverse
+        inverse = 1 / system[p, p]
         for back in range(blocks_in(columns) - (p >> 2)):
             block = blocks_in(columns) - 1 - back
+            rows[p, block] *= inverse
             subtract_row(system, p + 1, size, p, block, rows[p, block])
     for column in range(size, columns):
         for back in range(1, size):
-            known = system[size - back, column]
-            for i in range(size - back):
-                system[i, column] -= system[i, size - back] * known
+            i = size - 1 - back
+            total = system[i, column]
+            for done in range(back):  # the newest unknown last, so that the rest need not wait
+                total -= system[i, size - 1 - done] * system[size - 1 - done, column]
+            system[i, column] = total
     return True
