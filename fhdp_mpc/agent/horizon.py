@@ -131,12 +131,7 @@ class Horizon:
         shift, self._has_acted = self._has_acted, False
         self._status = self._iterations = self._solution = self._whole_step = None
         solver.run(FOLLOW, shift)
-        if self._restarts and self._restarts.is_starved:
-            self._restarts.probe(solver)
-        if ws.merit < math.inf:
-            self._status = solver.improve(iterations, deadline)
-        else:
-            self._status, solver.history = Status.FAILED, [math.inf]
+        self._status = self._plan(iterations, deadline)
         control = applied = self._conclude(iterations, deadline)
         self._has_acted, ws.tolerance = True, settings.tolerance
         ws.is_hurried = bool(budget) or settings.max_iterations == 1
@@ -149,6 +144,18 @@ class Horizon:
         elif not (settings.delay or budget):
             self._whole_step = solver.whole_step(settings.max_iterations)
         return control
+
+    def _plan(self, max_iterations: int, deadline: float | None) -> Status:
+        """Improve the warm start."""
+        solver, has_time = self.solver, True
+        if deadline and self._restarts and self._restarts.is_starved:
+            self._restarts.probe(solver)
+            has_time = perf_counter() + solver.iteration_seconds < deadline
+        is_finite = solver.ws.merit < math.inf
+        if is_finite and has_time:
+            return solver.improve(max_iterations, deadline)
+        solver.history = [solver.ws.plan_cost]
+        return Status.TIME_LIMIT if is_finite else Status.FAILED
 
     def _conclude(self, max_iterations: int, deadline: float | None) -> Array:
         """Restart if the plan calls for it, and read off the control."""

@@ -35,6 +35,7 @@ _HOPEFUL_ROUNDS = 5
 _SETUP_SECONDS = 2e-4
 _LEAST_TIME = 3
 _SMALL_BATCH = 8
+_WAIT_AFTER_PROBE = 3  # it may have taken the place of an iteration
 
 # The candidates that are not random. The others are numbered from 0.
 _REFERENCE, _REGULATOR = -1, -2
@@ -140,6 +141,7 @@ class Restarts:
         ws.first_plan = self.next_plan
         self.next_plan += _SMALL_BATCH
         self.is_starved = self.is_urgent = False
+        self.wait = _WAIT_AFTER_PROBE
         solver.run(workspace.TRY_RANDOM, _SMALL_BATCH)
         best = int(ws.trial_merits[:_SMALL_BATCH].argmin())
         if ws.trial_merits[best] < ws.merit:

@@ -166,11 +166,18 @@ def test_results_are_the_callers_to_keep():
 
 def test_a_spent_time_budget_gives_the_best_plan_so_far():
     problem = models.cartpole.benchmark(limited=True)
-    agent = MPCAgent(problem, method="ddp", time_budget=1e-9)
+    agent = MPCAgent(problem, method="ddp", time_budget=1e-9, restarts=0)
     for state in drive(agent, problem, 3):
         assert abs(agent.act(state)[0]) <= 30
         assert (agent.plan.status, agent.plan.iterations) == (Status.TIME_LIMIT, 1)
         assert agent.plan.cost <= agent.plan.cost_history[0]
+
+
+@pytest.mark.parametrize("system", ["pendulum", "cartpole"])
+def test_an_agent_with_no_time_to_spare_still_swings_up(system):
+    problem = getattr(models, system).task()
+    states = drive(MPCAgent(problem, method="ddp", time_budget=1e-9), problem, 200)
+    assert math.cos(states[-1, problem.angles[0]]) < -0.99
 
 
 @pytest.mark.parametrize("method", METHODS)
