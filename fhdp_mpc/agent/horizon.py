@@ -112,6 +112,8 @@ class Horizon:
         self._status, self._iterations, self._solution = STATUSES[outcome], None, None
         if self._restarts is None and outcome <= STALLED:
             return self._control.copy()
+        if self.solver.ws.merit == math.inf:
+            self._status = self._plan(self.settings.max_iterations, None)
         return self._conclude(self.settings.max_iterations, None)
 
     def step(self, state: Array) -> Array:
@@ -148,6 +150,8 @@ class Horizon:
     def _plan(self, max_iterations: int, deadline: float | None) -> Status:
         """Improve the warm start."""
         solver, has_time = self.solver, True
+        if solver.ws.merit == math.inf and not self._restarts:
+            self._try_first_guess()
         if deadline and self._restarts and self._restarts.is_starved:
             self._restarts.probe(solver)
             has_time = perf_counter() + solver.iteration_seconds < deadline
@@ -156,6 +160,16 @@ class Horizon:
             return solver.improve(max_iterations, deadline)
         solver.history = [solver.ws.plan_cost]
         return Status.TIME_LIMIT if is_finite else Status.FAILED
+
+    def _try_first_guess(self) -> None:
+        """With no restarts, this is the only way out of a warm start that has blown up."""
+        last_good = self.solver.save()
+        self.solver.guess()
+        try:
+            self.solver.run(FOLLOW)
+        finally:
+            if self.solver.ws.merit == math.inf:
+                self.solver.restore(last_good)
 
     def _conclude(self, max_iterations: int, deadline: float | None) -> Array:
         """Restart if the plan calls for it, and read off the control."""

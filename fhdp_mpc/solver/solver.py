@@ -33,7 +33,7 @@ STATUSES = {
 _SAVED_ARRAYS = ("plan", "gains", "excess", "multipliers")
 _SAVED_NUMBERS = (
     *("clock", "penalty", "first_penalty", "plan_cost", "merit", "regularisation", "rejections"),
-    *("start_miss", "end_miss"),
+    *("step_length", "start_miss", "end_miss"),
 )
 
 
@@ -144,7 +144,7 @@ class Solver:
         chosen = ws.plan[:-1, n:m] if controls is None else controls
         ws.plan[:-1, n:m] = np.minimum(np.maximum(chosen, ws.control_low), ws.control_high)
         ws.regularisation, ws.penalty, ws.first_penalty, ws.rejections = 1.0, 1.0, 0.0, 0
-        ws.plan_cost = ws.merit = math.inf
+        ws.plan_cost, ws.merit, ws.step_length = math.inf, math.inf, 0.0
 
     def improve(self, max_iterations: int, deadline: float | None = None) -> Status:
         """Iterate on the plan, at least once. `deadline` is a time of `perf_counter`.

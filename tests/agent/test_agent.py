@@ -212,9 +212,10 @@ def test_a_failed_step_applies_the_last_plans_feedback():
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("size", [1e6, 1e154, 1e308])
-def test_absurd_states_still_get_a_bounded_action(method, size):
+@pytest.mark.parametrize("restarts", [None, 0])
+def test_absurd_states_still_get_a_bounded_action(method, size, restarts):
     problem = models.cartpole.task()
-    agent = MPCAgent(problem, method=method)
+    agent = MPCAgent(problem, method=method, restarts=restarts)
     for state in (0, size, -size, 0):
         assert abs(agent.act(np.full(4, float(state)))[0]) <= 30
     assert agent.plan.status is not Status.FAILED
