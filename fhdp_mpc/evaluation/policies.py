@@ -36,7 +36,7 @@ class Recipe:
             return baselines.Random(env)
         if self.kind == "lqr":
             return baselines.GoalLQR(env)
-        from fhdp_mpc.agent.agent import MPCAgent  # Numba takes a second to import
+        from fhdp_mpc.agent.agent import MPCAgent  # it loads LLVM, which no other policy needs
 
         # SPDP is every env's default, and a simulator's comes with settings that suit it.
         method = {} if self.kind == "spdp" else {"method": self.kind}
