@@ -24,6 +24,7 @@ from fhdp_mpc.problem.validation import Array
 STATES_FOR_SUCCESS = 10
 DEFAULT_FPS = 10
 MAX_CAPTION = 200  # more than a frame can show
+_PICKLE_FORMAT = 1
 
 Observation = NDArray[np.float32]
 
@@ -215,12 +216,14 @@ class ProblemEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
     def close(self) -> None:
         self._viewer.close()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> tuple[int, dict[str, Any]]:
         # The user's functions may be lambdas.
-        state = dict(vars(self))
-        return state | {name: cloudpickle.dumps(state[name]) for name in _USER_FUNCTIONS}
+        functions = {name: cloudpickle.dumps(vars(self)[name]) for name in _USER_FUNCTIONS}
+        return _PICKLE_FORMAT, vars(self) | functions
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, saved: tuple[int, dict[str, Any]]) -> None:
+        version, state = saved
+        validation.check_format("env", version, _PICKLE_FORMAT)
         functions = {name: cloudpickle.loads(state[name]) for name in _USER_FUNCTIONS}
         vars(self).update(state | functions)
 
