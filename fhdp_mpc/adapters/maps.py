@@ -1,6 +1,5 @@
 """Pieces of the built-in adapters' two maps."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -13,16 +12,12 @@ from fhdp_mpc.problem.validation import Array
 
 def entries(observation: Any, size: int) -> list[float]:
     """The observation's numbers, checked first: atan2 or a dropped entry would hide a fault."""
-    if type(observation) is np.ndarray and observation.shape == (size,):
-        values = observation.tolist()
-        if observation.dtype.kind == "f" and math.isfinite(sum(values)):
-            return values
     return validation.vector("observation", observation, size).tolist()
 
 
 def whole_state(size: int, observation: Any) -> Array:
     """For an env that shows its state as it is."""
-    return np.array(entries(observation, size))
+    return validation.vector("observation", observation, size)
 
 
 def box_action(low: Any, high: Any, dtype: Any = np.float32) -> Callable[[Array], Array]:

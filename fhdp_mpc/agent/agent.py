@@ -1,7 +1,6 @@
 """The agent that users hold: checks, observations and actions, batches and pickling."""
 
 import copy
-import math
 import threading
 from collections.abc import Mapping
 from typing import Any
@@ -179,14 +178,6 @@ class MPCAgent:
 
     def _checked(self, state: Any) -> Array:
         size = self.problem.state_size
-        # The usual case costs a fraction of the full check.
-        if (
-            type(state) is np.ndarray
-            and state.shape == (size,)
-            and state.dtype.kind == "f"
-            and math.isfinite(sum(state.tolist()))
-        ):
-            return state.astype(np.float64)
         if self._adapter.to_state is None:
             return validation.vector("observation", state, size)
         return validation.vector("The state that to_state made of the observation", state, size)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver import workspace
 from fhdp_mpc.solver.solution import Status
 from fhdp_mpc.solver.solver import NoInverseError, Solver
@@ -121,9 +122,9 @@ class Restarts:
                     outcome = _refine(solver, best_score, max_iterations, deadline)
                 except NoInverseError:  # a wild plan may run into a stop that a good one avoids
                     continue
-                iterations += len(solver.history) - 1
-                if _score(solver) < best_score:
-                    best, best_score, status = solver.save(), _score(solver), outcome
+                iterations += solver.ws.iterations
+                if (score := _score(solver)) < best_score:
+                    best, best_score, status = solver.save(), score, outcome
         finally:
             solver.restore(best)
         # A better optimum suggests that there are more to be found.
@@ -138,12 +139,9 @@ class Restarts:
         ws = solver.ws
         if ws.random_low[0] == ws.random_high[0]:
             _set_random_range(solver)
-        ws.first_plan = self.next_plan
-        self.next_plan += _SMALL_BATCH
         self.is_starved = self.is_urgent = False
         self.wait = _WAIT_AFTER_PROBE
-        solver.run(workspace.TRY_RANDOM, _SMALL_BATCH)
-        best = int(ws.trial_merits[:_SMALL_BATCH].argmin())
+        best = int(self._try_random(solver, _SMALL_BATCH).argmin())
         if ws.trial_merits[best] < ws.merit:
             solver.run(workspace.ADOPT, best)
             ws.regularisation = 1.0
@@ -163,11 +161,17 @@ class Restarts:
         batch = workspace.TRIAL_COUNT if deadline is None else _SMALL_BATCH
         left = self.count - len(fixed)
         while left > 0 and not _is_late(deadline):
-            size, ws.first_plan = min(left, batch), self.next_plan
-            solver.run(workspace.TRY_RANDOM, size)
-            merits.update(enumerate(ws.trial_merits[:size].tolist(), self.next_plan))
-            self.next_plan, left = self.next_plan + size, left - size
+            size, first = min(left, batch), self.next_plan
+            merits.update(enumerate(self._try_random(solver, size).tolist(), first))
+            left -= size
         return heapq.nsmallest(_REFINED, merits, key=merits.__getitem__)
+
+    def _try_random(self, solver: Solver, count: int) -> Array:
+        """Roll out the next `count` random plans, and return their merits."""
+        solver.ws.first_plan = self.next_plan
+        solver.run(workspace.TRY_RANDOM, count)
+        self.next_plan += count
+        return solver.ws.trial_merits[:count]
 
 
 def first_plan_number(seed: int) -> int:

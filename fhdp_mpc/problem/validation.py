@@ -35,6 +35,14 @@ def vector(
     name: str, value: Any, size: int, *, broadcast: bool = False, allow_infinite: bool = False
 ) -> Array:
     """Return `size` numbers. A column will do, and with `broadcast` so will one number."""
+    # The usual case comes up in every control step, and costs a fraction of the full check.
+    if (
+        type(value) is np.ndarray
+        and value.shape == (size,)
+        and value.dtype.char in "fd"
+        and math.isfinite(sum(value.tolist()))
+    ):
+        return value.astype(np.float64)
     array = real_array(name, value, allow_infinite=allow_infinite)
     if array.ndim == 0 and (broadcast or size == 1):
         return np.full(size, array)

@@ -49,7 +49,7 @@ def solve(
     status = solver.improve(max_iterations)
     if status is Status.CONVERGED:
         _undamp_gains(solver)
-    return solver.solution(status, len(solver.history) - 1)
+    return solver.solution(status, solver.ws.iterations)
 
 
 def _undamp_gains(solver: Solver) -> None:

@@ -71,7 +71,7 @@ class Solver:
     @property
     def history(self) -> list[float]:
         """The cost before the last `improve`, and after each of its iterations."""
-        return list(self.ws.history[: self.ws.iterations + 1].tolist())
+        return self.ws.history[: self.ws.iterations + 1].tolist()
 
     @history.setter
     def history(self, costs: list[float]) -> None:

@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import minimize
 
 from fhdp_mpc import SPDP, MPCAgent, Problem, QuadraticCost, Schedule, Status, models, solve
+from tests.agent.systems import integrator
 
 METHODS = ["spdp", SPDP(gauss_newton=True), "ddp", "ilqr", "udp"]
 every_method = pytest.mark.parametrize(
@@ -153,15 +154,7 @@ def test_a_new_goal_after_a_rest_keeps_to_the_bounds(method, budget):
 
 @every_method
 def test_a_bound_out_of_reach_is_approached_and_reported(method):
-    problem = Problem(
-        dynamics=lambda x, u: x + u,
-        cost=QuadraticCost(state_weight=0, terminal_weight=1),
-        state_size=1,
-        control_size=1,
-        horizon=1,
-        control_bounds=(-1.2, 1.2),
-        state_bounds=(-np.inf, 0.5),
-    )
+    problem = integrator(control_bounds=(-1.2, 1.2), state_bounds=(-np.inf, 0.5))
     agent = MPCAgent(problem, method=method)
     assert agent.act([2]) == [-1.2]
     assert agent.plan.constraint_violation == pytest.approx(0.3)

@@ -8,17 +8,11 @@ import pytest
 from scipy.optimize import minimize, minimize_scalar
 
 from fhdp_mpc import DDP, SPDP, UDP, Problem, QuadraticCost, Status, models, solve
+from tests.agent.systems import integrator
 
 METHODS = ["spdp", "ddp", "ilqr", "udp"]
 PENDULUM = models.pendulum.benchmark()
-# J = ½u² + ½(x + u)², so u = −x/2.
-SCALAR = Problem(
-    dynamics=lambda x, u: x + u,
-    cost=QuadraticCost(state_weight=0, terminal_weight=1),
-    state_size=1,
-    control_size=1,
-    horizon=1,
-)
+SCALAR = integrator()
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -5,9 +5,9 @@ import math
 from fhdp_mpc.solver.core.algebra import add_combination, add_scaled, blocks_in, copy, multiply
 from fhdp_mpc.solver.core.box_qp import solve_box_qp
 from fhdp_mpc.solver.core.ddp import add_value_curvature, differentiate
-from fhdp_mpc.solver.core.native import first_lane, lanes, native, splat
+from fhdp_mpc.solver.core.native import lanes, native
 from fhdp_mpc.solver.core.spdp import add_sigma_value, fit, sample, sample_and_fit
-from fhdp_mpc.solver.core.stage import parameters_at, whole_turns
+from fhdp_mpc.solver.core.stage import parameters_at, wrap_angles
 from fhdp_mpc.solver.core.udp import add_unscented_value
 from fhdp_mpc.solver.workspace import (
     INDEFINITE,
@@ -35,8 +35,7 @@ def _expand_cost(ws: Workspace, k: int) -> None:
         goal, errors = parameters_at(ws, k), ws.errors
         for i in range(m):
             errors[i] = ws.plan[k, i] - goal[i]
-        for angle in range(ws.angle_count):
-            errors[ws.angles[angle]] -= first_lane(whole_turns(splat(errors[ws.angles[angle]])))
+        wrap_angles(ws, errors)
         if ws.weight_is_diagonal and not last:
             for i in range(m):
                 ws.gradient[i] = weight[i, i] * errors[i]

@@ -5,8 +5,8 @@ import math
 from numba import uint64
 
 from fhdp_mpc.compiler.seam import LANES
-from fhdp_mpc.solver.core.native import first_lane, native, splat
-from fhdp_mpc.solver.core.stage import whole_turns
+from fhdp_mpc.solver.core.native import native
+from fhdp_mpc.solver.core.stage import wrap_angles
 from fhdp_mpc.solver.records import Vector
 from fhdp_mpc.solver.workspace import QUADRATIC, Workspace
 
@@ -61,8 +61,7 @@ def fill_open_controls(ws: Workspace, k: int, point: Vector) -> None:
             continue
         for i in range(n):
             errors[i] = point[LANES * i + lane] - nominal[i]
-        for angle in range(ws.angle_count):
-            errors[ws.angles[angle]] -= first_lane(whole_turns(splat(errors[ws.angles[angle]])))
+        wrap_angles(ws, errors)
         for j in range(ws.control_size):
             control = nominal[n + j]
             for i in range(n):

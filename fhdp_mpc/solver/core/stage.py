@@ -2,7 +2,7 @@
 
 import math
 
-from fhdp_mpc.solver.core.native import Lanes, native
+from fhdp_mpc.solver.core.native import Lanes, first_lane, native, splat
 from fhdp_mpc.solver.records import Vector
 from fhdp_mpc.solver.workspace import Workspace
 
@@ -19,3 +19,10 @@ def parameters_at(ws: Workspace, k: int) -> Vector:
 def whole_turns(angle: Lanes) -> Lanes:
     """The multiple of 2π nearest to `angle`."""
     return (angle * (0.5 / math.pi) + _ROUNDER - _ROUNDER) * (2 * math.pi)
+
+
+@native
+def wrap_angles(ws: Workspace, errors: Vector) -> None:
+    """Bring the periodic entries of one state's error into [−π, π]."""
+    for angle in range(ws.angle_count):
+        errors[ws.angles[angle]] -= first_lane(whole_turns(splat(errors[ws.angles[angle]])))
