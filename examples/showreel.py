@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 from fhdp_mpc import rollout
-from fhdp_mpc.evaluation.video import side_by_side, write_video
+from fhdp_mpc.evaluation.pictures.video import side_by_side, write_video
 
 SECONDS = 7
 FPS = 10

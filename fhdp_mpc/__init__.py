@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from fhdp_mpc.adapters.adapter import Adapter
     from fhdp_mpc.agent.agent import MPCAgent
-    from fhdp_mpc.evaluation.compare import compare
     from fhdp_mpc.evaluation.comparison import Comparison
+    from fhdp_mpc.evaluation.playing.compare import compare
+    from fhdp_mpc.evaluation.playing.rollout import rollout
     from fhdp_mpc.evaluation.record import Rollout
-    from fhdp_mpc.evaluation.rollout import rollout
     from fhdp_mpc.problem.costs import QuadraticCost
     from fhdp_mpc.problem.integrators import rk4
     from fhdp_mpc.problem.parameters import Schedule
@@ -26,9 +26,9 @@ _HOMES = {
     "QuadraticCost": "problem.costs",
     "Rollout": "evaluation.record",
     "Schedule": "problem.parameters",
-    "compare": "evaluation.compare",
+    "compare": "evaluation.playing.compare",
     "rk4": "problem.integrators",
-    "rollout": "evaluation.rollout",
+    "rollout": "evaluation.playing.rollout",
     "MPCAgent": "agent.agent",
     "DDP": "solver.methods",
     "SPDP": "solver.methods",

@@ -12,11 +12,13 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
 from fhdp_envs.encodings import ActionEncoding, ObservationEncoding
+from fhdp_envs.parameters import parameters_at
 from fhdp_envs.rendering.viewer import Viewer
 from fhdp_envs.scenes.scene import Scene
 from fhdp_envs.scenes.traces import TracesScene
 from fhdp_mpc.adapters.adapter import Adapter
 from fhdp_mpc.problem import validation
+from fhdp_mpc.problem.costs import QuadraticCost
 from fhdp_mpc.problem.functions import takes_parameters
 from fhdp_mpc.problem.problem import GOALS, Problem
 from fhdp_mpc.problem.validation import Array
@@ -54,9 +56,13 @@ class ProblemEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
     Attributes:
         problem: The plant's problem, with `parameters` applied.
         adapter: The nominal problem and the two maps, for `MPCAgent.from_env`.
+        state_names: What plots call each state, such as "position (m): x". Names that agree up
+            to the colon share a panel. Likewise `control_names`.
     """
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": DEFAULT_FPS}  # noqa: RUF012
+    state_names: tuple[str, ...] = ()
+    control_names: tuple[str, ...] = ()
     _scene: type[Scene] = TracesScene
 
     def __init__(
@@ -283,7 +289,7 @@ class _StateTest:
         self._takes_parameters = takes_parameters(name, function, ("x",))
 
     def __call__(self, state: Array, problem: Problem, time: int) -> bool:
-        extra = (problem._parts.parameters_at(time),) if self._takes_parameters else ()
+        extra = (parameters_at(problem, time),) if self._takes_parameters else ()
         answer = self._function(state, *extra)
         if answer is None or np.size(answer) != 1:
             raise ValueError(f"{self._name} returned {answer!r}. Return True or False.")
@@ -292,8 +298,8 @@ class _StateTest:
 
 def resting_control(problem: Problem, time: int = 0) -> Array:
     """`control_goal`, or zero where there is none, within the limits."""
-    quadratic = problem._parts.weights is not None
-    wanted = problem._parts.parameters_at(time).control_goal if quadratic else 0.0
+    quadratic = isinstance(problem.cost, QuadraticCost)
+    wanted = parameters_at(problem, time).control_goal if quadratic else 0.0
     return np.clip(wanted, *problem.control_bounds)
 
 

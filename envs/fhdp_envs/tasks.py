@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fhdp_envs.parameters import rows_of, scheduled_steps
 from fhdp_envs.problem_env import Observation, ProblemEnv, resting_control
 from fhdp_envs.scenes.cartpole import CartPoleScene
 from fhdp_envs.scenes.pendulum import PendulumScene
@@ -33,9 +34,8 @@ class _TaskEnv(ProblemEnv):
 
     def __init__(self, problem: Problem, positive: Iterable[str], options: dict[str, Any]) -> None:
         super().__init__(problem, **options)
-        parts = self.problem._parts
         for name in positive:
-            if (lowest := parts.table[:, parts.layout.slices[name]].min()) <= 0:
+            if (lowest := rows_of(self.problem, name).min()) <= 0:
                 raise ValueError(f"parameters[{name!r}] holds {lowest}. Give values above 0.")
 
     def reset(
@@ -49,7 +49,7 @@ class _TaskEnv(ProblemEnv):
         # The fixed cost covers every default start, so that there the reward is Markov.
         staying = max(
             self.problem.stage_cost(self._start, resting_control(self.problem, time), time=time)
-            for time in range(len(self.problem._parts.table))
+            for time in range(scheduled_steps(self.problem))
         )
         return max(self._termination_cost, STAGES_CHARGED * staying)
 
@@ -64,6 +64,8 @@ class PendulumEnv(_TaskEnv):
     End: truncated after 100 steps of 0.1 s.
     """
 
+    state_names = ("angle (rad)", "rate (rad/s)")
+    control_names = ("torque (N m)",)
     _scene = PendulumScene
 
     def __init__(self, **options: Any) -> None:
@@ -81,6 +83,8 @@ class CartPoleEnv(_TaskEnv):
     End: terminated beyond ±20 m, at a cost of 20 000; truncated after 150 steps of 0.1 s.
     """
 
+    state_names = ("cart (m)", "pole (rad)", "cart speed (m/s)", "pole rate (rad/s)")
+    control_names = ("force (N)",)
     _scene = CartPoleScene
 
     def __init__(self, **options: Any) -> None:
@@ -106,6 +110,17 @@ class QuadcopterEnv(_TaskEnv):
     """
 
     metadata = ProblemEnv.metadata | {"render_fps": 20}
+    state_names = (
+        *(f"position (m): {axis}" for axis in "xyz"),
+        *(f"velocity (m/s): {axis}" for axis in "xyz"),
+        *(f"attitude (rad): {angle}" for angle in ("roll", "pitch", "yaw")),
+        *(f"body rate (rad/s): {axis}" for axis in "pqr"),
+    )
+    control_names = (
+        "thrust (N)",
+        *(f"tilt torque (N m): {axis}" for axis in "xy"),
+        "yaw torque (N m)",
+    )
     _scene = QuadcopterScene
 
     def __init__(self, **options: Any) -> None:

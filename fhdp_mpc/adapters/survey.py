@@ -140,7 +140,8 @@ def _fingerprint(value: Any) -> Any:
     """Equal for equal settings, where `==` would not say."""
     if isinstance(value, Adapter):
         problem = value.problem
-        return problem.horizon, _fingerprint((problem._parts.table, *problem.control_bounds))
+        values = [getattr(each, "rows", each) for each in problem.parameters.values()]
+        return problem.horizon, _fingerprint((*values, *problem.control_bounds))
     if isinstance(value, tuple | list):
         return [_fingerprint(each) for each in value]
     return value if isinstance(value, int | float | str | None) else pickle.dumps(value)

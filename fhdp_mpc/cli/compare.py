@@ -10,9 +10,9 @@ from rich.console import Console
 
 from fhdp_mpc.cli import settings
 from fhdp_mpc.cli.messages import FAILED, INTERRUPTED, notify
-from fhdp_mpc.evaluation.compare import IncompleteComparisonWarning, compare
-from fhdp_mpc.evaluation.executors import dask_executor
-from fhdp_mpc.evaluation.policies import is_policy_name
+from fhdp_mpc.evaluation.playing.compare import IncompleteComparisonWarning, compare
+from fhdp_mpc.evaluation.playing.executors import dask_executor
+from fhdp_mpc.evaluation.playing.policies import is_policy_name
 
 
 def execute(arguments: Namespace) -> int:

@@ -6,8 +6,8 @@ from functools import partial
 from fhdp_mpc.cli import settings
 from fhdp_mpc.cli.messages import notify
 from fhdp_mpc.cli.report import print_report
+from fhdp_mpc.evaluation.pictures.replay import show_in_window
 from fhdp_mpc.evaluation.record import Rollout
-from fhdp_mpc.evaluation.replay import show_in_window
 
 
 def execute(arguments: Namespace) -> int:

@@ -7,7 +7,7 @@ from functools import partial
 from fhdp_mpc.cli import settings
 from fhdp_mpc.cli.report import print_report
 from fhdp_mpc.evaluation import environments
-from fhdp_mpc.evaluation.rollout import rollout
+from fhdp_mpc.evaluation.playing.rollout import rollout
 
 
 def execute(arguments: Namespace) -> int:

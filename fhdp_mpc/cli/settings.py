@@ -9,8 +9,9 @@ from dataclasses import replace
 from typing import Any, TypeGuard
 
 from fhdp_mpc.cli.messages import notify
-from fhdp_mpc.evaluation import environments, policies
-from fhdp_mpc.evaluation.outputs import checked_output
+from fhdp_mpc.evaluation import environments
+from fhdp_mpc.evaluation.files.outputs import checked_output
+from fhdp_mpc.evaluation.playing import policies
 
 AGENT_OPTIONS = ("estimate", "max_iterations", "time_budget", "restarts")
 

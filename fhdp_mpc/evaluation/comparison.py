@@ -2,23 +2,29 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.evaluation import statistics, tables
 from fhdp_mpc.evaluation.environments import EnvSource
-from fhdp_mpc.evaluation.outputs import FilePath
-from fhdp_mpc.evaluation.players import Failure, Score
+from fhdp_mpc.evaluation.files.outputs import FilePath
 from fhdp_mpc.evaluation.record import Rollout
-from fhdp_mpc.evaluation.text import printable
+from fhdp_mpc.evaluation.tables import formats
+from fhdp_mpc.evaluation.tables.standings import Failure, Standings
 
-LISTED_SEEDS = 5
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """What a comparison keeps of a finished episode."""
+
+    total_reward: float
+    success: bool | None
+    step_times: np.ndarray
+    rollout: Rollout | None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Standings):
     """Several policies' episodes on the same seeds. It prints as a table.
 
     Attributes:
@@ -32,14 +38,7 @@ class Comparison:
         interrupted: Whether Ctrl-C cut the comparison short.
     """
 
-    env: str
-    seeds: tuple[int, ...]
-    returns: Mapping[str, np.ndarray]
-    successes: Mapping[str, np.ndarray]
-    step_times: Mapping[str, np.ndarray]
     rollouts: Mapping[str, Rollout]
-    failures: tuple[Failure, ...]
-    interrupted: bool
 
     @classmethod
     def of(
@@ -82,54 +81,15 @@ class Comparison:
             interrupted=interrupted,
         )
 
-    @cached_property
-    def best(self) -> str | None:
-        """The policy with the highest mean return, among those that finished most episodes."""
-        if not self.interrupted:
-            return statistics.best_policy(self.returns)
-        # Being one episode ahead at Ctrl-C is no merit.
-        reached = np.array([np.isfinite(values) for values in self.returns.values()])
-        for failure in self.failures:
-            reached[list(self.returns).index(failure.policy), self.seeds.index(failure.seed)] = True
-        shared = {name: values[reached.all(axis=0)] for name, values in self.returns.items()}
-        return statistics.best_policy(shared)
-
-    @cached_property
-    def summaries(self) -> Mapping[str, statistics.Summary]:
-        """The table's numbers, by policy."""
-        best = np.full(len(self.seeds), np.nan) if self.best is None else self.returns[self.best]
-        return {
-            name: statistics.summarize(values, best, self.successes[name], self.step_times[name])
-            for name, values in self.returns.items()
-        }
-
-    @property
-    def notes(self) -> list[str]:
-        """A sentence for each reason that returns are missing."""
-        notes = []
-        for name in self.returns:
-            failures = [failure for failure in self.failures if failure.policy == name]
-            if failures:
-                seeds = ", ".join(str(failure.seed) for failure in failures[:LISTED_SEEDS])
-                unlisted = len(failures) - LISTED_SEEDS
-                notes.append(
-                    f"{name} failed on seed{'s' * (len(failures) > 1)} {seeds}"
-                    + (f" and {unlisted} more" if unlisted > 0 else "")
-                    + f", first with {failures[0].error}"
-                )
-        if self.interrupted:
-            notes.append("Interrupted: only the episodes that had finished are counted.")
-        return [printable(note) for note in notes]
-
     def save(self, path: FilePath) -> None:
         """Write the table as .csv, or as .json with every episode's return."""
-        tables.save(self, path)
+        formats.save(self, path)
 
     # Drawing is imported on use: matplotlib and Pillow would slow down every plain run.
 
     def save_plot(self, path: FilePath) -> None:
         """Plot the returns and step times, as .png, .pdf or .svg."""
-        from fhdp_mpc.evaluation import comparison_plot
+        from fhdp_mpc.evaluation.pictures import comparison_plot
 
         comparison_plot.save(self, path)
 
@@ -140,7 +100,7 @@ class Comparison:
             env: Needed if no registered id makes the env: an id, or a function that makes it
                 with `render_mode="rgb_array"`.
         """
-        from fhdp_mpc.evaluation import replay
+        from fhdp_mpc.evaluation.pictures import replay
 
         if not self.rollouts:
             raise ValueError(
@@ -149,7 +109,7 @@ class Comparison:
         replay.save_video(list(self.rollouts.values()), path, env)
 
     def __rich__(self) -> Any:
-        return tables.for_terminal(self)
+        return formats.for_terminal(self)
 
     def __repr__(self) -> str:
-        return tables.as_text(self)
+        return formats.as_text(self)

@@ -67,6 +67,22 @@ def plant_of(env: Env) -> Problem | None:
     return problem if isinstance(problem, Problem) and hasattr(env.unwrapped, "show") else None
 
 
+def names_in(env: Env) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """What an env calls its states, and its controls."""
+    states, controls = (
+        getattr(env.unwrapped, f"{kind}_names", ()) for kind in ("state", "control")
+    )
+    return tuple(map(str, states)), tuple(map(str, controls))
+
+
+def registered_names(env_id: str | None) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """`names_in` one of our own envs. The id may come from a file, so no other is made."""
+    if env_id not in SHORT_NAMES.values():
+        return (), ()
+    with make_env(str(env_id)) as env:
+        return names_in(env)
+
+
 def check_render_mode(env: Env, mode: str) -> None:
     if mode not in env.metadata.get("render_modes", ()):
         raise ValueError(f"{env.unwrapped} has no render mode {mode!r}. Plot the episode instead.")

@@ -1,78 +1,23 @@
-"""The record of one episode."""
+"""The record of one episode, as users hold it."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from fhdp_mpc.evaluation import rollout_file
 from fhdp_mpc.evaluation.environments import Env, EnvSource
-from fhdp_mpc.evaluation.outputs import FilePath
+from fhdp_mpc.evaluation.episode import Episode
+from fhdp_mpc.evaluation.files import rollout_file
+from fhdp_mpc.evaluation.files.outputs import FilePath
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Rollout:
-    """One episode of T steps. What the env or the policy does not offer is None.
-
-    Attributes:
-        observations: (T+1, ...). Dict and tuple observations are flattened, and so are actions.
-        actions: (T, ...), as the policy gave them.
-        rewards: (T,).
-        step_times: (T,), the seconds that the policy took for each action.
-        terminated: Whether the env ended the episode, rather than a time limit.
-        success: The last step's `info["is_success"]`.
-        policy: The policy's name.
-        seed: What the env was reset with.
-        env_id: With `env_kwargs`, what makes the env again; None if no id does.
-        dt: Seconds per step.
-        states: (T+1, n), the physical states of a `ProblemEnv`.
-        controls: (T, s), the physical controls that it applied.
-        goals: (T+1, n), its goal at each step.
-        angles: Which of its states are periodic.
-        limits: (2, s), the lowest and highest controls; for other envs, actions.
-        plans: (T, N+1, n), the states that an `MPCAgent` predicted at each step.
-        plan_costs: (T,), each plan's cost.
-        statuses: (T,), the name of each plan's `Status`.
-        iterations: (T,), the iterations spent on each plan.
-        constraint_violations: (T,), each plan's largest excess over a constraint.
-        estimates: Each parameter of the agent that changed in the episode, one row per step.
-    """
-
-    observations: np.ndarray
-    actions: np.ndarray
-    rewards: np.ndarray
-    step_times: np.ndarray
-    terminated: bool
-    success: bool | None
-    policy: str
-    seed: int
-    env_id: str | None
-    env_kwargs: Mapping[str, Any]
-    dt: float | None
-    states: np.ndarray | None = None
-    controls: np.ndarray | None = None
-    goals: np.ndarray | None = None
-    angles: tuple[int, ...] = ()
-    limits: np.ndarray | None = None
-    plans: np.ndarray | None = None
-    plan_costs: np.ndarray | None = None
-    statuses: np.ndarray | None = None
-    iterations: np.ndarray | None = None
-    constraint_violations: np.ndarray | None = None
-    estimates: Mapping[str, np.ndarray] = field(default_factory=dict)
-
-    @property
-    def steps(self) -> int:
-        return len(self.rewards)
-
-    @property
-    def total_reward(self) -> float:
-        return float(self.rewards.sum())
+class Rollout(Episode):
+    """One episode, to save and to draw. `Episode` lists its attributes."""
 
     def save(self, path: FilePath) -> None:
         """Write one .npz file. An existing file is replaced only by a complete one."""
-        rollout_file.write(path, vars(self))
+        rollout_file.write(path, self)
 
     @classmethod
     def load(cls, path: FilePath) -> "Rollout":
@@ -88,20 +33,20 @@ class Rollout:
             env: Where to draw them, if `env_id` is None or unregistered: an id, a factory or
                 an env, made with `render_mode="rgb_array"`.
         """
-        from fhdp_mpc.evaluation import replay
+        from fhdp_mpc.evaluation.pictures import replay
 
         with replay.stage_for(self, env) as stage:
             yield from replay.frames(self, stage)
 
     def save_video(self, path: FilePath, *, env: Env | EnvSource | None = None) -> None:
         """Write the frames as a .gif or .mp4 that plays in real time."""
-        from fhdp_mpc.evaluation import replay
+        from fhdp_mpc.evaluation.pictures import replay
 
         replay.save_video([self], path, env)
 
     def save_plot(self, path: FilePath) -> None:
         """Plot states, controls against their limits and step times, as .png, .pdf or .svg."""
-        from fhdp_mpc.evaluation import rollout_plot
+        from fhdp_mpc.evaluation.pictures import rollout_plot
 
         rollout_plot.save(self, path)
 

@@ -68,7 +68,7 @@ def test_two_jobs_give_the_returns_of_one(policies, serial):
 
 
 def test_threads_do_not_share_a_policy(policies, serial, monkeypatch):
-    monkeypatch.setattr("fhdp_mpc.evaluation.compare.MOST_TASKS_WAITING", 5)
+    monkeypatch.setattr("fhdp_mpc.evaluation.playing.compare.MOST_TASKS_WAITING", 5)
     with ThreadPoolExecutor(3) as threads:
         result = compare(PENDULUM, policies, episodes=6, seed=5, env_kwargs=NOISY, executor=threads)
         later = compare(PENDULUM, {"named": idle}, episodes=1, env_kwargs=NOISY, executor=threads)

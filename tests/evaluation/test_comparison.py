@@ -7,7 +7,8 @@ import pytest
 from rich.console import Console
 
 from fhdp_mpc import Comparison
-from fhdp_mpc.evaluation.players import Failure, Score
+from fhdp_mpc.evaluation.comparison import Score
+from fhdp_mpc.evaluation.tables.standings import Failure
 
 NAMES = ["=A1", "[red]x[/red] :smile:", "$\\frac$", 'a\x1b[2J,\n"b"', "_-é"]
 

@@ -5,7 +5,7 @@ from gymnasium.wrappers import RenderCollection, TransformAction
 
 from fhdp_envs import ProblemEnv
 from fhdp_mpc import Rollout, rollout
-from fhdp_mpc.evaluation.replay import CAPTION_HEIGHT
+from fhdp_mpc.evaluation.pictures.replay import CAPTION_HEIGHT
 from fhdp_mpc.models import pendulum
 
 

@@ -5,7 +5,7 @@ from gymnasium.wrappers import TransformObservation
 
 from fhdp_envs import ProblemEnv
 from fhdp_mpc import Schedule, rollout
-from fhdp_mpc.evaluation.rollout import ENDLESS_STEPS
+from fhdp_mpc.evaluation.playing.rollout import ENDLESS_STEPS
 from fhdp_mpc.models import pendulum
 
 PENDULUM = "fhdp_envs:fhdp/Pendulum-v0"

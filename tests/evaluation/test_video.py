@@ -7,7 +7,7 @@ import pytest
 from PIL import Image, ImageSequence
 
 from fhdp_mpc import rollout
-from fhdp_mpc.evaluation.video import GAP, side_by_side, write_video
+from fhdp_mpc.evaluation.pictures.video import GAP, side_by_side, write_video
 
 
 def moving_square(count):

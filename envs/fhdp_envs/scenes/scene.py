@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fhdp_envs.parameters import parameters_at
 from fhdp_envs.rendering import style
 from fhdp_envs.rendering.history import View
 from fhdp_mpc.problem.parameters import Parameters
@@ -42,7 +43,7 @@ class Scene(ABC):
         return np.zeros_like(state)
 
     def draw(self, canvas: "Canvas", view: View) -> Array:
-        subject = self.draw_system(canvas, view, self.problem._parts.parameters_at(view.now.step))
+        subject = self.draw_system(canvas, view, parameters_at(self.problem, view.now.step))
         self._draw_header(canvas, view)
         if self.gauges:
             self._draw_gauges(canvas, view.now.control)

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fhdp_envs.parameters import rows_of
 from fhdp_envs.rendering import style
 from fhdp_envs.rendering.history import FAR, View
 from fhdp_envs.scenes.scene import Scene
-from fhdp_mpc.problem.costs import state_difference
+from fhdp_mpc.problem.costs import QuadraticCost, state_difference
 from fhdp_mpc.problem.parameters import Parameters
 from fhdp_mpc.problem.validation import Array
 
@@ -56,8 +57,8 @@ class TracesScene(Scene):
         recent = times >= -STEPS_BEHIND
         plan_times, plan = self._aligned_plan(view, ahead)
         goal_times, goals = np.arange(-STEPS_BEHIND, ahead + 1), view.states[:0]
-        if problem._parts.weights is not None:
-            table = problem._parts.table[:, problem._parts.layout.slices["goal"]]
+        if isinstance(problem.cost, QuadraticCost):
+            table = rows_of(problem, "goal")
             goals = table[np.clip(view.now.step + goal_times, 0, len(table) - 1)]
             goals = goals + self._whole_turns(goals[STEPS_BEHIND], present)
         return [

@@ -1,44 +1,18 @@
 """One episode of a comparison, played in this process or in a worker."""
 
 import threading
-import traceback
 import uuid
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
-from fhdp_mpc.evaluation import policies
+from fhdp_mpc.evaluation.comparison import Score
 from fhdp_mpc.evaluation.environments import Env, EnvSource, make_env
-from fhdp_mpc.evaluation.record import Rollout
-from fhdp_mpc.evaluation.rollout import play
-
-
-@dataclass(frozen=True, eq=False)
-class Score:
-    """What a comparison keeps of a finished episode."""
-
-    total_reward: float
-    success: bool | None
-    step_times: np.ndarray
-    rollout: Rollout | None
-
-
-@dataclass(frozen=True)
-class Failure:
-    """An episode that gave no return."""
-
-    policy: str
-    seed: int
-    error: str
-    traceback: str = field(repr=False)
-
-    @classmethod
-    def of(cls, error: BaseException, policy: str, seed: int) -> "Failure":
-        summary = f"{type(error).__name__}: {error}"
-        return cls(policy, seed, summary, "".join(traceback.format_exception(error)))
+from fhdp_mpc.evaluation.playing import policies
+from fhdp_mpc.evaluation.playing.rollout import play
+from fhdp_mpc.evaluation.tables.standings import Failure
 
 
 class Player:

@@ -3,18 +3,18 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from fhdp_mpc.evaluation.comparison import Comparison
-from fhdp_mpc.evaluation.figures import figure_at, make_logarithmic
-from fhdp_mpc.evaluation.outputs import FilePath
-from fhdp_mpc.evaluation.statistics import CONFIDENCE
-from fhdp_mpc.evaluation.tables import title_of
+from fhdp_mpc.evaluation.files.outputs import FilePath
+from fhdp_mpc.evaluation.pictures.figures import figure_at, make_logarithmic
+from fhdp_mpc.evaluation.tables.formats import title_of
+from fhdp_mpc.evaluation.tables.standings import Standings
+from fhdp_mpc.evaluation.tables.statistics import CONFIDENCE
 from fhdp_mpc.evaluation.text import printable
 
 LONGEST_LABEL = 32
 WIDEST_LINEAR_RATIO = 30
 
 
-def save(comparison: Comparison, path: FilePath) -> None:
+def save(comparison: Standings, path: FilePath) -> None:
     summaries = comparison.summaries
     with figure_at(path, width=11, height=1.6 + 0.55 * len(summaries)) as figure:
         returns, differences, times = figure.subplots(1, 3, sharey=True, width_ratios=[4, 4, 3])
@@ -73,7 +73,7 @@ def _scale_differences(axes: Axes, gaps: list[float]) -> None:
     axes.set_xlabel(f"{axes.get_xlabel()} (log)")
 
 
-def _label(comparison: Comparison, name: str) -> str:
+def _label(comparison: Standings, name: str) -> str:
     label = printable(name)
     if len(label) > LONGEST_LABEL:
         label = "…" + label[-LONGEST_LABEL:]  # paths differ at their ends

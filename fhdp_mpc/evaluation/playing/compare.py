@@ -13,10 +13,11 @@ from typing import Any
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from fhdp_mpc.evaluation.comparison import Comparison
+from fhdp_mpc.evaluation.comparison import Comparison, Score
 from fhdp_mpc.evaluation.environments import EnvSource, make_env
-from fhdp_mpc.evaluation.executors import LocalWorkers
-from fhdp_mpc.evaluation.players import Failure, Player, Score, play_packed
+from fhdp_mpc.evaluation.playing.executors import LocalWorkers
+from fhdp_mpc.evaluation.playing.players import Player, play_packed
+from fhdp_mpc.evaluation.tables.standings import Failure
 from fhdp_mpc.problem import validation
 
 # Each task carries its policy, which may be megabytes, so only so many wait at a time.

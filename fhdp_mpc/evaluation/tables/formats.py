@@ -1,38 +1,34 @@
 """A comparison as a table: for the terminal, as CSV and as JSON."""
 
-from __future__ import annotations
-
 import csv
 import dataclasses
 import io
 import json
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from rich import box
 from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
-from fhdp_mpc.evaluation.outputs import FilePath, replacing
-from fhdp_mpc.evaluation.statistics import CONFIDENCE
+from fhdp_mpc.evaluation.files.outputs import FilePath, replacing
+from fhdp_mpc.evaluation.tables.standings import Standings
+from fhdp_mpc.evaluation.tables.statistics import CONFIDENCE
 from fhdp_mpc.evaluation.text import printable
-
-if TYPE_CHECKING:
-    from fhdp_mpc.evaluation.comparison import Comparison
 
 FORMAT = "fhdp-mpc comparison"
 VERSION = 1
 ABSENT = "-"
 
 
-def title_of(comparison: Comparison) -> str:
+def title_of(comparison: Standings) -> str:
     first, last = comparison.seeds[0], comparison.seeds[-1]
     seeds = f"seed {first}" if first == last else f"seeds {first} to {last}"
     return f"{printable(comparison.env)}, {seeds}"
 
 
-def for_terminal(comparison: Comparison) -> Group:
+def for_terminal(comparison: Standings) -> Group:
     """Every cell is `Text`, so that rich reads no markup in users' names."""
     interval = f"[{CONFIDENCE:.0%} interval]"
     partial = bool(comparison.notes)
@@ -58,7 +54,7 @@ def for_terminal(comparison: Comparison) -> Group:
     return Group(Text(title_of(comparison), style="bold"), table, *notes)
 
 
-def as_text(comparison: Comparison) -> str:
+def as_text(comparison: Standings) -> str:
     stream = io.StringIO()
     console = Console(file=stream, width=10_000, color_system=None, force_jupyter=False)
     console.print(for_terminal(comparison))
@@ -66,7 +62,7 @@ def as_text(comparison: Comparison) -> str:
     return "\n".join(line.rstrip() for line in stream.getvalue().replace("─", "-").splitlines())
 
 
-def _decimals(comparison: Comparison) -> int:
+def _decimals(comparison: Standings) -> int:
     """Enough to show four digits of the smallest mean return."""
     sizes = [abs(row.mean_return) for row in comparison.summaries.values() if row.mean_return]
     return min(max(3 - math.floor(math.log10(min(sizes, default=100))), 0), 6)
@@ -84,13 +80,13 @@ def _milliseconds(seconds: float | None) -> str:
     return ABSENT if seconds is None else f"{1000 * seconds:.3f}"
 
 
-def save(comparison: Comparison, path: FilePath) -> None:
+def save(comparison: Standings, path: FilePath) -> None:
     with replacing(path, "table") as scratch:
         text = _as_csv(comparison) if scratch.suffix == ".csv" else _as_json(comparison)
         scratch.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
 
 
-def _as_csv(comparison: Comparison) -> str:
+def _as_csv(comparison: Standings) -> str:
     rows = [
         {"policy": _spreadsheet_text(name)}
         | dataclasses.asdict(summary)
@@ -116,7 +112,7 @@ def _spreadsheet_text(text: str) -> str:
     return f"'{text}" if is_risky else text
 
 
-def _as_json(comparison: Comparison) -> str:
+def _as_json(comparison: Standings) -> str:
     def listed(values: Any, kind: type) -> list[Any]:
         return [None if math.isnan(value) else kind(value) for value in values]
 

@@ -9,17 +9,18 @@ import gymnasium as gym
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from fhdp_mpc.evaluation import environments, overlay, video
+from fhdp_mpc.evaluation import environments
 from fhdp_mpc.evaluation.environments import Env, EnvSource
-from fhdp_mpc.evaluation.outputs import FilePath, checked_output
-from fhdp_mpc.evaluation.record import Rollout
+from fhdp_mpc.evaluation.episode import Episode
+from fhdp_mpc.evaluation.files.outputs import FilePath, checked_output
+from fhdp_mpc.evaluation.pictures import overlay, video
 
 CAPTION_HEIGHT = 28
 
 
 @contextmanager
 def stage_for(
-    episode: Rollout, source: Env | EnvSource | None, *, render_mode: str = "rgb_array"
+    episode: Episode, source: Env | EnvSource | None, *, render_mode: str = "rgb_array"
 ) -> Iterator[Env]:
     """An env to draw `episode` in. One that is made here is closed here."""
     with ExitStack() as stack:
@@ -38,7 +39,7 @@ def stage_for(
         yield env
 
 
-def _trusted_id(episode: Rollout) -> str:
+def _trusted_id(episode: Episode) -> str:
     """The episode's env id, unless it could make Gymnasium load code or files of its choice."""
     env_id = episode.env_id
     if env_id is None:
@@ -63,7 +64,7 @@ def _holds_text(value: Any) -> bool:
     return any(map(_holds_text, value)) if isinstance(value, list) else isinstance(value, str)
 
 
-def frames(episode: Rollout, env: Env) -> Iterator[np.ndarray]:
+def frames(episode: Episode, env: Env) -> Iterator[np.ndarray]:
     """The start and the T steps as images."""
     is_foreign = environments.plant_of(env) is None
     for step in _moments(episode, env):
@@ -71,7 +72,7 @@ def frames(episode: Rollout, env: Env) -> Iterator[np.ndarray]:
         yield _captioned(frame, episode, step) if is_foreign else frame
 
 
-def save_video(episodes: Sequence[Rollout], path: FilePath, source: Env | EnvSource | None) -> None:
+def save_video(episodes: Sequence[Episode], path: FilePath, source: Env | EnvSource | None) -> None:
     """Write the episodes side by side."""
     checked_output(path, "video")
     with ExitStack() as stack:
@@ -80,7 +81,7 @@ def save_video(episodes: Sequence[Rollout], path: FilePath, source: Env | EnvSou
         video.write_video(path, video.side_by_side(films), fps=environments.frame_rate(envs[0]))
 
 
-def show_in_window(episode: Rollout, source: str | None) -> None:
+def show_in_window(episode: Episode, source: str | None) -> None:
     with stage_for(episode, source, render_mode="human") as env:
         for _ in _moments(episode, env):
             if environments.plant_of(env) is not None:  # other envs draw as they step
@@ -89,14 +90,14 @@ def show_in_window(episode: Rollout, source: str | None) -> None:
                     break
 
 
-def _moments(episode: Rollout, env: Env) -> Iterator[int]:
+def _moments(episode: Episode, env: Env) -> Iterator[int]:
     """Put `env` in each moment of the episode in turn."""
     if environments.plant_of(env) is None:
         return _repeat_actions(episode, env)
     return _show_states(episode, env)
 
 
-def _show_states(episode: Rollout, env: Env) -> Iterator[int]:
+def _show_states(episode: Episode, env: Env) -> Iterator[int]:
     scene: Any = env.unwrapped
     states, controls = episode.states, episode.controls
     if states is None or controls is None or states.shape[1] != scene.problem.state_size:
@@ -112,7 +113,7 @@ def _show_states(episode: Rollout, env: Env) -> Iterator[int]:
         yield step + 1
 
 
-def _repeat_actions(episode: Rollout, env: Env) -> Iterator[int]:
+def _repeat_actions(episode: Episode, env: Env) -> Iterator[int]:
     """An env that cannot be put in a state gets the same seed and actions."""
     observation, _ = env.reset(seed=episode.seed)
     faithful = True
@@ -137,7 +138,7 @@ def _repeat_actions(episode: Rollout, env: Env) -> Iterator[int]:
         yield step
 
 
-def _captioned(frame: np.ndarray, episode: Rollout, step: int) -> np.ndarray:
+def _captioned(frame: np.ndarray, episode: Episode, step: int) -> np.ndarray:
     """`frame` under a strip that says what our own scenes say."""
     width = frame.shape[1]
     strip = Image.new("RGB", (width, CAPTION_HEIGHT), (32, 38, 50))

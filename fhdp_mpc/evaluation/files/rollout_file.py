@@ -1,5 +1,6 @@
 """The rollout file: a NumPy archive of plain arrays and one JSON header, never a pickle."""
 
+import dataclasses
 import json
 import math
 import zipfile
@@ -11,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.evaluation.outputs import FilePath, replacing
+from fhdp_mpc.evaluation.episode import Episode
+from fhdp_mpc.evaluation.files.outputs import FilePath, replacing
 
 FORMAT = "fhdp-mpc rollout"
 VERSION = 1
@@ -46,6 +48,10 @@ def _is_index(value: Any) -> bool:
     return type(value) is int and value >= 0
 
 
+def _is_names(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(name, str) for name in value)
+
+
 HEADER: dict[str, Callable[[Any], bool]] = {
     "policy": lambda value: isinstance(value, str),
     "env_id": lambda value: isinstance(value, str | None),
@@ -53,9 +59,14 @@ HEADER: dict[str, Callable[[Any], bool]] = {
     "seed": _is_index,
     "dt": lambda value: value is None or (type(value) in (int, float) and 0 < value < math.inf),
     "angles": lambda value: isinstance(value, list) and all(map(_is_index, value)),
+    "state_names": _is_names,
+    "control_names": _is_names,
     "terminated": lambda value: isinstance(value, bool),
     "success": lambda value: isinstance(value, bool | None),
 }
+
+LISTS = ("angles", "state_names", "control_names")
+HEADER_DEFAULTS: dict[str, Any] = {"state_names": [], "control_names": []}
 
 # What zipfile, zlib and NumPy's header parser raise on a damaged archive.
 _DAMAGE = (
@@ -72,7 +83,8 @@ _DAMAGE = (
 )
 
 
-def write(path: FilePath, fields: Mapping[str, Any]) -> None:
+def write(path: FilePath, episode: Episode) -> None:
+    fields = {each.name: getattr(episode, each.name) for each in dataclasses.fields(episode)}
     header = {"format": FORMAT, "version": VERSION} | {name: fields[name] for name in HEADER}
     arrays = {name: fields[name] for name in ARRAYS if fields[name] is not None}
     arrays |= {ESTIMATE_PREFIX + name: rows for name, rows in fields["estimates"].items()}
@@ -90,7 +102,7 @@ def read(path: FilePath) -> dict[str, Any]:
             f"There is no file {str(source)!r}. Write one with: fhdp-mpc run ENV --save FILE.npz"
         )
     arrays = _arrays_in(source)
-    header = _header_of(source, arrays)
+    header = HEADER_DEFAULTS | _header_of(source, arrays)
     try:
         for name, is_valid in HEADER.items():
             if name not in header or not is_valid(header[name]):
@@ -108,7 +120,8 @@ def read(path: FilePath) -> dict[str, Any]:
     return (
         {name: header[name] for name in HEADER}
         | {name: arrays.get(name) for name in ARRAYS}
-        | {"angles": tuple(header["angles"]), "estimates": estimates}
+        | {name: tuple(header[name]) for name in LISTS}
+        | {"estimates": estimates}
     )
 
 

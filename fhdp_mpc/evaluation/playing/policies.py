@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.evaluation import baselines, checkpoints
 from fhdp_mpc.evaluation.environments import Env
+from fhdp_mpc.evaluation.playing import baselines, checkpoints
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.problem import Problem
 

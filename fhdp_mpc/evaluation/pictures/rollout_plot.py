@@ -7,12 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.axes import Axes
 
-from fhdp_mpc.evaluation.figures import LIMIT_COLOR, MUTED_COLOR, figure_at, make_logarithmic
-from fhdp_mpc.evaluation.outputs import FilePath
-from fhdp_mpc.evaluation.record import Rollout
+from fhdp_mpc.evaluation.environments import registered_names
+from fhdp_mpc.evaluation.episode import Episode
+from fhdp_mpc.evaluation.files.outputs import FilePath
+from fhdp_mpc.evaluation.pictures.figures import (
+    LIMIT_COLOR,
+    MUTED_COLOR,
+    figure_at,
+    make_logarithmic,
+)
 from fhdp_mpc.evaluation.text import printable
 
 MOST_PANELS = 6
+MOST_NAMED_PANELS = 12
 MOST_LINES = 10  # in a panel; matplotlib has that many colours
 
 
@@ -25,38 +32,7 @@ class Panel:
     legend: Sequence[str] = ()
 
 
-# The state panels and the control panels of the registered envs.
-LAYOUTS = {
-    "fhdp/Pendulum-v0": (
-        [Panel("angle (rad)", [0]), Panel("rate (rad/s)", [1])],
-        [Panel("torque (N m)", [0])],
-    ),
-    "fhdp/CartPole-v0": (
-        [
-            Panel("cart (m)", [0]),
-            Panel("pole (rad)", [1]),
-            Panel("cart speed (m/s)", [2]),
-            Panel("pole rate (rad/s)", [3]),
-        ],
-        [Panel("force (N)", [0])],
-    ),
-    "fhdp/Quadcopter-v0": (
-        [
-            Panel("position (m)", [0, 1, 2], "xyz"),
-            Panel("velocity (m/s)", [3, 4, 5], "xyz"),
-            Panel("attitude (rad)", [6, 7, 8], ["roll", "pitch", "yaw"]),
-            Panel("body rate (rad/s)", [9, 10, 11], "pqr"),
-        ],
-        [
-            Panel("thrust (N)", [0]),
-            Panel("tilt torque (N m)", [1, 2], "xy"),
-            Panel("yaw torque (N m)", [3]),
-        ],
-    ),
-}
-
-
-def save(episode: Rollout, path: FilePath) -> None:
+def save(episode: Episode, path: FilePath) -> None:
     states = _as_columns(episode.observations if episode.states is None else episode.states)
     controls = _as_columns(episode.actions if episode.controls is None else episode.controls)
     state_panels, control_panels = _layout(episode, states.shape[1], controls.shape[1])
@@ -97,13 +73,27 @@ def _as_columns(rows: np.ndarray) -> np.ndarray:
     return rows.reshape(len(rows), -1)
 
 
-def _layout(episode: Rollout, states: int, controls: int) -> tuple[list[Panel], list[Panel]]:
+def _layout(episode: Episode, states: int, controls: int) -> tuple[list[Panel], list[Panel]]:
     if episode.states is None:
         return _numbered("observation", states), _numbered("action", controls)
-    known = LAYOUTS.get(episode.env_id or "")
-    if known and [panels[-1].columns[-1] + 1 for panels in known] == [states, controls]:
-        return known
-    return _numbered("state", states), _numbered("control", controls)
+    state_names, control_names = episode.state_names, episode.control_names
+    if not (state_names or control_names):  # a file need not hold them
+        state_names, control_names = registered_names(episode.env_id)
+    return _named(state_names, "state", states), _named(control_names, "control", controls)
+
+
+def _named(names: Sequence[str], kind: str, size: int) -> list[Panel]:
+    """Names such as "position (m): x" share a panel if they agree up to the colon."""
+    groups: dict[str, dict[int, str]] = {}
+    for column, name in enumerate(names):
+        label, _, entry = printable(name).partition(": ")
+        groups.setdefault(label, {})[column] = entry
+    if len(names) != size or len(groups) > MOST_NAMED_PANELS:
+        return _numbered(kind, size)
+    return [
+        Panel(label, list(lines), list(lines.values()) if any(lines.values()) else ())
+        for label, lines in groups.items()
+    ]
 
 
 def _numbered(kind: str, size: int) -> list[Panel]:
@@ -116,7 +106,7 @@ def _numbered(kind: str, size: int) -> list[Panel]:
     return [Panel(kind, group, [str(index) for index in group]) for group in groups]
 
 
-def _goals_near(episode: Rollout, states: np.ndarray) -> np.ndarray | None:
+def _goals_near(episode: Episode, states: np.ndarray) -> np.ndarray | None:
     """The goals, with each angle on the turn where the episode ends."""
     if episode.goals is None or episode.goals.shape != states.shape:
         return None

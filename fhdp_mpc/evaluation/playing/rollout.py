@@ -9,8 +9,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from fhdp_mpc.evaluation import environments, overlay, policies
+from fhdp_mpc.evaluation import environments
 from fhdp_mpc.evaluation.environments import Env, to_array
+from fhdp_mpc.evaluation.pictures import overlay
+from fhdp_mpc.evaluation.playing import policies
 from fhdp_mpc.evaluation.record import Rollout
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.parameters import Schedule
@@ -139,6 +141,7 @@ def _setting(env: Env, plant: Problem | None, moments: int) -> dict[str, Any]:
             return {}
         return {"limits": np.array([space.low.ravel(), space.high.ravel()], dtype=float)}
     setting = {"limits": np.array(plant.control_bounds), "angles": plant.angles}
+    setting["state_names"], setting["control_names"] = environments.names_in(env)
     goal = plant.parameters.get("goal", ())
     rows = goal.rows if isinstance(goal, Schedule) else np.array([goal])
     if rows.shape[1:] == (plant.state_size,):
