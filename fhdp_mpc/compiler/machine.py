@@ -76,5 +76,7 @@ def _link_library() -> None:
     library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
     symbols = {LIBRARY_PREFIX + name: name for name in LIBRARY_FUNCTIONS}
     symbols |= {name: name for name in ("floor", "sqrt", "memcpy", "memmove", "memset")}
+    if sys.platform == "darwin":
+        symbols["bzero"] = "bzero"  # LLVM's memset of zeros on Apple silicon
     for symbol, name in symbols.items():
         llvm.add_symbol(symbol, ctypes.cast(getattr(library, name), ctypes.c_void_p).value)

@@ -3,6 +3,7 @@
 import json
 import numbers
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from typing import Any
 
 import gymnasium as gym
@@ -69,9 +70,8 @@ def plant_of(env: Env) -> Problem | None:
 
 def names_in(env: Env) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """What an env calls its states, and its controls."""
-    states, controls = (
-        getattr(env.unwrapped, f"{kind}_names", ()) for kind in ("state", "control")
-    )
+    states = getattr(env.unwrapped, "state_names", ())
+    controls = getattr(env.unwrapped, "control_names", ())
     return tuple(map(str, states)), tuple(map(str, controls))
 
 
@@ -79,7 +79,7 @@ def registered_names(env_id: str | None) -> tuple[tuple[str, ...], tuple[str, ..
     """`names_in` one of our own envs. The id may come from a file, so no other is made."""
     if env_id not in SHORT_NAMES.values():
         return (), ()
-    with make_env(str(env_id)) as env:
+    with closing(make_env(str(env_id))) as env:
         return names_in(env)
 
 

@@ -8,7 +8,9 @@ import contextlib
 import ctypes
 import functools
 import hashlib
+import importlib.metadata
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -22,6 +24,7 @@ from fhdp_mpc.compiler import machine
 
 ENTRY_POINT = "fhdp_run"
 _HEADER = b"fhdp-mpc core, format 1\n"
+_KILLED = -9  # by SIGKILL, which is what Linux sends when memory runs out
 _lock = threading.Lock()
 
 
@@ -49,27 +52,57 @@ def _load() -> tuple[Callable[[int, int, int], int], machine.Code]:
 
 def _build() -> bytes:
     environment = {name: text for name, text in os.environ.items() if not name.startswith("NUMBA_")}
+    # The last serves a checkout that was found through the working folder alone.
+    folders = [*map(os.path.abspath, filter(None, sys.path)), str(Path(__file__).parents[2])]
     # Numba would optimise each function again in every caller. The child does it once.
-    environment |= {"NUMBA_OPT": "0", "PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    environment |= {"NUMBA_OPT": "0", "PYTHONPATH": os.pathsep.join(folders)}
+    # The child works in an empty folder, where Numba finds no .numba_config.yaml.
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, "core")
-        command = [sys.executable, "-P", "-m", "fhdp_mpc.solver.core", str(output)]
-        child = subprocess.run(command, env=environment, capture_output=True, text=True)
-        if child.returncode:
-            raise RuntimeError(
-                "The solver could not be compiled. Check that numba and llvmlite are installed "
-                f"for {sys.executable}, which said:\n{child.stderr}"
+        command = [sys.executable, "-P", "-Wignore", "-m", "fhdp_mpc.solver.core", str(output)]
+        try:
+            child = subprocess.run(
+                command, cwd=folder, env=environment, capture_output=True, errors="replace"
             )
+        except OSError as error:
+            raise RuntimeError(
+                f"The solver could not be compiled: {sys.executable!r} did not start ({error}). "
+                "Set sys.executable to this environment's Python."
+            ) from error
+        if child.returncode:
+            raise RuntimeError(_failure(child.returncode, child.stderr))
         return output.read_bytes()
+
+
+def _failure(status: int, said: str) -> str:
+    ending = f"exit status {status}"
+    if status < 0:
+        ending += f" (signal {-status}: {signal.strsignal(-status)})"
+    last_line = said.strip().rpartition("\n")[2]
+    cure = ""
+    if last_line.startswith(("ImportError", "ModuleNotFoundError")):
+        cure = " Check that numba and llvmlite are installed for it."
+    elif status == _KILLED or last_line.startswith("MemoryError"):
+        cure = " It probably ran out of memory: free some, or raise the limit."
+    quotation = f" It said:\n{said}" if said.strip() else ""
+    return f"Compiling the solver failed: {sys.executable} ended with {ending}.{cure}{quotation}"
+
+
+def _numba_version() -> str | None:
+    try:
+        return importlib.metadata.version("numba")  # importing Numba takes half a second
+    except importlib.metadata.PackageNotFoundError:
+        return None
 
 
 def _cache_files() -> list[Path]:
     """Where the core may be kept, best first. The name covers all that it is built from."""
     solver = Path(__file__).parent
-    sources = [solver / "workspace.py", solver / "records.py", solver.parent / "compiler/seam.py"]
-    digest = hashlib.sha256(repr((machine.host(), llvmlite.__version__)).encode())
-    for source in [*sources, *sorted(solver.glob("core/*.py"))]:
-        digest.update(source.read_bytes())
+    shared = [solver / f"{name}.py" for name in ("arena", "records", "workspace")]
+    sources = [*shared, solver.parent / "compiler/seam.py", *sorted(solver.glob("core/**/*.py"))]
+    digest = hashlib.sha256(repr((machine.host(), llvmlite.__version__, _numba_version())).encode())
+    for source in filter(Path.exists, sources):
+        digest.update(source.relative_to(solver.parent).as_posix().encode() + source.read_bytes())
     if chosen := os.environ.get("FHDP_MPC_CACHE"):
         folders = [Path(chosen)]
     else:

@@ -32,6 +32,4 @@ def test_an_env_names_its_own_states_and_the_file_keeps_them(tmp_path):
     with matplotlib.rc_context({"svg.fonttype": "none"}):
         Rollout.load(tmp_path / "episode.npz").save_plot(tmp_path / "plot.svg")
     drawing = (tmp_path / "plot.svg").read_text(encoding="utf-8")
-    assert [drawing.count(f">{text}<") for text in ("arm", "tilt", "$spin$", "motor (A)")] == [
-        1
-    ] * 4
+    assert all(drawing.count(f">{text}<") == 1 for text in ("arm", "tilt", "$spin$", "motor (A)"))

@@ -1,10 +1,12 @@
 """The cache of the compiled core. A stand-in takes the place of the slow build."""
 
 import functools
+import re
 import shutil
 import sys
 from pathlib import Path
 
+import llvmlite.binding as llvm
 import pytest
 
 from fhdp_mpc.compiler import machine
@@ -119,10 +121,12 @@ def test_the_folder_can_be_chosen(install, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "source", ["solver/core/loop.py", "solver/workspace.py", "compiler/seam.py"]
+    "source",
+    ["solver/core/__main__.py", "solver/core/room/new.py", "solver/arena.py", "compiler/seam.py"],
 )
 def test_an_edited_source_is_built_anew(install, source):
     install.run()
+    (install.folder / source).parent.mkdir(exist_ok=True)
     with (install.folder / source).open("a") as file:
         file.write("# edited\n")
     install.run()
@@ -137,8 +141,56 @@ def test_another_processor_does_not_get_this_ones_code(install, monkeypatch):
     assert not library.is_compiled()
 
 
-def test_a_failed_build_quotes_the_compiler(tmp_path, monkeypatch):
-    (tmp_path / "numba.py").write_text("raise ImportError('Numba is broken')")
-    monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
-    with pytest.raises(RuntimeError, match=r"(?s)Check that numba.*Numba is broken"):
+def test_another_numba_builds_anew(install, monkeypatch):
+    install.run()
+    monkeypatch.setattr(library.importlib.metadata, "version", lambda name: "99")
+    install.run()
+    assert install.builds == 2
+
+
+def build_with_numba(source, folder, monkeypatch):
+    """The message of a build in which `source` takes Numba's place."""
+    (folder / "numba.py").write_text(source)
+    monkeypatch.setattr(sys, "path", [str(folder), *sys.path])
+    with pytest.raises(RuntimeError) as failure:
         library._build()
+    return str(failure.value)
+
+
+def test_a_failed_build_gives_the_status_and_the_true_cause(tmp_path, monkeypatch):
+    message = build_with_numba("raise ImportError('Numba is broken')", tmp_path, monkeypatch)
+    assert re.search(r"(?s)exit status 1\. Check that numba.*Numba is broken", message)
+    message = build_with_numba("import os; os._exit(7)", tmp_path, monkeypatch)
+    assert message.endswith("exit status 7.")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no signals")
+def test_a_build_that_is_killed_says_so(tmp_path, monkeypatch):
+    message = build_with_numba("import os; os.kill(os.getpid(), 9)", tmp_path, monkeypatch)
+    assert "signal 9" in message and "memory" in message
+
+
+def test_the_build_sees_none_of_the_users_settings_for_numba(tmp_path, monkeypatch):
+    (tmp_path / ".numba_config.yaml").write_text("disable_jit: 1")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    spy = "import os; exit(str((os.listdir(), os.getenv('NUMBA_DISABLE_JIT'))))"
+    assert "([], None)" in build_with_numba(spy, tmp_path, monkeypatch)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no bzero to link")
+def test_what_apple_silicons_code_calls_is_linked(monkeypatch):
+    text = """declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)
+    define void @clear(ptr %array, i64 %size) {
+      call void @llvm.memset.p0.i64(ptr %array, i8 0, i64 %size, i1 false)
+      ret void
+    }"""
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    mac = machine.Target("arm64-apple-darwin23", "apple-m1", "").machine(2)
+    called = set(re.findall(r"\b_(\w+)", mac.emit_assembly(llvm.parse_assembly(text))))
+    linked = {}
+    monkeypatch.setattr(sys, "platform", "darwin")
+    monkeypatch.setattr(llvm, "add_symbol", linked.__setitem__)
+    machine._link_library.__wrapped__()
+    assert "bzero" in called and linked["bzero"]
