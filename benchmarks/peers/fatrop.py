@@ -43,7 +43,7 @@ class Fatrop:
         self._cost = np.zeros(1)
 
         # A buffer skips the conversions of an ordinary call. It does not keep its function alive.
-        self._function = _compiled(_planner(model, options))
+        self._function = compiled(_planner(model, options))
         self._buffer, self._solve = self._function.buffer()
         self._buffer.set_arg(0, memoryview(self._guess))
         self._buffer.set_res(0, memoryview(self._plan))
@@ -76,21 +76,26 @@ def blasfeo_origin() -> str:
     return "a BLASFEO from outside CasADi's wheel"
 
 
+def fatrop_for_c(shooting: MultipleShooting, options: Mapping[str, Any]) -> casadi.Function:
+    """The solver in the form that gives the quickest generated code."""
+    settings = {
+        "structure_detection": "auto",
+        "equality": shooting.is_equality,
+        "cache": shooting.derivatives(),
+        "calc_lam_p": False,
+        "fatrop": {"print_level": 0, **options},
+    }
+    return casadi.nlpsol("solver", "fatrop", shooting.program(), settings)
+
+
 def _planner(model: SymbolicProblem, options: Mapping[str, Any]) -> casadi.Function:
     """From a guess of the plan to the optimal plan with the same first state, and its cost."""
-    shooting = MultipleShooting(model)
-    solver = casadi.nlpsol(
-        "solver",
-        "fatrop",
-        shooting.program(),
-        {
-            "structure_detection": "auto",
-            "equality": [True] * (model.horizon * model.state_size),
-            "cache": shooting.derivatives(),
-            "calc_lam_p": False,
-            "fatrop": {"print_level": 0, **options},
-        },
-    )
+    x, u = casadi.SX.sym("x", model.state_size), casadi.SX.sym("u", model.control_size)
+    no_rows = casadi.SX(0, 1)
+    stage = casadi.Function("stage", [x, u], [model.step(x, u), model.stage_cost(x, u), no_rows])
+    end = casadi.Function("end", [x], [model.terminal_cost(x), no_rows])
+    shooting = MultipleShooting(stage, end, model.horizon)
+    solver = fatrop_for_c(shooting, options)
     guess, free = shooting.plan, np.full(model.state_size, np.inf)
     start = guess[: model.state_size]
     low = casadi.vertcat(start, np.tile(np.append(model.low, -free), model.horizon))
@@ -99,7 +104,7 @@ def _planner(model: SymbolicProblem, options: Mapping[str, Any]) -> casadi.Funct
     return casadi.Function("planner", [guess], [optimum["x"], optimum["f"]])
 
 
-def _compiled(function: casadi.Function) -> casadi.Function:
+def compiled(function: casadi.Function) -> casadi.Function:
     generator = casadi.CodeGenerator(function.name())
     generator.add(function)
     paths = [f"-I{WHEEL / 'include'}", f"-L{WHEEL}", f"-Wl,-rpath,{WHEEL}"]

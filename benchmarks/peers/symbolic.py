@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import casadi
 import numpy as np
 
-from benchmarks.closed_loop import Array
+from benchmarks.closed_loop import Array, weight_matrix
 from fhdp_mpc import Problem
 
 # Keep, without a warning, the NumPy behaviour that do-mpc was written for.
@@ -34,7 +34,7 @@ class SymbolicProblem:
 
     @classmethod
     def of(cls, problem: Problem) -> "SymbolicProblem":
-        weights = problem._parts.weights
+        cost, n, s = problem.cost, problem.state_size, problem.control_size
         low, high = problem.control_bounds
         restated = cls(
             step=_traced_step(problem),
@@ -42,9 +42,9 @@ class SymbolicProblem:
             dt=problem.dt,
             goal=np.array(problem.parameters["goal"]),
             control_goal=np.array(problem.parameters["control_goal"]),
-            state_weight=np.array(weights.state),
-            control_weight=np.array(weights.control),
-            terminal_weight=np.array(weights.terminal),
+            state_weight=weight_matrix(cost.state_weight, n),
+            control_weight=weight_matrix(cost.control_weight, s),
+            terminal_weight=weight_matrix(cost.terminal_weight, n),
             low=np.array(low),
             high=np.array(high),
         )
@@ -93,10 +93,11 @@ def _traced_step(problem: Problem) -> casadi.Function:
     )
 
     def slope(state: casadi.SX) -> casadi.SX:
-        return casadi.vertcat(*integrator.ode(_entries(state), _entries(u), parameters).flat)
+        return casadi.vertcat(*integrator.ode(entries(state), entries(u), parameters).flat)
 
     return casadi.Function("step", [x, u], [casadi.cse(integrator.advance(slope, x))])
 
 
-def _entries(vector: casadi.SX) -> np.ndarray:
+def entries(vector: casadi.SX) -> np.ndarray:
+    """The symbols as a NumPy array, which a model can take for its state or control."""
     return np.fromiter(casadi.vertsplit(vector), dtype=object)
