@@ -25,6 +25,7 @@ from fhdp_mpc.problem.validation import Array
 
 STATES_FOR_SUCCESS = 10
 DEFAULT_FPS = 10
+MAX_DELAY = 1_000_000
 MAX_CAPTION = 200  # more than a frame can show
 _PICKLE_FORMAT = 1
 
@@ -88,6 +89,8 @@ class ProblemEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
         size = problem.state_size
         self.problem, nominal = _plant_and_nominal(problem, parameters)
         self.delay = validation.whole_number("delay", delay, minimum=0)
+        if self.delay > MAX_DELAY:
+            raise ValueError(f"delay is {self.delay:,}. Give it in steps, at most {MAX_DELAY:,}.")
         self.render_mode = render_mode
         self.metadata = self.metadata | {"render_fps": _frames_per_second(problem.dt)}
 

@@ -1,37 +1,41 @@
-"""Gymnasium's MuJoCo envs. The simulator is the model, and the state is its (qpos, qvel)."""
+"""Gymnasium's MuJoCo envs. The simulator is the model, and the state is its own."""
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from fhdp_mpc.adapters.adapter import Adapter
 from fhdp_mpc.adapters.maps import box_action, entries, whole_state
-from fhdp_mpc.problem.costs import QuadraticCost
+from fhdp_mpc.problem.costs import QuadraticCost, state_difference
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
 
 # The LQR's cost-to-go stands for the rest of the episode, so a few steps are enough.
 _BALANCING_HORIZON = 3
+_FLOAT32_SLACK = 1e-4
+_UNOBSERVED = (
+    "This MuJoCo model has more state than its observations show, so the agent reads the env "
+    "that it was made from"
+)
 _CURE = "Pass adapter=Adapter(problem, to_state=..., to_action=...)."
 
 
 def inverted_pendulum(env: Any) -> Adapter:
-    cost = QuadraticCost(terminal_weight="lqr")
-    problem = _problem(_simulator(env, joints=2, motors=1), cost=cost, horizon=_BALANCING_HORIZON)
-    return Adapter(
-        problem, to_state=partial(whole_state, 4), to_action=box_action(*problem.control_bounds)
-    )
+    simulator, cost = _simulator(env, joints=2, motors=1), QuadraticCost(terminal_weight="lqr")
+    return _adapter(env, simulator, partial(whole_state, 4), cost=cost, horizon=_BALANCING_HORIZON)
 
 
 def inverted_double_pendulum(env: Any) -> Adapter:
-    cost = QuadraticCost(terminal_weight="lqr")
-    problem = _problem(
-        _simulator(env, joints=3, motors=1), cost=cost, horizon=_BALANCING_HORIZON, angles=[1, 2]
-    )
-    return Adapter(
-        problem, to_state=_double_pendulum_state, to_action=box_action(*problem.control_bounds)
+    return _adapter(
+        env,
+        _simulator(env, joints=3, motors=1),
+        _double_pendulum_state,
+        cost=QuadraticCost(terminal_weight="lqr"),
+        horizon=_BALANCING_HORIZON,
+        angles=[1, 2],
     )
 
 
@@ -51,14 +55,15 @@ def reacher(env: Any) -> Adapter:
         across, up = _offset(upper, lower, x)
         return distance_weight * np.sqrt(across**2 + up**2 + 0.01**2)
 
-    problem = _problem(
+    return _adapter(
+        env,
         simulator,
+        _reacher_state,
         cost=lambda x, u: distance(x) + control_weight * (u @ u),
         terminal_cost=lambda x: 4 * distance(x),
         horizon=20,
         angles=[0],
     )
-    return Adapter(problem, to_state=_reacher_state, to_action=box_action(*problem.control_bounds))
 
 
 def _offset(upper: float, lower: float, x: Array) -> Any:
@@ -95,23 +100,62 @@ def _simulator(env: Any, *, joints: int, motors: int) -> Any:
     from fhdp_mpc.adapters.simulator import Simulator  # it imports MuJoCo
 
     model = env.model
-    if (model.nq, model.nv, model.nu, model.na) != (joints, joints, motors, 0):
+    if (model.nq, model.nv, model.nu) != (joints, joints, motors):
         raise ValueError(
-            f"The built-in adapter is for a MuJoCo model with nq = nv = {joints}, nu = {motors} "
-            f"and na = 0, but this env's has nq = {model.nq}, nv = {model.nv}, nu = {model.nu} "
-            f"and na = {model.na}. {_CURE}"
+            f"The built-in adapter is for a MuJoCo model with nq = nv = {joints} and nu = "
+            f"{motors}, but this env's has nq = {model.nq}, nv = {model.nv} and nu = {model.nu}. "
+            f"{_CURE}"
         )
-    return Simulator(model, env.frame_skip)
+    simulator = Simulator(model, env.frame_skip)
+    if model.nmocap:  # a simulation puts each such body where its model has it
+        bodies = np.flatnonzero(model.body_mocapid >= 0)
+        positions, turns = env.shared_part("data", lambda data: (data.mocap_pos, data.mocap_quat))
+        simulator.model.body_pos[bodies], simulator.model.body_quat[bodies] = positions, turns
+    return simulator
 
 
-def _problem(simulator: Any, **task: Any) -> Problem:
+def _adapter(env: Any, simulator: Any, to_state: Callable[[Any], Array], **task: Any) -> Adapter:
+    """`to_state` gives (qpos, qvel)."""
     model = simulator.model
-    return Problem(
+    problem = Problem(
         dynamics=simulator,
         vectorized=True,
-        state_size=model.nq + model.nv,
+        state_size=simulator.state.size,
         control_size=model.nu,
         control_bounds=tuple(model.actuator_ctrlrange.T),
         dt=model.opt.timestep * simulator.frame_skip,
         **task,
     )
+    if problem.state_size > model.nq + model.nv:
+        to_state = _WithUnobserved(to_state, simulator, env.live("data"), problem.angles)
+    return Adapter(problem, to_state=to_state, to_action=box_action(*problem.control_bounds))
+
+
+class _WithUnobserved:
+    """Adds what no observation shows, such as `act`, from the live env that is in that pose."""
+
+    def __init__(self, observed: Any, simulator: Any, live: list[Any] | None, angles: Any) -> None:
+        if live is None:
+            raise ValueError(
+                f"{_UNOBSERVED}, which runs in another process. Use a sync vector env."
+            )
+        self._observed, self._simulator, self._live, self._angles = (
+            observed,
+            simulator,
+            live,
+            angles,
+        )
+
+    def __call__(self, observation: Any) -> Array:
+        seen, joints = self._observed(observation), self._simulator.model.nq
+        gaps = [state_difference(seen[:joints], data.qpos, self._angles) for data in self._live]
+        nearest = int(np.abs(gaps).max(axis=1).argmin())
+        if not np.allclose(gaps[nearest], 0, atol=_FLOAT32_SLACK):
+            raise ValueError(
+                f"{_UNOBSERVED}, but this observation is not that env's latest. Make an agent "
+                "for each env with from_env, and pass it each observation as it comes."
+            )
+        return np.append(seen, self._simulator.state.read(self._live[nearest])[len(seen) :])
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(f"{_UNOBSERVED}, so it cannot be copied or pickled. Call from_env again.")

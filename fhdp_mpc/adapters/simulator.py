@@ -8,6 +8,7 @@ import mujoco
 import numpy as np
 from mujoco.rollout import Rollout
 
+from fhdp_mpc.adapters.physics_state import PhysicsState
 from fhdp_mpc.problem.validation import Array
 
 # MuJoCo answers a simulation that blows up by printing, and by writing a log file.
@@ -15,18 +16,19 @@ _LARGEST_ENTRY = 100.0
 
 
 class Simulator:
-    """One env step from each row of (qpos, qvel), on a copy of the env's model."""
+    """One env step from each row of a `PhysicsState`, on a copy of the env's model."""
 
     def __init__(self, model: Any, frame_skip: int) -> None:
         self.model, self.frame_skip = copy.copy(model), frame_skip
         # The solver keeps to the limits itself. Sigma points beyond them must see no kink.
         self.model.opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL)
+        self.state = PhysicsState(self.model)
         # Copies of an agent share their problem, so each thread needs scratch space of its own.
         self._scratch = threading.local()
 
     def __call__(self, states: Array, controls: Array) -> Array:
         results = np.full(states.shape, np.nan)
-        tame = np.abs(states[:, self.model.nq :]).max(axis=1) < _LARGEST_ENTRY
+        tame = np.abs(states[:, self.model.nq :][:, : self.model.nv]).max(axis=1) < _LARGEST_ENTRY
         tame &= np.abs(np.hstack([states, controls])).max(axis=1) < _LARGEST_ENTRY**2
         if tame.any():
             results[tame] = self._simulate(states[tame], controls[tame])
@@ -36,8 +38,7 @@ class Simulator:
         scratch, count, frames = self._scratch, len(states), self.frame_skip
         if not hasattr(scratch, "data"):
             scratch.engine, scratch.data = Rollout(), mujoco.MjData(self.model)
-        starts = np.zeros((count, 1 + states.shape[1]))  # the time comes first
-        starts[:, 1:] = states
+        starts = self.state.to_full(states)
         paths = np.empty((count, frames, starts.shape[1]))
         scratch.engine.rollout(
             [self.model] * count,
@@ -48,7 +49,7 @@ class Simulator:
             state=paths,
             skip_checks=True,
         )
-        return paths[:, -1, 1:]
+        return self.state.from_full(paths[:, -1])
 
     def body_position(self, name: str, qpos: Array) -> Array:
         data = mujoco.MjData(self.model)

@@ -4,16 +4,16 @@ An env in another process is asked for text and for attributes that it has, and 
 a request that fails there, or whose answer does not pickle, ends that process.
 """
 
-import pickle
 import reprlib
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
 
-from fhdp_mpc.adapters.adapter import Adapter
+from fhdp_mpc.adapters.likeness import alike
 
 # A subclass may override these and still have its parent's physics.
 _COSMETIC = ("__init__", "render", "close")
@@ -58,6 +58,10 @@ class Survey:
         self._cores = [each for _, each in peeled]
         self.members = [Member(outer + inner, _name(each), _kinds(each)) for inner, each in peeled]
 
+    @property
+    def is_remote(self) -> bool:
+        return self._remote is not None
+
     def read(self, name: str) -> list[Any]:
         """An attribute of each member, or None where there is none."""
         if self._remote is None:
@@ -66,10 +70,10 @@ class Survey:
             return [None] * len(self.members)
         return list(self._remote("get_wrapper_attr", name))
 
-    def shared(self, name: str) -> Any:
+    def shared(self, name: str, part: Callable[[Any], Any] = lambda whole: whole) -> Any:
         """An attribute that all members must agree on, since one problem serves them all."""
-        first, *others = self.read(name)
-        if any(_fingerprint(other) != _fingerprint(first) for other in others):
+        first, *others = map(part, self.read(name))
+        if not all(alike(first, other) for other in others):
             raise self.disagreement(name)
         return first
 
@@ -85,6 +89,13 @@ class EnvSettings:
 
     def __init__(self, survey: Survey) -> None:
         self._survey = survey
+
+    def shared_part(self, name: str, part: Callable[[Any], Any]) -> Any:
+        return self._survey.shared(name, part)
+
+    def live(self, name: str) -> list[Any] | None:
+        """Each member's own object, which changes as it steps. None in other processes."""
+        return None if self._survey.is_remote else self._survey.read(name)
 
     def __getattr__(self, name: str) -> Any:
         value = self._survey.shared(name)
@@ -134,14 +145,3 @@ def _remote_member(outer: list[Any], text: str) -> Member:
     kind = str(spec.entry_point) if spec else ""
     kinds = [kind] if kind.endswith(f":{class_name}") else []
     return Member(outer + wrappers, f"{last} ({class_name})", kinds)
-
-
-def _fingerprint(value: Any) -> Any:
-    """Equal for equal settings, where `==` would not say."""
-    if isinstance(value, Adapter):
-        problem = value.problem
-        values = [getattr(each, "rows", each) for each in problem.parameters.values()]
-        return problem.horizon, _fingerprint((*values, *problem.control_bounds))
-    if isinstance(value, tuple | list):
-        return [_fingerprint(each) for each in value]
-    return value if isinstance(value, int | float | str | None) else pickle.dumps(value)

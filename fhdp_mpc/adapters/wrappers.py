@@ -30,8 +30,11 @@ _HARMLESS = frozenset(
     {"TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "Autoreset", "DictInfoToList"}
     | {"RecordEpisodeStatistics", "RecordVideo", "RenderCollection", "HumanRendering"}
     | {"ClipReward", "NormalizeReward", "TransformReward", "ClipAction", "FlattenObservation"}
+    | {"VectorizeTransformReward", "AddWhiteNoise", "ObstructView"}
     | {"Monitor", "VecMonitor", "VecCheckNan", "VecVideoRecorder"}
 )
+# These apply a wrapper of one env to each row.
+_VECTORIZERS = ("VectorizeTransformObservation", "VectorizeTransformAction")
 _RESCALERS = ("RescaleObservation", "RescaleAction")
 
 # (wrapper, gain, offset): the wrapper's side of a rescaling is gain · the env's side + offset.
@@ -75,7 +78,7 @@ def _behaviour(wrapper: Any) -> str | None:
     """The name of the library's class that the wrapper acts as. None if it has ways of its own."""
     for cls in type(wrapper).__mro__:
         if cls.__module__.partition(".")[0] in _LIBRARIES:
-            return cls.__name__
+            return _behaviour(wrapper.wrapper) if cls.__name__ in _VECTORIZERS else cls.__name__
         if any(name in vars(cls) for name in _METHODS):
             break
     return None

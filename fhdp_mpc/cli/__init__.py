@@ -29,5 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             if isinstance(error, ValueError | TypeError | OSError | ImportError):
                 notify(f"fhdp-mpc: error: {error}")
                 return MISTAKE
+            if isinstance(error, MemoryError):
+                notify(f"fhdp-mpc: out of memory. Ask for fewer episodes or steps. {error}".strip())
+                return FAILED
             notify(f"fhdp-mpc: {type(error).__name__}: {error}\nAdd --traceback to see where.")
             return FAILED

@@ -1,5 +1,6 @@
 """`fhdp-mpc compare`: several policies on the same seeds."""
 
+import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
@@ -9,7 +10,8 @@ from functools import partial
 from rich.console import Console
 
 from fhdp_mpc.cli import settings
-from fhdp_mpc.cli.messages import FAILED, INTERRUPTED, notify
+from fhdp_mpc.cli.messages import FAILED, INTERRUPTED, notify, tell
+from fhdp_mpc.evaluation.comparison import Comparison
 from fhdp_mpc.evaluation.playing.compare import IncompleteComparisonWarning, compare
 from fhdp_mpc.evaluation.playing.executors import dask_executor
 from fhdp_mpc.evaluation.playing.policies import is_policy_name
@@ -41,24 +43,27 @@ def execute(arguments: Namespace) -> int:
             executor=executor,
         )
 
-    console = Console()
-    if console.is_terminal:
-        console.print(result)
-    else:
-        print(result, flush=True)  # one line per policy, however long
-    if arguments.traceback:
-        for failure in result.failures:
-            notify(failure.traceback)
     # Whoever pressed Ctrl-C does not want to wait for a video.
     video = None if result.interrupted else arguments.video
     settings.write_outputs(
+        partial(_print_table, result, arguments.traceback),
         [
             *((path, result.save) for path in arguments.save),
             (arguments.plot, result.save_plot),
             (video, partial(result.save_video, env=arguments.env)),
-        ]
+        ],
     )
     return INTERRUPTED if result.interrupted else FAILED if result.failures else 0
+
+
+def _print_table(result: Comparison, with_tracebacks: bool) -> None:
+    console = Console()
+    if console.is_terminal and sys.stdout.isatty():
+        console.print(result)
+    else:
+        tell(repr(result))  # one line per policy, however long
+    for failure in result.failures if with_tracebacks else ():
+        notify(failure.traceback)
 
 
 def _labelled(words: Sequence[str]) -> dict[str, str]:

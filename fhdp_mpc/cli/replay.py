@@ -16,12 +16,12 @@ def execute(arguments: Namespace) -> int:
         settings.check_display()
     settings.allow_local_module(arguments.env)
     episode = Rollout.load(arguments.file)
-    print_report(episode)
     settings.write_outputs(
+        partial(print_report, episode),
         [
             (arguments.plot, episode.save_plot),
             (arguments.video, partial(episode.save_video, env=arguments.env)),
-        ]
+        ],
     )
     if arguments.render:
         show_in_window(episode, arguments.env)

@@ -4,6 +4,7 @@ from collections import Counter
 
 import numpy as np
 
+from fhdp_mpc.cli.messages import tell
 from fhdp_mpc.evaluation.record import Rollout
 from fhdp_mpc.evaluation.text import duration, printable
 
@@ -26,9 +27,9 @@ def print_report(episode: Rollout) -> None:
             f"{name} {_numbers(rows[-1])} (from {_numbers(rows[0])})"
             for name, rows in episode.estimates.items()
         )
-    print(printable(f"{episode.policy} on {episode.env_id or 'an env'}, seed {episode.seed}"))
-    for label, value in lines.items():
-        print(printable(f"  {label:<14}{value}"), flush=True)
+    title = f"{episode.policy} on {episode.env_id or 'an env'}, seed {episode.seed}"
+    rows = [f"  {label:<14}{value}" for label, value in lines.items()]
+    tell("\n".join(map(printable, [title, *rows])))
 
 
 def _numbers(value: np.ndarray) -> str:

@@ -26,13 +26,13 @@ def execute(arguments: Namespace) -> int:
         settings.announce_compiling([policy])
         episode = rollout(env, policy, seed=arguments.seed, name=arguments.method)
 
-    print_report(episode)
     # The video is drawn afterwards, so that drawing stays out of the step times.
     settings.write_outputs(
+        partial(print_report, episode),
         [
             (arguments.save, episode.save),
             (arguments.plot, episode.save_plot),
             (arguments.video, partial(episode.save_video, env=arguments.env)),
-        ]
+        ],
     )
     return 0

@@ -23,10 +23,16 @@ def check_outputs(**paths: str | None) -> None:
             checked_output(path, kind)
 
 
-def write_outputs(outputs: Iterable[tuple[str | None, Callable[[str], None]]]) -> None:
-    """Write each file that has a path. One that fails does not stop the others."""
-    errors = []
-    for path, write in outputs:
+def write_outputs(
+    report: Callable[[], None], files: Iterable[tuple[str | None, Callable[[str], None]]]
+) -> None:
+    """Print the report, and write each file that has a path. None that fails stops the others."""
+    errors: list[Exception] = []
+    try:
+        report()
+    except OSError as error:
+        errors.append(error)
+    for path, write in files:
         if path is not None:
             try:
                 write(path)

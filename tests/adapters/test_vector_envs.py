@@ -1,5 +1,6 @@
 """One agent for all the rows of a vector env."""
 
+import threading
 from contextlib import closing
 from functools import partial
 
@@ -8,7 +9,8 @@ import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 
-from fhdp_mpc import MPCAgent
+from fhdp_envs import ProblemEnv
+from fhdp_mpc import MPCAgent, Problem, QuadraticCost
 from fhdp_mpc.adapters.registry import adapter_for, bind
 
 OURS = "fhdp_envs:fhdp/Pendulum-v0"
@@ -144,3 +146,37 @@ def test_stable_baselines_evaluates_as_single_runs_do(single_runs, kind):
         for wrapped in (vec_env.VecNormalize(envs), vec_env.VecFrameStack(envs, 2)):
             with pytest.raises(ValueError, match=f"wrapper {type(wrapped).__name__}"):
                 bind(wrapped)
+
+
+def test_a_vectorized_wrapper_counts_as_the_wrapper_that_it_applies():
+    envs, vector, single = gym.make_vec("Pendulum-v1", 2, "sync"), gym.wrappers.vector, gym.wrappers
+    doubled = vector.VectorizeTransformReward(envs, single.TransformReward, func=lambda r: 2 * r)
+    scaled = vector.VectorizeTransformAction(
+        doubled, single.RescaleAction, min_action=0, max_action=1
+    )
+    assert adapter_for(scaled).to_action(np.array([1.0])) == pytest.approx([0.75])
+    reshaped = vector.VectorizeTransformObservation(envs, single.ReshapeObservation, shape=(3, 1))
+    with pytest.raises(ValueError, match="wrapper VectorizeTransformObservation"):
+        adapter_for(reshaped)
+
+
+def cart(gain=1.0, weight=1.0, wall=9.0, speed=9.0):
+    lock = threading.Lock()  # so that no two of these functions pickle, let alone alike
+    return ProblemEnv(
+        Problem(
+            dynamics=lambda x, u: lock and x + gain * u,
+            cost=QuadraticCost(state_weight=weight),
+            constraints=lambda x, u: x - wall,
+            state_bounds=(-speed, speed),
+            state_size=1,
+            control_size=1,
+            horizon=3,
+        )
+    )
+
+
+@pytest.mark.parametrize("setting", ["gain", "weight", "wall", "speed"])
+def test_members_whose_problems_differ_in_any_way_are_refused(setting):
+    assert adapter_for(SyncVectorEnv([cart, cart])).problem.horizon == 3
+    with pytest.raises(ValueError, match="differ in their adapter"):
+        adapter_for(SyncVectorEnv([cart, partial(cart, **{setting: 2.0})]))

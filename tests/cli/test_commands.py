@@ -220,3 +220,28 @@ def test_ctrl_c_stops_the_workers_and_saves_what_finished(tmp_path):
     assert child.returncode == 130 and "2/10" in output and "Traceback" not in remarks
     document = json.loads((tmp_path / "t.json").read_text())
     assert document["interrupted"] and document["policies"]["zero"]["episodes"] == 2
+
+
+@pytest.mark.parametrize(
+    "line", ["compare pendulum zero --save h.csv", "run pendulum --method zero --save h.npz"]
+)
+def test_the_files_are_written_though_the_reader_has_left(line, tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "fhdp_mpc", *line.split(), "--steps", "2"]
+    child = subprocess.run(command, cwd=tmp_path, stdout=writer, stderr=writer)
+    os.close(writer)
+    assert (child.returncode, os.listdir(tmp_path)) == (0, [line.split()[-1]])
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ("--episodes 10000000000", "at most 10,000,000"),
+        ("--episodes 1000000 --jobs 1000000", "each is a process"),
+        ("--env-arg delay=100000000", "delay is 100,000,000"),
+    ],
+)
+def test_a_size_that_cannot_be_met_is_refused_at_once(fhdp, options, cause):
+    status, _, remarks = fhdp(f"compare pendulum zero {options}")
+    assert status == 2 and cause in remarks

@@ -1,4 +1,5 @@
 import os
+import sys
 import weakref
 
 import gymnasium as gym
@@ -8,6 +9,8 @@ from PIL import Image, ImageSequence
 
 from fhdp_mpc import rollout
 from fhdp_mpc.evaluation.pictures.video import GAP, side_by_side, write_video
+
+AWKWARD_NAME = "-a 100%.mp4" if sys.platform == "win32" else "a: 100%.mp4"
 
 
 def moving_square(count):
@@ -50,8 +53,8 @@ def test_a_gif_plays_in_real_time_at_rates_that_it_cannot_state(fps, tmp_path):
 
 def test_an_mp4_has_every_frame_in_real_time(tmp_path):
     ffmpeg = pytest.importorskip("imageio_ffmpeg")
-    write_video(tmp_path / "a: 100%.mp4", moving_square(40), fps=20)
-    reader = ffmpeg.read_frames(str(tmp_path / "a: 100%.mp4"))
+    write_video(tmp_path / AWKWARD_NAME, moving_square(40), fps=20)
+    reader = ffmpeg.read_frames(str(tmp_path / AWKWARD_NAME))
     details = next(reader)
     frames = [np.frombuffer(frame, np.uint8).reshape(32, 46, 3) for frame in reader]
     assert (len(frames), details["duration"]) == (40, 2.0)

@@ -2,10 +2,13 @@
 
 import importlib.util
 import os
+import signal
+import sys
 import tempfile
+import threading
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 FilePath = str | os.PathLike[str]
@@ -16,6 +19,7 @@ ENDINGS = {
     "plot": (".png", ".pdf", ".svg"),
     "video": (".gif", ".mp4"),
 }
+_STOPS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
 def require_extra(module: str, *, extra: str, purpose: str) -> None:
@@ -54,10 +58,50 @@ def replacing(path: FilePath, kind: str) -> Iterator[Path]:
     target = checked_output(path, kind)
     destination = target.resolve()
     scratch = destination.with_name(f".{uuid.uuid4().hex}{target.suffix.lower()}")
+    former = destination.stat() if destination.exists() else None
+    with _unwinding_when_told_to_stop():
+        try:
+            # A private file must not be readable while it is written, either.
+            scratch.touch(mode=0o666 if former is None else 0o600, exist_ok=False)
+            yield scratch
+            with scratch.open("rb+") as written:
+                os.fsync(written.fileno())
+            if former is not None:
+                _give_access(scratch, former)
+            scratch.replace(destination)
+        finally:
+            scratch.unlink(missing_ok=True)
+
+
+def _give_access(path: Path, former: os.stat_result) -> None:
+    """The group, owner and mode of the file that it replaces, as far as the system lets us."""
+    if sys.platform == "win32":
+        return
+    with suppress(OSError):
+        os.chown(path, -1, former.st_gid)
+        os.chown(path, former.st_uid, -1)
+    with suppress(OSError):  # some file systems have no modes
+        path.chmod(former.st_mode & 0o777)
+
+
+@contextmanager
+def _unwinding_when_told_to_stop() -> Iterator[None]:
+    """A signal that would end the process at once does so after the block has cleaned up."""
+    received: list[int] = []
+
+    def unwind(number: int, _frame: object) -> None:
+        received.append(number)
+        if len(received) == 1:
+            raise SystemExit(128 + number)
+
+    can_handle = threading.current_thread() is threading.main_thread()
+    fatal = [each for each in _STOPS if can_handle and signal.getsignal(each) is signal.SIG_DFL]
     try:
-        yield scratch
-        with scratch.open("rb+") as written:
-            os.fsync(written.fileno())
-        scratch.replace(destination)
+        for number in fatal:
+            signal.signal(number, unwind)
+        yield
     finally:
-        scratch.unlink(missing_ok=True)
+        for number in fatal:
+            signal.signal(number, signal.SIG_DFL)
+        if received:
+            signal.raise_signal(received[0])

@@ -2,9 +2,13 @@
 
 import itertools
 import math
+import subprocess
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO
+from subprocess import DEVNULL, PIPE
+from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import GifImagePlugin, Image
@@ -106,22 +110,41 @@ def _changed_patch(
 
 
 def _write_mp4(path: Path, frames: Iterator[np.ndarray], fps: float) -> None:
-    import imageio_ffmpeg
+    # imageio-ffmpeg's own writer never looks at how ffmpeg ended.
+    from imageio_ffmpeg import get_ffmpeg_exe
 
     first = next(frames)
-    encoder = imageio_ffmpeg.write_frames(
-        str(path),
-        (first.shape[1], first.shape[0]),
-        fps=fps,
-        codec="libx264",
-        quality=6.5,
-        macro_block_size=1,
-        ffmpeg_log_level="error",
-        output_params=["-vf", "pad=ceil(iw/2)*2:ceil(ih/2)*2"],  # H.264 needs even sides
-    )
+    command = [
+        *(get_ffmpeg_exe(), "-y", "-v", "error", "-xerror", "-f", "rawvideo", "-pix_fmt", "rgb24"),
+        *("-s", f"{first.shape[1]}x{first.shape[0]}", "-r", f"{fps:.6f}", "-i", "-"),
+        *("-vf", "pad=ceil(iw/2)*2:ceil(ih/2)*2"),  # H.264 needs even sides
+        *("-vcodec", "libx264", "-pix_fmt", "yuv420p", "-crf", "17", f"file:{path}"),
+    ]
+    ffmpeg: Any = subprocess.Popen(command, stdin=PIPE, stdout=DEVNULL, stderr=PIPE)
+    with ThreadPoolExecutor(1) as listener, ffmpeg.stderr:
+        complaints = listener.submit(ffmpeg.stderr.read)
+        try:
+            is_whole = all(_sent(ffmpeg.stdin, each) for each in itertools.chain([first], frames))
+            with suppress(OSError):
+                ffmpeg.stdin.close()
+            ffmpeg.wait()
+        finally:
+            ffmpeg.kill()
+            ffmpeg.wait()
+            with suppress(OSError):
+                ffmpeg.stdin.close()
+        # Before version 6.1, ffmpeg ends with status 0 when it cannot finish the file.
+        said = complaints.result().decode(errors="replace").strip()
+    if ffmpeg.returncode or said or not is_whole:
+        raise OSError(
+            f"ffmpeg could not write the video, and ended with status {ffmpeg.returncode}. "
+            f"Check the free space in {str(path.parent)!r}, or write a GIF.\n{said}".rstrip()
+        )
+
+
+def _sent(pipe: BinaryIO, frame: np.ndarray) -> bool:
     try:
-        encoder.send(None)
-        for frame in itertools.chain([first], frames):
-            encoder.send(np.ascontiguousarray(frame))
-    finally:
-        encoder.close()
+        pipe.write(frame.tobytes())
+    except OSError:  # ffmpeg has stopped, and will say why
+        return False
+    return True

@@ -1,6 +1,7 @@
 """Playing several policies on the same seeds."""
 
 import itertools
+import os
 import sys
 import time
 import uuid
@@ -22,6 +23,8 @@ from fhdp_mpc.problem import validation
 
 # Each task carries its policy, which may be megabytes, so only so many wait at a time.
 MOST_TASKS_WAITING = 512
+MOST_EPISODES = 10_000_000  # each one's step times stay in memory
+MOST_JOBS_PER_CORE = 32
 
 Outcomes = dict[tuple[str, int], Score | Failure]
 
@@ -56,6 +59,7 @@ def compare(
     seed = validation.whole_number("seed", seed, minimum=0)
     jobs = validation.whole_number("jobs", jobs, minimum=1)
     _check_arguments(policies, env_kwargs, jobs, executor)
+    _check_sizes(episodes * len(policies), jobs)
     seeds = range(seed, seed + episodes)
     env_kwargs = dict(env_kwargs or {})
     with closing(make_env(env, env_kwargs)) as sample:
@@ -106,6 +110,20 @@ def _check_arguments(policies: Any, env_kwargs: Any, jobs: int, executor: Any) -
         )
     if executor is not None and jobs > 1:
         raise ValueError("Give jobs or executor, not both: an executor has its own workers.")
+
+
+def _check_sizes(total: int, jobs: int) -> None:
+    if total > MOST_EPISODES:
+        raise ValueError(
+            f"That makes {total:,} episodes, and a comparison holds at most {MOST_EPISODES:,}. "
+            "Ask for fewer episodes."
+        )
+    cores = os.cpu_count() or 1
+    if min(jobs, total) > MOST_JOBS_PER_CORE * cores:
+        raise ValueError(
+            f"jobs is {jobs:,}, and each is a process, but this machine has {cores} cores. "
+            f"Give about that many, and at most {MOST_JOBS_PER_CORE * cores}."
+        )
 
 
 def _play_here(

@@ -7,6 +7,7 @@ import numpy as np
 
 CONFIDENCE = 0.95
 RESAMPLES = 5000
+MOST_DRAWS_AT_ONCE = 10_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +75,7 @@ def mean_with_interval(values: np.ndarray) -> tuple[float | None, float | None, 
         (values,),
         np.mean,
         n_resamples=RESAMPLES,
-        batch=250,
+        batch=min(250, 1 + MOST_DRAWS_AT_ONCE // len(values)),
         confidence_level=CONFIDENCE,
         method="percentile",
         random_state=np.random.default_rng(0),

@@ -1,0 +1,65 @@
+"""MuJoCo models with more state than qpos and qvel."""
+
+import pickle
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from fhdp_mpc import MPCAgent
+from fhdp_mpc.adapters.registry import adapter_for
+
+mujoco = pytest.importorskip("mujoco")
+
+ENV = "InvertedPendulum-v5"
+SENSOR = '<sensor><jointpos joint="hinge" delay="0.04" nsample="3"/></sensor></mujoco>'
+ANCHOR = '<body name="anchor" mocap="true"><site name="far" pos="0 0 1"/></body></worldbody>'
+SPRING = '<tendon><spatial stiffness="20"><site site="far"/><site site="near"/></spatial></tendon>'
+EDITS = {
+    "act": [("<motor ctrllimited", '<general dyntype="filter" dynprm="0.05" ctrllimited')],
+    "delay": [("<motor ctrllimited", '<motor delay="0.06" nsample="4" ctrllimited')],
+    "delayed sensor": [("</mujoco>", SENSOR)],
+    "mocap": [
+        ("</worldbody>", ANCHOR + SPRING),
+        ('<body name="pole"', '<site name="near"/><body name="pole"'),
+    ],
+}
+
+
+def edited_file(kind, folder):
+    if "delay" in kind and not hasattr(mujoco.MjModel, "nhistory"):
+        pytest.skip("this MuJoCo has no delays")
+    text = Path(gym.make(ENV).unwrapped.fullpath).read_text()
+    for old, new in EDITS[kind]:
+        assert old in text
+        text = text.replace(old, new)
+    (folder / "model.xml").write_text(text)
+    return str(folder / "model.xml")
+
+
+@pytest.mark.parametrize("kind", EDITS)
+def test_the_model_predicts_the_env_and_the_pole_stays_up(kind, tmp_path):
+    env = gym.make(ENV, xml_file=edited_file(kind, tmp_path), reset_noise_scale=0.05)
+    observation, _ = env.reset(seed=0)
+    env.unwrapped.data.mocap_pos[:] = [0.3, 0, 0]
+    agent, adapter = MPCAgent.from_env(env), adapter_for(env)
+    for _ in range(40):
+        state, action = adapter.to_state(observation), agent.act(observation)
+        observation, _, terminated, *_ = env.step(action)
+        assert not terminated
+        predicted = adapter.problem.step(state, action)
+        assert predicted == pytest.approx(adapter.to_state(observation), abs=1e-7)
+
+
+def test_each_row_gets_its_own_envs_unobserved_state(tmp_path):
+    envs = gym.make_vec(ENV, 2, "sync", xml_file=edited_file("act", tmp_path))
+    envs.reset(seed=0)
+    observations, *_ = envs.step(np.array([[0.5], [-0.2]], np.float32))
+    to_state = adapter_for(envs).to_state
+    activations = [each.unwrapped.data.act[0] for each in envs.envs]
+    assert [to_state(row)[-1] for row in observations] == activations
+    with pytest.raises(ValueError, match="not that env's latest"):
+        to_state(observations[0] + 1)
+    with pytest.raises(TypeError, match="from_env again"):
+        pickle.dumps(MPCAgent.from_env(envs))
