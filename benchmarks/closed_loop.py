@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from fhdp_mpc import Problem
 
@@ -34,6 +34,7 @@ class Episode:
     states: Array
     controls: Array
     seconds: Array
+    last_state: Array
 
     @property
     def warm_seconds(self) -> Array:
@@ -58,12 +59,7 @@ def play(problem: Problem, controller: Controller, *, seed: int = 0) -> Episode:
             noise = NOISE * rng.standard_normal(problem.state_size)
             states[step + 1] = problem.step(states[step], controls[step]) + noise
     cost = sum(map(problem.stage_cost, states[:-1], controls))
-    return Episode(cost, states[:-1], controls, seconds)
-
-
-def weight_matrix(weight: ArrayLike, size: int) -> Array:
-    """A weight in full, from a scalar, a diagonal or a matrix."""
-    return np.asarray(weight, float) if np.ndim(weight) == 2 else np.eye(size) * weight
+    return Episode(cost, states[:-1], controls, seconds, states[-1])
 
 
 @contextmanager

@@ -13,17 +13,12 @@ import numpy as np
 from benchmarks.closed_loop import collector_paused
 from benchmarks.robustness import METHODS, PROCESS_NOISE, STEPS, TASKS
 from fhdp_mpc import MPCAgent, Problem, models
-from fhdp_mpc.compiler.build import kernels_for
-from fhdp_mpc.compiler.evaluator import Evaluator
 
 
 def step_times(system: str, agent: MPCAgent, episode_steps: int) -> Iterator[float]:
-    """The seconds of each `act`, without end. The plant is compiled, to keep long runs short."""
+    """The seconds of each `act`, without end."""
     task, rng, problem = TASKS[system], np.random.default_rng(0), agent.problem
-    n, parameters = problem.state_size, problem._parts.table[0]
-    plant = Evaluator(
-        kernels_for(problem, "dynamics", []), n + problem.control_size, len(parameters)
-    )
+    n = problem.state_size
     while True:
         agent.reset()
         state = np.multiply(task.start, rng.uniform(-1, 1, n))
@@ -31,7 +26,7 @@ def step_times(system: str, agent: MPCAgent, episode_steps: int) -> Iterator[flo
             start = time.perf_counter()
             control = agent.act(state)
             yield time.perf_counter() - start
-            state = plant(np.concatenate([state, control]), parameters)
+            state = problem.step(state, control)
             state += PROCESS_NOISE * rng.standard_normal(n)
             if step % STEPS in (30, 80):
                 state += np.multiply(task.push, rng.uniform(-1, 1, n))

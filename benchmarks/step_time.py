@@ -16,10 +16,12 @@ import fhdp_mpc
 from benchmarks import peers
 from benchmarks.closed_loop import Array, Controller, Episode, collector_paused, play
 from benchmarks.peers.native import PeerUnavailable
+from benchmarks.tables import markdown
 from fhdp_mpc import Problem, models
 
 SYSTEMS = ("pendulum", "cartpole", "quadcopter")
 METHODS = ("ddp", "spdp", "udp")
+BUDGETS = {"one iteration": {"max_iterations": 1, "restarts": 0}, "default agent": {}}
 COST_TOLERANCE = 0.01
 RATIOS = {
     "Fatrop/row": peers.FATROP,
@@ -41,10 +43,9 @@ class Measurement:
 
 
 def our_controllers(problem: Problem, methods: Sequence[str]) -> dict[str, Controller]:
-    budgets = {"one iteration": {"max_iterations": 1, "restarts": 0}, "default agent": {}}
     return {
         f"{method.upper()}, {name}": fhdp_mpc.MPCAgent(problem, method=method, **budget)
-        for name, budget in budgets.items()
+        for name, budget in BUDGETS.items()
         for method in methods
     }
 
@@ -100,12 +101,7 @@ def table(rows: Mapping[str, Measurement], *, with_p99: bool) -> str:
         times = [f"{1e6 * np.percentile(row.seconds, each):.1f}" for each in percentiles.values()]
         speedups = [f"{peer.median / row.median:.2f}" for peer in ratios.values()]
         lines.append([label, *times, _cost_cell(row, rows.get(peers.FATROP)), *speedups])
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    lines.insert(1, ["-" * widths[0], *(":".rjust(width, "-") for width in widths[1:])])
-    return "\n".join(
-        f"| {label.ljust(widths[0])} | {' | '.join(map(str.rjust, cells, widths[1:]))} |"
-        for label, *cells in lines
-    )
+    return markdown(lines[0], lines[1:])
 
 
 def _cost_cell(row: Measurement, fatrop: Measurement | None) -> str:

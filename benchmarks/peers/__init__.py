@@ -3,11 +3,17 @@
 Each is imported only when asked for, so a missing one does not stop the rest.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from benchmarks.closed_loop import Controller
 from benchmarks.peers.native import PeerUnavailable
 from fhdp_mpc import Problem
+
+if TYPE_CHECKING:
+    from benchmarks.peers.acados import AcadosInOneCall
 
 FATROP = "Fatrop, generated C"
 ACADOS_PYTHON = "acados RTI, Python API"
@@ -16,8 +22,22 @@ ACADOS_ONE_CALL = "acados RTI, one C call"
 
 def controllers(peer: str, system: str, problem: Problem) -> dict[str, Controller]:
     """`peer`'s rows of the table, by label. Raises `PeerUnavailable` with the reason."""
-    try:
+    with _if_installed():
         return BUILDERS[peer](system, problem)
+
+
+def constrained_acados(problem: Problem, *, warm_qp: bool) -> "AcadosInOneCall":
+    """acados for a problem with constraints. Raises `PeerUnavailable` with the reason."""
+    with _if_installed():
+        from benchmarks.peers.acados import CONSTRAINED, AcadosInOneCall
+
+        return AcadosInOneCall(problem, replace(CONSTRAINED, qp_solver_warm_start=2 * warm_qp))
+
+
+@contextmanager
+def _if_installed() -> Iterator[None]:
+    try:
+        yield
     except ModuleNotFoundError as error:
         in_extra = error.name in ("casadi", "do_mpc")
         cure = 'the "bench" extra' if in_extra else "acados's installation guide"

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import casadi
 import numpy as np
-from acados_template import AcadosOcp, AcadosOcpSolver, get_acados_path
+from acados_template import ACADOS_INFTY, AcadosOcp, AcadosOcpSolver, get_acados_path
 from scipy.linalg import block_diag
 
 from benchmarks.closed_loop import Array
@@ -38,6 +38,9 @@ TUNINGS = {
     "cartpole": Tuning(5, "SPEED_ABS", 1e-3, 0, levenberg_marquardt=0.03),  # diverges undamped
     "quadcopter": Tuning(13, "SPEED_ABS", 1e-2, 2, shift=False),
 }
+CONSTRAINED = Tuning(10, "SPEED", 1e-2, 0, levenberg_marquardt=0.03)
+# The price of a slack. With hard constraints, noise would make some QPs infeasible.
+SLACK_LINEAR, SLACK_QUADRATIC = 1e3, 1e2
 
 
 class Acados:
@@ -60,6 +63,9 @@ class Acados:
         if not self._cold:
             return self._shift_and_iterate(state) if self._shift else self._iterate(state)
         self._cold = False
+        return self._converge(state)
+
+    def _converge(self, state: Array) -> Array:
         for _ in range(FIRST_STEP_ITERATIONS):
             control = self._iterate(state)
         return control
@@ -78,7 +84,12 @@ class Acados:
 
 
 class AcadosInOneCall(Acados):
-    """The same step with all its work behind one foreign call: the least that Python can cost."""
+    """The same step with all its work behind one foreign call: the least that Python can cost.
+
+    Attributes:
+        warm_steps: How many steps it has taken, but for the first of each episode.
+        own_seconds: What those took by acados's own clock, which leaves out the shift.
+    """
 
     def __init__(self, problem: Problem, tuning: Tuning) -> None:
         super().__init__(problem, tuning)
@@ -86,9 +97,24 @@ class AcadosInOneCall(Acados):
         self._state, self._control = np.zeros(model.state_size), np.zeros(model.control_size)
         self._scratch = np.zeros((model.horizon + 1) * max(self._sizes.values()))
         handles = solver.nlp_solver, solver.nlp_in, solver.nlp_out
-        buffers = (each.ctypes.data for each in (self._state, self._control, self._scratch))
-        self._arguments = (ctypes.c_void_p * 6)(*handles, *buffers)
+        self._tally = np.zeros(2)
+        buffers = self._state, self._control, self._scratch, self._tally
+        self._arguments = (ctypes.c_void_p * 7)(*handles, *(each.ctypes.data for each in buffers))
         self._library = _step_library()
+
+    @property
+    def warm_steps(self) -> int:
+        return int(self._tally[0])
+
+    @property
+    def own_seconds(self) -> float:
+        return float(self._tally[1])
+
+    def _converge(self, state: Array) -> Array:
+        tally = self._tally.copy()
+        control = super()._converge(state)
+        self._tally[:] = tally
+        return control
 
     def _shift_and_iterate(self, state: Array) -> Array:
         self._state[:] = state
@@ -117,6 +143,7 @@ def _solver(model: SymbolicProblem, tuning: Tuning) -> AcadosOcpSolver:
         get_acados_path(),
         Path(__file__).read_text(),
         model.step.serialize(),
+        model.constraints.serialize(),
         repr((model, tuning)),
     )
     ocp = _formulation(model, tuning)
@@ -150,6 +177,7 @@ def _formulation(model: SymbolicProblem, tuning: Tuning) -> AcadosOcp:
     ocp.constraints.x0 = np.zeros(n)
     ocp.constraints.idxbu = np.arange(s)
     ocp.constraints.lbu, ocp.constraints.ubu = model.low, model.high
+    _add_soft_constraints(ocp, model)
 
     options = ocp.solver_options
     options.N_horizon, options.tf = model.horizon, model.horizon * model.dt
@@ -161,3 +189,22 @@ def _formulation(model: SymbolicProblem, tuning: Tuning) -> AcadosOcp:
         if name != "shift":
             setattr(options, name, value)
     return ocp
+
+
+def _add_soft_constraints(ocp: AcadosOcp, model: SymbolicProblem) -> None:
+    """State bounds hold at stages 1…N. Rows hold at 1…N−1: at 0 the state is given."""
+    bounded = np.flatnonzero(np.isfinite(model.state_low) | np.isfinite(model.state_high))
+    rows, limits = model.constraints(ocp.model.x, ocp.model.u), ocp.constraints
+    if bounded.size:
+        limits.idxbx = limits.idxbx_e = bounded
+        limits.lbx = limits.lbx_e = np.maximum(model.state_low[bounded], -ACADOS_INFTY)
+        limits.ubx = limits.ubx_e = np.minimum(model.state_high[bounded], ACADOS_INFTY)
+        limits.idxsbx = limits.idxsbx_e = np.arange(bounded.size)
+    if count := rows.numel():
+        ocp.model.con_h_expr = rows
+        limits.lh, limits.uh = np.full(count, -ACADOS_INFTY), np.zeros(count)
+        limits.idxsh = np.arange(count)
+    prices = {"zl": SLACK_LINEAR, "zu": SLACK_LINEAR, "Zl": SLACK_QUADRATIC, "Zu": SLACK_QUADRATIC}
+    for suffix, slacks in (("", bounded.size + count), ("_e", bounded.size)):
+        for name, price in prices.items():
+            setattr(ocp.cost, name + suffix, np.full(slacks, price))

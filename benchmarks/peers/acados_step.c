@@ -11,6 +11,7 @@ struct step {
     double *state;
     double *control;
     double *scratch; /* room for all the plan's states, or all its controls */
+    double *tally;   /* steps so far, and their seconds by the solver's own clock */
 };
 
 static void shift(struct step *step, const char *field, int size, int stages)
@@ -29,6 +30,11 @@ int iterate(struct step *step)
     ocp_nlp_constraints_model_set(config, dims, step->in, step->out, 0, "ubx", step->state);
     int status = ocp_nlp_solve(step->solver, step->in, step->out);
     ocp_nlp_out_get(config, dims, step->out, 0, "u", step->control);
+
+    double seconds;
+    ocp_nlp_get(step->solver, "time_tot", &seconds);
+    step->tally[0] += 1;
+    step->tally[1] += seconds;
     return status;
 }
 

@@ -6,7 +6,8 @@ from types import SimpleNamespace
 import casadi
 import numpy as np
 
-from benchmarks.closed_loop import Array, weight_matrix
+from benchmarks.arithmetic import runge_kutta, weight_matrix
+from benchmarks.closed_loop import Array
 from fhdp_mpc import Problem
 
 # Keep, without a warning, the NumPy behaviour that do-mpc was written for.
@@ -19,9 +20,11 @@ class SymbolicProblem:
 
     Attributes:
         step: The next state, as a function of (x, u).
+        constraints: The rows to keep at or below 0, likewise. There may be none.
     """
 
     step: casadi.Function
+    constraints: casadi.Function
     horizon: int
     dt: float
     goal: Array
@@ -31,6 +34,8 @@ class SymbolicProblem:
     terminal_weight: Array
     low: Array
     high: Array
+    state_low: Array
+    state_high: Array
 
     @classmethod
     def of(cls, problem: Problem) -> "SymbolicProblem":
@@ -38,6 +43,7 @@ class SymbolicProblem:
         low, high = problem.control_bounds
         restated = cls(
             step=_traced_step(problem),
+            constraints=_traced_constraints(problem),
             horizon=problem.horizon,
             dt=problem.dt,
             goal=np.array(problem.parameters["goal"]),
@@ -47,6 +53,8 @@ class SymbolicProblem:
             terminal_weight=weight_matrix(cost.terminal_weight, n),
             low=np.array(low),
             high=np.array(high),
+            state_low=np.array(problem.state_bounds[0]),
+            state_high=np.array(problem.state_bounds[1]),
         )
         restated._check_against(problem)
         return restated
@@ -85,17 +93,24 @@ def _half_square(weight: Array, error: casadi.SX) -> casadi.SX:
 
 
 def _traced_step(problem: Problem) -> casadi.Function:
-    """Run the problem's own differential equation and RK4 arithmetic on symbols."""
+    """Run the problem's own differential equation, and RK4, on symbols."""
     x, u = casadi.SX.sym("x", problem.state_size), casadi.SX.sym("u", problem.control_size)
     integrator = problem.dynamics
     parameters = SimpleNamespace(
         **{name: np.asarray(value).tolist() for name, value in problem.parameters.items()}
     )
 
-    def slope(state: casadi.SX) -> casadi.SX:
-        return casadi.vertcat(*integrator.ode(entries(state), entries(u), parameters).flat)
+    def slope(state: Array) -> Array:
+        return integrator.ode(state, entries(u), parameters)
 
-    return casadi.Function("step", [x, u], [casadi.cse(integrator.advance(slope, x))])
+    following = runge_kutta(slope, entries(x), integrator.dt, integrator.substeps)
+    return casadi.Function("step", [x, u], [casadi.cse(casadi.vertcat(*following))])
+
+
+def _traced_constraints(problem: Problem) -> casadi.Function:
+    x, u = casadi.SX.sym("x", problem.state_size), casadi.SX.sym("u", problem.control_size)
+    rows = problem.constraints(entries(x), entries(u)) if problem.constraints else []
+    return casadi.Function("constraints", [x, u], [casadi.vertcat(casadi.SX(0, 1), *rows)])
 
 
 def entries(vector: casadi.SX) -> np.ndarray:

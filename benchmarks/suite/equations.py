@@ -5,9 +5,8 @@ Entries may be numbers, for the check, or CasADi's symbols, for the peers.
 
 from typing import Any
 
-import numpy as np
-
-from benchmarks.closed_loop import Array, weight_matrix
+from benchmarks.arithmetic import runge_kutta, weight_matrix
+from benchmarks.closed_loop import Array
 from benchmarks.suite.case import Case
 from fhdp_mpc import QuadraticCost
 
@@ -23,14 +22,7 @@ def next_state(case: Case, x: Array, u: Array, stretch: Any = 1.0) -> Array:
     dynamics = case.arguments["dynamics"]
     if not hasattr(dynamics, "ode"):
         return dynamics(x, u)
-    h = np.empty(1, x.dtype)  # an array, because CasADi would take over a product with a symbol
-    h[0] = stretch * dynamics.dt / dynamics.substeps
-    for _ in range(dynamics.substeps):
-        slopes = [dynamics.ode(x, u)]
-        for share in (0.5, 0.5, 1.0):
-            slopes.append(dynamics.ode(x + share * h * slopes[-1], u))
-        x = x + h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
-    return x
+    return runge_kutta(lambda at: dynamics.ode(at, u), x, stretch * dynamics.dt, dynamics.substeps)
 
 
 def stage_cost(case: Case, x: Array, u: Array, previous: Any, stretch: Any = 1.0) -> Any:

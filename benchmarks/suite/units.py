@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.closed_loop import Array, weight_matrix
+from benchmarks.arithmetic import weight_matrix
+from benchmarks.closed_loop import Array
 from benchmarks.suite import equations
 from benchmarks.suite.case import Case, Plan
 from fhdp_mpc import QuadraticCost, rk4
