@@ -88,13 +88,17 @@ def check_render_mode(env: Env, mode: str) -> None:
         raise ValueError(f"{env.unwrapped} has no render mode {mode!r}. Plot the episode instead.")
 
 
-def may_never_end(env: Env) -> bool:
-    """Whether `env` is a `ProblemEnv` with no time limit, and no window that could be closed."""
+def time_limit(env: Env) -> int | None:
     while isinstance(env, gym.Wrapper):
         if isinstance(env, gym.wrappers.TimeLimit):
-            return False
+            return env._max_episode_steps
         env = env.env
-    return plant_of(env) is not None and env.render_mode != "human"
+    return None
+
+
+def may_never_end(env: Env) -> bool:
+    """Whether `env` is a `ProblemEnv` with no time limit, and no window that could be closed."""
+    return time_limit(env) is None and plant_of(env) is not None and env.render_mode != "human"
 
 
 def seconds_per_step(env: Env) -> float | None:

@@ -1,3 +1,5 @@
+import sys
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -112,3 +114,20 @@ def test_an_env_with_no_time_limit_does_not_run_for_ever():
 def test_mistakes_are_named(changes, error, message):
     with pytest.raises(error, match=message):
         rollout(**{"env": gym.make(PENDULUM), "policy": damp} | changes)
+
+
+def test_only_a_long_episode_shows_its_progress_and_only_in_a_terminal(capsys, monkeypatch):
+    def shown(**options):
+        rollout(gym.make("Pendulum-v1", max_episode_steps=7), "zero", **options)
+        return capsys.readouterr().err
+
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert shown() == ""
+    monkeypatch.setattr("fhdp_mpc.evaluation.playing.rollout.SECONDS_OF_A_LONG_EPISODE", 0)
+    monkeypatch.setattr("fhdp_mpc.evaluation.playing.progress.SECONDS_BETWEEN_DRAWINGS", 0)
+    assert "3/7" in shown() and "3/5" in shown(max_steps=5)
+    assert shown(progress=False) == ""
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: False)
+    assert shown() == ""

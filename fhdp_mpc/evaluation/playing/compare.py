@@ -2,22 +2,18 @@
 
 import itertools
 import os
-import sys
-import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing
 from typing import Any
-
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
 
 from fhdp_mpc.evaluation.comparison import Comparison, Score
 from fhdp_mpc.evaluation.environments import EnvSource, make_env
 from fhdp_mpc.evaluation.playing.executors import LocalWorkers
 from fhdp_mpc.evaluation.playing.players import Player, play_packed
+from fhdp_mpc.evaluation.playing.progress import Bars
 from fhdp_mpc.evaluation.tables.standings import Failure
 from fhdp_mpc.problem import validation
 
@@ -76,9 +72,10 @@ def compare(
         try:
             if jobs > 1:
                 executor = stack.enter_context(LocalWorkers(min(jobs, total)))
-            advance = stack.enter_context(_progress_bar(total, progress))
+            bars = Bars(progress)
+            advance = stack.enter_context(bars.counting("Episodes", total))
             if executor is None:
-                _play_here(players, seeds, outcomes, advance)
+                _play_here(players, seeds, outcomes, advance, bars)
             else:
                 _play_on(executor, players, seeds, outcomes, advance)
         except KeyboardInterrupt:
@@ -127,11 +124,15 @@ def _check_sizes(total: int, jobs: int) -> None:
 
 
 def _play_here(
-    players: Sequence[Player], seeds: range, outcomes: Outcomes, advance: Callable[[], None]
+    players: Sequence[Player],
+    seeds: range,
+    outcomes: Outcomes,
+    advance: Callable[[], None],
+    bars: Bars,
 ) -> None:
     # Seed by seed, so that an interrupted comparison is still a paired one.
     for seed, player in itertools.product(seeds, players):
-        outcomes[player.name, seed] = player.play(seed, keep_rollout=seed == seeds[0])
+        outcomes[player.name, seed] = player.play(seed, keep_rollout=seed == seeds[0], bars=bars)
         advance()
 
 
@@ -181,28 +182,3 @@ def _outcome(future: Future[Score | Failure], name: str, seed: int) -> Score | F
         return future.result()
     except Exception as error:
         return Failure.of(error, name, seed)
-
-
-@contextmanager
-def _progress_bar(total: int, wanted: bool) -> Iterator[Callable[[], None]]:
-    """Yields the function to call after each episode."""
-    bar = Progress(
-        *Progress.get_default_columns(),
-        MofNCompleteColumn(),
-        console=Console(stderr=True),
-        auto_refresh=False,  # a drawing thread would show up in the step times
-        transient=True,
-        disable=not (wanted and sys.stderr is not None and sys.stderr.isatty()),
-    )
-    task = bar.add_task("Episodes", total=total)
-    drawn_at = 0.0
-
-    def advance() -> None:
-        nonlocal drawn_at
-        bar.advance(task)
-        if time.monotonic() - drawn_at > 0.1:
-            bar.refresh()
-            drawn_at = time.monotonic()
-
-    with bar:
-        yield advance

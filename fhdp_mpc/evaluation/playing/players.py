@@ -11,6 +11,7 @@ import numpy as np
 from fhdp_mpc.evaluation.comparison import Score
 from fhdp_mpc.evaluation.environments import Env, EnvSource, make_env
 from fhdp_mpc.evaluation.playing import policies
+from fhdp_mpc.evaluation.playing.progress import Bars
 from fhdp_mpc.evaluation.playing.rollout import play
 from fhdp_mpc.evaluation.tables.standings import Failure
 
@@ -37,9 +38,12 @@ class Player:
                 raise
         return self._built
 
-    def play(self, seed: int, keep_rollout: bool) -> Score | Failure:
+    def play(self, seed: int, keep_rollout: bool, bars: Bars | None = None) -> Score | Failure:
         try:
-            episode = play(*self.build(), seed=seed, name=self.name, keep_plans=keep_rollout)
+            env, policy = self.build()
+            episode = play(
+                env, policy, seed=seed, name=self.name, keep_plans=keep_rollout, bars=bars
+            )
             if not np.isfinite(episode.total_reward):
                 raise FloatingPointError(f"The episode's return is {episode.total_reward}.")
         except Exception as error:

@@ -13,12 +13,14 @@ from fhdp_mpc.evaluation import environments
 from fhdp_mpc.evaluation.environments import Env, to_array
 from fhdp_mpc.evaluation.pictures import overlay
 from fhdp_mpc.evaluation.playing import policies
+from fhdp_mpc.evaluation.playing.progress import Bars
 from fhdp_mpc.evaluation.record import Rollout
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.parameters import Schedule
 from fhdp_mpc.problem.problem import GOALS, Problem
 
 ENDLESS_STEPS = 1000
+SECONDS_OF_A_LONG_EPISODE = 2.0
 
 Columns = defaultdict[str, list[Any]]
 
@@ -30,6 +32,7 @@ def rollout(
     seed: int | None = None,
     max_steps: int | None = None,
     name: str | None = None,
+    progress: bool = True,
 ) -> Rollout:
     """Reset `env` and `policy`, and play one episode.
 
@@ -40,6 +43,7 @@ def rollout(
         seed: For `env.reset`. By default one is drawn, and kept in the result.
         max_steps: Stop here, if the env has not ended the episode by then.
         name: What videos and plots call the policy.
+        progress: Whether a long episode shows a progress bar, where there is a terminal.
     """
     if not isinstance(env, gym.Env):
         raise TypeError(f"env must be one Gymnasium env, not {env!r}. Make it with gym.make(...).")
@@ -48,7 +52,8 @@ def rollout(
     if max_steps is not None:
         max_steps = validation.whole_number("max_steps", max_steps, minimum=1)
     name = policies.name_of(policy) if name is None else str(name)
-    return play(env, policies.prepared(policy, env), seed=seed, name=name, max_steps=max_steps)
+    policy = policies.prepared(policy, env)
+    return play(env, policy, seed=seed, name=name, max_steps=max_steps, bars=Bars(progress))
 
 
 def play(
@@ -59,6 +64,7 @@ def play(
     name: str,
     max_steps: int | None = None,
     keep_plans: bool = True,
+    bars: Bars | None = None,
 ) -> Rollout:
     """`rollout`, for checked arguments. Without `keep_plans` it costs little but the steps."""
     plant = environments.plant_of(env)
@@ -72,27 +78,30 @@ def play(
     act = policies.start_episode(policy, seed)
     observation, info = env.reset(seed=seed)
     terminated = truncated = False
-    while True:
-        columns["observations"].append(to_array(env.observation_space, observation))
-        if plant is not None:
-            columns["states"].append(info["state"])
-        if terminated or truncated or len(columns["rewards"]) == max_steps:
-            break
+    total = min(filter(None, (max_steps, environments.time_limit(env))), default=None)
+    with (bars or Bars(False)).counting("Steps", total, after=SECONDS_OF_A_LONG_EPISODE) as advance:
+        while True:
+            columns["observations"].append(to_array(env.observation_space, observation))
+            if plant is not None:
+                columns["states"].append(info["state"])
+            if terminated or truncated or len(columns["rewards"]) == max_steps:
+                break
 
-        started = time.perf_counter()
-        action = act(observation)
-        step_time = time.perf_counter() - started
+            started = time.perf_counter()
+            action = act(observation)
+            step_time = time.perf_counter() - started
 
-        columns["step_times"].append(step_time)
-        columns["actions"].append(to_array(env.action_space, action))
-        if keep_plans:
-            _note_plan(policy, columns, parameters)
-        if drawn:
-            overlay.show(env, name, step_time, columns["plans"][-1] if keep_plans else None)
-        observation, reward, terminated, truncated, info = env.step(action)
-        columns["rewards"].append(float(reward))
-        if plant is not None:
-            columns["controls"].append(info["control"])
+            columns["step_times"].append(step_time)
+            columns["actions"].append(to_array(env.action_space, action))
+            if keep_plans:
+                _note_plan(policy, columns, parameters)
+            if drawn:
+                overlay.show(env, name, step_time, columns["plans"][-1] if keep_plans else None)
+            observation, reward, terminated, truncated, info = env.step(action)
+            columns["rewards"].append(float(reward))
+            if plant is not None:
+                columns["controls"].append(info["control"])
+            advance()
 
     if capped and not (terminated or truncated):
         warnings.warn(
