@@ -1,6 +1,6 @@
 """Follows the wrappers around an env, and refuses by name those that it cannot follow.
 
-Classes are known by name, so that nothing here imports Stable-Baselines3.
+Classes are known by name, so that nothing here imports Stable-Baselines3 or Minari.
 """
 
 import dataclasses
@@ -15,7 +15,7 @@ from fhdp_mpc.adapters.maps import box_action
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.validation import Array
 
-_LIBRARIES = ("gymnasium", "stable_baselines3")
+_LIBRARIES = ("gymnasium", "stable_baselines3", "minari")
 # What a wrapper has to override to change observations or actions.
 _METHODS = (
     *("step", "step_async", "step_wait", "reset"),
@@ -31,7 +31,7 @@ _HARMLESS = frozenset(
     | {"RecordEpisodeStatistics", "RecordVideo", "RenderCollection", "HumanRendering"}
     | {"ClipReward", "NormalizeReward", "TransformReward", "ClipAction", "FlattenObservation"}
     | {"VectorizeTransformReward", "AddWhiteNoise", "ObstructView"}
-    | {"Monitor", "VecMonitor", "VecCheckNan", "VecVideoRecorder"}
+    | {"Monitor", "VecMonitor", "VecCheckNan", "VecVideoRecorder", "DataCollector"}
 )
 # These apply a wrapper of one env to each row.
 _VECTORIZERS = ("VectorizeTransformObservation", "VectorizeTransformAction")

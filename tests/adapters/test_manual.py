@@ -3,6 +3,8 @@
 import re
 from pathlib import Path
 
+import pytest
+
 PAGE = Path(__file__).parents[2] / "docs" / "gymnasium.md"
 
 
@@ -11,3 +13,14 @@ def test_the_examples_run():
     assert examples
     for example in examples:
         exec(example, {})
+
+
+@pytest.mark.filterwarnings("ignore:`.*` is set to None")
+def test_minari_collects_an_experts_episodes(tmp_path, monkeypatch):
+    minari = pytest.importorskip("minari")
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    (example,) = re.findall(r"```py\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL)
+    exec(example, {})
+    episodes = list(minari.load_dataset("pendulum/mpc-v0"))
+    assert [len(each) for each in episodes] == [200] * 10
+    assert all(each.observations[-1, 0] > 0.99 for each in episodes)  # upright
