@@ -21,7 +21,7 @@ from fhdp_mpc.problem.validation import Array
 MAX_ELEMENTARY = 4_000
 MAX_JACOBIAN = 40_000
 # Each of these becomes dozens of instructions.
-_ELEMENTARY = frozenset((*LIBRARY_FUNCTIONS, "exp", "log"))
+_ELEMENTARY = frozenset((*LIBRARY_FUNCTIONS, "expit"))
 # How far the sample points lie from the goal.
 _SAMPLE_SPREADS = (0.0, 0.1, 0.1, 1.0, 1.0, 1.0, 3.0, 3.0)
 # These mean that a function is broken, rather than asked about a point outside its domain.
@@ -93,6 +93,7 @@ def _warn(function: UserFunction, reason: str, filename: str, lineno: int) -> No
     )
 
 
+@np.errstate(all="ignore")
 def _agrees(problem: Problem, function: UserFunction, kernels: CompiledKernels) -> bool:
     parameters = problem._parts.table[0]
     evaluate = Evaluator(kernels, problem.state_size + problem.control_size, len(parameters))
@@ -103,6 +104,10 @@ def _agrees(problem: Problem, function: UserFunction, kernels: CompiledKernels) 
         # Where the function blows up, rounding decides what it gives.
         sound = np.abs(expected) < 1e12
         slack = 1e-10 * max(np.abs(expected[sound]).max(initial=0), np.abs(point).max())
+        # So it does where the function is chaotic, which a nudge of the last places shows.
+        nudges = np.outer([1, -1], 1e-15 * (1 + np.abs(point)))
+        drift = np.abs([evaluate(point + nudge, parameters) - actual for nudge in nudges]).max(0)
+        sound &= ~(drift > 1e-9 * np.abs(expected) + slack)
         if not np.allclose(actual[sound], expected[sound], rtol=1e-7, atol=slack):
             return False
     return True

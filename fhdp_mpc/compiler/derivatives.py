@@ -6,14 +6,25 @@ from collections.abc import Callable, Mapping, Sequence
 
 from fhdp_mpc.compiler.graph import Expression, Graph
 
-_STEPS = frozenset({"floor", "less", "less_equal", "equal"})
+_STEPS = frozenset({
+    "floor", "rint", "less", "less_equal", "equal", "below", "lookup", "times_zero",
+})  # fmt: skip
 _CHOICES = frozenset({"select", "min", "max"})
+# A function may pass through infinity and be finite, as 1 / (1 + eˣ) is. The first set can give
+# an infinity, the second never does, and the third can take one in with a slope of zero.
+_OVERFLOWING = frozenset({
+    "exp", "exp2", "expm1", "sinh", "cosh", "pow", "div", "log", "log2", "log10", "log1p", "atanh",
+})  # fmt: skip
+_BOUNDED = frozenset({"sin", "cos", "tanh", "atan", "atan2", "erf", "erfc", "expit"})
+_SATURATING = _BOUNDED - {"sin", "cos"} | {"div", "pow", "exp", "exp2", "expm1"}
 
 
 def tangents(graph: Graph, roots: Sequence[int], seeds: Mapping[int, int]) -> list[int]:
     """Forward mode: how `roots` change when each input in `seeds` changes by its seed."""
     change = defaultdict(lambda: graph.zero, seeds)
-    for node in graph.ancestors(roots):
+    order = graph.ancestors(roots)
+    saturations = _saturations(graph, order)
+    for node in order:
         operation, operands, _ = graph.nodes[node]
         if operation in _STEPS or all(change[each] == graph.zero for each in operands):
             continue
@@ -28,7 +39,11 @@ def tangents(graph: Graph, roots: Sequence[int], seeds: Mapping[int, int]) -> li
             change[node] = graph.sum(graph.apply(operation, *pair) for pair in pairs)
         else:
             change[node] = graph.sum(
-                graph.apply("mul", change[operand], partial)
+                graph.apply(
+                    "masked_mul" if (node, operand) in saturations else "mul",
+                    partial,
+                    change[operand],
+                )
                 for operand, partial in zip(operands, _partials(graph, node), strict=True)
             )
     return [change[root] for root in roots]
@@ -43,7 +58,9 @@ def gradient(
         shares[root].append(weight)
     # A branch that is not taken may hold NaN, so its zero weight has to win over that.
     always_used = set(roots)
-    for node in reversed(graph.ancestors(roots)):
+    order = graph.ancestors(roots)
+    saturations = _saturations(graph, order)
+    for node in reversed(order):
         operation, operands, _ = graph.nodes[node]
         if not operands or operation in _STEPS or not shares[node]:
             continue
@@ -54,7 +71,7 @@ def gradient(
             shares[no].append(graph.apply("select", condition, graph.zero, weight))
             continue
         if node in always_used:
-            always_used.update(operands)
+            always_used.update(each for each in operands if (node, each) not in saturations)
         for operand, partial in zip(operands, _partials(graph, node), strict=True):
             safe = node in always_used or graph.value(partial) is not None
             shares[operand].append(graph.apply("mul" if safe else "masked_mul", weight, partial))
@@ -73,7 +90,7 @@ def dependence(expression: Expression) -> tuple[frozenset[int], frozenset[int]]:
             reads[node] |= reads[operand]
         used |= reads[node]
         if not (
-            operation in ("input", "add", "sub", "neg")
+            operation in ("input", "add", "sub", "neg", "plus_zero")
             or (operation == "mul" and not all(reads[each] for each in operands))
             or (operation == "div" and not reads[operands[1]])
         ):
@@ -85,13 +102,34 @@ def _set_bits(mask: int) -> frozenset[int]:
     return frozenset(index for index in range(mask.bit_length()) if mask >> index & 1)
 
 
+def _saturations(graph: Graph, order: Sequence[int]) -> set[tuple[int, int]]:
+    """Each (node, operand) where a slope of zero has to win over an infinite change."""
+    unbounded: set[int] = set()
+    pairs = set()
+    for node in order:
+        operation, operands, _ = graph.nodes[node]
+        if operation in _SATURATING:
+            taken_in = operands[1:] if operation == "div" else operands
+            pairs |= {(node, each) for each in taken_in if each in unbounded}
+        if operation in _OVERFLOWING or not (
+            operation in _BOUNDED or unbounded.isdisjoint(operands)
+        ):
+            unbounded.add(node)
+    return pairs
+
+
 def _choice(graph: Graph, node: int) -> tuple[int, ...]:
-    """A select, min or max as (condition, value if true, value if false)."""
+    """A select, min or max as (condition, value if true, value if false).
+
+    At a tie the first operand gives the slope, unless it is a constant. So a control that rests
+    on the limit of a clip can still leave it.
+    """
     operation, operands, _ = graph.nodes[node]
     if operation == "select":
         return operands
-    ordered = operands if operation == "min" else operands[::-1]
-    return graph.apply("less", *ordered), *operands
+    kept, limit = operands if graph.value(operands[0]) is None else operands[::-1]
+    ordered = (limit, kept) if operation == "min" else (kept, limit)
+    return graph.apply("below", *ordered), limit, kept
 
 
 class _Term:
@@ -134,41 +172,58 @@ def _partials(graph: Graph, node: int) -> list[int]:
 
     def power() -> list[_Term]:
         slope = b * call("pow", a, b - 1)
-        finite = call("select", call("less", b, 1), slope.unless_zero(a), slope)
-        return [finite, (y * call("log", a)).unless_zero(a)]
+        finite = call("select", call("below", b, 1), slope.unless_zero(a), slope)
+        return [finite, call("masked_mul", y, call("log", a)).unless_zero(call("below", 0, a))]
 
     def angle() -> list[_Term]:
-        squared = a * a + b * b
-        inverse = (1 / squared).unless_zero(squared)
-        return [b * inverse, -a * inverse]
+        radius = call("hypot", a, b)
+        inverse = (1 / radius).unless_zero(radius)
+        along, across = (call("masked_mul", inverse, each) for each in (b, a))
+        return [along * inverse, -across * inverse]
+
+    def inverse_root(squared: _Term) -> _Term:
+        return (1 / call("sqrt", squared)).unless_zero(squared)
+
+    def bell() -> _Term:
+        return call("exp", -(a * a)) * (2 / math.sqrt(math.pi))
 
     rules: dict[str, Callable[[], Sequence[_Term | float]]] = {
         "add": lambda: [1, 1],
         "sub": lambda: [1, -1],
         "neg": lambda: [-1],
+        "plus_zero": lambda: [1],
+        "roughly": lambda: [1],
         "mul": lambda: [b, a],
         "masked_mul": lambda: [b, a],
         "div": lambda: [1 / b, -y * (1 / b)],
-        "abs": lambda: [call("less", 0, a) - call("less", a, 0)],
+        "abs": lambda: [call("below", 0, a) - call("below", a, 0)],
         "sqrt": lambda: [(0.5 / y).unless_zero(y)],
         "cbrt": lambda: [(1 / (y * y * 3)).unless_zero(y)],
         "sin": lambda: [call("cos", a)],
         "cos": lambda: [-call("sin", a)],
         "exp": lambda: [y],
-        "expm1": lambda: [y + 1],
+        "tan": lambda: [y * y + 1],
+        "exp2": lambda: [y * math.log(2)],
+        "expm1": lambda: [call("exp", a)],
+        "expit": lambda: [y * call("expit", -a)],
+        "log2": lambda: [1 / math.log(2) / a],
+        "log10": lambda: [1 / math.log(10) / a],
+        "hypot": lambda: [call("div", each, y).unless_zero(y) for each in (a, b)],
         "log": lambda: [1 / a],
         "log1p": lambda: [1 / (a + 1)],
-        "asin": lambda: [1 / call("sqrt", -(a * a) + 1)],
-        "acos": lambda: [-1 / call("sqrt", -(a * a) + 1)],
+        "asin": lambda: [inverse_root(-(a * a) + 1)],
+        "acos": lambda: [-inverse_root(-(a * a) + 1)],
         "atan": lambda: [1 / (a * a + 1)],
         "sinh": lambda: [call("cosh", a)],
         "cosh": lambda: [call("sinh", a)],
         "tanh": lambda: [-(y * y) + 1],
-        "asinh": lambda: [1 / call("sqrt", a * a + 1)],
-        "acosh": lambda: [1 / call("sqrt", a * a - 1)],
+        "asinh": lambda: [1 / call("hypot", a, 1)],
+        "acosh": lambda: [inverse_root(a * a - 1)],
         "atanh": lambda: [1 / (-(a * a) + 1)],
-        "erf": lambda: [call("exp", -(a * a)) * (2 / math.sqrt(math.pi))],
-        "fmod": lambda: [1, call("floor", call("div", y - a, b) + 0.5)],
+        "erf": lambda: [bell()],
+        "erfc": lambda: [-bell()],
+        "fmod": lambda: [1, call("rint", call("div", y - a, b))],
+        "remainder": lambda: [1, call("rint", call("div", y - a, b))],
         "pow": power,
         "atan2": angle,
     }

@@ -9,15 +9,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from fhdp_mpc.compiler import vector_math
+from fhdp_mpc.compiler import operations, vector_math
 from fhdp_mpc.compiler.graph import Graph
 from fhdp_mpc.compiler.instructions import Value, Writer, literal
-from fhdp_mpc.compiler.machine import LIBRARY_FUNCTIONS
 from fhdp_mpc.compiler.seam import LANES
+from fhdp_mpc.compiler.sensitivity import Care, care_of
+from fhdp_mpc.compiler.storage import Stored
 
-_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
-_COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
-_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor"}
 _GENERAL = "general"
 
 # The node to store at each (argument, index).
@@ -89,6 +87,7 @@ class _Emitter:
         self.graph, self.blocks, self.width, self.count = graph, loop.blocks, loop.width, loop.count
         self.out = out
         self.cosines: set[int] = set()
+        self.care: dict[int, Care] = {}
         self.values: dict[int, Value] = {}
         self.varying: set[int] = set()
         self.waves: dict[int, list[Value]] = {}
@@ -104,6 +103,7 @@ class _Emitter:
         out, nodes = self.out, self.graph.nodes
         order = self.graph.ancestors([*results.values(), *once.values(), doubt or 0])
         self.cosines = {nodes[each].operands[0] for each in order if nodes[each].operation == "cos"}
+        self.care = care_of(self.graph, order)
         varying = self.varying
         for node in order:
             operation, operands, payload = nodes[node]
@@ -196,42 +196,28 @@ class _Emitter:
         return self.out.shuffle(value, value, list(range(width)))
 
     def _compute(self, node: int, width: int) -> Value:
-        out = self.out
-        operation, operands, _ = self.graph.nodes[node]
-        if operation == "sin" and operands[0] not in self.cosines:
-            return vector_math.sin(out, self._operand(operands[0], width))
-        if operation in ("sin", "cos"):
+        out, care = self.out, self.care[node]
+        operation, operands, payload = self.graph.nodes[node]
+        if operation in ("sin", "cos") and operands[0] in self.cosines and care < Care.EXACT:
             if operands[0] not in self.waves:
                 angle = self._operand(operands[0], width)
                 self.waves[operands[0]] = vector_math.sin_and_cos(out, angle)
-            return self.waves[operands[0]][operation == "cos"]
+            wave = self.waves[operands[0]][operation == "cos"]
+            if operation == "sin" and care is Care.SIGN:
+                return operations.with_signed_zero(out, self._operand(operands[0], width), wave)
+            return wave
         values = [self._operand(operand, width) for operand in operands]
-        first, last = values[0], values[-1]
-        if operation in _ARITHMETIC:
-            return out.binary(f"{_ARITHMETIC[operation]} contract", first, last)
-        if operation in _COMPARISONS:
-            return out.select(out.compare(_COMPARISONS[operation], first, last), 1.0, 0.0)
-        if operation in _INTRINSICS:
-            return out.intrinsic(_INTRINSICS[operation], first)
-        match operation:
-            case "neg":
-                return out.assign(f"fneg {first}", width)
-            case "select":
-                return out.select(out.compare("une", first, 0.0), values[1], last)
-            case "masked_mul":
-                product = out.binary("fmul", first, last)
-                return out.select(out.compare("une", first, 0.0), product, 0.0)
-            case "min" | "max":
-                wins = out.compare("olt" if operation == "min" else "ogt", first, last)
-                is_nan = out.compare("uno", first, first)
-                return out.select(out.binary("or", wins, is_nan), first, last)
-            case "exp":
-                return vector_math.exp(out, first)
-            case "log":
-                return vector_math.log(out, first)
-        if operation not in LIBRARY_FUNCTIONS:
-            raise NotImplementedError(f"No code is known for the operation {operation!r}.")
-        if node in self.varying:
-            return vector_math.library_call(out, operation, *values)
-        scalars = (out.lane(value, 0) for value in values)
-        return out.broadcast(vector_math.library_call(out, operation, *scalars), width)
+        if operation == "lookup":
+            return operations.look_up(out, self._address_of(payload), payload, values[0])
+        if node in self.varying or not operations.calls_library(operation, care):
+            return operations.compute(out, operation, values, care)
+        scalars = [out.lane(value, 0) for value in values]
+        return out.broadcast(operations.compute(out, operation, scalars, care), width)
+
+    def _address_of(self, array: Stored) -> Value:
+        if array.constants is None:
+            return self._offset(self.arguments["parameters"], array.start)
+        name = array.constants.name
+        if name not in self.out.declarations:
+            self.out.declarations[name] = array.constants.definition()
+        return self._offset(Value(f"@{name}", 1, "ptr"), array.start)

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fhdp_mpc.compiler.storage import Stored
+
 # What each operation means. NaN goes through all but the comparisons, as in NumPy.
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": np.add,
@@ -20,17 +22,31 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "abs": np.abs,
     "sqrt": np.sqrt,
     "floor": np.floor,
+    "rint": np.rint,
     "min": np.minimum,
     "max": np.maximum,
     "less": np.less,
     "less_equal": np.less_equal,
     "equal": np.equal,
+    # "less", for a choice between two sides that agree at a tie.
+    "below": np.less,
+    # Marks an approximation, whose own terms need no care in rounding.
+    "roughly": lambda value: value,
+    # A user's x + 0 and x · 0. Unlike ours they are kept, as they can change a sign or be NaN.
+    "plus_zero": lambda value: value + 0.0,
+    "times_zero": lambda value: value * 0.0,
     "select": lambda condition, yes, no: yes if condition != 0 else no,
     "masked_mul": lambda mask, value: mask * value if mask != 0 else 0.0,
     "sin": np.sin,
     "cos": np.cos,
+    "tan": np.tan,
     "exp": np.exp,
+    "exp2": np.exp2,
     "log": np.log,
+    "log2": np.log2,
+    "log10": np.log10,
+    "expit": lambda value: 1 / (1 + np.exp(-value)),
+    "hypot": np.hypot,
     "asin": np.arcsin,
     "acos": np.arccos,
     "atan": np.arctan,
@@ -45,16 +61,19 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "log1p": np.log1p,
     "cbrt": np.cbrt,
     "erf": math.erf,
+    "erfc": math.erfc,
     "pow": np.power,
     "fmod": np.fmod,
+    "remainder": lambda a, b: math.remainder(a, b) if b and math.isfinite(a) else math.nan,
 }
-_COMMUTATIVE = frozenset({"add", "mul", "min", "max", "equal"})
+_COMMUTATIVE = frozenset({"add", "mul", "equal"})
 
 
 class Node(NamedTuple):
-    """`operation` is a key of OPERATIONS, "constant" or "input".
+    """`operation` is a key of OPERATIONS, "constant", "input" or "lookup".
 
-    A constant's `payload` is its value, and an input's is (buffer name, index).
+    A constant's `payload` is its value, and an input's is (buffer name, index). A lookup's is
+    the `Stored` vector that its operand indexes.
     """
 
     operation: str
@@ -89,8 +108,10 @@ class Graph:
         operation, _, payload = self.nodes[node]
         return payload if operation == "constant" else None
 
-    def apply(self, operation: str, *operands: int) -> int:
+    def apply(self, operation: str, *operands: int, payload: Any = None) -> int:
         """The node for `operation` of `operands`, simplified."""
+        if operation == "lookup":
+            return self._lookup(payload, *operands)
         values = [self.value(operand) for operand in operands]
         if None not in values:
             with np.errstate(all="ignore"):
@@ -130,8 +151,19 @@ class Graph:
             elif operation == "input":
                 copies[index] = inputs[payload] if payload in inputs else self.input(*payload)
             else:
-                copies[index] = self.apply(operation, *(copies[each] for each in operands))
+                moved = (copies[each] for each in operands)
+                copies[index] = self.apply(operation, *moved, payload=payload)
         return [copies[root] for root in roots]
+
+    def _lookup(self, table: Stored, index: int) -> int:
+        known = self.value(index)
+        if known is None:
+            node = Node("lookup", (index,), table)
+            return self._add(node, key=node)
+        place = table.start + table.place(known) * table.strides[0]
+        if table.constants is None:
+            return self.input("parameters", place)
+        return self.constant(table.constants.values[place])
 
     def _add(self, node: Node, key: Any) -> int:
         index = self._shared.get(key)
@@ -159,24 +191,21 @@ class Graph:
                 return self.apply("neg", first)
             case ("neg", _) if self.nodes[first].operation == "neg":
                 return self.nodes[first].operands[0]
+            case ("plus_zero", _) if self.nodes[first].operation == "plus_zero":
+                return first
             case ("select", float(condition), _, _):
                 return operands[1] if condition != 0 else last
             case ("select", *_) if operands[1] == last:
                 return last
             case ("pow", _, 0.5):
                 return self.apply("sqrt", first)
-            case ("pow", _, float(exponent)) if exponent.is_integer() and abs(exponent) <= 16:
-                return self._whole_power(first, int(exponent))
+            case ("pow", _, 0):
+                return self.one
+            case ("pow", _, 2):
+                return self.apply("mul", first, first)
+            case ("pow", _, -1):
+                return self.apply("div", self.one, first)
         return None
-
-    def _whole_power(self, base: int, exponent: int) -> int:
-        if exponent < 0:
-            return self.apply("div", self.one, self._whole_power(base, -exponent))
-        if exponent == 0:
-            return self.one
-        root = self._whole_power(base, exponent // 2)
-        square = self.apply("mul", root, root)
-        return self.apply("mul", square, base) if exponent % 2 else square
 
 
 class Expression(NamedTuple):

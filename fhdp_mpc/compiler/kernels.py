@@ -7,7 +7,7 @@ from collections.abc import Callable
 from fhdp_mpc.compiler import derivatives, machine, seam
 from fhdp_mpc.compiler.emission import Blocks, Loop, Results, Shortcut, emit
 from fhdp_mpc.compiler.graph import Expression, Graph
-from fhdp_mpc.compiler.rewrites import near_centre, with_reciprocals
+from fhdp_mpc.compiler.rewrites import cheapened, near_centre
 from fhdp_mpc.compiler.seam import LANES, Curvature, padded
 
 # LLVM's scheduling and register allocation grow faster than linearly, so past this many lines
@@ -24,11 +24,11 @@ class CompiledKernels:
     """See `seam.Kernels`."""
 
     def __init__(self, expression: Expression, point_size: int) -> None:
-        self._expression = with_reciprocals(expression)
+        self._expression = cheapened(expression)
         self._point_size = point_size
         self._codes: dict[object, machine.Code] = {}
         self.size = len(expression.outputs)
-        self.used, self.nonlinear = derivatives.dependence(expression)
+        self.used, self.nonlinear = derivatives.dependence(self._expression)
         is_small = len(self._expression.graph.nodes) <= _MOST_NODES_TO_INTERLEAVE
         self._width = 2 * LANES if is_small else LANES
 

@@ -13,6 +13,7 @@ LIBRARY_PREFIX = "fhdp_"
 LIBRARY_FUNCTIONS = (
     *("sin", "cos", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh"),
     *("asinh", "acosh", "atanh", "expm1", "log1p", "cbrt", "erf", "pow", "fmod"),
+    *("tan", "exp", "exp2", "log", "log2", "log10", "hypot", "erfc", "remainder"),
 )
 
 
@@ -75,7 +76,7 @@ def _link_library() -> None:
     """Name every symbol beforehand: the engine loads code with one missing, and then crashes."""
     library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
     symbols = {LIBRARY_PREFIX + name: name for name in LIBRARY_FUNCTIONS}
-    symbols |= {name: name for name in ("floor", "sqrt", "memcpy", "memmove", "memset")}
+    symbols |= {name: name for name in ("floor", "rint", "sqrt", "memcpy", "memmove", "memset")}
     if sys.platform == "darwin":
         symbols["bzero"] = "bzero"  # LLVM's memset of zeros on Apple silicon
     for symbol, name in symbols.items():

@@ -3,37 +3,77 @@
 import math
 
 from fhdp_mpc.compiler.graph import Expression, Graph
+from fhdp_mpc.compiler.sensitivity import Care, care_of
 
 # Up to this angle, this many terms of a sine's series are exact to rounding.
 _SMALL_ANGLE = 2.0**-9
 _TAYLOR_TERMS = 5
+_LARGEST_POWER = 16
+# Of finite operands, short of an overflow of plain arithmetic.
+_ALWAYS_FINITE = frozenset({
+    "input", "constant", "add", "sub", "mul", "neg", "abs", "min", "max", "sin", "cos", "tanh",
+    "plus_zero", "times_zero",
+})  # fmt: skip
 
 
-def with_reciprocals(expression: Expression) -> Expression:
-    """Turn division by a parameter into a product, whose reciprocal is computed only once.
-
-    That can move a result by one unit in the last place, so a graph with steps is left alone.
-    """
+def cheapened(expression: Expression) -> Expression:
+    """The expression with quicker forms of those operations whose last place does not matter."""
     source, outputs = expression
     order = source.ancestors(outputs)
-    steps = ("floor", "fmod", "equal", "less", "less_equal")
-    if any(source.nodes[node].operation in steps for node in order):
-        return expression
+    care = care_of(source, order)
     graph = Graph()
     copies: dict[int, int] = {}
     varying: set[int] = set()
+    finite: set[int] = set()
     for node in order:
         operation, operands, payload = source.nodes[node]
         if (operation == "input" and payload[0] == "point") or not varying.isdisjoint(operands):
             varying.add(node)
+        if operation in _ALWAYS_FINITE and finite.issuperset(operands):
+            finite.add(node)
         if not operands:
             (copies[node],) = graph.inline(source, [node], {})
-        elif operation == "div" and node in varying and operands[1] not in varying:
-            reciprocal = graph.apply("div", graph.one, copies[operands[1]])
-            copies[node] = graph.apply("mul", copies[operands[0]], reciprocal)
-        else:
-            copies[node] = graph.apply(operation, *(copies[each] for each in operands))
+            continue
+        moved = [copies[each] for each in operands]
+        quicker = None
+        if care[node] is Care.NONE and operation == "plus_zero":
+            quicker = moved[0]
+        elif care[node] is Care.NONE and operation == "times_zero" and node in finite:
+            quicker = graph.zero
+        elif care[node] <= Care.SIGN:
+            divides_alike = node in varying and operands[-1] not in varying
+            if operation != "div" or divides_alike:
+                quicker = _quicker(graph, operation, moved[0], moved[-1])
+        if quicker is None:
+            quicker = graph.apply(operation, *moved, payload=payload)
+        copies[node] = quicker
     return Expression(graph, [copies[output] for output in outputs])
+
+
+def _quicker(graph: Graph, operation: str, first: int, last: int) -> int | None:
+    apply, constant = graph.apply, graph.constant
+    match operation, graph.value(last):
+        case "div", _ if graph.nodes[first].operation not in ("floor", "rint"):
+            # The reciprocal is computed once for all lanes. A rounded number stays round.
+            return apply("mul", first, apply("div", graph.one, last))
+        case "pow", float(exponent) if exponent.is_integer() and abs(exponent) <= _LARGEST_POWER:
+            return _whole_power(graph, first, int(exponent))
+        case "tan", _:
+            return apply("div", apply("sin", first), apply("cos", first))
+        case "log2" | "log10", _:
+            base = 2 if operation == "log2" else 10
+            return apply("mul", apply("log", first), constant(1 / math.log(base)))
+    return None
+
+
+def _whole_power(graph: Graph, base: int, exponent: int) -> int:
+    if exponent < 0:
+        return _whole_power(graph, graph.apply("div", graph.one, base), -exponent)
+    if exponent == 0:
+        return graph.one
+    root = _whole_power(graph, base, exponent // 2)
+    square = graph.apply("mul", root, root)
+    return graph.apply("mul", square, base) if exponent % 2 else square
 
 
 def near_centre(
@@ -48,6 +88,7 @@ def near_centre(
     order = source.ancestors(outputs)
     inputs = {("point", index): node for index, node in enumerate(centre)}
     central = dict(zip(order, graph.inline(source, order, inputs), strict=True))
+    care = care_of(source, order)
     moved: dict[int, int] = {}
     squares = set()
     for node in order:
@@ -58,10 +99,13 @@ def near_centre(
             moved[node] = central[node]
         elif operation in ("sin", "cos"):
             turn = graph.apply("sub", moved[operands[0]], central[operands[0]])
-            moved[node] = _turned(graph, operation, central[operands[0]], turn)
+            wave = _turned(graph, operation, central[operands[0]], turn)
+            # An exact one stays so wherever it does not turn, which is where the ties lie.
+            moved[node] = wave if care[node] is Care.EXACT else graph.apply("roughly", wave)
             squares.add(graph.apply("mul", turn, turn))
         else:
-            moved[node] = graph.apply(operation, *(moved[each] for each in operands))
+            arguments = (moved[each] for each in operands)
+            moved[node] = graph.apply(operation, *arguments, payload=payload)
     doubt = graph.apply("mul", graph.sum(sorted(squares)), graph.constant(_SMALL_ANGLE**-2))
     return [moved[output] for output in outputs], doubt
 

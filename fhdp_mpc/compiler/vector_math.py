@@ -1,7 +1,7 @@
 """Elementary functions for SIMD lanes.
 
-LLVM would split sin, cos, exp and log into one library call per lane, so they are written out
-as polynomials here. The rarer functions do go to the C library, lane by lane.
+LLVM would split each into one library call per lane, so the common ones are written out as
+polynomials here, good to a few units in the last place.
 """
 
 import functools
@@ -9,9 +9,10 @@ import math
 from collections.abc import Callable
 from fractions import Fraction
 
+import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from fhdp_mpc.compiler.instructions import Value, Writer
+from fhdp_mpc.compiler.instructions import Value, Writer, literal
 from fhdp_mpc.compiler.machine import LIBRARY_PREFIX
 
 # Adding this rounds to a whole number, which then sits in the low bits of the double.
@@ -20,6 +21,9 @@ _ROUNDER = 1.5 * 2.0**52
 _LARGEST_FAST_ANGLE = 1e6
 _HALF_PI = Fraction("1.570796326794896619231321691639751442099")
 _LOG_TWO = Fraction("0.693147180559945309417232121458176568076")
+_ROOT_PI = math.sqrt(math.pi)
+# Past these, the functions are 1 to the last place.
+_FLAT_TANH, _FLAT_ERF = 20.0, 6.0
 
 # Each series: its term k, the range of its variable, and how many terms to keep.
 _SERIES: dict[str, tuple[Callable[[int], float], tuple[float, float], int]] = {
@@ -28,6 +32,7 @@ _SERIES: dict[str, tuple[Callable[[int], float], tuple[float, float], int]] = {
     "cos": (lambda k: -((-1) ** k) / math.factorial(2 * k + 2), (0, 0.62), 7),
     "exp": (lambda k: 1 / math.factorial(k + 2), (-0.35, 0.35), 10),
     "log": (lambda k: 2 / (2 * k + 3), (0, 0.03), 7),
+    "erf": (lambda k: 2 * (-1) ** k / (math.factorial(k) * (2 * k + 1) * _ROOT_PI), (0, 1), 12),
 }
 
 
@@ -85,19 +90,103 @@ def _of_any_angle(out: Writer, angle: Value) -> list[Value]:
 
 
 def exp(out: Writer, x: Value) -> Value:
-    x = out.select(out.compare("ogt", x, 710.0), 710.0, x)
+    x = _at_most(out, x, 710.0)
     x = out.select(out.compare("olt", x, -746.0), -746.0, x)
-    rounded, rest = _reduce(out, x, _LOG_TWO)
-    tail = out.intrinsic("fmuladd", out.binary("fmul", rest, rest), _series(out, "exp", rest), rest)
+    rounded, tail = _split_exponential(out, x)
     result = out.binary("fadd", tail, 1.0)
     # 2^n goes in as two factors, so that overflow and subnormal results come out right.
     exponent = out.binary("fsub", rounded, _ROUNDER)
     half = out.intrinsic("fmuladd", exponent, 0.5, _ROUNDER)
     other_half = out.binary("fsub", rounded, out.binary("fsub", half, _ROUNDER))
     for part in (half, other_half):
-        bits = out.binary("shl", out.binary("add", out.bitcast(part, "i64"), 1023), 52)
-        result = out.binary("fmul", result, out.bitcast(bits, "double"))
+        result = out.binary("fmul", result, _power_of_two(out, part))
     return result
+
+
+def expm1(out: Writer, x: Value) -> Value:
+    def moderate() -> list[Value]:
+        return [_moderate_expm1(out, out.select(out.compare("olt", x, -40.0), -40.0, x))]
+
+    is_huge = out.compare("ogt", x, 700.0)
+    return out.branch(is_huge, lambda: [library_call(out, "expm1", x)], moderate)[0]
+
+
+def tanh(out: Writer, x: Value) -> Value:
+    size = _at_most(out, out.intrinsic("fabs", x), _FLAT_TANH)
+    rise = _moderate_expm1(out, out.binary("fadd", size, size))
+    return out.intrinsic("copysign", out.binary("fdiv", rise, out.binary("fadd", rise, 2.0)), x)
+
+
+def erf(out: Writer, x: Value) -> Value:
+    """A series up to 1, and past that 1 − exp(−x²) times a polynomial in 1/(x + 2)."""
+    size = _at_most(out, out.intrinsic("fabs", x), _FLAT_ERF)
+    square = out.binary("fmul", size, size)
+    near = out.binary("fmul", size, _series(out, "erf", square))
+    inverse = out.binary("fdiv", literal(1.0, x.width), out.binary("fadd", size, 2.0))
+    (offset, scale), coefficients = _scaled_erfc()
+    factor = _polynomial(out, coefficients, out.intrinsic("fmuladd", inverse, scale, offset))
+    rounded, tail = _split_exponential(out, out.binary("fmul", square, -1.0))
+    power = out.binary("fmul", _power_of_two(out, rounded), -1.0)
+    far = out.intrinsic("fmuladd", out.intrinsic("fmuladd", power, tail, power), factor, 1.0)
+    return out.intrinsic("copysign", out.select(out.compare("olt", size, 1.0), near, far), x)
+
+
+def log1p(out: Writer, x: Value) -> Value:
+    """log(1 + x), plus the first-order effect of what that sum rounds away."""
+    total = out.binary("fadd", x, 1.0)
+    lost = out.binary("fsub", x, out.binary("fsub", total, 1.0))
+    effect = out.binary("fdiv", lost, total)
+    return out.binary(
+        "fadd", log(out, total), out.select(out.compare("ord", effect, 0.0), effect, 0.0)
+    )
+
+
+def hypot(out: Writer, a: Value, b: Value) -> Value:
+    """The plain formula, unless a square would overflow or vanish."""
+    size = out.binary("fadd", out.intrinsic("fabs", a), out.intrinsic("fabs", b))
+    is_tiny = out.binary("and", out.compare("olt", size, 1e-140), out.compare("ogt", size, 0.0))
+    return out.branch(
+        out.binary("or", is_tiny, out.compare("ugt", size, 1e140)),
+        lambda: [library_call(out, "hypot", a, b)],
+        lambda: [out.intrinsic("sqrt", out.intrinsic("fmuladd", a, a, out.binary("fmul", b, b)))],
+    )[0]
+
+
+def fmod(out: Writer, a: Value, b: Value) -> Value:
+    """Exact. A small quotient, as in wrapping an angle, takes three steps of long division."""
+    size, period = out.intrinsic("fabs", a), out.intrinsic("fabs", b)
+
+    def divided() -> list[Value]:
+        rest = size
+        for multiple in (4.0, 2.0, 1.0):
+            part = out.binary("fmul", period, multiple)
+            rest = out.select(out.compare("oge", rest, part), out.binary("fsub", rest, part), rest)
+        return [out.intrinsic("copysign", rest, a)]
+
+    is_long = out.compare("uge", size, out.binary("fmul", period, 8.0))
+    return out.branch(is_long, lambda: [library_call(out, "fmod", a, b)], divided)[0]
+
+
+def _split_exponential(out: Writer, x: Value) -> tuple[Value, Value]:
+    """eˣ as 2ⁿ · (1 + tail). Returns n + _ROUNDER, and the tail."""
+    rounded, rest = _reduce(out, x, _LOG_TWO)
+    square = out.binary("fmul", rest, rest)
+    return rounded, out.intrinsic("fmuladd", square, _series(out, "exp", rest), rest)
+
+
+def _moderate_expm1(out: Writer, x: Value) -> Value:
+    rounded, tail = _split_exponential(out, x)
+    power = _power_of_two(out, rounded)
+    return out.intrinsic("fmuladd", power, tail, out.binary("fsub", power, 1.0))
+
+
+def _power_of_two(out: Writer, rounded: Value) -> Value:
+    bits = out.binary("shl", out.binary("add", out.bitcast(rounded, "i64"), 1023), 52)
+    return out.bitcast(bits, "double")
+
+
+def _at_most(out: Writer, x: Value, limit: float) -> Value:
+    return out.select(out.compare("ogt", x, limit), limit, x)
 
 
 def log(out: Writer, x: Value) -> Value:
@@ -149,8 +238,12 @@ def _exceeds(out: Writer, angle: Value, limit: float) -> Value:
 
 
 def _series(out: Writer, name: str, x: Value) -> Value:
+    return _polynomial(out, _coefficients(name), x)
+
+
+def _polynomial(out: Writer, coefficients: tuple[float, ...], x: Value) -> Value:
     """Estrin's scheme: a rollout waits on each result, so depth matters more than count."""
-    terms: list[Value | float] = list(_coefficients(name))
+    terms: list[Value | float] = list(coefficients)
     while True:
         pairs = zip(terms[::2], terms[1::2], strict=False)
         merged = [out.intrinsic("fmuladd", x, high, low) for low, high in pairs]
@@ -168,3 +261,15 @@ def _coefficients(name: str) -> tuple[float, ...]:
     excess = taylor.convert(kind=Chebyshev, domain=domain)
     excess.coef[:length] = 0
     return tuple((taylor - excess.convert(kind=Polynomial)).coef[:length].tolist())
+
+
+@functools.cache
+def _scaled_erfc() -> tuple[tuple[float, float], tuple[float, ...]]:
+    """exp(x²) erfc(x) from 1 to _FLAT_ERF: the map of 1/(x + 2) onto ±1, and a polynomial there."""
+    domain = (1 / (_FLAT_ERF + 2), 1 / 3)
+    points = np.mean(domain) + np.ptp(domain) / 2 * np.cos(np.linspace(0, np.pi, 200))
+    values = np.array([math.exp(x * x) * math.erfc(x) for x in 1 / points - 2])
+    fit = Chebyshev.fit(points, values, 15, domain)
+    fit += Chebyshev.fit(points, values - fit(points), 15, domain)  # wins back the last places
+    offset, scale = map(float, fit.mapparms())
+    return (offset, scale), tuple(map(float, Chebyshev(fit.coef).convert(kind=Polynomial).coef))

@@ -31,10 +31,10 @@ def run(address, names, **arguments):
     seam.KERNEL(address)((ctypes.c_int64 * len(words))(*words))
 
 
-def derivatives_at(kernels, centre, weights, parameters=(), *, curvature=True):
+def derivatives_at(kernels, centre, weights, parameters=(), *, curvature=True, start=1.0):
     """The Jacobian, and the Hessian of weights · f."""
     size, row = len(centre), padded(len(centre))
-    jacobian, hessian = np.full((kernels.size, row), np.nan), np.ones((row, row))
+    jacobian, hessian = np.full((kernels.size, row), np.nan), np.full((row, row), start)
     run(
         kernels.derivatives(curvature=curvature),
         seam.DERIVATIVES,
@@ -46,7 +46,7 @@ def derivatives_at(kernels, centre, weights, parameters=(), *, curvature=True):
         hessian=hessian,
         count=size,
     )
-    return jacobian[:, :size], hessian[:size, :size] - 1  # the kernel adds to what is there
+    return jacobian[:, :size], hessian[:size, :size] - start  # the kernel adds to what is there
 
 
 def sigma_at(kernels, kind, centre, offsets, reference, weights, curvature, parameters):

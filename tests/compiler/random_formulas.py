@@ -1,7 +1,15 @@
 """Seeded formulas over every graph operation, which run on a graph and on NumPy alike."""
 
+import math
+
 import numpy as np
 import scipy.special
+
+
+@np.vectorize
+def ieee_remainder(a, b):
+    return math.remainder(a, b) if b != 0 and not math.isinf(a) else math.nan
+
 
 # Each operation's meaning, then the domain of each operand: real, small or positive.
 OPERATIONS = {
@@ -17,6 +25,11 @@ OPERATIONS = {
     "max": (np.maximum, "rr"),
     "less": (lambda a, b: 1.0 * (a < b), "rr"),
     "less_equal": (lambda a, b: 1.0 * (a <= b), "rr"),
+    "below": (lambda a, b: 1.0 * (a < b), "rr"),
+    "rint": (np.rint, "r"),
+    "plus_zero": (lambda a: a + 0.0, "r"),
+    "roughly": (lambda a: a, "r"),
+    "times_zero": (lambda a: a * 0.0, "r"),
     "equal": (lambda a, b: 1.0 * (a == b), "ww"),
     "select": (lambda condition, yes, no: np.where(condition != 0, yes, no), "wrr"),
     "masked_mul": (lambda mask, value: np.where(mask != 0, mask * value, 0.0), "sr"),
@@ -38,10 +51,18 @@ OPERATIONS = {
     "log1p": (np.log1p, "s"),
     "cbrt": (np.cbrt, "p"),
     "erf": (scipy.special.erf, "r"),
+    "erfc": (scipy.special.erfc, "r"),
+    "expit": (scipy.special.expit, "r"),
+    "tan": (np.tan, "s"),
+    "exp2": (np.exp2, "s"),
+    "log2": (np.log2, "p"),
+    "log10": (np.log10, "p"),
+    "hypot": (np.hypot, "rp"),
+    "remainder": (ieee_remainder, "rp"),
     "pow": (np.power, "ps"),
     "fmod": (np.fmod, "rp"),
 }
-STEPS = {"floor", "fmod", "less", "less_equal", "equal"}
+STEPS = {"floor", "rint", "fmod", "remainder", "less", "less_equal", "equal"}
 # The constants that the graph has simplifications for.
 CONSTANTS = [0.0, 1.0, -1.0, 0.5, 2.0, -3.0]
 

@@ -176,7 +176,7 @@ def test_drag_has_finite_derivatives_at_rest():
 
 
 def test_special_values_go_through_each_operation_as_in_numpy():
-    names = [name for name in OPERATIONS if name != "select"]
+    names = [name for name in OPERATIONS if name not in ("select", "times_zero")]
 
     def formula(call, z, p):
         results = [call(name, *z[: len(OPERATIONS[name][1])]) for name in names]

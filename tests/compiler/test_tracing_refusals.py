@@ -133,7 +133,7 @@ def long_chain(x, u):
         (checks_range, "message", "raise ValueError"),
         (raises, "can raise ValueError (not finite)", "raise ValueError"),
         (rk4(lambda x, u: raises(x, u), dt=0.1), "ValueError", "raise ValueError"),
-        (lambda x, u: np.interp(x, [0, 1], [0, 1], period=2), "unusual option", "period"),
+        (lambda x, u: np.interp(x, [0, 1], [0, 1], period=u[0]), "period", "period"),
         (counts_stages, "changes stages", "return rk4"),
         (counts_globally, "global CALLS", "CALLS += 1"),
         (wraps_by_loop, "MAX_PATHS = 256", "while"),

@@ -1,12 +1,13 @@
-"""The polynomial sin, cos, exp and log, against NumPy over every magnitude."""
+"""The polynomial forms of the elementary functions, against NumPy over every magnitude."""
 
 import numpy as np
 import pytest
+import scipy.special
 
 from fhdp_mpc.compiler.seam import Curvature
 from tests.compiler.kernel_calls import compiled, evaluate, sigma_at
 
-NAMES = ("sin", "cos", "exp", "log")
+NAMES = ("sin", "cos", "exp", "log", "tanh", "expm1", "log1p", "erf")
 LIMITS = np.finfo(float)
 SPECIAL = [0, 1, np.inf, np.nan, LIMITS.max, LIMITS.tiny, LIMITS.smallest_subnormal]
 # Where exp overflows, turns subnormal and vanishes, and where the angles' reduction changes.
@@ -36,7 +37,7 @@ def samples():
 
 def assert_accurate(name, x, actual):
     with np.errstate(all="ignore"):
-        expected = getattr(np, name)(x)
+        expected = getattr(scipy.special if name == "erf" else np, name)(x)
     finite = np.isfinite(expected)
     np.testing.assert_array_equal(actual[~finite], expected[~finite])
     x, actual, expected = x[finite], actual[finite], expected[finite]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fhdp_mpc.compiler.graph import OPERATIONS
+from fhdp_mpc.compiler.kernels import CompiledKernels
 from fhdp_mpc.compiler.tracing import trace
 from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.parameters import ParameterLayout
@@ -19,6 +20,8 @@ def evaluate(expression, point, parameters):
                 values.append(payload)
             elif operation == "input":
                 values.append(buffers[payload[0]][payload[1]])
+            elif operation == "lookup":
+                values.append(payload.read(parameters)[payload.place(values[operands[0]])])
             else:
                 values.append(float(OPERATIONS[operation](*(values[each] for each in operands))))
     return np.array([values[output] for output in expression.outputs])
@@ -43,3 +46,8 @@ def assert_faithful(function, *, states=3, controls=2, layout=LAYOUT, row=None, 
         actual = evaluate(expression, point, parameters)
         np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-11, err_msg=f"at {point}")
     return expression
+
+
+def kernels_of(function, states=1, layout=LAYOUT):
+    """The compiled kernels of `function(x, u[, p])`, with no controls."""
+    return CompiledKernels(traced(function, states=states, controls=0, layout=layout), states)

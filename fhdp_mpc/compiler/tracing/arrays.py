@@ -1,10 +1,12 @@
 """Arrays that can hold symbols, and the conversions to and from NumPy's own."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
 
+from fhdp_mpc.compiler.storage import Constants, Stored
 from fhdp_mpc.compiler.tracing.symbols import (
     NUMBERS,
     Symbol,
@@ -16,6 +18,7 @@ from fhdp_mpc.compiler.tracing.symbols import (
 )
 from fhdp_mpc.compiler.tracing.tape import MAX_NODES, current, refuse
 
+_PLACE = operator.attrgetter("place")
 WRITES_TO_FROZEN = (
     "it writes to an array that outlives the call; make the array inside the function, or copy it"
 )
@@ -52,14 +55,10 @@ class SymbolicArray(np.ndarray):
         return self.reshape(-1)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        from fhdp_mpc.compiler.tracing.dispatch import call_ufunc  # it builds on this module
-
-        return call_ufunc(ufunc, method, *inputs, **options)
+        return current().dispatcher.call_ufunc(ufunc, method, *inputs, **options)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        from fhdp_mpc.compiler.tracing.dispatch import call_function
-
-        return call_function(function, *arguments, **options)
+        return current().dispatcher.call_function(function, *arguments, **options)
 
     def __getitem__(self, index: Any) -> Any:
         return super().__getitem__(_known_index(index))
@@ -167,6 +166,22 @@ def lowered(value: Any) -> Any:
     array = entries(value).astype(value.dtype)
     array.flags.writeable = False
     return array
+
+
+def stored(array: Any) -> Stored | None:
+    """Where a kernel can read `array`: if it is constant, or a strided part of the parameters."""
+    if not varies(array):
+        numbers = np.array(lowered(array), np.float64, order="C")
+        strides = tuple(stride // numbers.itemsize for stride in numbers.strides)
+        return Stored(Constants(numbers), 0, numbers.shape, strides)
+    try:
+        places = np.fromiter(map(_PLACE, entries(array).flat), np.int64).reshape(array.shape)
+    except AttributeError:
+        return None
+    start = int(places.flat[0])
+    seconds = (np.take(places, min(1, size - 1), axis) for axis, size in enumerate(places.shape))
+    result = Stored(None, start, array.shape, tuple(int(each.flat[0]) - start for each in seconds))
+    return result if np.array_equal(result.indices(), places) else None
 
 
 def _operand(value: Any) -> np.ndarray:

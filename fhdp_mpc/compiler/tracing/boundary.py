@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.compiler.tracing.arrays import as_array, entries, mapped, varies
-from fhdp_mpc.compiler.tracing.symbols import Symbol, node_of, number_at
+from fhdp_mpc.compiler.tracing.arrays import SymbolicArray, as_array, entries, mapped, varies
+from fhdp_mpc.compiler.tracing.symbols import Symbol, node_of, number_at, parameter_at
 from fhdp_mpc.compiler.tracing.tape import current
 from fhdp_mpc.problem.functions import numbers_from
 
@@ -17,6 +17,10 @@ def symbols_at(nodes: Iterable[int]) -> Any:
 
 def inputs(buffer: str, size: int) -> Any:
     return symbols_at(current().graph.input(buffer, index) for index in range(size))
+
+
+def parameter_row(size: int) -> Any:
+    return np.fromiter(map(parameter_at, range(size)), object, size).view(SymbolicArray)
 
 
 def nodes_of(array: np.ndarray) -> list[int]:

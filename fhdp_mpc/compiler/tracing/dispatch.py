@@ -1,5 +1,6 @@
 """Routes a call of NumPy or SciPy: to a rule where it has symbols, or else to the library."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -18,7 +19,7 @@ from fhdp_mpc.compiler.tracing.arrays import (
     varies,
 )
 from fhdp_mpc.compiler.tracing.symbols import Symbol, compute, select
-from fhdp_mpc.compiler.tracing.tape import refuse
+from fhdp_mpc.compiler.tracing.tape import refuse, sparsely
 
 _ON_OBJECTS = numpy_rules.REARRANGING | numpy_rules.ARITHMETIC | numpy_rules.ORDERING
 
@@ -35,6 +36,8 @@ def call_function(function: Any, /, *arguments: Any, **options: Any) -> Any:
         return _on_known_numbers(function, *arguments, **options)
     if function in numpy_rules.RULES:
         return _by_rule(function, numpy_rules.RULES[function], arguments, options)
+    if function in numpy_rules.PRODUCTS:
+        return _product(function, *arguments, **options)
     if function not in _ON_OBJECTS:
         refuse(f"it gives a varying number to {function.__name__}, which cannot be traced")
     return _on_objects(function, *arguments, **options)
@@ -54,7 +57,7 @@ def call_ufunc(ufunc: np.ufunc, method: str, /, *inputs: Any, **options: Any) ->
     if not varies([inputs, *options.values()]):
         return _on_known_numbers(getattr(ufunc, method), *inputs, **options)
     if ufunc is np.matmul:
-        return _on_objects(ufunc, *inputs, **options)
+        return _product(ufunc, *inputs, **options)
     if method in ("reduce", "accumulate") and options.get("where", True) is True:
         return _folded(ufunc, method, *inputs, **options)
     if method == "outer":
@@ -82,8 +85,45 @@ def _folded(
         array = as_array(array, bool)
     elif ufunc in (np.add, np.multiply) and array.dtype == np.bool_:
         array = as_array(array, np.int64)
+    if ufunc is np.add and method == "reduce" and array.dtype == np.float64 and array.size:
+        options.pop("where", None)
+        return _sum(array, axis, **options)
     pairwise = np.frompyfunc(partial(compute, ufunc.__name__, ufunc), 2, 1, identity=ufunc.identity)
     return unboxed(as_array(getattr(pairwise, method)(entries(array), axis, **options)))
+
+
+def _sum(array: Any, axis: Any, *, keepdims: bool = False, initial: Any = 0) -> Any:
+    """`np.sum` in NumPy's order: pairwise along the axis that runs through memory."""
+    numbers = entries(array)
+    shape = np.zeros(array.shape).sum(axis, keepdims=keepdims).shape
+    if math.prod(shape) == 1:
+        total = _pairwise_sum(numbers.ravel("K"))
+    elif isinstance(axis, int) and abs(numbers.strides[axis]) == min(map(abs, numbers.strides)):
+        total = _pairwise_sum(np.moveaxis(numbers, axis, 0))
+    else:
+        total = numbers.sum(axis)
+    return unboxed(as_array(total).reshape(shape) + initial)
+
+
+def _pairwise_sum(terms: np.ndarray) -> Any:
+    count = len(terms)
+    if count < 8:
+        return terms.sum(0)
+    if count > 128:
+        half = count // 16 * 8
+        return _pairwise_sum(terms[:half]) + _pairwise_sum(terms[half:])
+    whole = count // 8 * 8
+    sums = terms[:whole].reshape(-1, 8, *terms.shape[1:]).sum(0)
+    while len(sums) > 1:
+        sums = sums[::2] + sums[1::2]
+    return np.concatenate([sums, terms[whole:]]).sum(0)
+
+
+def _product(function: Any, /, *arguments: Any, **options: Any) -> Any:
+    with sparsely():
+        result = _on_objects(function, *arguments, **options)
+    is_sum = function is not np.kron and as_array(result).dtype == np.float64
+    return result + 0.0 if is_sum else result  # a sum starts from +0
 
 
 def _stored(result: Any, out: Any) -> Any:

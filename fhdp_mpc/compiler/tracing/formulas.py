@@ -4,7 +4,9 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-from fhdp_mpc.compiler.tracing.tape import op
+from fhdp_mpc.compiler.tracing.tape import current, op, refuse_if_used
+
+_MOST_DIGITS = 11  # 10¹¹ has 26 significant bits
 
 
 def _not(a: int) -> int:
@@ -12,7 +14,7 @@ def _not(a: int) -> int:
 
 
 def _sign(a: int) -> int:
-    zero_or_nan = op("sub", a, a)
+    zero_or_nan = op("floor", op("abs", a))
     negative = op("select", op("less", a, 0.0), -1.0, zero_or_nan)
     return op("select", op("less", 0.0, a), 1.0, negative)
 
@@ -21,20 +23,79 @@ def _ceil(a: int) -> int:
     return op("neg", op("floor", op("neg", a)))
 
 
-def _floor_divide(a: int, b: int | float) -> int:
-    return op("floor", op("div", a, b))
+def _add(a: int, b: int) -> int:
+    zero = current().graph.zero
+    if zero in (a, b):
+        return op("plus_zero", b if a == zero else a)
+    return op("add", a, b)
 
 
-def _remainder(a: int, b: int | float) -> int:
-    return op("sub", a, op("mul", b, _floor_divide(a, b)))
+def _subtract(a: int, b: int) -> int:
+    graph = current().graph
+    if graph.value(a) == 0 or graph.value(b) == 0:
+        return _add(a, op("neg", b))
+    return op("sub", a, b)
 
 
-def _rint(a: int) -> int:
-    below = op("floor", a)
-    fraction = op("sub", a, below)
-    to_even = _remainder(below, 2.0)
-    step = op("select", op("equal", fraction, 0.5), to_even, op("less", 0.5, fraction))
-    return op("floor", op("add", below, step))
+def _multiply(a: int, b: int) -> int:
+    tape = current()
+    for factor, other in ((a, b), (b, a)):
+        if tape.graph.value(factor) == 0 and tape.zero_products:
+            tape.zero_products -= 1
+            product = op("times_zero", other)
+            return product if factor == tape.graph.zero else op("neg", product)
+    if not tape.zero_products and (is_zero(a) or is_zero(b)):
+        return tape.graph.zero
+    return op("mul", a, b)
+
+
+def is_zero(node: int) -> bool:
+    """Whether a node is 0 or −0 wherever it is a number."""
+    graph = current().graph
+    while graph.nodes[node].operation in ("neg", "plus_zero"):
+        (node,) = graph.nodes[node].operands
+    return graph.value(node) == 0 or graph.nodes[node].operation == "times_zero"
+
+
+def _truncated_division(a: int, b: int) -> tuple[int, int]:
+    """C's remainder, and whether Python's lies one period on from it."""
+    rest = op("fmod", a, b)
+    return rest, op("select", op("less", b, 0.0), op("less", 0.0, rest), op("less", rest, 0.0))
+
+
+def _remainder(a: int, b: int) -> int:
+    rest, wraps = _truncated_division(a, b)
+    unsigned = op("plus_zero", op("select", wraps, op("add", rest, b), rest))
+    # A remainder of zero takes the sign of the period.
+    negative = op("neg", op("plus_zero", op("neg", unsigned)))
+    return op("select", op("less", b, 0.0), negative, unsigned)
+
+
+def _floor_divide(a: int, b: int) -> int:
+    """NumPy's steps. Flooring a / b instead would make 0.5 // 0.1 five."""
+    rest, wraps = _truncated_division(a, b)
+    nearly = op("sub", op("div", op("sub", a, rest), b), wraps)
+    lower, quotient = op("floor", nearly), op("div", a, b)
+    whole = op("add", lower, op("less", 0.5, op("sub", nearly, lower)))
+    signed = op("select", _not(nearly), op("times_zero", quotient), whole)
+    return op("floor", op("select", _not(b), quotient, signed))
+
+
+def round_as_python(a: int, digits: int) -> int:
+    """`round` of a Python float, which rounds its exact value, not its product with 10ᵈ."""
+    if not 0 <= digits <= _MOST_DIGITS:
+        return refuse_if_used(f"it rounds a float to {digits} digits; use np.round")
+    scale = 10.0**digits
+    scaled = op("mul", a, scale)
+    # Dekker's product: each half of `a` has few enough bits to be multiplied exactly.
+    spread = op("mul", a, 2.0**27 + 1)
+    high = op("sub", spread, op("sub", spread, a))
+    low = op("sub", a, high)
+    lost = op("add", op("sub", op("mul", high, scale), scaled), op("mul", low, scale))
+    is_tie = op("equal", op("sub", scaled, op("floor", scaled)), 0.5)
+    whole = op("rint", op("select", is_tie, op("add", scaled, op("mul", _sign(lost), 0.5)), scaled))
+    rounded = _copysign(op("div", whole, scale), a)
+    return op("select", op("less", op("abs", scaled), 2.0**52), rounded, a)
 
 
 def _signbit(a: int) -> int:
@@ -51,27 +112,27 @@ def _heaviside(a: int, at_zero: int) -> int:
 
 
 def _ignoring_nan(operation: str, a: int, b: int) -> int:
-    both = op("select", op("equal", b, b), op(operation, a, b), a)
-    return op("select", op("equal", a, a), both, b)
+    both = op("select", _is_number(b), op(operation, a, b), a)
+    return op("select", _is_number(a), both, b)
+
+
+def _is_number(a: int) -> int:
+    return op("below", -1.0, op("abs", a))
 
 
 def _logaddexp(a: int, b: int) -> int:
     # One condition picks both, so that the derivatives are right where a equals b.
-    rising = op("less", a, b)
+    rising = op("below", a, b)
     high, low = op("select", rising, b, a), op("select", rising, a, b)
-    return op("add", high, op("log1p", op("exp", op("sub", low, high))))
+    is_finite = op("below", op("abs", high), math.inf)
+    gap = op("select", is_finite, op("sub", low, high), op("neg", op("abs", low)))
+    return op("add", high, op("log1p", op("exp", gap)))
 
 
-def _expit(a: int) -> int:
-    negative = op("less", a, 0.0)
-    small = op("exp", op("select", negative, a, op("neg", a)))
-    return op("div", op("select", negative, small, 1.0), op("add", 1.0, small))
-
-
-_SAME_NAME = "add sqrt floor less less_equal equal sin cos exp log sinh cosh tanh expm1 log1p"
-_DIRECT = {name: name for name in f"{_SAME_NAME} cbrt erf fmod".split()} | {
-    "subtract": "sub",
-    "multiply": "mul",
+_SAME_NAME = """sqrt cbrt floor rint less less_equal equal sin cos tan sinh cosh tanh exp exp2 expm1
+log log2 log10 log1p expit erf erfc hypot fmod"""
+_DIRECT = {name: name for name in _SAME_NAME.split()} | {
+    "ieee_remainder": "remainder",
     "divide": "div",
     "negative": "neg",
     "absolute": "abs",
@@ -91,21 +152,17 @@ _DIRECT = {name: name for name in f"{_SAME_NAME} cbrt erf fmod".split()} | {
 
 FORMULAS: dict[str, Callable[..., int]] = {
     **{name: partial(op, operation) for name, operation in _DIRECT.items()},
+    "add": _add,
+    "subtract": _subtract,
+    "multiply": _multiply,
     "positive": lambda a: a,
     "conjugate": lambda a: a,
     "square": lambda a: op("mul", a, a),
     "reciprocal": lambda a: op("div", 1.0, a),
-    "tan": lambda a: op("div", op("sin", a), op("cos", a)),
-    "exp2": lambda a: op("exp", op("mul", a, math.log(2))),
-    "log2": lambda a: op("div", op("log", a), math.log(2)),
-    "log10": lambda a: op("div", op("log", a), math.log(10)),
-    "hypot": lambda a, b: op("sqrt", op("add", op("mul", a, a), op("mul", b, b))),
     "radians": lambda a: op("mul", a, math.pi / 180),
     "deg2rad": lambda a: op("mul", a, math.pi / 180),
     "degrees": lambda a: op("mul", a, 180 / math.pi),
     "rad2deg": lambda a: op("mul", a, 180 / math.pi),
-    "erfc": lambda a: op("sub", 1.0, op("erf", a)),
-    "expit": _expit,
     "logaddexp": _logaddexp,
     "sign": _sign,
     "signbit": _signbit,
@@ -113,7 +170,6 @@ FORMULAS: dict[str, Callable[..., int]] = {
     "heaviside": _heaviside,
     "ceil": _ceil,
     "trunc": lambda a: op("select", op("less", a, 0.0), _ceil(a), op("floor", a)),
-    "rint": _rint,
     "floor_divide": _floor_divide,
     "remainder": _remainder,
     "fmin": partial(_ignoring_nan, "min"),

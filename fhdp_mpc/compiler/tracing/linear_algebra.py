@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 from fhdp_mpc.compiler.tracing.arrays import as_array
-from fhdp_mpc.compiler.tracing.symbols import select
-from fhdp_mpc.compiler.tracing.tape import refuse
+from fhdp_mpc.compiler.tracing.formulas import is_zero
+from fhdp_mpc.compiler.tracing.symbols import below, node_of, select
+from fhdp_mpc.compiler.tracing.tape import refuse, sparsely
 
 
+@sparsely()
 def solve(a: Any, b: Any) -> Any:
     matrix, right = _square(a), as_array(b, float)
     if right.ndim not in (1, 2) or len(right) != len(matrix):
@@ -27,11 +29,13 @@ def inv(a: Any) -> Any:
     return solve(a, np.eye(len(a)))
 
 
+@sparsely()
 def det(a: Any) -> Any:
     rows, sign = _triangular(_square(a), may_be_singular=True)
     return sign * np.prod(rows.diagonal())
 
 
+@sparsely()
 def cholesky(a: Any) -> Any:
     matrix = _square(a)
     lower = as_array(np.zeros(matrix.shape))
@@ -69,7 +73,7 @@ def _triangular(matrix: Any, *, may_be_singular: bool = False) -> tuple[Any, Any
         for row in rows[column + 1 :]:
             if _is_zero(row[column]):
                 continue
-            swap = _is_zero(top[column]) or abs(row[column]) > abs(top[column])
+            swap = _is_zero(top[column]) or below(abs(top[column]), abs(row[column]))
             sign = select(swap, -sign, sign)
             for at in range(column, len(row)):
                 top[at], row[at] = select(swap, row[at], top[at]), select(swap, top[at], row[at])
@@ -83,4 +87,4 @@ def _triangular(matrix: Any, *, may_be_singular: bool = False) -> tuple[Any, Any
 
 
 def _is_zero(number: Any) -> bool:
-    return type(number) is np.float64 and bool(number == 0)
+    return is_zero(node_of(number))

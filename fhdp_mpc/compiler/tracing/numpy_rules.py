@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.compiler.tracing import linear_algebra
-from fhdp_mpc.compiler.tracing.arrays import as_array, elementwise, entries, unboxed, varies
-from fhdp_mpc.compiler.tracing.symbols import select
-from fhdp_mpc.compiler.tracing.tape import refuse
+from fhdp_mpc.compiler.tracing import linear_algebra, tables
+from fhdp_mpc.compiler.tracing.arrays import as_array, elementwise, entries, unboxed
+from fhdp_mpc.compiler.tracing.symbols import below, select
 
 # NumPy's own code serves for these, on object arrays: it only moves, adds and multiplies.
 REARRANGING = frozenset({
@@ -20,9 +19,10 @@ REARRANGING = frozenset({
     np.roll, np.shape, np.size, np.split, np.squeeze, np.stack, np.swapaxes, np.take, np.tile,
     np.transpose, np.tril, np.triu, np.vsplit, np.vstack,
 })  # fmt: skip
-ARITHMETIC = frozenset({
-    np.convolve, np.cross, np.diff, np.dot, np.einsum, np.inner, np.kron, np.linalg.multi_dot,
-    np.matmul, np.outer, np.tensordot,
+ARITHMETIC = frozenset({np.cross, np.diff, np.outer})
+# The order and rounding of their sums is the BLAS's choice, so there is none to reproduce.
+PRODUCTS = frozenset({
+    np.convolve, np.dot, np.einsum, np.inner, np.kron, np.linalg.multi_dot, np.matmul, np.tensordot,
 })  # fmt: skip
 # These compare entries, and each comparison is a branch.
 ORDERING = frozenset({np.argmax, np.argmin, np.argsort, np.sort})
@@ -83,29 +83,11 @@ def _clip(
     result = as_array(a, copy=True)
     for limit, bound in zip([np.maximum, np.minimum] * 2, (a_min, a_max, min, max), strict=True):
         if bound is not None:
-            result = limit(result, as_array(bound))
+            result = limit(as_array(bound), result)  # at a tie of zeros, the second is kept
     if out is None:
         return unboxed(result)
     out[...] = result
     return out
-
-
-def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
-    at, knots, values = (as_array(each, float) for each in (x, xp, fp))
-    if knots.shape != values.shape or (not varies(knots) and (np.diff(knots) < 0).any()):
-        refuse("it gives np.interp knots that do not rise, or do not match the values")
-    slopes = np.diff(values) / np.diff(knots)
-
-    def interpolate(point: Any) -> Any:
-        # Pick the segment's numbers first, so that no unused segment can overflow.
-        start, value, slope = knots[0], values[0] if left is None else left, 0.0
-        for segment in zip(knots, values, [*slopes, 0.0], strict=True):
-            reached = point >= segment[0]
-            start, value, slope = map(partial(select, reached), segment, (start, value, slope))
-        inside = value + slope * (np.minimum(np.maximum(point, knots[0]), knots[-1]) - start)
-        return inside if right is None else select(point > knots[-1], right, inside)
-
-    return unboxed(elementwise(interpolate, at))
 
 
 def _reduction(ufunc: np.ufunc) -> Callable[..., Any]:
@@ -144,7 +126,7 @@ def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
 def _sinc(x: Any) -> Any:
     angle = np.pi * as_array(x)
     series = 1 - angle**2 / 6 * (1 - angle**2 / 20)  # keeps the derivatives right near zero
-    return unboxed(_where(abs(angle) < 1e-3, series, np.sin(angle) / angle))
+    return unboxed(_where(elementwise(below, abs(angle), 1e-3), series, np.sin(angle) / angle))
 
 
 def _matrix_power(a: Any, n: int) -> Any:
@@ -156,7 +138,8 @@ def _matrix_power(a: Any, n: int) -> Any:
 
 
 def _round(a: Any, decimals: int = 0) -> Any:
-    return np.rint(as_array(a) * 10.0**decimals) / 10.0**decimals
+    array, scale = as_array(a), 10.0 ** abs(decimals)
+    return np.rint(array * scale) / scale if decimals >= 0 else np.rint(array / scale) * scale
 
 
 # These keep or change the arrays that they are given, so they apply to known numbers too.
@@ -179,7 +162,7 @@ RULES: dict[Any, Callable[..., Any]] = {
     np.insert: _insert,
     np.where: _where,
     np.select: _select,
-    np.interp: _interp,
+    np.interp: tables.interp,
     np.sum: _reduction(np.add),
     np.prod: _reduction(np.multiply),
     np.min: _reduction(np.minimum),

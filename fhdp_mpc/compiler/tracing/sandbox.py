@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from fhdp_mpc.compiler.tracing import bytecode
+from fhdp_mpc.compiler.tracing import bytecode, scipy_objects
 from fhdp_mpc.compiler.tracing.arrays import SymbolicArray, as_array
 from fhdp_mpc.compiler.tracing.classes import (
     MARKER_BASES,
@@ -69,6 +69,9 @@ class Module:
         refuse(f"it changes {self._original.__name__}.{name}; keep all state in x")
 
 
+_OWN = (Module, InlinedRungeKutta, scipy_objects.Standin)
+
+
 class Sandbox:
     """Makes the copies, and notices when the traced code changes one."""
 
@@ -80,7 +83,7 @@ class Sandbox:
 
     def copy(self, value: Any, name: str) -> Any:
         """The stand-in for `value`, which the user's code knows as `name`."""
-        if is_own(value) or isinstance(value, (Module, InlinedRungeKutta, *_IMMUTABLE)):
+        if is_own(value) or isinstance(value, (*_OWN, *_IMMUTABLE)):
             return value
         if id(value) not in self._copies:
             self._remember(value, self._new_copy(value, name))
@@ -116,6 +119,9 @@ class Sandbox:
             return self._array(value, name)
         if kind in (tuple, types.MappingProxyType, *_SEQUENCES, *_MAPPINGS):
             return self._container(value, name)
+        standin = scipy_objects.standin_for(value, functools.partial(self.copy, name=name))
+        if standin is not None:
+            return standin
         if kind is types.FunctionType:
             return self._function(value)
         if isinstance(value, type):
@@ -199,6 +205,8 @@ class Sandbox:
         kind, copy = type(value), functools.partial(self.copy, name=name)
         if kind is types.MethodType:
             owner = copy(value.__self__)
+            if type(owner) is scipy_objects.Standin:
+                return getattr(owner, value.__name__)
             return owner if type(owner) is Opaque else kind(copy(value.__func__), owner)
         if kind in (types.BuiltinMethodType, types.MethodWrapperType):
             if isinstance(value.__self__, type):
@@ -234,6 +242,7 @@ class Sandbox:
             if not descriptive or isinstance(value, classmethod):
                 value = self.copy(value, f"{original.__name__}.{name}")
             setattr(copy, name, value)
+        copy.__slotnames__ = []  # or `copy.copy` would note that on the class, and so change it
         self._watch_mapping(f"the class {original.__name__}", vars(copy))
         return copy
 

@@ -16,8 +16,8 @@ import numpy as np
 from fhdp_mpc.compiler.tracing.arrays import SymbolicArray, as_array, entries, mapped, varies
 from fhdp_mpc.compiler.tracing.dispatch import call_function, call_ufunc
 from fhdp_mpc.compiler.tracing.formulas import FORMULAS
-from fhdp_mpc.compiler.tracing.symbols import NUMBERS, Symbol, cast, compute, kind_of, select
-from fhdp_mpc.compiler.tracing.tape import refuse
+from fhdp_mpc.compiler.tracing.symbols import NUMBERS, Symbol, below, cast, compute, kind_of, select
+from fhdp_mpc.compiler.tracing.tape import refuse, refuse_if_used
 
 # Code from these is never copied. The rest counts as the user's.
 _LIBRARIES = frozenset({
@@ -32,6 +32,10 @@ _TRANSPARENT = (
 )  # fmt: skip
 _IMPURE_BUILTINS = "breakpoint eval exec globals id input open print"
 _IMPURE_NUMPY = ("load", "save", "fromfile", "fromregex", "genfromtxt", "set")
+_REAL_MATH = ("gamma", "lgamma", "ldexp", "nextafter", "ulp")
+_GENERATORS = frozenset({
+    "default_rng", "Generator", "RandomState", "Random", "SeedSequence", "PCG64", "MT19937",
+})  # fmt: skip
 _PURE_SCIPY = ("scipy.linalg", "scipy.special", "scipy.constants")
 
 
@@ -44,11 +48,28 @@ class Opaque:
     def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
         refuse(object.__getattribute__(self, "reason"))
 
-    __getattribute__ = __setattr__ = __getitem__ = __setitem__ = __call__ = _refuse
+    def __getattribute__(self, name: str) -> Any:
+        """Copying what holds it is no use of it."""
+        return (lambda memo: self) if name == "__deepcopy__" else Opaque._refuse(self)
+
+    __setattr__ = __getitem__ = __setitem__ = __call__ = _refuse
     __bool__ = __len__ = __iter__ = __next__ = __enter__ = __exit__ = __eq__ = _refuse
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __float__ = _refuse
     __matmul__ = __rmatmul__ = __truediv__ = __rtruediv__ = __instancecheck__ = _refuse
     __hash__ = object.__hash__
+
+
+class _NewGenerator:
+    """Making a random generator is harmless, until something is drawn from it."""
+
+    def __init__(self, generator: Opaque) -> None:
+        self._generator = generator
+
+    def __call__(self, *arguments: Any, **options: Any) -> Opaque:
+        return self._generator
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._generator, name)
 
 
 class NumberType(type):
@@ -136,7 +157,7 @@ def _numerical(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def _extreme(native: Callable[..., Any], beats: np.ufunc) -> Callable[..., Any]:
+def _extreme(native: Callable[..., Any], beats: Callable[[Any, Any], Any]) -> Callable[..., Any]:
     """`min` or `max`, by selects instead of branches. As in Python, a later NaN never wins."""
 
     def extreme(*arguments: Any, **options: Any) -> Any:
@@ -157,7 +178,22 @@ def _errstate(**actions: str) -> Any:
 
 
 def _hypot(*sides: Any) -> Any:
-    return np.sqrt(sum(side * side for side in sides))
+    if len(sides) == 2:
+        return np.hypot(*sides)
+    size = sum(map(abs, sides))
+    # A power of two scales with no rounding, and keeps the squares in range.
+    scale = select(below(1e140, size), 2.0**-600, select(below(size, 1e-140), 2.0**600, 1.0))
+    return np.sqrt(sum(np.square(side * scale) for side in sides)) / scale
+
+
+def _fsum(terms: list[Any]) -> Any:
+    """A sum that carries along what each addition rounds away."""
+    total, lost = 0.0, 0.0
+    for term in terms:
+        before, total = total, total + term
+        added = total - before
+        lost += (before - (total - added)) + (term - added)
+    return select(np.isfinite(lost), total + lost, total)
 
 
 def _isclose(a: Any, b: Any, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> Any:
@@ -169,10 +205,10 @@ _MATH_RULES: dict[str, Callable[..., Any]] = {
     "log": lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base),
     "hypot": _hypot,
     "dist": lambda p, q: _hypot(*(a - b for a, b in zip(p, q, strict=True))),
-    "fsum": sum,
+    "fsum": _fsum,
     "erf": partial(compute, "erf", math.erf),
     "erfc": partial(compute, "erfc", math.erfc),
-    "remainder": lambda x, y: x - y * np.rint(x / y),
+    "remainder": partial(compute, "ieee_remainder", math.remainder),
     "isclose": _isclose,
 }
 
@@ -188,7 +224,8 @@ def _math(function: Callable[..., Any]) -> Callable[..., Any]:
         if not varies(arguments):
             return function(*arguments, **options)
         if rule is None:
-            refuse(f"it gives a varying number to math.{name}")
+            reason = f"it gives a varying number to math.{name}"
+            return Symbol(refuse_if_used(reason), float) if name in _REAL_MATH else refuse(reason)
         return as_array(rule(*mapped(_NUMBER_TYPES[float], arguments), **options)).item()
 
     return call
@@ -204,8 +241,8 @@ _SPECIAL: dict[int, Any] = {
             for name in _IMPURE_BUILTINS.split()
         ),
         (type, _TypeOfType("type", (), {})),
-        (min, _extreme(min, np.less)),
-        (max, _extreme(max, np.greater)),
+        (min, _extreme(min, below)),
+        (max, _extreme(max, lambda new, old: below(old, new))),
         (np.errstate, _errstate),
         (np.r_, Concatenator(np.r_)),
         (np.c_, Concatenator(np.c_)),
@@ -227,7 +264,9 @@ def standin_for(value: Any) -> Any:
     named = value if callable(value) and hasattr(value, "__name__") else type(value)
     module, name = getattr(named, "__module__", None) or "", named.__name__
     if "random" in module:
-        return Opaque("it draws random numbers; keep noise out of the model")
+        generator = Opaque("it draws random numbers; keep noise out of the model")
+        makes_one = named is value and name in _GENERATORS
+        return _NewGenerator(generator) if makes_one else generator
     if named is value:
         if module in _TRANSPARENT_MODULES or module == "collections.abc":
             return value
@@ -243,4 +282,5 @@ def standin_for(value: Any) -> Any:
 
 def is_own(value: Any) -> bool:
     """Whether `value` is a symbol or a stand-in already."""
-    return type(value) in (Symbol, Opaque, NumberType, _TypeOfType, Ufunc, Concatenator)
+    own = (Symbol, Opaque, NumberType, _TypeOfType, Ufunc, Concatenator, _NewGenerator)
+    return type(value) in own

@@ -8,11 +8,12 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from fhdp_mpc.compiler.tracing.formulas import FORMULAS, ON_BOOLEANS
-from fhdp_mpc.compiler.tracing.tape import current, op, refuse
+from fhdp_mpc.compiler.tracing.formulas import FORMULAS, ON_BOOLEANS, round_as_python
+from fhdp_mpc.compiler.tracing.tape import current, op, refuse, refuse_if_used
 
 NUMBERS = (float, int, np.floating, np.integer, np.bool_)
 _EXACT_KINDS = (float, int, bool, np.float64, np.int64, np.bool_)
+_WHOLE_KINDS = (int, np.int64)  # which have no −0
 
 
 def _operator(ufunc: np.ufunc, native: Callable[..., Any], *, reflected: bool = False) -> Any:
@@ -46,7 +47,8 @@ class Symbol:
     The kind matters: NumPy's True + True is True, and a float32 rounds.
     """
 
-    __slots__ = ("kind", "node")
+    __slots__ = ("kind", "node", "place")
+    place: int  # in the row of parameters, for a symbol that is one of them
 
     def __init__(self, node: int, kind: type) -> None:
         self.node = node
@@ -87,7 +89,9 @@ class Symbol:
     def __round__(self, digits: int | None = None) -> Any:
         if digits is None:
             return compute("rint", round, self)
-        return cast(round(self * 10.0**digits) / 10.0**digits, self.kind)
+        if self.kind is not float:
+            return cast(self.round(digits), self.kind)
+        return number_at(round_as_python(self.node, digits), float)
 
     def __floor__(self) -> Any:
         return compute("floor", math.floor, self)
@@ -126,14 +130,13 @@ class Symbol:
         return self
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        from fhdp_mpc.compiler.tracing.dispatch import call_ufunc  # it builds on this module
-
-        return call_ufunc(ufunc, method, *inputs, **options)
+        return current().dispatcher.call_ufunc(ufunc, method, *inputs, **options)
 
     def __getattr__(self, name: str) -> Any:
         """NumPy's scalars have the attributes of an array with no axes."""
-        from fhdp_mpc.compiler.tracing.arrays import as_array  # it builds on this module
-
+        if name == "node":  # a parameter gets its node when it is first used
+            self.node = current().graph.input("parameters", self.place)
+            return self.node
         if name.startswith("__") or not hasattr(self.kind, name):
             raise AttributeError(f"{self.kind.__name__!r} object has no attribute {name!r}")
         if name in ("real", "T"):
@@ -142,7 +145,13 @@ class Symbol:
             return lambda dtype: cast(self, np.dtype(dtype).type)
         if not hasattr(np.ndarray, name):
             refuse(f"it uses .{name} of a varying number")
-        return getattr(as_array(self), name)
+        return getattr(current().dispatcher.call_function(np.asarray, self), name)
+
+
+def parameter_at(place: int) -> Symbol:
+    symbol = object.__new__(Symbol)
+    symbol.kind, symbol.place = np.float64, place
+    return symbol
 
 
 def kind_of(number: Any) -> type:
@@ -157,7 +166,10 @@ def number_at(node: int, kind: type) -> Any:
     """A symbol for `node`, or a plain number where its value is known."""
     if kind is bool:  # `is True` cannot be overloaded, so Python's booleans are never symbols
         return bool(number_at(node, np.bool_))
-    _require_exact(kind)
+    if kind not in _EXACT_KINDS:
+        if not issubclass(kind, NUMBERS):
+            refuse(f"it computes in {kind.__name__}; use float64")
+        return Symbol(refuse_if_used(f"it computes in {kind.__name__}; use float64"), kind)
     value = current().graph.value(node)
     return Symbol(node, kind) if value is None else kind(value)
 
@@ -167,12 +179,14 @@ def compute(name: str, native: Callable[..., Any], *operands: Any) -> Any:
     if Symbol not in map(type, operands):
         return native(*operands)
     kind = _result_kind(native, *map(kind_of, operands))
-    _require_exact(kind)
+    if kind not in _EXACT_KINDS:
+        return number_at(current().graph.zero, kind)
     if kind is np.bool_:
         name = ON_BOOLEANS.get(name, name)
     if name not in FORMULAS or (name == "reciprocal" and kind is np.int64):
-        refuse(f"it applies {name} to a varying number")
-    return number_at(FORMULAS[name](*map(node_of, operands)), kind)
+        return number_at(refuse_if_used(f"it applies {name} to a varying number"), kind)
+    node = FORMULAS[name](*map(node_of, operands))
+    return number_at(op("plus_zero", node) if kind in _WHOLE_KINDS else node, kind)
 
 
 def cast(number: Any, kind: type) -> Any:
@@ -184,8 +198,8 @@ def cast(number: Any, kind: type) -> Any:
     node = number.node
     if kind in (bool, np.bool_) and number.kind is not np.bool_:
         node = FORMULAS["not_equal"](node, 0.0)
-    elif kind in (int, np.int64) and issubclass(number.kind, float):
-        node = FORMULAS["trunc"](node)
+    elif kind in _WHOLE_KINDS and issubclass(number.kind, float):
+        node = op("plus_zero", FORMULAS["trunc"](node))
     return number_at(node, kind)
 
 
@@ -194,12 +208,13 @@ def select(condition: Any, yes: Any, no: Any) -> Any:
     kind = _result_kind(np.add, kind_of(yes), kind_of(no))
     if type(condition) is not Symbol:
         return cast(yes if condition else no, kind)
-    return number_at(op("select", condition.node, node_of(yes), node_of(no)), kind)
+    truth = node_of(cast(condition, np.bool_))
+    return number_at(op("select", truth, node_of(yes), node_of(no)), kind)
 
 
-def _require_exact(kind: type) -> None:
-    if kind not in _EXACT_KINDS:
-        refuse(f"it computes in {kind.__name__}; use float64")
+def below(a: Any, b: Any) -> Any:
+    """a < b, for a choice whose sides agree at a tie, so that rounding may decide it."""
+    return number_at(op("below", node_of(a), node_of(b)), np.bool_)
 
 
 @cache

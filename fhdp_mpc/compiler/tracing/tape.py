@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import NoReturn
+from typing import Any, NoReturn, Protocol
 
 from fhdp_mpc.compiler.graph import Graph
 from fhdp_mpc.compiler.tracing.errors import Location, RefusalError, is_installed, users_line
@@ -15,6 +15,9 @@ MAX_PATHS = 256
 MAX_DECISIONS = 2_000
 # Counts repeated work too, which adds no nodes: this is what bounds the time.
 MAX_OPERATIONS = 250_000
+# A product with a constant 0 is kept, for its sign and its NaN. Any past these are taken for the
+# zeros of a sparse matrix, and left out.
+_MOST_ZERO_PRODUCTS = 1_000
 
 # A condition holds for some of the cases of its subject, such as the orderings of two nodes.
 Cases = frozenset[str]
@@ -32,14 +35,25 @@ class Path:
         self.decisions = 0
 
 
+class Dispatcher(Protocol):
+    """How NumPy's calls are traced. That builds on symbols, which reach it through the tape."""
+
+    def call_ufunc(self, ufunc: Any, method: str, /, *inputs: Any, **options: Any) -> Any: ...
+
+    def call_function(self, function: Any, /, *arguments: Any, **options: Any) -> Any: ...
+
+
 class Tape:
-    def __init__(self) -> None:
+    def __init__(self, dispatcher: Dispatcher) -> None:
+        self.dispatcher = dispatcher
         self.graph = Graph(limit=MAX_NODES)
         self.path = Path([], {})
         self.operations = 0
         self.ode_depth = 0
         self.has_branched = False
         self.refusal: RefusalError | None = None
+        self.zero_products = _MOST_ZERO_PRODUCTS
+        self.placeholders: dict[int, RefusalError] = {}
 
     def spend(self, operations: int) -> None:
         self.operations += operations
@@ -127,24 +141,47 @@ def recording(tape: Tape) -> Iterator[None]:
         _CURRENT.reset(token)
 
 
-def op(operation: str, *operands: int | float) -> int:
+@contextmanager
+def sparsely() -> Iterator[None]:
+    """Leave out each product with a constant 0."""
+    tape = current()
+    kept, tape.zero_products = tape.zero_products, 0
+    try:
+        yield
+    finally:
+        tape.zero_products = kept
+
+
+def op(operation: str, *operands: int | float, payload: Any = None) -> int:
     """Record one operation. An int is a node, and a float is a constant."""
     tape = _CURRENT.get()
     tape.spend(1)
     graph = tape.graph
     nodes = [each if isinstance(each, int) else graph.constant(each) for each in operands]
-    return graph.apply(operation, *nodes)
+    return graph.apply(operation, *nodes, payload=payload)
 
 
 def refuse(reason: str, location: Location | None = None) -> NoReturn:
     """End the trace. The tape remembers, because NumPy swallows or replaces some exceptions."""
-    if location is None or is_installed(location[0]):
-        location = users_line(inspect.currentframe()) or location
-    refusal = RefusalError(reason, location)
+    refusal = _located(reason, location)
     tape = _CURRENT.get(None)
     if tape is not None and tape.refusal is None:
         tape.refusal = refusal
     raise refusal
+
+
+def refuse_if_used(reason: str) -> int:
+    """A node for a number that cannot be traced. It does no harm unless a result needs it."""
+    tape = current()
+    node = tape.graph.input("untraced", len(tape.placeholders))
+    tape.placeholders[node] = _located(reason, None)
+    return node
+
+
+def _located(reason: str, location: Location | None) -> RefusalError:
+    if location is None or is_installed(location[0]):
+        location = users_line(inspect.currentframe()) or location
+    return RefusalError(reason, location)
 
 
 def _refuse_paths() -> NoReturn:

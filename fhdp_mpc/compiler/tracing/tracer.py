@@ -3,8 +3,9 @@
 import numpy as np
 
 from fhdp_mpc.compiler.graph import Expression, Graph, GraphTooLargeError
+from fhdp_mpc.compiler.tracing import dispatch
 from fhdp_mpc.compiler.tracing.arrays import WRITES_TO_FROZEN
-from fhdp_mpc.compiler.tracing.boundary import inputs, nodes_of, numbers_from_symbols
+from fhdp_mpc.compiler.tracing.boundary import inputs, nodes_of, numbers_from_symbols, parameter_row
 from fhdp_mpc.compiler.tracing.errors import UntraceableError, definition, users_line
 from fhdp_mpc.compiler.tracing.sandbox import Sandbox
 from fhdp_mpc.compiler.tracing.tape import MAX_NODES, Tape, recording
@@ -22,10 +23,13 @@ def trace(
         ShapeError: It returns something other than the numbers asked of it.
         UntraceableError: Anything else stands in the way.
     """
-    tape = Tape()
+    tape = Tape(dispatch)
     try:
         with recording(tape), np.errstate(all="ignore"):
             outputs = _record(tape, function, state_size, control_size, layout)
+        if tape.placeholders and tape.refusal is None:
+            used = map(tape.placeholders.get, tape.graph.ancestors(outputs))
+            tape.refusal = next(filter(None, used), None)
         if tape.refusal is not None:
             raise tape.refusal
     except (Exception, SystemExit) as error:
@@ -46,7 +50,7 @@ def _record(
     sandbox = Sandbox()
     copy = sandbox.copy(function.function, "self")
     point = inputs("point", state_size + control_size)
-    parameters = sandbox.copy(layout.unpack(inputs("parameters", layout.size)), "p")
+    parameters = sandbox.copy(layout.unpack(parameter_row(layout.size)), "p")
 
     def run() -> list[int]:
         state, control = point[:state_size].copy(), point[state_size:].copy()

@@ -1,0 +1,24 @@
+"""Compare compiled code with NumPy on random expressions, and print each difference."""
+
+import argparse
+import sys
+from collections import Counter
+
+from tests.compiler.differential.comparison import BATCH, compare
+from tests.compiler.differential.expressions import POINTS
+
+parser = argparse.ArgumentParser(prog="python -m tests.compiler.differential", description=__doc__)
+parser.add_argument("--expressions", type=int, default=100_000, help="default: 100000")
+parser.add_argument("--seed", type=int, default=0, help=f"of the first batch of {BATCH}")
+arguments = parser.parse_args()
+
+batches, found, compared = -(-arguments.expressions // BATCH), 0, Counter()
+for seed in range(arguments.seed, arguments.seed + batches):
+    findings, counts = compare(seed)
+    found += len(findings)
+    compared += counts
+    for finding in findings:
+        print(finding, flush=True)
+print(f"{found} of {batches * BATCH:,} expressions differ, at {POINTS} points each. Compared:")
+print(", ".join(f"{count:,} {kind}s" for kind, count in compared.items()))
+sys.exit(bool(found))

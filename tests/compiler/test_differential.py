@@ -1,0 +1,25 @@
+"""A short comparison with NumPy. The long one is `python -m tests.compiler.differential`."""
+
+import collections
+
+import pytest
+
+from fhdp_mpc.compiler import emission, rewrites
+from fhdp_mpc.compiler.sensitivity import Care
+from tests.compiler.differential.comparison import BATCH, compare
+from tests.compiler.differential.expressions import POINTS
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_expressions_equal_numpy(seed):
+    findings, counts = compare(seed)
+    assert findings == []
+    assert min(counts.values()) > 0.6 * BATCH * POINTS
+
+
+def test_the_comparison_notices_careless_rounding(monkeypatch):
+    for module in (emission, rewrites):
+        monkeypatch.setattr(
+            module, "care_of", lambda *_: collections.defaultdict(lambda: Care.NONE)
+        )
+    assert any(compare(seed)[0] for seed in range(12))
