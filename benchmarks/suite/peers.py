@@ -10,6 +10,7 @@ from typing import Any
 import casadi
 import numpy as np
 
+from benchmarks.arithmetic import runge_kutta
 from benchmarks.closed_loop import Array
 from benchmarks.peers.fatrop import compiled, fatrop_for_c
 from benchmarks.peers.shooting import MultipleShooting
@@ -18,13 +19,14 @@ from benchmarks.suite import equations
 from benchmarks.suite.case import Attempt, Case, Plan
 
 MOST_INSTRUCTIONS_TO_EXPAND = 100_000
+MOST_SUBSTEPS_TO_UNROLL = 8  # in C: with 26, a Hessian takes gcc over five minutes
 NEARBY = 0.1  # of each control's range
 
 
 class Transcription:
     """The peers' state is the case's, then the last control, then the duration, where needed."""
 
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, *, for_c: bool = False) -> None:
         self._case = case
         self._n, self._s = n, s = len(case.start), len(case.control_guess)
         self._memory = [] if case.previous_control is None else list(case.previous_control)
@@ -35,7 +37,9 @@ class Transcription:
 
         x, u, previous = entries(state)[:n], entries(control), entries(state)[n : n + s]
         stretch = state[-1] / equations.guessed_duration(case) if self._is_free else 1.0
-        following = [*equations.next_state(case, x, u, stretch), *u[: len(self._memory)]]
+        is_long = getattr(case.arguments["dynamics"], "substeps", 1) > MOST_SUBSTEPS_TO_UNROLL
+        next_state = _step_by_calls if for_c and is_long else equations.next_state
+        following = [*next_state(case, x, u, stretch), *u[: len(self._memory)]]
         following += [state[-1]] * self._is_free
         cost = equations.stage_cost(case, x, u, previous, stretch)
         path = equations.rows(case, "constraints", x, u)
@@ -95,7 +99,7 @@ class Transcription:
 
 def prepare(peer: str, case: Case) -> Callable[[], Callable[[], Attempt]]:
     """A function that only solves, to be timed. What it returns reads off the result."""
-    program = Transcription(case)
+    program = Transcription(case, for_c=peer == "fatrop-c")
     guess, bounds = program.first_guess(), program.bounds()
     if peer == "fatrop-c":
         planner = _generated(program, bounds)
@@ -137,6 +141,19 @@ def _generated(program: Transcription, bounds: dict[str, Array]) -> casadi.Funct
     guess = program.shooting.plan
     optimum = fatrop_for_c(program.shooting, {})(x0=guess, **bounds)
     return compiled(casadi.Function("planner", [guess], [optimum["x"]]))
+
+
+def _step_by_calls(case: Case, x: Array, u: Array, stretch: Any) -> Array:
+    """`equations.next_state`, with the substep kept as a function of its own."""
+    dynamics = case.arguments["dynamics"]
+    inputs = [casadi.SX.sym("input", size) for size in (len(x), len(u), 1)]
+    at, held, length = entries(inputs[0]), entries(inputs[1]), inputs[2]
+    after = casadi.vertcat(*runge_kutta(lambda state: dynamics.ode(state, held), at, length, 1))
+    substep = casadi.Function("substep", inputs, [casadi.cse(after)], {"never_inline": True})
+    state = casadi.vertcat(*x)
+    for _ in range(dynamics.substeps):
+        state = substep(state, casadi.vertcat(*u), stretch * dynamics.dt / dynamics.substeps)
+    return entries(state)
 
 
 def _function(inputs: list[casadi.SX], *columns: list[Any]) -> casadi.Function:
