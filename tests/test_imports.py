@@ -1,0 +1,60 @@
+"""Imports point down the list in docs/architecture.md, and never run in a circle.
+
+Those inside functions and under TYPE_CHECKING count too.
+"""
+
+import ast
+import graphlib
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+EVALUATION = (
+    *("playing", "comparison", "record", "pictures", "tables", "files"),
+    *("episode", "environments", "text", "former_names"),
+)
+ORDER = [
+    "fhdp_envs",
+    "fhdp_mpc.__main__",
+    "fhdp_mpc.cli",
+    *(f"fhdp_mpc.evaluation.{room}" for room in EVALUATION),
+    *(f"fhdp_mpc.{package}" for package in ("export", "agent", "adapters", "models", "solver")),
+    *(f"fhdp_mpc.{package}" for package in ("lowering", "compiler", "problem")),
+]
+UNRANKED = ("fhdp_mpc", "fhdp_mpc.evaluation")  # their __init__ files only hand out names
+SOURCES = {
+    ".".join(path.relative_to(package.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for package in (ROOT / "fhdp_mpc", ROOT / "envs" / "fhdp_envs")
+    for path in package.rglob("*.py")
+}
+
+
+def imported_by(module):
+    found = set()
+    for node in ast.walk(ast.parse(SOURCES[module].read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{module} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+            found |= {name if name in SOURCES else node.module for name in names}
+    return found & SOURCES.keys()
+
+
+def rank(module):
+    (index,) = (index for index, name in enumerate(ORDER) if f"{module}.".startswith(f"{name}."))
+    return index
+
+
+def test_imports_point_down():
+    upward = [
+        f"{module} imports {other}"
+        for module in SOURCES.keys() - UNRANKED
+        for other in imported_by(module)
+        if other in UNRANKED or rank(other) < rank(module)
+    ]
+    assert upward == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {module: imported_by(module) for module in SOURCES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(SOURCES) > 50
