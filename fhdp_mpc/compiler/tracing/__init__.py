@@ -6,6 +6,7 @@ some built-ins. Whatever might behave otherwise than it does on numbers is refus
 """
 
 from fhdp_mpc.compiler.tracing.errors import UntraceableError
+from fhdp_mpc.compiler.tracing.replay import as_function
 from fhdp_mpc.compiler.tracing.sandbox import MAX_COPIED
 from fhdp_mpc.compiler.tracing.tape import MAX_DECISIONS, MAX_NODES, MAX_OPERATIONS, MAX_PATHS
 from fhdp_mpc.compiler.tracing.tracer import trace
@@ -17,5 +18,6 @@ __all__ = [
     "MAX_OPERATIONS",
     "MAX_PATHS",
     "UntraceableError",
+    "as_function",
     "trace",
 ]

@@ -15,6 +15,7 @@ from fhdp_mpc.compiler.tracing.symbols import (
     refuse_index,
     refuse_text,
     select,
+    widened,
 )
 from fhdp_mpc.compiler.tracing.tape import MAX_NODES, current, refuse
 
@@ -112,6 +113,8 @@ def entries(array: np.ndarray) -> np.ndarray:
 def as_array(value: Any, dtype: Any = None, *, copy: bool = False) -> Any:
     """`np.asarray`: a `SymbolicArray`, unless its numbers are known, and many or not float64."""
     array = value if isinstance(value, SymbolicArray) else np.asarray(value)
+    if current().widens and (dtype is not None or array.dtype != object):
+        dtype = widened(np.dtype(array.dtype if dtype is None else dtype).type)
     if isinstance(array, SymbolicArray) and (dtype is None or array.dtype == dtype):
         return array.copy() if copy else array
     array = entries(array)

@@ -13,6 +13,7 @@ from fhdp_mpc.compiler.tracing.tape import current, op, refuse, refuse_if_used
 
 NUMBERS = (float, int, np.floating, np.integer, np.bool_)
 _EXACT_KINDS = (float, int, bool, np.float64, np.int64, np.bool_)
+_NARROW_KINDS = {np.float32: np.float64, np.float16: np.float64}
 _WHOLE_KINDS = (int, np.int64)  # which have no −0
 
 
@@ -162,10 +163,18 @@ def node_of(number: Any) -> int:
     return number.node if type(number) is Symbol else current().graph.constant(number)
 
 
+def widened(kind: Any) -> Any:
+    """The type that the trace computes in, where the function asks for `kind`."""
+    if current().widens and kind in _NARROW_KINDS:
+        return _NARROW_KINDS[kind]
+    return kind
+
+
 def number_at(node: int, kind: type) -> Any:
     """A symbol for `node`, or a plain number where its value is known."""
     if kind is bool:  # `is True` cannot be overloaded, so Python's booleans are never symbols
         return bool(number_at(node, np.bool_))
+    kind = widened(kind)
     if kind not in _EXACT_KINDS:
         if not issubclass(kind, NUMBERS):
             refuse(f"it computes in {kind.__name__}; use float64")
@@ -178,7 +187,7 @@ def compute(name: str, native: Callable[..., Any], *operands: Any) -> Any:
     """`native(*operands)`, where `name` is the ufunc with the same values."""
     if Symbol not in map(type, operands):
         return native(*operands)
-    kind = _result_kind(native, *map(kind_of, operands))
+    kind = widened(_result_kind(native, *map(kind_of, operands)))
     if kind not in _EXACT_KINDS:
         return number_at(current().graph.zero, kind)
     if kind is np.bool_:
@@ -191,6 +200,7 @@ def compute(name: str, native: Callable[..., Any], *operands: Any) -> Any:
 
 def cast(number: Any, kind: type) -> Any:
     """`kind(number)`."""
+    kind = widened(kind)
     if type(number) is not Symbol:
         return kind(number)
     if number.kind is kind:

@@ -50,6 +50,7 @@ class Tape:
         self.path = Path([], {})
         self.operations = 0
         self.ode_depth = 0
+        self.widens = False
         self.has_branched = False
         self.refusal: RefusalError | None = None
         self.zero_products = _MOST_ZERO_PRODUCTS
@@ -126,6 +127,10 @@ class Tape:
 
 
 _CURRENT: ContextVar[Tape] = ContextVar("tape")
+
+
+def is_recording() -> bool:
+    return _CURRENT.get(None) is not None
 
 
 def current() -> Tape:

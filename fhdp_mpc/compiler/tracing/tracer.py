@@ -15,15 +15,23 @@ from fhdp_mpc.problem.parameters import ParameterLayout
 
 
 def trace(
-    function: UserFunction, state_size: int, control_size: int, layout: ParameterLayout
+    function: UserFunction,
+    state_size: int,
+    control_size: int,
+    layout: ParameterLayout,
+    *,
+    widen: bool = False,
 ) -> Expression:
     """The graph of `function`, over the inputs ("point", i), x then u, and ("parameters", i).
+
+    With `widen`, float32 and float16 count as float64, so the graph lacks their rounding.
 
     Raises:
         ShapeError: It returns something other than the numbers asked of it.
         UntraceableError: Anything else stands in the way.
     """
     tape = Tape(dispatch)
+    tape.widens = widen
     try:
         with recording(tape), np.errstate(all="ignore"):
             outputs = _record(tape, function, state_size, control_size, layout)
