@@ -18,7 +18,7 @@ def narrow(x, u, p):
 
 def test_a_widened_trace_gives_float64s_values_on_numbers_and_when_traced_again():
     function = UserFunction("dynamics", narrow, 2)
-    with pytest.raises(UntraceableError, match="float32"):
+    with pytest.raises(UntraceableError, match="float64"):
         trace(function, 2, 1, LAYOUT)
     once = as_function(trace(function, 2, 1, LAYOUT, widen=True), LAYOUT)
     twice = as_function(trace(UserFunction("dynamics", once, 2), 2, 1, LAYOUT), LAYOUT)
