@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from fhdp_mpc.evaluation.record import Rollout
     from fhdp_mpc.problem.costs import QuadraticCost
     from fhdp_mpc.problem.integrators import rk4
+    from fhdp_mpc.problem.network import Network
     from fhdp_mpc.problem.parameters import Schedule
     from fhdp_mpc.problem.problem import Problem
     from fhdp_mpc.solver.methods import DDP, SPDP, UDP
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Adapter": "adapters.adapter",
     "Comparison": "evaluation.comparison",
+    "Network": "problem.network",
     "Problem": "problem.problem",
     "QuadraticCost": "problem.costs",
     "Rollout": "evaluation.record",
@@ -45,6 +47,7 @@ __all__ = [
     "Adapter",
     "Comparison",
     "MPCAgent",
+    "Network",
     "Problem",
     "QuadraticCost",
     "Rollout",

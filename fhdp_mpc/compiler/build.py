@@ -13,6 +13,7 @@ from fhdp_mpc.compiler.machine import LIBRARY_FUNCTIONS
 from fhdp_mpc.compiler.seam import Kernels
 from fhdp_mpc.compiler.tracing import UntraceableError, trace
 from fhdp_mpc.compiler.tracing.errors import definition
+from fhdp_mpc.compiler.vectors import ScratchError
 from fhdp_mpc.problem.errors import BlackBoxWarning, ShapeError
 from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.problem import Problem
@@ -49,10 +50,13 @@ def _compile(problem: Problem, function: UserFunction) -> CompiledKernels | int:
     try:
         expression = trace(function, n, s, problem._parts.layout)
         _check_size(function, expression, n + s)
+        kernels = CompiledKernels(expression, n + s)
+        kernels.check_scratch()
     except UntraceableError as error:
         reason, place = error.reason, (error.filename, error.lineno)
+    except ScratchError as error:
+        reason, place = str(error), definition(function.function)
     else:
-        kernels = CompiledKernels(expression, n + s)
         if _agrees(problem, function, kernels):
             return kernels
         reason = "its compiled form gives other numbers, as if it were random or kept state"

@@ -9,6 +9,7 @@ from fhdp_mpc.compiler.graph import Expression, Graph
 _STEPS = frozenset({
     "floor", "rint", "less", "less_equal", "equal", "below", "lookup", "times_zero",
 })  # fmt: skip
+_LINEAR = frozenset({"add", "sub", "neg", "plus_zero", "pack", "entry", "product"})
 _CHOICES = frozenset({"select", "min", "max"})
 # A function may pass through infinity and be finite, as 1 / (1 + eˣ) is. The first set can give
 # an infinity, the second never does, and the third can take one in with a slope of zero.
@@ -25,15 +26,16 @@ def tangents(graph: Graph, roots: Sequence[int], seeds: Mapping[int, int]) -> li
     order = graph.ancestors(roots)
     saturations = _saturations(graph, order)
     for node in order:
-        operation, operands, _ = graph.nodes[node]
+        operation, operands, payload = graph.nodes[node]
         if operation in _STEPS or all(change[each] == graph.zero for each in operands):
             continue
         first, last = operands[0], operands[-1]
         if operation in _CHOICES:
             condition, yes, no = _choice(graph, node)
             change[node] = graph.apply("select", condition, change[yes], change[no])
-        elif operation in ("add", "sub", "neg"):
-            change[node] = graph.apply(operation, *(change[each] for each in operands))
+        elif operation in _LINEAR:
+            changes = (change[each] for each in operands)
+            change[node] = graph.apply(operation, *changes, payload=payload)
         elif operation == "masked_mul":
             pairs = ((change[first], last), (first, change[last]))
             change[node] = graph.sum(graph.apply(operation, *pair) for pair in pairs)
@@ -58,10 +60,15 @@ def gradient(
         shares[root].append(weight)
     # A branch that is not taken may hold NaN, so its zero weight has to win over that.
     always_used = set(roots)
+    entry_weights: dict[int, dict[int, int]] = defaultdict(dict)
     order = graph.ancestors(roots)
     saturations = _saturations(graph, order)
     for node in reversed(order):
-        operation, operands, _ = graph.nodes[node]
+        operation, operands, payload = graph.nodes[node]
+        if node in entry_weights:
+            read = entry_weights[node]
+            whole = (read.get(index, graph.zero) for index in range(graph.lengths[node]))
+            shares[node].append(graph.apply("pack", *whole))
         if not operands or operation in _STEPS or not shares[node]:
             continue
         weight = graph.sum(shares[node])
@@ -72,9 +79,19 @@ def gradient(
             continue
         if node in always_used:
             always_used.update(each for each in operands if (node, each) not in saturations)
-        for operand, partial in zip(operands, _partials(graph, node), strict=True):
-            safe = node in always_used or graph.value(partial) is not None
-            shares[operand].append(graph.apply("mul" if safe else "masked_mul", weight, partial))
+        if operation == "entry":
+            entry_weights[operands[0]][payload] = weight
+        elif operation == "product":
+            shares[operands[0]].append(graph.apply(operation, weight, payload=payload.transposed()))
+        elif operation == "pack":
+            for index, operand in enumerate(operands):
+                shares[operand].append(graph.apply("entry", weight, payload=index))
+        else:
+            for operand, partial in zip(operands, _partials(graph, node), strict=True):
+                known = graph.value(partial)
+                safe = node in always_used or (known is not None and math.isfinite(known))
+                times = "mul" if safe else "masked_mul"
+                shares[operand].append(graph.apply(times, weight, partial))
     return [graph.sum(shares[each]) for each in inputs]
 
 
@@ -90,7 +107,8 @@ def dependence(expression: Expression) -> tuple[frozenset[int], frozenset[int]]:
             reads[node] |= reads[operand]
         used |= reads[node]
         if not (
-            operation in ("input", "add", "sub", "neg", "plus_zero")
+            operation == "input"
+            or operation in _LINEAR
             or (operation == "mul" and not all(reads[each] for each in operands))
             or (operation == "div" and not reads[operands[1]])
         ):

@@ -15,6 +15,7 @@ from fhdp_mpc.compiler.instructions import Value, Writer, literal
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.compiler.sensitivity import Care, care_of
 from fhdp_mpc.compiler.storage import Stored
+from fhdp_mpc.compiler.vectors import Vectors
 
 _GENERAL = "general"
 
@@ -111,10 +112,12 @@ class _Emitter:
                 operands
             ):
                 varying.add(node)
-            elif operands:
-                self.values[node] = self._compute(node, LANES)
+        vectors = Vectors(out, self.graph, order, varying, self.width, self._address_of)
+        for node in order:
+            if node not in varying:
+                self._write(node, LANES, vectors)
         for (argument, index), node in once.items():
-            address = self._offset(self.arguments[argument], index)
+            address = self.out.offset(self.arguments[argument], index)
             out.lines.append(f"store {out.lane(self._operand(node, LANES), 0)}, {address}")
 
         before = out.block
@@ -127,8 +130,8 @@ class _Emitter:
         for place, node in results.items():
             destinations.setdefault(node, []).append(place)
         for node in order:
-            if node in varying and nodes[node].operands:
-                self.values[node] = self._compute(node, self.width)
+            if node in varying:
+                self._write(node, self.width, vectors)
             for place in destinations.get(node, ()):
                 self._store(*place, self._operand(node, self.width))
         if doubt is not None:
@@ -141,7 +144,8 @@ class _Emitter:
             f"%block = phi i64 [0, %{before}], [{following.text}, %{out.block}]"
         )
         out.lines += [f"br {more}, label %loop, label %done", "done:", "ret void", "}"]
-        return "\n".join([f"define void @{name}(ptr %arguments) nounwind {{", "entry:", *out.lines])
+        header = f"define void @{name}(ptr %arguments) nounwind {{"
+        return "\n".join([header, "entry:", *vectors.allocation(), *out.lines])
 
     def _start_again_if(self, failed: Value) -> None:
         out = self.out
@@ -153,26 +157,19 @@ class _Emitter:
         for name, layout in self.blocks.items():
             step = layout.between_blocks
             stride = self.arguments[step] if isinstance(step, str) else literal(step, 1, "i64")
-            starts = [self._offset(self.arguments[name], self.out.binary("mul", block, stride))]
+            starts = [self.out.offset(self.arguments[name], self.out.binary("mul", block, stride))]
             if self.width > LANES:
-                starts.append(self._offset(starts[0], stride))
+                starts.append(self.out.offset(starts[0], stride))
             self.block_starts[name] = starts
-
-    def _offset(self, pointer: Value, doubles: Value | int) -> Value:
-        index = doubles if isinstance(doubles, Value) else f"i64 {doubles}"
-        return self.out.assign(f"getelementptr double, {pointer}, {index}", 1, "ptr")
 
     def _addresses(self, name: str, index: int) -> list[Value]:
         offset = self.blocks[name].start + index * self.blocks[name].between_entries
-        return [self._offset(start, offset) for start in self.block_starts[name]]
+        return [self.out.offset(start, offset) for start in self.block_starts[name]]
 
     def _load(self, name: str, index: int) -> Value:
         if name not in self.blocks:
-            return self.out.assign(f"load double, {self._offset(self.arguments[name], index)}", 1)
-        parts = [
-            self.out.assign(f"load <{LANES} x double>, {address}, align 8", LANES)
-            for address in self._addresses(name, index)
-        ]
+            return self.out.load(self.out.offset(self.arguments[name], index), 1)
+        parts = [self.out.load(address, LANES) for address in self._addresses(name, index)]
         if len(parts) == 1:
             return parts[0]
         return self.out.shuffle(parts[0], parts[1], list(range(self.width)))
@@ -181,7 +178,7 @@ class _Emitter:
         for number, address in enumerate(self._addresses(name, index)):
             lanes = list(range(number * LANES, (number + 1) * LANES))
             part = value if self.width == LANES else self.out.shuffle(value, value, lanes)
-            self.out.lines.append(f"store {part}, {address}, align 8")
+            self.out.store(part, address)
 
     def _operand(self, node: int, width: int) -> Value:
         operation, _, payload = self.graph.nodes[node]
@@ -194,6 +191,18 @@ class _Emitter:
         if value.width == width:
             return value
         return self.out.shuffle(value, value, list(range(width)))
+
+    def _write(self, node: int, width: int, vectors: Vectors) -> None:
+        operation, operands, _ = self.graph.nodes[node]
+        if operation == "entry":
+            lanes = vectors.entry(node)
+            self.values[node] = self.out.pack(lanes * (width // len(lanes)))
+        elif operation == "pack":
+            vectors.pack(node, [self._operand(each, width) for each in operands])
+        elif node in self.graph.lengths:
+            vectors.compute(node, self.care[node])
+        elif operands:
+            self.values[node] = self._compute(node, width)
 
     def _compute(self, node: int, width: int) -> Value:
         out, care = self.out, self.care[node]
@@ -216,8 +225,8 @@ class _Emitter:
 
     def _address_of(self, array: Stored) -> Value:
         if array.constants is None:
-            return self._offset(self.arguments["parameters"], array.start)
+            return self.out.offset(self.arguments["parameters"], array.start)
         name = array.constants.name
         if name not in self.out.declarations:
             self.out.declarations[name] = array.constants.definition()
-        return self._offset(Value(f"@{name}", 1, "ptr"), array.start)
+        return self.out.offset(Value(f"@{name}", 1, "ptr"), array.start)

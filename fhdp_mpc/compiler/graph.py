@@ -1,7 +1,11 @@
-"""The scalar expression graph that tracing builds, and that everything after it reads.
+"""The expression graph that tracing builds, and that everything after it reads.
 
 A node is an index into `Graph.nodes`, and comes after its operands. Every value is a float64;
 a comparison gives 0 or 1. Equal nodes are shared, and constants fold, as they are made.
+
+Most nodes are scalars. A vector starts as a "pack" of scalars or as a "stored" array, goes through
+a "product" with a stored matrix or any of OPERATIONS, and is read by "entry". The other operands of
+an operation on a vector are vectors of its length, or constants.
 """
 
 import math
@@ -66,14 +70,14 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "fmod": np.fmod,
     "remainder": lambda a, b: math.remainder(a, b) if b and math.isfinite(a) else math.nan,
 }
-_COMMUTATIVE = frozenset({"add", "mul", "equal"})
+COMMUTATIVE = frozenset({"add", "mul", "equal"})
 
 
 class Node(NamedTuple):
-    """`operation` is a key of OPERATIONS, "constant", "input" or "lookup".
+    """`operation` is a key of OPERATIONS, "constant", "input", "lookup" or one for vectors.
 
-    A constant's `payload` is its value, and an input's is (buffer name, index). A lookup's is
-    the `Stored` vector that its operand indexes.
+    A constant's `payload` is its value, an input's is (buffer name, index), and an entry's is its
+    index. That of "lookup", "stored" and "product" is the `Stored` array that they read.
     """
 
     operation: str
@@ -86,10 +90,11 @@ class GraphTooLargeError(Exception):
 
 
 class Graph:
-    """A growing list of nodes, at most `limit` of them."""
+    """A growing list of nodes, at most `limit` of them. `lengths` has those of its vectors."""
 
     def __init__(self, limit: float = math.inf) -> None:
         self.nodes: list[Node] = []
+        self.lengths: dict[int, int] = {}
         self.limit = limit
         self._shared: dict[Any, int] = {}
         self.zero = self.constant(0.0)
@@ -112,6 +117,8 @@ class Graph:
         """The node for `operation` of `operands`, simplified."""
         if operation == "lookup":
             return self._lookup(payload, *operands)
+        if operation not in OPERATIONS:
+            return self._of_vectors(operation, operands, payload)
         values = [self.value(operand) for operand in operands]
         if None not in values:
             with np.errstate(all="ignore"):
@@ -119,8 +126,8 @@ class Graph:
         simpler = self._simplified(operation, operands, values)
         if simpler is not None:
             return simpler
-        node = Node(operation, tuple(sorted(operands)) if operation in _COMMUTATIVE else operands)
-        return self._add(node, key=node)
+        node = Node(operation, tuple(sorted(operands)) if operation in COMMUTATIVE else operands)
+        return self._add(node, node, max(self.lengths.get(each, 0) for each in operands))
 
     def sum(self, terms: Iterable[int]) -> int:
         total = self.zero
@@ -165,13 +172,29 @@ class Graph:
             return self.input("parameters", place)
         return self.constant(table.constants.values[place])
 
-    def _add(self, node: Node, key: Any) -> int:
+    def _of_vectors(self, operation: str, operands: tuple[int, ...], payload: Any) -> int:
+        if operands and all(each == self.zero for each in operands):
+            return self.zero
+        # A vector may have folded to one constant.
+        known = self.value(operands[0]) if operation in ("entry", "product") else None
+        if known is not None and operation == "entry":
+            return operands[0]
+        if known is not None:
+            operands = (self.apply("stored", payload=Stored.of([known] * payload.shape[1])),)
+        node = Node(operation, operands, payload)
+        if operation in ("stored", "product"):
+            return self._add(node, node, payload.shape[0])
+        return self._add(node, node, {"pack": len(operands), "entry": 0}[operation])
+
+    def _add(self, node: Node, key: Any, length: int = 0) -> int:
         index = self._shared.get(key)
         if index is None:
             if len(self.nodes) >= self.limit:
                 raise GraphTooLargeError(f"it has more than {self.limit:,} graph nodes")
             index = self._shared[key] = len(self.nodes)
             self.nodes.append(node)
+            if length:
+                self.lengths[index] = length
         return index
 
     def _simplified(

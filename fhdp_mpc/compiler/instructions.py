@@ -2,7 +2,7 @@
 
 import itertools
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 
@@ -102,6 +102,67 @@ class Writer:
     def broadcast(self, scalar: Value, width: int) -> Value:
         seed = self.assign(f"insertelement <{width} x double> poison, {scalar}, i32 0", width)
         return self.shuffle(seed, seed, [0] * width)
+
+    def offset(self, pointer: Value, doubles: Value | int) -> Value:
+        index = doubles if isinstance(doubles, Value) else f"i64 {doubles}"
+        return self.assign(f"getelementptr double, {pointer}, {index}", 1, "ptr")
+
+    def load(self, address: Value, width: int) -> Value:
+        return self.assign(f"load {Value('', width).type}, {address}, align 8", width)
+
+    def store(self, value: Value, address: Value) -> None:
+        self.lines.append(f"store {value}, {address}, align 8")
+
+    def call_routine(self, name: str, write: Callable[..., None], *addresses: Value) -> None:
+        """Call a function of the module. The first time, `write(writer, *addresses)` defines it."""
+        if name not in self.declarations:
+            body = Writer(self.declarations)
+            names = [Value(f"%address{index}", 1, "ptr") for index in range(len(addresses))]
+            write(body, *names)
+            header = f"define internal void @{name}({', '.join(map(str, names))}) nounwind {{"
+            self.declarations[name] = "\n".join([header, "entry:", *body.lines, "ret void", "}"])
+        self.lines.append(f"call void @{name}({', '.join(map(str, addresses))})")
+
+    def repeat(
+        self,
+        count: int,
+        body: Callable[[Value, list[Value]], list[Value]],
+        carried: Sequence[Value] = (),
+    ) -> list[Value]:
+        """A loop. `body(index, carried)` writes one round, and returns what the next carries."""
+        if count <= 1:
+            return body(literal(0, 1, "i64"), list(carried)) if count else list(carried)
+        before, top, after = self.block, self.fresh("round"), self.fresh("after")
+        self.lines.append(f"br label %{top}")
+        self.begin(top)
+        firsts, line = [literal(0, 1, "i64"), *carried], len(self.lines)
+        index, *values = merged = [self.assign("", each.width, each.element) for each in firsts]
+        results = body(index, values)
+        following = self.binary("add", index, 1)
+        self.lines[line : line + len(merged)] = [
+            f"{each.text} = phi {each.type} [{first.text}, %{before}], [{last.text}, %{self.block}]"
+            for each, first, last in zip(merged, firsts, [following, *results], strict=True)
+        ]
+        more = self.compare("slt", following, count)
+        self.lines.append(f"br {more}, label %{top}, label %{after}")
+        self.begin(after)
+        return results
+
+    def in_steps(
+        self,
+        total: int,
+        step: int,
+        body: Callable[[Value, int, list[Value]], list[Value]],
+        carried: Sequence[Value] = (),
+    ) -> list[Value]:
+        """A loop of `body(start, size, carried)` over whole steps, then once over the rest."""
+        whole, rest = divmod(total, step)
+        results = self.repeat(
+            whole,
+            lambda index, values: body(self.binary("mul", index, step), step, values),
+            carried,
+        )
+        return body(literal(whole * step, 1, "i64"), rest, results) if rest else results
 
     def any(self, mask: Value) -> Value:
         if mask.width == 1:

@@ -9,12 +9,15 @@ from fhdp_mpc.compiler.emission import Blocks, Loop, Results, Shortcut, emit
 from fhdp_mpc.compiler.graph import Expression, Graph
 from fhdp_mpc.compiler.rewrites import cheapened, near_centre
 from fhdp_mpc.compiler.seam import LANES, Curvature, padded
+from fhdp_mpc.compiler.vectors import MAX_SCRATCH
 
 # LLVM's scheduling and register allocation grow faster than linearly, so past this many lines
 # a kernel gets its quick code generator.
 _MOST_LINES_TO_OPTIMISE = 25_000
 # Two blocks at a time hide the latency of a small model. A large one would only spill.
 _MOST_NODES_TO_INTERLEAVE = 400
+# In bytes: eight lanes of each vector, and of a few more for its derivatives.
+_MOST_SCRATCH_PER_NUMBER = 512
 
 # Problems that differ only in weights, limits or parameter values share their machine code.
 _loaded: weakref.WeakValueDictionary[bytes, machine.Code] = weakref.WeakValueDictionary()
@@ -30,7 +33,15 @@ class CompiledKernels:
         self.size = len(expression.outputs)
         self.used, self.nonlinear = derivatives.dependence(self._expression)
         is_small = len(self._expression.graph.nodes) <= _MOST_NODES_TO_INTERLEAVE
-        self._width = 2 * LANES if is_small else LANES
+        self._has_vectors = bool(self._expression.graph.lengths)
+        self._width = 2 * LANES if is_small or self._has_vectors else LANES
+
+    def check_scratch(self) -> None:
+        """Raise a `ScratchError` now, if a kernel that is asked for later would."""
+        numbers = sum(self._expression.graph.lengths.values())
+        if numbers * _MOST_SCRATCH_PER_NUMBER > MAX_SCRATCH:
+            self.derivatives_text(True)
+            self.sigma_text(Curvature.NONE)
 
     def values(self) -> int:
         return self._address("values", self.values_text)
@@ -54,6 +65,7 @@ class CompiledKernels:
         """Forward over reverse, with one direction in each lane.
 
         The lanes cover the span of the nonlinear inputs. Outside it the Jacobian is constant.
+        With matrices they cover all inputs, or each constant column would need its own product.
         """
         graph, size = Graph(), self._point_size
         centre = _inputs(graph, "centre", size)
@@ -61,8 +73,9 @@ class CompiledKernels:
         if curvature:
             weights = _inputs(graph, "weights", self.size)
             roots = outputs + derivatives.gradient(graph, outputs, weights, centre)
-        end = max(self.nonlinear, default=0) + 1
-        count = padded(end - min(self.nonlinear, default=0))
+        covered = self.used if self._has_vectors else self.nonlinear
+        end = max(covered, default=0) + 1
+        count = padded(end - min(covered, default=0))
         span = range(max(end - count, 0), max(end, count))
 
         seeds = {centre[j]: graph.input("identity", j) for j in span if j < size}
@@ -88,9 +101,11 @@ class CompiledKernels:
         offsets = _inputs(graph, "offsets", self._point_size)
         point = [graph.apply("add", *pair) for pair in zip(centre, offsets, strict=True)]
         results = _scored(graph, self._at(graph, point), curvature)
-        outputs, doubt = near_centre(self._expression, graph, centre, point)
-        has_sines = doubt != graph.zero
-        shortcut = Shortcut(_scored(graph, outputs, curvature), doubt) if has_sines else None
+        shortcut = None
+        if not self._has_vectors:  # beside a matrix, sines cost too little to risk a second pass
+            outputs, doubt = near_centre(self._expression, graph, centre, point)
+            if doubt != graph.zero:
+                shortcut = Shortcut(_scored(graph, outputs, curvature), doubt)
         blocks = {
             "offsets": Blocks(LANES, LANES * self._point_size),
             "changes": Blocks(LANES, LANES * self.size),

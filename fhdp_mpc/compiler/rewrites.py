@@ -40,6 +40,8 @@ def cheapened(expression: Expression) -> Expression:
             quicker = moved[0]
         elif care[node] is Care.NONE and operation == "times_zero" and node in finite:
             quicker = graph.zero
+        elif operation == "mul" and graph.zero in moved and node not in finite:
+            quicker = graph.apply("times_zero", max(moved))
         elif care[node] <= Care.SIGN:
             divides_alike = node in varying and operands[-1] not in varying
             if operation != "div" or divides_alike:

@@ -41,6 +41,9 @@ class Stored(NamedTuple):
         """A constant vector."""
         return cls(Constants(values), 0, (np.size(values),), (1,))
 
+    def transposed(self) -> "Stored":
+        return self._replace(shape=self.shape[::-1], strides=self.strides[::-1])
+
     def indices(self) -> np.ndarray:
         """Where each entry lies."""
         steps = zip(np.indices(self.shape, sparse=True), self.strides, strict=True)

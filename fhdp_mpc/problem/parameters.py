@@ -2,7 +2,8 @@
 
 import keyword
 import math
-from collections.abc import Mapping
+import reprlib
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from fhdp_mpc.problem import validation
+from fhdp_mpc.problem.network import Architecture, Network, as_networks, with_weights
 from fhdp_mpc.problem.validation import Array
 
 
@@ -40,6 +42,51 @@ class Parameters(SimpleNamespace):
         return getattr(self, name)
 
 
+class NetworkShape(tuple[int]):
+    """The shape of all the weights of a network or an ensemble, which also knows their meaning."""
+
+    architectures: tuple[Architecture, ...]
+    is_ensemble: bool
+
+    @classmethod
+    def of(cls, networks: Network | tuple[Network, ...]) -> "NetworkShape":
+        members = _members(networks)
+        shape = cls((sum(each.weights.size for each in members),))
+        shape.architectures = tuple(each.architecture for each in members)
+        shape.is_ensemble = isinstance(networks, tuple)
+        return shape
+
+    def members(self, start: int) -> Iterator[tuple[Architecture, slice]]:
+        for architecture in self.architectures:
+            yield architecture, slice(start, start + architecture.size)
+            start += architecture.size
+
+    def checked(self, name: str, value: Any) -> Network | tuple[Network, ...]:
+        networks = as_networks(value)
+        if networks is None:
+            raise TypeError(f"{name} is {self}, so it cannot be {reprlib.repr(value)}.")
+        given = NetworkShape.of(networks)
+        if vars(given) != vars(self):
+            raise ValueError(
+                f"{name} is {self}, and the new value is {given}. "
+                "Only the weights can change: for other sizes or activations, make a new Problem."
+            )
+        return networks
+
+    def __str__(self) -> str:
+        text = ", ".join(f"Network({each})" for each in self.architectures)
+        return f"the ensemble [{text}]" if self.is_ensemble else f"a {text}"
+
+
+def _members(networks: Network | tuple[Network, ...]) -> tuple[Network, ...]:
+    return networks if isinstance(networks, tuple) else (networks,)
+
+
+def is_derived(value: Any) -> bool:
+    """Whether a checked value is a function of the other parameters."""
+    return callable(value) and not isinstance(value, Network)
+
+
 class ParameterLayout:
     """Where each parameter lies in the flat row of numbers that kernels read."""
 
@@ -53,20 +100,31 @@ class ParameterLayout:
 
     def unpack(self, row: Array) -> Parameters:
         """Name the entries of a row. Arrays are copies, so a model cannot change the row."""
-        return Parameters(
-            **{
-                name: row[where].reshape(self.shapes[name]).copy()
-                if self.shapes[name]
-                else row[where.start]
-                for name, where in self.slices.items()
-            }
+        return self.build(
+            lambda places: row[places].copy(), lambda kind, places: with_weights(kind, row[places])
         )
 
+    def build(
+        self, numbers_in: Callable[[slice], Any], network_in: Callable[[Architecture, slice], Any]
+    ) -> Parameters:
+        """Each parameter, made from its places in the row."""
+        values = {}
+        for name, places in self.slices.items():
+            shape = self.shapes[name]
+            if isinstance(shape, NetworkShape):
+                members = tuple(network_in(*member) for member in shape.members(places.start))
+                values[name] = members if shape.is_ensemble else members[0]
+            else:
+                values[name] = numbers_in(places).reshape(shape) if shape else numbers_in(places)[0]
+        return Parameters(**values)
+
     def checked(self, name: str, value: Any) -> Any:
-        """Validate a new value for a parameter: a number, an array or a `Schedule`."""
+        """Validate a new value for a parameter: numbers, a `Schedule` or networks."""
         if name not in self.shapes:
             raise ValueError(validation.unknown_name("parameter", name, self.shapes))
         shape = self.shapes[name]
+        if isinstance(shape, NetworkShape):
+            return shape.checked(name, value)
         scheduled = isinstance(value, Schedule)
         rows = value.rows if scheduled else validation.real_array(name, value)[np.newaxis]
         if rows.ndim == 1:
@@ -91,10 +149,12 @@ class ParameterLayout:
             if isinstance(value, Schedule):
                 held = np.minimum(np.arange(len(table)), len(value.rows) - 1)
                 table[:, self.slices[name]] = value.rows.reshape(len(value.rows), -1)[held]
+            elif isinstance(self.shapes[name], NetworkShape):
+                table[:, self.slices[name]] = np.concatenate([n.weights for n in _members(value)])
             elif not callable(value):
                 table[:, self.slices[name]] = getattr(value, "flat", value)
         for name, value in values.items():
-            if callable(value):
+            if is_derived(value):
                 for row in table:
                     row[self.slices[name]] = np.ravel(self.checked(name, value(self.unpack(row))))
         return table
@@ -108,4 +168,6 @@ def declared_shape(name: Any, value: Any) -> tuple[int, ...]:
         )
     if isinstance(value, Schedule):
         return tuple(value.rows.shape[1:])
+    if (networks := as_networks(value)) is not None:
+        return NetworkShape.of(networks)
     return validation.real_array(f"parameters[{name!r}]", value).shape

@@ -19,8 +19,9 @@ def inputs(buffer: str, size: int) -> Any:
     return symbols_at(current().graph.input(buffer, index) for index in range(size))
 
 
-def parameter_row(size: int) -> Any:
-    return np.fromiter(map(parameter_at, range(size)), object, size).view(SymbolicArray)
+def parameters_in(places: slice) -> Any:
+    symbols = map(parameter_at, range(places.start, places.stop))
+    return np.fromiter(symbols, object, places.stop - places.start).view(SymbolicArray)
 
 
 def nodes_of(array: np.ndarray) -> list[int]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.compiler.tracing import numpy_rules
+from fhdp_mpc.compiler.tracing import numpy_rules, products
 from fhdp_mpc.compiler.tracing.arrays import (
     SymbolicArray,
     as_array,
@@ -120,6 +120,10 @@ def _pairwise_sum(terms: np.ndarray) -> Any:
 
 
 def _product(function: Any, /, *arguments: Any, **options: Any) -> Any:
+    if function in (np.matmul, np.dot) and not options and len(arguments) == 2:
+        result = products.matmul(*arguments)
+        if result is not None:
+            return result
     with sparsely():
         result = _on_objects(function, *arguments, **options)
     is_sum = function is not np.kron and as_array(result).dtype == np.float64

@@ -21,10 +21,12 @@ from fhdp_mpc.compiler.tracing.classes import (
     is_plain_class,
 )
 from fhdp_mpc.compiler.tracing.errors import COPY_MARK
+from fhdp_mpc.compiler.tracing.networks import TracedNetwork
 from fhdp_mpc.compiler.tracing.runge_kutta import InlinedRungeKutta
 from fhdp_mpc.compiler.tracing.standins import Opaque, is_library, is_own, standin_for
 from fhdp_mpc.compiler.tracing.tape import refuse
 from fhdp_mpc.problem.integrators import RungeKutta, rk4
+from fhdp_mpc.problem.network import Network
 
 MAX_COPIED = 200_000  # entries of containers and arrays
 
@@ -69,7 +71,7 @@ class Module:
         refuse(f"it changes {self._original.__name__}.{name}; keep all state in x")
 
 
-_OWN = (Module, InlinedRungeKutta, scipy_objects.Standin)
+_OWN = (Module, InlinedRungeKutta, TracedNetwork, scipy_objects.Standin)
 
 
 class Sandbox:
@@ -111,6 +113,10 @@ class Sandbox:
         kind = type(value)
         if value is rk4:
             return self._rk4
+        if value is Network:
+            return value
+        if kind is Network:
+            return TracedNetwork.frozen(value)
         if kind is RungeKutta:
             return InlinedRungeKutta(value, self.copy(value.ode, name))
         if isinstance(value, types.ModuleType):

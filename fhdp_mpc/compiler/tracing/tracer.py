@@ -5,12 +5,14 @@ import numpy as np
 from fhdp_mpc.compiler.graph import Expression, Graph, GraphTooLargeError
 from fhdp_mpc.compiler.tracing import dispatch
 from fhdp_mpc.compiler.tracing.arrays import WRITES_TO_FROZEN
-from fhdp_mpc.compiler.tracing.boundary import inputs, nodes_of, numbers_from_symbols, parameter_row
+from fhdp_mpc.compiler.tracing.boundary import inputs, nodes_of, numbers_from_symbols, parameters_in
 from fhdp_mpc.compiler.tracing.errors import UntraceableError, definition, users_line
+from fhdp_mpc.compiler.tracing.networks import TracedNetwork
 from fhdp_mpc.compiler.tracing.sandbox import Sandbox
 from fhdp_mpc.compiler.tracing.tape import MAX_NODES, Tape, recording
 from fhdp_mpc.problem.errors import ShapeError
 from fhdp_mpc.problem.functions import UserFunction
+from fhdp_mpc.problem.network import Architecture
 from fhdp_mpc.problem.parameters import ParameterLayout
 
 
@@ -58,7 +60,7 @@ def _record(
     sandbox = Sandbox()
     copy = sandbox.copy(function.function, "self")
     point = inputs("point", state_size + control_size)
-    parameters = sandbox.copy(layout.unpack(parameter_row(layout.size)), "p")
+    parameters = sandbox.copy(layout.build(parameters_in, _network_in), "p")
 
     def run() -> list[int]:
         state, control = point[:state_size].copy(), point[state_size:].copy()
@@ -67,6 +69,10 @@ def _record(
         return nodes_of(function.flatten(numbers_from_symbols(function.name, result)))
 
     return tape.explore(run)
+
+
+def _network_in(architecture: Architecture, places: slice) -> TracedNetwork:
+    return TracedNetwork(architecture, places.start, None)
 
 
 def _reason(error: BaseException) -> str:

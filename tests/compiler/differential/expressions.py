@@ -187,6 +187,8 @@ def _is_near_a_jump(function, plain, values, errors):
 @functools.cache
 def _function(text, by_c_library):
     namespace = NAMESPACE | ({"np": _C_LIBRARY} if by_c_library else {})
+    if by_c_library:  # NumPy squares an array by a product, but a scalar by pow
+        text = text.replace("{0} ** 2)", "{0} * {0})")
     return eval(f"lambda a, b=None, c=None: {text.format(*'abc')}", namespace)
 
 
