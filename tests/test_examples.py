@@ -63,3 +63,11 @@ def test_the_pole_swings_up_on_the_short_rail(run):
 def test_the_reactor_settles_at_its_unstable_point(run):
     example = run("black_box")
     assert example.rows[-1] == pytest.approx([0.5, 350, 300], rel=5e-3)
+
+
+def test_the_pendulum_is_learned_in_200_real_steps():
+    pytest.importorskip("torch")
+    example = SimpleNamespace(**runpy.run_path(str(EXAMPLES / "learn_and_plan.py")))
+    *_, (steps, problem) = example.learn("pendulum")
+    assert steps == 200
+    assert example.mean_return("pendulum", problem) > example.mean_return("pendulum") - 10

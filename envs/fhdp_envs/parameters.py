@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.problem.parameters import Parameters
+from fhdp_mpc.problem.parameters import Parameters, holds_networks
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
 
@@ -16,15 +16,19 @@ def rows_of(problem: Problem, name: str) -> Array:
 
 def parameters_at(problem: Problem, time: int) -> Parameters:
     """The `p` of step `time`. Its arrays are copies."""
-    tables = {name: _rows(value) for name, value in problem.parameters.items()}
-    return Parameters(
-        **{name: rows[min(time, len(rows) - 1)].copy() for name, rows in tables.items()}
-    )
+    return Parameters(**{name: _at(value, time) for name, value in problem.parameters.items()})
 
 
 def scheduled_steps(problem: Problem) -> int:
     """How many steps pass until no parameter changes any more."""
     return max((len(_rows(value)) for value in problem.parameters.values()), default=1)
+
+
+def _at(value: Any, time: int) -> Any:
+    if holds_networks(value):
+        return value
+    rows = _rows(value)
+    return rows[min(time, len(rows) - 1)].copy()
 
 
 def _rows(value: Any) -> Array:

@@ -151,6 +151,7 @@ class Graph:
     ) -> list[int]:
         """Copy `roots` from `source`, with the nodes of `inputs` in place of those inputs."""
         copies: dict[int, int] = {}
+        moves_parameters = any(buffer == "parameters" for buffer, _ in inputs)
         for index in source.ancestors(roots):
             operation, operands, payload = source.nodes[index]
             if operation == "constant":
@@ -158,9 +159,25 @@ class Graph:
             elif operation == "input":
                 copies[index] = inputs[payload] if payload in inputs else self.input(*payload)
             else:
+                if isinstance(payload, Stored) and payload.constants is None and moves_parameters:
+                    payload = self._relocated(payload, inputs)
                 moved = (copies[each] for each in operands)
                 copies[index] = self.apply(operation, *moved, payload=payload)
         return [copies[root] for root in roots]
+
+    def _relocated(self, array: Stored, inputs: Mapping[tuple[str, int], int]) -> Stored:
+        """Kernels read such an array by its address, so its entries can only move together."""
+        shifts: set[int | None] = set()
+        for place in array.indices().ravel().tolist():
+            if ("parameters", place) not in inputs:
+                shifts.add(0)
+                continue
+            operation, _, payload = self.nodes[inputs["parameters", place]]
+            is_parameter = operation == "input" and payload[0] == "parameters"
+            shifts.add(payload[1] - place if is_parameter else None)
+        if len(shifts) > 1 or (shift := shifts.pop()) is None:
+            raise ValueError("a large array of parameters cannot be replaced entry by entry")
+        return array._replace(start=array.start + shift)
 
     def _lookup(self, table: Stored, index: int) -> int:
         known = self.value(index)

@@ -82,6 +82,18 @@ def _members(networks: Network | tuple[Network, ...]) -> tuple[Network, ...]:
     return networks if isinstance(networks, tuple) else (networks,)
 
 
+def holds_networks(value: Any) -> bool:
+    """Whether a checked value is a network or an ensemble."""
+    return isinstance(value, Network | tuple)
+
+
+def numbers_of(value: Any) -> Array:
+    """A checked value that is constant in time, as it lies in the row."""
+    if holds_networks(value):
+        return np.concatenate([each.weights for each in _members(value)])
+    return np.ravel(value)
+
+
 def is_derived(value: Any) -> bool:
     """Whether a checked value is a function of the other parameters."""
     return callable(value) and not isinstance(value, Network)
@@ -149,10 +161,8 @@ class ParameterLayout:
             if isinstance(value, Schedule):
                 held = np.minimum(np.arange(len(table)), len(value.rows) - 1)
                 table[:, self.slices[name]] = value.rows.reshape(len(value.rows), -1)[held]
-            elif isinstance(self.shapes[name], NetworkShape):
-                table[:, self.slices[name]] = np.concatenate([n.weights for n in _members(value)])
-            elif not callable(value):
-                table[:, self.slices[name]] = getattr(value, "flat", value)
+            elif not is_derived(value):
+                table[:, self.slices[name]] = numbers_of(value)
         for name, value in values.items():
             if is_derived(value):
                 for row in table:

@@ -5,6 +5,7 @@ import pytest
 
 from fhdp_mpc.compiler import machine
 from fhdp_mpc.compiler.seam import Curvature
+from fhdp_mpc.compiler.tracing import as_function
 from fhdp_mpc.problem.parameters import ParameterLayout
 from tests.compiler.kernel_calls import evaluate, sigma_at
 from tests.compiler.test_derivatives import assert_derivatives
@@ -81,6 +82,14 @@ def test_the_code_does_not_grow_with_the_matrices():
         return (kernels.values_text() + kernels.derivatives_text(True)).count("\n")
 
     assert lines(2 * 192) == lines(3 * 192)
+
+
+def test_a_replayed_expression_follows_its_parameters_to_another_layout():
+    expression = traced(lambda x, u, p: perceptron(x, p), states=5, controls=0, layout=LAYOUT)
+    replayed, longer = as_function(expression, LAYOUT), ParameterLayout({"z": ()} | LAYOUT.shapes)
+    x = RANDOM.normal(size=5)
+    np.testing.assert_allclose(replayed(x, [], FROZEN), perceptron(x, FROZEN))
+    assert_kernels_agree(lambda x, p: replayed(x, [], p), longer, np.r_[7, ROW])
 
 
 def test_a_sparse_matrix_keeps_its_few_terms():

@@ -16,12 +16,13 @@ import scipy.linalg
 import scipy.special
 
 from fhdp_mpc import rk4
+from fhdp_mpc.compiler.interpreter import interpret
 from fhdp_mpc.compiler.tracing import trace
 from fhdp_mpc.models import cartpole, pendulum, quadcopter
 from fhdp_mpc.problem.errors import ShapeError
 from fhdp_mpc.problem.functions import UserFunction
 from tests.compiler.pendulum_styles import STYLES
-from tests.compiler.tracing_checks import LAYOUT, assert_faithful, evaluate, traced
+from tests.compiler.tracing_checks import LAYOUT, assert_faithful, traced
 
 MATRIX = np.array([[2.0, -1, 0.5], [0, 1, 3], [1, 0, 1]])
 WHOLE = np.array([[1, 2, 0], [0, 1, 0], [3, 0, 1]])
@@ -40,7 +41,7 @@ def test_every_style_traces_to_the_same_pendulum(name):
     problem = pendulum.benchmark()
     expression = traced(STYLES[name], 2, states=2, controls=1, layout=problem._parts.layout)
     for point in np.random.default_rng(0).normal(scale=3, size=(20, 3)):
-        step = evaluate(expression, point, problem._parts.table[0])
+        step = interpret(expression, point, problem._parts.table[0])
         np.testing.assert_allclose(step, problem.step(point[:2], point[2:]), atol=1e-11)
 
 
@@ -183,8 +184,8 @@ def test_linear_systems(function):
 
 def test_pivoting_follows_the_values_at_run_time():
     expression = traced(lambda x, u: np.linalg.solve([[x[0], 1], [x[1], x[2]]], u))
-    assert evaluate(expression, [0, 2, 1, 3, 5], []).tolist() == [1, 3]
-    assert evaluate(expression, [2, 0, 1, 3, 5], []).tolist() == [-1, 5]
+    assert interpret(expression, [0, 2, 1, 3, 5], []).tolist() == [1, 3]
+    assert interpret(expression, [2, 0, 1, 3, 5], []).tolist() == [-1, 5]
 
 
 def exhaustive(x, u):
@@ -219,6 +220,7 @@ def masked_update(x, u):
         lambda x, u: [*sorted(x), *np.sort(x), x[np.argmax(x)], max(x, key=abs)],
         lambda x, u: x if any(x > 1) or np.allclose(u, 0) or math.isclose(x[0], 1) else -x,
         lambda x, u, p: x if p.mass > 1 else -x,
+        lambda x, u: [np.array_equal(x[:1], u[:1]), np.array_equal(x, u)],
         lambda x, u: sum(u[0] if x[0] > 0 else u[1] for _ in range(300)),
     ],
 )  # fmt: skip
@@ -228,7 +230,7 @@ def test_branches(function):
 
 def test_a_test_for_nan_sees_nan():
     expression = traced(lambda x, u: [0 if math.isnan(x[0]) else 1, 2 if x[1] == x[1] else 3])
-    assert evaluate(expression, [np.nan] * 5, []).tolist() == [0, 3]
+    assert interpret(expression, [np.nan] * 5, []).tolist() == [0, 3]
 
 
 @pytest.mark.parametrize(
@@ -347,7 +349,7 @@ def test_objects_and_decorators():
 def test_a_terminal_cost_gets_the_state_alone():
     cost = UserFunction("terminal_cost", lambda x, p: p.mass * x @ x, 1, takes_control=False)
     expression = trace(cost, 2, 1, LAYOUT)
-    assert evaluate(expression, [1, 2, 9], [3.0]).tolist() == [15]
+    assert interpret(expression, [1, 2, 9], [3.0]).tolist() == [15]
 
 
 @pytest.mark.parametrize(
@@ -369,7 +371,7 @@ def test_a_wrong_result_is_a_shape_error(function):
 def test_threads_trace_independently():
     def work(scale):
         expression = traced(lambda x, u: sum(scale * STEP(x, u)[0] for _ in range(3)))
-        return evaluate(expression, np.zeros(5), [])[0]
+        return interpret(expression, np.zeros(5), [])[0]
 
     with ThreadPoolExecutor(3) as pool:
         assert list(pool.map(work, [1, 2, 3])) == pytest.approx([0.3, 0.6, 0.9])

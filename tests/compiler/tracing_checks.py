@@ -2,29 +2,13 @@
 
 import numpy as np
 
-from fhdp_mpc.compiler.graph import OPERATIONS
+from fhdp_mpc.compiler.interpreter import interpret
 from fhdp_mpc.compiler.kernels import CompiledKernels
 from fhdp_mpc.compiler.tracing import trace
 from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.parameters import ParameterLayout
 
 LAYOUT = ParameterLayout({"mass": (), "gains": (3,), "matrix": (2, 2)})
-
-
-def evaluate(expression, point, parameters):
-    buffers = {"point": point, "parameters": parameters}
-    values = []
-    with np.errstate(all="ignore"):
-        for operation, operands, payload in expression.graph.nodes:
-            if operation == "constant":
-                values.append(payload)
-            elif operation == "input":
-                values.append(buffers[payload[0]][payload[1]])
-            elif operation == "lookup":
-                values.append(payload.read(parameters)[payload.place(values[operands[0]])])
-            else:
-                values.append(float(OPERATIONS[operation](*(values[each] for each in operands))))
-    return np.array([values[output] for output in expression.outputs])
 
 
 def traced(function, size=None, *, states=3, controls=2, layout=LAYOUT):
@@ -43,7 +27,7 @@ def assert_faithful(function, *, states=3, controls=2, layout=LAYOUT, row=None, 
         parameters = random.uniform(0.5, 2, layout.size) if row is None else row
         with np.errstate(all="ignore"):
             expected = plain(point[:states], point[states:], layout.unpack(parameters))
-        actual = evaluate(expression, point, parameters)
+        actual = interpret(expression, point, parameters)
         np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-11, err_msg=f"at {point}")
     return expression
 

@@ -181,6 +181,7 @@ RULES: dict[Any, Callable[..., Any]] = {
     np.polyval: _polyval,
     np.isclose: _isclose,
     np.allclose: lambda *arguments, **options: bool(_isclose(*arguments, **options).all()),
+    np.array_equal: lambda a, b: np.shape(a) == np.shape(b) and bool((as_array(a) == b).all()),
     np.isscalar: np.isscalar,
     np.sinc: _sinc,
     np.round: _round,

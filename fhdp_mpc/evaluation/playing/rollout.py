@@ -16,7 +16,7 @@ from fhdp_mpc.evaluation.playing import policies
 from fhdp_mpc.evaluation.playing.progress import Bars
 from fhdp_mpc.evaluation.record import Rollout
 from fhdp_mpc.problem import validation
-from fhdp_mpc.problem.parameters import Schedule
+from fhdp_mpc.problem.parameters import Schedule, holds_networks
 from fhdp_mpc.problem.problem import GOALS, Problem
 
 ENDLESS_STEPS = 1000
@@ -133,7 +133,7 @@ def _note_plan(agent: Any, columns: Columns, parameters: Columns) -> None:
     columns["iterations"].append(plan.iterations)
     columns["constraint_violations"].append(plan.constraint_violation)
     for name, value in agent.parameters.items():
-        if name not in GOALS and not isinstance(value, Schedule):
+        if name not in GOALS and not (isinstance(value, Schedule) or holds_networks(value)):
             parameters[name].append(np.array(value))
 
 
