@@ -4,6 +4,7 @@ import functools
 import platform
 
 import llvmlite.binding as llvm
+import numpy as np
 import pytest
 
 from fhdp_mpc import models
@@ -12,6 +13,8 @@ from fhdp_mpc.compiler.build import kernels_for
 from fhdp_mpc.compiler.seam import Curvature
 from tests.compiler.kernel_calls import compiled
 from tests.compiler.random_formulas import OPERATIONS, random_formula
+from tests.compiler.test_networks import laid_out, random_network
+from tests.compiler.tracing_checks import kernels_of
 
 ELF_AARCH64 = 183
 only_on_x86 = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="x86 only")
@@ -21,6 +24,10 @@ only_on_x86 = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), 
 def kernel_texts(name):
     if name == "every operation":
         kernels = compiled(random_formula(0, list(OPERATIONS), 2), 3)
+    elif name == "network and table":
+        layout, _ = laid_out(net=random_network(2, 37, 21, 2, activation="gelu"))
+        knots = np.arange(20.0)
+        kernels = kernels_of(lambda x, u, p: p.net(np.interp(x, knots, knots**2)), 2, layout)
     else:
         kernels = kernels_for(getattr(models, name).benchmark(), "dynamics", [])
     return (
@@ -30,7 +37,9 @@ def kernel_texts(name):
     )
 
 
-@pytest.mark.parametrize("name", ["pendulum", "cartpole", "quadcopter", "every operation"])
+@pytest.mark.parametrize(
+    "name", ["pendulum", "cartpole", "quadcopter", "every operation", "network and table"]
+)
 def test_kernels_assemble_for_aarch64(name):
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
