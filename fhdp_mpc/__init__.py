@@ -10,10 +10,11 @@ if TYPE_CHECKING:
     from fhdp_mpc.evaluation.playing.compare import compare
     from fhdp_mpc.evaluation.playing.rollout import rollout
     from fhdp_mpc.evaluation.record import Rollout
+    from fhdp_mpc.problem.constraints import Soft
     from fhdp_mpc.problem.costs import QuadraticCost
     from fhdp_mpc.problem.integrators import rk4
     from fhdp_mpc.problem.network import Network
-    from fhdp_mpc.problem.parameters import Schedule
+    from fhdp_mpc.problem.parameters import Preview, Schedule
     from fhdp_mpc.problem.problem import Problem
     from fhdp_mpc.solver.methods import DDP, SPDP, UDP
     from fhdp_mpc.solver.solution import Solution, Status
@@ -24,6 +25,8 @@ _HOMES = {
     "Adapter": "adapters.adapter",
     "Comparison": "evaluation.comparison",
     "Network": "problem.network",
+    "Preview": "problem.parameters",
+    "Soft": "problem.constraints",
     "Problem": "problem.problem",
     "QuadraticCost": "problem.costs",
     "Rollout": "evaluation.record",
@@ -48,10 +51,12 @@ __all__ = [
     "Comparison",
     "MPCAgent",
     "Network",
+    "Preview",
     "Problem",
     "QuadraticCost",
     "Rollout",
     "Schedule",
+    "Soft",
     "Solution",
     "Status",
     "compare",

@@ -3,46 +3,57 @@
 import numpy as np
 
 from fhdp_mpc import Problem
+from fhdp_mpc.lowering.cells import Values
 from fhdp_mpc.problem.validation import Array
-from fhdp_mpc.solver import workspace
+from fhdp_mpc.solver import arena
+from fhdp_mpc.solver.guesses import Guess
 from fhdp_mpc.solver.methods import Method
-from fhdp_mpc.solver.solver import Solver
+from fhdp_mpc.solver.solver import Budget, Solver
 
 STEP_LENGTHS = 10 ** (-0.3 * np.arange(11))
+
+
+def single_passes(
+    problem: Problem, method: Method, controls: Array | None = None, start: Array | float = 0.0
+) -> Solver:
+    """A solver at its first rollout, whose regularisation is the paper's βI."""
+    solver = Solver(problem, method, Budget.alike(1, 0.0))
+    solver.reset(Values.of(problem), Guess(controls))
+    solver.memory.episode.observation[: problem.state_size] = start
+    if solver.run(arena.BEGIN) != arena.RUNNING or solver.memory.plan.has_gaps:
+        raise RuntimeError("The first guess has no usable rollout.")
+    solver.memory.scales.damping[:] = 1
+    return solver
 
 
 class PaperLoop:
     """Starts from the zero state with a regularisation β of 1."""
 
     def __init__(self, problem: Problem, method: Method, controls: Array | None = None) -> None:
-        self.solver = solver = Solver(problem, method, 0.0)
-        solver.guess(controls)
-        solver.ws.start[:] = 0
-        solver.run(workspace.FOLLOW)
-        solver.ws.regularisation = 1.0
-        solver.ws.step_lengths[: len(STEP_LENGTHS)] = STEP_LENGTHS
+        self.method, self.solver = method, single_passes(problem, method, controls)
+        self.plan, self.trials = self.solver.memory.plan, self.solver.memory.trials
+        self.plan.regularisation = 1.0
+        self.trials.lengths[: len(STEP_LENGTHS)] = STEP_LENGTHS
 
     def try_steps(self) -> None:
         """A backward pass, then a rollout for each step length. The plan stays as it is."""
-        solver, ws = self.solver, self.solver.ws
-        outcome = solver.run(workspace.BACKWARD)
+        outcome = self.solver.run(arena.BACKWARD)
         # The paper carries on through an indefinite Quu + β, which our backward pass refuses.
-        while outcome == workspace.INDEFINITE and ws.regularisation < np.inf:
-            ws.regularisation *= 2
-            outcome = solver.run(workspace.BACKWARD)
-        if outcome != workspace.RUNNING:
-            raise RuntimeError(f"The backward pass of {solver.method} failed.")
-        solver.run(workspace.TRY_STEPS, len(STEP_LENGTHS))
+        while outcome == arena.INDEFINITE and self.plan.regularisation < np.inf:
+            self.plan.regularisation *= 2
+            outcome = self.solver.run(arena.BACKWARD)
+        if outcome != arena.RUNNING:
+            raise RuntimeError(f"The backward pass of {self.method} failed.")
+        self.solver.run(arena.TRY_STEPS, len(STEP_LENGTHS))
 
     def iterate(self) -> float:
         """Take the longest step that lowers the cost and halve β, or else double β."""
         self.try_steps()
-        ws = self.solver.ws
-        better = np.flatnonzero(ws.trial_costs[: len(STEP_LENGTHS)] < ws.plan_cost)
+        better = np.flatnonzero(self.trials.costs[: len(STEP_LENGTHS)] < self.plan.cost)
         if better.size:
-            self.solver.run(workspace.ADOPT, int(better[0]))
-        ws.regularisation *= 0.5 if better.size else 2.0
-        return ws.plan_cost
+            self.solver.run(arena.ADOPT, int(better[0]))
+        self.plan.regularisation *= 0.5 if better.size else 2.0
+        return self.plan.cost
 
 
 def cost_curve(problem: Problem, method: Method, iterations: int) -> Array:

@@ -9,15 +9,19 @@ import cloudpickle
 import numpy as np
 
 from fhdp_mpc.adapters.adapter import Adapter
+from fhdp_mpc.agent import saving
 from fhdp_mpc.agent.estimation import checked_priors
 from fhdp_mpc.agent.horizon import Horizon, Settings
+from fhdp_mpc.lowering.cells import Values, checked_change
 from fhdp_mpc.problem import validation
-from fhdp_mpc.problem.problem import Problem, checked_problem, shown_parameters
+from fhdp_mpc.problem.problem import Problem, checked_problem
 from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.solver.guesses import Guess, checked_guess
 from fhdp_mpc.solver.methods import Method, checked_method
 from fhdp_mpc.solver.solution import Solution
 
-_PICKLE_FORMAT = 1
+MAX_DELAY = 10_000
+MAX_RESTARTS = 1_000_000
 
 
 class MPCAgent:
@@ -26,7 +30,8 @@ class MPCAgent:
     Args:
         problem: What to solve at each step.
         method: "spdp", "ddp", "ilqr", "udp", or the settings `SPDP(...)`, `DDP(...)`, `UDP(...)`.
-        max_iterations: Per step. The first step after a reset may take at least 500.
+        max_iterations: Per step.
+        first_iterations: For the first step after a reset: by default 500, or `max_iterations`.
         tolerance: A step ends when an iteration can gain no more than this share of the cost.
         time_budget: Seconds per step, checked between iterations. The first step after a reset
             has 20 times as long.
@@ -46,6 +51,7 @@ class MPCAgent:
         *,
         method: Method | str = "spdp",
         max_iterations: int = 10,
+        first_iterations: int | None = None,
         tolerance: float = 1e-3,
         time_budget: float | None = None,
         restarts: int | None = None,
@@ -56,21 +62,33 @@ class MPCAgent:
         if time_budget is not None:
             time_budget = validation.positive_number("time_budget", time_budget)
         if restarts is not None:
-            restarts = validation.whole_number("restarts", restarts, minimum=0)
+            restarts = validation.whole_number(
+                "restarts", restarts, minimum=0, maximum=MAX_RESTARTS
+            )
+        if first_iterations is not None:
+            first_iterations = validation.whole_number(
+                "first_iterations", first_iterations, minimum=1
+            )
+        if checked_problem(problem).duration is not None:
+            raise ValueError(
+                "An agent steps by a fixed dt, so its problem cannot have a free duration. "
+                "Use solve, or problem.replace(duration=None)."
+            )
         settings = Settings(
-            problem=checked_problem(problem),
+            problem=problem,
             method=checked_method(method),
             max_iterations=validation.whole_number("max_iterations", max_iterations, minimum=1),
+            first_iterations=first_iterations,
             tolerance=validation.positive_number("tolerance", tolerance, allow_zero=True),
             time_budget=time_budget,
             restarts=restarts,
-            delay=validation.whole_number("delay", delay, minimum=0),
+            delay=validation.whole_number("delay", delay, minimum=0, maximum=MAX_DELAY),
             priors={} if estimate is None else checked_priors(problem, estimate),
             seed=validation.whole_number("seed", seed, minimum=0),
         )
         self._adapter = Adapter(problem)
         self._observation_axes = 1
-        self._values = dict(problem._parts.values)
+        self._values = Values.of(problem)
         # `act` uses the first. `predict` adds one for each further row of a batch.
         self._horizons = [Horizon(settings, self._values)]
         self._lock = threading.Lock()
@@ -112,18 +130,27 @@ class MPCAgent:
     @property
     def parameters(self) -> dict[str, Any]:
         """The values in use, estimates included."""
-        horizon = self._horizons[0]
-        table = horizon.solver.ws.parameters
-        return shown_parameters(self.problem._parts.layout, horizon.values, table)
+        with self._lock:
+            return self._horizons[0].parameters()
 
-    def act(self, observation: Any) -> Any:
-        """The action for one observation. It is always finite, and within the control bounds."""
+    def act(self, observation: Any, *, applied: Any = None) -> Any:
+        """The action for one observation. It is always finite, and within the control bounds.
+
+        Args:
+            observation: The state, or with `from_env` the env's observation.
+            applied: The control that the plant really got at the last step, in the problem's
+                units, if that was not the agent's. Estimates and limits on moves count from it.
+        """
         to_state, to_action = self._adapter.to_state, self._adapter.to_action
         state = observation if to_state is None else to_state(observation)
         with self._lock:
-            control = self._horizons[0].quick_step(state)
+            horizon = self._horizons[0]
+            if applied is not None:
+                state = self._checked(state)
+                horizon.override(validation.vector("applied", applied, self.problem.control_size))
+            control = horizon.step(state)
             if control is None:
-                control = self._horizons[0].step(self._checked(state))
+                control = horizon.step(self._checked(state))
         return control if to_action is None else to_action(control)
 
     def predict(
@@ -156,25 +183,32 @@ class MPCAgent:
                 self._horizons.append(Horizon(self._horizons[0].settings, self._values))
             for row, horizon in enumerate(self._horizons[: len(states)]):
                 if starts[row % len(starts)]:
-                    horizon.reset(self._values)
+                    horizon.reset(self._values, Guess())
                 control = horizon.step(states[row])
                 actions.append(control if to_action is None else to_action(control))
         return (np.array(actions) if is_batch else actions[0]), state
 
-    def reset(self) -> None:
-        """Start a new episode. Parameters that were set stay set; estimates are forgotten."""
+    def reset(self, *, initial_controls: Any = None, previous_control: Any = None) -> None:
+        """Start a new episode. Parameters that were set stay set; estimates are forgotten.
+
+        Args:
+            initial_controls: The first step's guess: (N, s), or one control for every stage.
+            previous_control: What the first move counts from: by default `control_goal`, else 0.
+        """
+        guess = checked_guess(self.problem, initial_controls, None, previous_control)
         with self._lock:
             for horizon in self._horizons:
-                horizon.reset(self._values)
+                horizon.reset(self._values, guess)
 
     def set_parameters(self, **values: Any) -> None:
-        """Change parameters, `goal` and `control_goal` included, with no recompiling."""
-        layout = self.problem._parts.layout
-        changes = {name: layout.checked(name, value) for name, value in values.items()}
+        """Change parameters, goals, weights or bounds, with no recompiling."""
+        problem = self._adapter.problem
+        for name, value in values.items():
+            values[name] = checked_change(problem, name, value)
         with self._lock:
             for horizon in self._horizons:
-                horizon.set_values(changes)
-            self._values = self._values | changes
+                horizon.set_values(values)
+            self._values.update(values, 0)
 
     def _checked(self, state: Any) -> Array:
         size = self.problem.state_size
@@ -184,27 +218,23 @@ class MPCAgent:
 
     def __getstate__(self) -> tuple[int, bytes]:
         # Cloudpickle, because a goal may be a lambda.
-        return _PICKLE_FORMAT, cloudpickle.dumps(self._save())
+        return saving.FORMAT, cloudpickle.dumps(self._save())
 
     def __setstate__(self, state: tuple[int, bytes]) -> None:
-        validation.check_format("agent", state[0], _PICKLE_FORMAT)
-        self._restore(cloudpickle.loads(state[1]))
+        validation.check_format("agent", state[0], saving.FORMAT)
+        self._restore(state[0], cloudpickle.loads(state[1]))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "MPCAgent":
         twin = type(self).__new__(type(self))
-        twin._restore(copy.deepcopy(self._save(), memo))
+        twin._restore(saving.FORMAT, copy.deepcopy(self._save(), memo))
         return twin
 
     def _save(self) -> dict[str, Any]:
-        """Plain data and public classes alone, so that later versions can read it."""
+        skipped = ("_lock", "_horizons", "_values")
+        attributes = {name: value for name, value in vars(self).items() if name not in skipped}
         with self._lock:
-            horizons = [horizon.save() for horizon in self._horizons]
-        attributes = {k: v for k, v in vars(self).items() if k not in ("_lock", "_horizons")}
-        settings = dict(vars(self._horizons[0].settings))
-        return {"attributes": attributes, "settings": settings, "horizons": horizons}
+            return saving.save(attributes, self._values, self._horizons)
 
-    def _restore(self, saved: dict[str, Any]) -> None:
-        vars(self).update(saved["attributes"], _lock=threading.Lock(), _horizons=[])
-        for episode in saved["horizons"]:
-            self._horizons.append(Horizon(Settings(**saved["settings"]), self._values))
-            self._horizons[-1].restore(episode)
+    def _restore(self, version: int, saved: dict[str, Any]) -> None:
+        attributes, self._values, self._horizons = saving.restore(version, saved)
+        vars(self).update(attributes, _lock=threading.Lock())

@@ -2,93 +2,100 @@
 
 import contextvars
 import ctypes
+import functools
 import warnings
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable
 from typing import Any
 
 import numpy as np
 
 from fhdp_mpc.compiler import seam
-from fhdp_mpc.compiler.seam import LANES, Curvature, padded
+from fhdp_mpc.compiler.seam import HAS_RAISED, LANES, MODEL_PRECISION, Curvature, padded
 from fhdp_mpc.compiler.tracing.errors import definition
 from fhdp_mpc.problem.functions import UserFunction
-from fhdp_mpc.problem.parameters import ParameterLayout
 from fhdp_mpc.problem.validation import Array
 
-MAX_DIFFERENCE_POINTS = 20_000
-# Relative steps of finite differences: near ε^¼, which suits second derivatives.
-_DIFFERENCE_STEP, _FLOAT32_DIFFERENCE_STEP = 1e-4, 1e-2
+_FLOAT32_PRECISION = 6e-8
 # Relative to their centre. Sigma points any closer see mostly float32's rounding.
 _LEAST_FLOAT32_OFFSET = 3e-4
 _LARGEST_USUAL_SIZE = 10  # so that one wild iterate does not set off the warning
+# What a function raises for a point that it has no value at.
+_DOMAIN_ERRORS = (ValueError, ArithmeticError, AssertionError)
 
 
-class BlackBoxKernels:
-    """See `seam.Kernels`.
+class Mailbox:
+    """What the callbacks of one solver have to tell it.
 
-    No exception can pass through the solver's frames. So one is put in `errors`, every kernel
-    that shares that list gives NaN from then on, and the list's owner raises it afterwards.
+    No exception can pass through the core's frames. So one is posted here, every black box gives
+    NaN from then on, the core stops, and its caller raises the exception.
+
+    Attributes:
+        signals: What the core reads: see `seam.HAS_RAISED`.
+        domain: Bounds on z. Beyond them, a function that raises is taken to give NaN.
+        has_fixed_points: The user has chosen how far apart the sigma points lie.
     """
 
-    def __init__(
-        self,
-        function: UserFunction,
-        sizes: tuple[int, int, int],
-        layout: ParameterLayout,
-        errors: list[BaseException],
-    ) -> None:
-        self._function, self._layout, self._errors = function, layout, errors
-        self._state_size, control_size, self.size = sizes
-        self._point_size = self._state_size + control_size
-        self.used = self.nonlinear = frozenset(
-            range(self._point_size if function.takes_control else self._state_size)
-        )
+    def __init__(self) -> None:
+        self.signals = np.zeros(2)
+        self.errors: list[BaseException] = []
+        self.domain: tuple[Any, Any] = (-np.inf, np.inf)
+        self.has_fixed_points = False
         self._callbacks: list[Any] = []
-        self._is_float32: bool | None = None  # until its results show
-        self._has_warned = False
 
-    def values(self) -> int:
-        return self._callback(seam.VALUES, self._values)
+    def raise_errors(self) -> None:
+        if self.errors:
+            error = self.errors[0]
+            self.signals[HAS_RAISED] = 0
+            self.errors.clear()
+            raise error
 
-    def derivatives(self, *, curvature: bool) -> int:
-        count = len(self.used) * (len(self.used) + 1) + 1
-        if curvature and count > MAX_DIFFERENCE_POINTS:
-            is_cost = "cost" in self._function.name
-            raise ValueError(
-                f"The black box {self._function.name} needs {count:,} points a stage for second "
-                f"differences, and the limit is {MAX_DIFFERENCE_POINTS:,}. "
-                + ("Use a QuadraticCost." if is_cost else "Use DDP(gauss_newton=True).")
-            )
-        directions = _difference_directions(self._point_size, len(self.used), curvature)
-        return self._callback(seam.DERIVATIVES, self._derivatives, directions, curvature)
-
-    def sigma(self, curvature: Curvature) -> int:
-        return self._callback(seam.SIGMA, self._sigma, curvature)
-
-    def _callback(self, names: tuple[str, ...], kernel: Callable[..., None], *extra: Any) -> int:
-        server = _serve(len(names), kernel, extra, self._errors)
+    def kernel(self, arity: int, function: Callable[..., None]) -> int:
+        """The address of a kernel that calls `function`. It lives as long as this mailbox."""
+        server = _serve(arity, function, self.errors, self.signals)
         next(server)
         self._callbacks.append(seam.KERNEL(server.send))
         return ctypes.cast(self._callbacks[-1], ctypes.c_void_p).value or 0
 
+
+class BlackBoxKernels:
+    """See `seam.Kernels`. `evaluate` takes rows of points, and a row of parameters."""
+
+    def __init__(
+        self,
+        source: UserFunction,
+        evaluate: Callable[[Array, Array], Array],
+        sizes: tuple[int, int, int],
+        used: Iterable[int],
+        mailbox: Mailbox,
+    ) -> None:
+        self._function, self._call, self._mailbox = source, evaluate, mailbox
+        self._point_size, self._parameter_size, self.size = sizes
+        self.used = self.nonlinear = frozenset(used)
+        self._is_float32: bool | None = None  # until its results show
+        self._has_warned = False
+
+    def values(self) -> int:
+        return self._mailbox.kernel(len(seam.VALUES), self._values)
+
+    def sigma(self, curvature: Curvature) -> int:
+        return self._mailbox.kernel(len(seam.SIGMA), functools.partial(self._sigma, curvature))
+
     def _evaluate(self, points: Array, parameters: int) -> Array:
         """The function at each row of `points`. It never sees a row that is not finite."""
-        results = np.full((len(points), self.size), np.nan)
+        results, mailbox = np.full((len(points), self.size), np.nan), self._mailbox
         usable = np.isfinite(points).all(axis=1)
-        if self._errors or not usable.any():
+        if mailbox.errors or not usable.any():
             return results
+        row = _view(parameters, self._parameter_size)
         try:
-            results[usable] = self._call(points[usable], _view(parameters, self._layout.size))
-        except BaseException as error:
-            self._errors.append(error)
+            results[usable] = self._call(points[usable], row)
+        except _DOMAIN_ERRORS:
+            inside = ((mailbox.domain[0] <= points) & (points <= mailbox.domain[1])).all(axis=1)
+            if inside[usable].all():
+                raise
+            if (usable & inside).any():
+                results[usable & inside] = self._call(points[usable & inside], row)
         return results
-
-    def _call(self, points: Array, parameters: Array) -> Array:
-        """Each call gets a `p` of its own, which it may change."""
-        function, unpack, n = self._function, self._layout.unpack, self._state_size
-        if function.vectorized or not function.takes_parameters:
-            return function.batch(points[:, :n], points[:, n:], unpack(parameters))
-        return np.array([function(point[:n], point[n:], unpack(parameters)) for point in points])
 
     def _note_precision(self, results: Array) -> None:
         """Results at points that lie close together show it, whatever their dtype."""
@@ -98,6 +105,7 @@ class BlackBoxKernels:
                 self._is_float32 = False
             elif (np.frexp(varying)[0] * 2**16 % 1).any():  # round numbers would prove nothing
                 self._is_float32 = True
+                self._mailbox.signals[MODEL_PRECISION] = _FLOAT32_PRECISION
 
     def _check_spread(self, centre: Array, offsets: Array) -> None:
         size = min(np.abs(centre).max(), _LARGEST_USUAL_SIZE)
@@ -106,7 +114,7 @@ class BlackBoxKernels:
         self._has_warned = True
         warnings.warn_explicit(
             f"{self._function.name} computes in float32, whose rounding drowns sigma points this "
-            "close together. Compute in float64, or use "
+            "close together. Compute in float64, leave the covariance at its default, or use "
             "SPDP(gauss_newton=True, covariance=1e-3, covariance_decay=1).",
             UserWarning,
             *definition(self._function.function),
@@ -123,37 +131,6 @@ class BlackBoxKernels:
     ) -> None:
         batch = _read(points, count, self._point_size, point_stride)
         _write(outputs, self._evaluate(batch, parameters), output_stride)
-
-    def _derivatives(
-        self,
-        directions: Array,
-        curvature: bool,
-        parameters: int,
-        centre: int,
-        _identity: int,
-        weights: int,
-        jacobian: int,
-        hessian: int,
-        count: int,
-    ) -> None:
-        point, used = _view(centre, count), len(self.used)
-        step = _FLOAT32_DIFFERENCE_STEP if self._is_float32 else _DIFFERENCE_STEP
-        steps = step * np.maximum(1, np.abs(point))
-        offsets = np.vstack([directions, -directions, np.zeros((int(curvature), count))]) * steps
-        results = self._evaluate(point + offsets, parameters)
-        self._note_precision(results)
-        ahead, behind = results[: len(directions)], results[len(directions) : 2 * len(directions)]
-        slopes = _view(jacobian, self.size, padded(count))
-        slopes[:] = 0
-        slopes[:, :used] = (ahead[:used] - behind[:used]).T / (2 * steps[:used])
-        if curvature:
-            bends = (ahead + behind - 2 * results[-1]) @ _view(weights, self.size)
-            rows, columns = np.triu_indices(used, 1)
-            second = np.diag(bends[:used])
-            second[rows, columns] = (bends[used:] - bends[rows] - bends[columns]) / 2
-            second[columns, rows] = second[rows, columns]
-            second /= np.outer(steps[:used], steps[:used])
-            _view(hessian, used, padded(count))[:, :used] += second
 
     def _sigma(
         self,
@@ -173,7 +150,7 @@ class BlackBoxKernels:
         steps = _read(offsets, count, point_size, LANES * point_size)
         results = self._evaluate(point + steps, parameters)
         self._note_precision(results)
-        if self._is_float32:
+        if self._is_float32 and self._mailbox.has_fixed_points:
             self._check_spread(point, steps)
         change = results - _view(reference, size)
         slope = _view(weights, size)
@@ -186,7 +163,7 @@ class BlackBoxKernels:
 
 
 def _serve(
-    arity: int, kernel: Callable[..., None], extra: tuple[Any, ...], errors: list[BaseException]
+    arity: int, kernel: Callable[..., None], errors: list[BaseException], signals: Array
 ) -> Generator[None, int, None]:
     """Run `kernel` on each pointer that is sent.
 
@@ -197,7 +174,7 @@ def _serve(
 
     def run(arguments: int) -> None:
         np.seterr(all="ignore")  # trial steps may well overflow
-        kernel(*extra, *unpack(arguments))
+        kernel(*unpack(arguments))
 
     while True:
         try:
@@ -209,13 +186,7 @@ def _serve(
             return
         except BaseException as error:
             errors.append(error)
-
-
-def _difference_directions(point_size: int, used: int, curvature: bool) -> Array:
-    """The axes, and for second derivatives the sum of each two."""
-    axes = np.eye(used, point_size)
-    rows, columns = np.triu_indices(used if curvature else 0, 1)
-    return np.vstack([axes, axes[rows] + axes[columns]])
+            signals[HAS_RAISED] = 1
 
 
 def _view(address: int, *shape: int) -> Array:

@@ -5,18 +5,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fhdp_mpc.compiler.black_box import BlackBoxKernels
 from fhdp_mpc.compiler.evaluator import Evaluator
 from fhdp_mpc.compiler.graph import Expression
 from fhdp_mpc.compiler.kernels import CompiledKernels
 from fhdp_mpc.compiler.machine import LIBRARY_FUNCTIONS
-from fhdp_mpc.compiler.seam import Kernels
 from fhdp_mpc.compiler.tracing import UntraceableError, trace
 from fhdp_mpc.compiler.tracing.errors import definition
 from fhdp_mpc.compiler.vectors import ScratchError
 from fhdp_mpc.problem.errors import BlackBoxWarning, ShapeError
 from fhdp_mpc.problem.functions import UserFunction
-from fhdp_mpc.problem.problem import Problem
+from fhdp_mpc.problem.problem import GOALS, Problem
 from fhdp_mpc.problem.validation import Array
 
 MAX_ELEMENTARY = 4_000
@@ -29,17 +27,18 @@ _SAMPLE_SPREADS = (0.0, 0.1, 0.1, 1.0, 1.0, 1.0, 3.0, 3.0)
 _MISTAKES = (ShapeError, AttributeError, IndexError, NameError, TypeError)
 
 
-def kernels_for(problem: Problem, name: str, errors: list[BaseException]) -> Kernels:
-    """The kernels of the problem's function `name`. A black box reports to `errors`."""
-    parts = problem._parts
-    if name not in parts.compiled:
-        parts.compiled.setdefault(name, _compile(problem, parts.functions[name]))
-    compiled = parts.compiled[name]
-    if isinstance(compiled, CompiledKernels):
-        return compiled
-    function = parts.functions[name].with_size(compiled)
-    sizes = (problem.state_size, problem.control_size, compiled)
-    return BlackBoxKernels(function, sizes, parts.layout, errors)
+def compile_once(problem: Problem, function: UserFunction) -> CompiledKernels | int:
+    """The kernels of a function of the problem's z and p, or for a black box its result's size."""
+    compiled = problem._parts.compiled
+    if function.name not in compiled:
+        compiled.setdefault(function.name, _compile(problem, function))
+    return compiled[function.name]
+
+
+def kernels_for(problem: Problem, name: str, errors: object = None) -> CompiledKernels:
+    kernels = compile_once(problem, problem._parts.functions[name])
+    assert isinstance(kernels, CompiledKernels)
+    return kernels
 
 
 def _compile(problem: Problem, function: UserFunction) -> CompiledKernels | int:
@@ -64,7 +63,7 @@ def _compile(problem: Problem, function: UserFunction) -> CompiledKernels | int:
     size = next((len(result) for _, result in _samples(problem, function)), function.size)
     assert size is not None  # `_samples` raises where it cannot find the size
     shares_warning = function.name == "backward_dynamics" and _is_rk4_twin(problem)
-    if not shares_warning:
+    if not shares_warning and function.name not in GOALS:  # a goal is seldom worked out
         _warn(function, reason, *place)
     return size
 
@@ -121,7 +120,7 @@ def _samples(problem: Problem, function: UserFunction) -> Iterator[tuple[Array, 
     """Points near the goal and within the bounds, with what the user's function gives there."""
     n, parts = problem.state_size, problem._parts
     low, high = np.hstack([problem.state_bounds, problem.control_bounds])
-    centre = parts.table[0, : len(low)] if parts.weights else np.zeros(len(low))
+    centre = parts.table[0, : len(low)] if "state_weight" in parts.settings else np.zeros(len(low))
     random = np.random.default_rng(0)
     failures = []
     for spread in _SAMPLE_SPREADS:

@@ -29,6 +29,7 @@ class CompiledKernels:
     def __init__(self, expression: Expression, point_size: int) -> None:
         self._expression = cheapened(expression)
         self._point_size = point_size
+        self.expression = expression
         self._codes: dict[object, machine.Code] = {}
         self.size = len(expression.outputs)
         self.used, self.nonlinear = derivatives.dependence(self._expression)

@@ -76,7 +76,8 @@ def _link_library() -> None:
     """Name every symbol beforehand: the engine loads code with one missing, and then crashes."""
     library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
     symbols = {LIBRARY_PREFIX + name: name for name in LIBRARY_FUNCTIONS}
-    symbols |= {name: name for name in ("floor", "rint", "sqrt", "memcpy", "memmove", "memset")}
+    direct = ("exp", "log", "floor", "rint", "sqrt", "memcpy", "memmove", "memset")
+    symbols |= {name: name for name in direct}
     if sys.platform == "darwin":
         symbols["bzero"] = "bzero"  # LLVM's memset of zeros on Apple silicon
     for symbol, name in symbols.items():

@@ -24,6 +24,10 @@ SIGMA = (
     *("changes", "scores", "count"),
 )
 
+# What black boxes tell the solver, as entries of a shared vector: that Python has an exception to
+# raise, and the relative precision of their results where that is less than float64's.
+HAS_RAISED, MODEL_PRECISION = range(2)
+
 KERNEL = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
@@ -36,7 +40,9 @@ class Curvature(enum.Enum):
 
 
 class Kernels(Protocol):
-    """One function's kernels. The methods give addresses, good while this object lives.
+    """The kernels that every function has; a compiled one has `derivatives` too.
+
+    The methods give addresses, which are good while this object lives.
 
     Attributes:
         size: How many numbers the function returns.
@@ -49,8 +55,6 @@ class Kernels(Protocol):
     nonlinear: frozenset[int]
 
     def values(self) -> int: ...
-
-    def derivatives(self, *, curvature: bool) -> int: ...
 
     def sigma(self, curvature: Curvature) -> int: ...
 

@@ -25,7 +25,8 @@ class QuadraticCost:
             the Riccati equation at the goal.
         control_goal: The control that costs nothing. It becomes the parameter `control_goal`.
 
-    Either goal may be a `Schedule`, or a function of `p` that follows the other parameters.
+    Goals and weights may be a `Schedule` or a `Preview`. A goal may also be a function of `p`,
+    which follows the other parameters.
     """
 
     goal: Any = 0.0
@@ -36,12 +37,7 @@ class QuadraticCost:
 
     def __post_init__(self) -> None:
         for name in ("state_weight", "control_weight", "terminal_weight"):
-            weight = getattr(self, name)
-            if name == "terminal_weight" and isinstance(weight, str | None):
-                if weight not in ("lqr", None):
-                    raise ValueError(f'terminal_weight is {weight!r}. Give numbers, or "lqr".')
-            else:
-                object.__setattr__(self, name, validation.semidefinite(name, weight))
+            object.__setattr__(self, name, checked_weight(name, getattr(self, name)))
         for name in ("goal", "control_goal"):  # copies, deaf to later edits of the user's arrays
             goal = getattr(self, name)
             if not callable(goal) and not isinstance(goal, Schedule):
@@ -49,22 +45,24 @@ class QuadraticCost:
                 object.__setattr__(self, name, copy)
 
 
-@dataclass(frozen=True, eq=False)
-class Weights:
-    """A `QuadraticCost`'s weights as full matrices. `terminal` is None for "lqr"."""
+def checked_weight(name: str, weight: Any) -> Any:
+    """A scalar, a diagonal or a matrix that is positive semidefinite, or a `Schedule` of them."""
+    if name == "terminal_weight" and isinstance(weight, str | None):
+        if weight not in ("lqr", None):
+            raise ValueError(f'terminal_weight is {weight!r}. Give numbers, or "lqr".')
+        return weight
+    if isinstance(weight, Schedule):
+        return type(weight)([validation.semidefinite(name, row) for row in weight.rows])
+    return validation.semidefinite(name, weight)
 
-    state: Array
-    control: Array
-    terminal: Array | None
 
-    @classmethod
-    def of(cls, cost: QuadraticCost, state_size: int, control_size: int) -> "Weights":
-        state = validation.square_matrix("state_weight", cost.state_weight, state_size)
-        control = validation.square_matrix("control_weight", cost.control_weight, control_size)
-        if isinstance(cost.terminal_weight, str | None):
-            return cls(state, control, None if cost.terminal_weight else state)
-        terminal = validation.square_matrix("terminal_weight", cost.terminal_weight, state_size)
-        return cls(state, control, terminal)
+def weight_matrix(name: str, weight: Any, size: int) -> Any:
+    """A checked weight as a full matrix, or as a `Schedule` of them."""
+    if isinstance(weight, Schedule):
+        return type(weight)([validation.square_matrix(name, row, size) for row in weight.rows])
+    return (
+        weight if isinstance(weight, str | None) else validation.square_matrix(name, weight, size)
+    )
 
 
 def state_difference(state: Array, other: Array, angles: Sequence[int]) -> Array:

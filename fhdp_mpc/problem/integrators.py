@@ -10,6 +10,8 @@ from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.errors import ShapeError
 from fhdp_mpc.problem.functions import numbers_from, takes_parameters
 
+MAX_SUBSTEPS = 10_000
+
 
 class RungeKutta:
     """Classical RK4 steps of `ode` over `dt`, with the control held. Made by `rk4`."""
@@ -41,9 +43,9 @@ class RungeKutta:
 
         return self.advance(slope, state)
 
-    def advance(self, slope: Callable[[Any], Any], state: Any) -> Any:
+    def advance(self, slope: Callable[[Any], Any], state: Any, dt: Any = None) -> Any:
         """The arithmetic alone, which serves numbers and traced expressions alike."""
-        h = self.dt / self.substeps
+        h = (self.dt if dt is None else dt) / self.substeps
         for _ in range(self.substeps):
             k1 = slope(state)
             k2 = slope(state + h / 2 * k1)
@@ -71,5 +73,5 @@ def rk4(f: Callable[..., Any], *, dt: float, substeps: int = 1) -> RungeKutta:
     return RungeKutta(
         f,
         validation.positive_number("dt", dt),
-        validation.whole_number("substeps", substeps, minimum=1),
+        validation.whole_number("substeps", substeps, minimum=1, maximum=MAX_SUBSTEPS),
     )

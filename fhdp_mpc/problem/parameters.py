@@ -17,18 +17,30 @@ from fhdp_mpc.problem.validation import Array
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """A parameter's value step by step.
+    """A parameter, a weight or one side of a bound, step by step.
 
-    Row t holds at step t since the last `reset`, and the last row is held from then on.
+    Row t holds at step t since the last `reset`, and the last row is held from then on. For a
+    forecast that is given afresh as the episode goes on, use a `Preview`.
     """
 
     rows: Any
 
     def __post_init__(self) -> None:
-        rows = validation.real_array("Schedule's rows", self.rows)
+        kind = type(self).__name__
+        rows = validation.real_array(f"{kind}'s rows", self.rows, allow_infinite=True)
         if rows.ndim == 0 or rows.size == 0:
-            raise ValueError("A Schedule needs at least one row: give one value for each step.")
+            raise ValueError(f"A {kind} needs at least one row: give one value for each step.")
         object.__setattr__(self, "rows", validation.read_only(rows))
+
+
+@dataclass(frozen=True, eq=False)
+class Preview(Schedule):
+    """A forecast: like a `Schedule`, but row 0 holds at the next `act`, whenever it is given."""
+
+
+def value_at(value: Any, time: int) -> Any:
+    """`value`, or if it is a `Schedule` its row at that step."""
+    return value.rows[min(time, len(value.rows) - 1)] if isinstance(value, Schedule) else value
 
 
 class Parameters(SimpleNamespace):
@@ -138,16 +150,18 @@ class ParameterLayout:
         if isinstance(shape, NetworkShape):
             return shape.checked(name, value)
         scheduled = isinstance(value, Schedule)
-        rows = value.rows if scheduled else validation.real_array(name, value)[np.newaxis]
+        rows = validation.real_array(name, value.rows if scheduled else value)
+        if not scheduled:
+            rows = rows[np.newaxis]
         if rows.ndim == 1:
             rows = np.multiply.outer(rows, np.ones(shape))
         if rows.shape[1:] not in (shape, (*shape, 1)):
-            subject = f"Each row of {name}'s Schedule" if scheduled else name
+            subject = f"Each row of {name}'s {type(value).__name__}" if scheduled else name
             wanted = f"shape {shape}" if shape else "one number"
             raise ValueError(f"{subject} has shape {rows.shape[1:]}. Give {wanted}.")
         rows = rows.reshape(len(rows), *shape)
         if scheduled:
-            return Schedule(rows)
+            return type(value)(rows)
         return validation.read_only(rows[0]) if shape else float(rows[0])
 
     def table(self, values: Mapping[str, Any]) -> Array:

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
@@ -10,14 +11,31 @@ from typing import Any
 import cloudpickle
 
 from fhdp_mpc.problem import validation
-from fhdp_mpc.problem.costs import QuadraticCost, Weights, state_difference
+from fhdp_mpc.problem.constraints import (
+    CONSTRAINT_ARGUMENTS,
+    Constraint,
+    Soft,
+    checked_bounds,
+    constraints_of,
+    widest,
+)
+from fhdp_mpc.problem.costs import QuadraticCost, checked_weight, state_difference, weight_matrix
 from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.integrators import RungeKutta
-from fhdp_mpc.problem.parameters import ParameterLayout, Parameters, Schedule, declared_shape
+from fhdp_mpc.problem.parameters import (
+    ParameterLayout,
+    Parameters,
+    Schedule,
+    declared_shape,
+    is_derived,
+    value_at,
+)
 from fhdp_mpc.problem.validation import Array
 
 GOALS = ("goal", "control_goal")
-_PICKLE_FORMAT = 1
+WEIGHTS = ("state_weight", "control_weight", "terminal_weight")
+BOUNDS = ("control_bounds", "state_bounds", "rate_bounds")
+_PICKLE_FORMAT = 2
 MAX_VARIABLES = 2_000
 
 
@@ -27,7 +45,8 @@ class Parts:
 
     Attributes:
         functions: The user's functions, by the name of their argument.
-        weights: The matrices of a `QuadraticCost`; None for a cost function.
+        constraints: Those of them that are constraints.
+        settings: The weights, as full matrices, and the bounds, where the problem has them.
         values: Each parameter as a number, an array, a `Schedule` or a function of `p`.
         table: `values` laid out by `layout`, one row per step.
         compiled: The compiler's results by function name, kept for as long as the problem is.
@@ -35,7 +54,8 @@ class Parts:
 
     arguments: dict[str, Any]
     functions: dict[str, UserFunction]
-    weights: Weights | None
+    constraints: list[Constraint]
+    settings: dict[str, Any]
     layout: ParameterLayout
     values: dict[str, Any]
     table: Array
@@ -64,10 +84,20 @@ class Problem:
         control_bounds: (low, high), scalars or vectors; ±inf is allowed. Always met exactly.
         state_bounds: (low, high) for x₁…x_N.
         constraints: g(x, u[, p]), to be kept at or below 0 at stages 0…N−1.
+        equalities: h(x, u[, p]), to be kept at 0 at stages 0…N−1.
+        terminal_constraints: g(x[, p]), to be kept at or below 0 at the last state.
+        terminal_equalities: h(x[, p]), to be kept at 0 there.
+        rate_weight: S in a cost ½ ΔuᵀSΔu on each move Δu of the control.
+        rate_bounds: (low, high) for each move. Always met exactly.
+        duration: (low, high) in seconds. `solve` then stretches the N steps of an integrator, and
+            each stage's cost, to whatever duration costs least.
         parameters: Named numbers, arrays or `Schedule`s that can change with no recompiling.
         dt: Seconds per step. `rk4` supplies it.
         backward_dynamics: The state before (x, u[, p]), for UDP. `rk4` supplies it.
         vectorized: The dynamics are a black box that takes (batch, n) and (batch, s).
+
+    Each kind of constraint may be a list of functions. Those functions and `state_bounds` may be
+    `Soft`. Either side of a bound may be a `Schedule` or a `Preview`.
     """
 
     dynamics: Callable[..., Any]
@@ -79,7 +109,13 @@ class Problem:
     angles: Any = ()
     control_bounds: Any = None
     state_bounds: Any = None
-    constraints: Callable[..., Any] | None = None
+    constraints: Any = None
+    equalities: Any = None
+    terminal_constraints: Any = None
+    terminal_equalities: Any = None
+    rate_weight: Any = None
+    rate_bounds: Any = None
+    duration: Any = None
     parameters: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     dt: float | None = None
     backward_dynamics: Callable[..., Any] | None = None
@@ -97,29 +133,46 @@ class Problem:
                 f"state_size + control_size is {n + s:,}, and the limit is {MAX_VARIABLES:,}: "
                 "the solver's matrices are dense. Plan with a smaller model."
             )
+        settings = self._settings()
+        store({name: widest(settings[name]) for name in BOUNDS if name in settings})
         store(
             angles=_checked_angles(self.angles, n),
-            control_bounds=validation.bounds("control_bounds", self.control_bounds, s),
-            state_bounds=validation.bounds("state_bounds", self.state_bounds, n),
+            duration=_checked_duration(self.duration, self.dynamics),
             vectorized=validation.flag("vectorized", self.vectorized),
             dt=_checked_dt(self.dt, self.dynamics),
         )
         if isinstance(self.dynamics, RungeKutta) and self.backward_dynamics is None:
             store(backward_dynamics=self.dynamics.backward())
         functions = self._user_functions()
-        weights = Weights.of(self.cost, n, s) if isinstance(self.cost, QuadraticCost) else None
+        constraints = [
+            each for name in CONSTRAINT_ARGUMENTS for each in constraints_of(name, given[name])
+        ]
+        functions |= {each.function.name: each.function for each in constraints}
         layout, values = self._declared_parameters()
         table = validation.read_only(layout.table(values))
 
         # Copies, so that `replace` and pickling are deaf to later edits of the user's lists.
         given["angles"] = self.angles
         given["parameters"] = {name: values[name] for name in self.parameters or {}}
-        for name in ("control_bounds", "state_bounds"):
+        for name in (*BOUNDS, "rate_weight", "duration"):
             given[name] = copy.deepcopy(given[name])
+        for name in CONSTRAINT_ARGUMENTS:
+            given[name] = tuple(given[name]) if isinstance(given[name], list) else given[name]
         store(
             parameters=MappingProxyType(shown_parameters(layout, values, table)),
-            _parts=Parts(given, functions, weights, layout, values, table),
+            _parts=Parts(given, functions, constraints, settings, layout, values, table),
         )
+
+    def _settings(self) -> dict[str, Any]:
+        given = {name: getattr(self, name) for name in ("control_bounds", "state_bounds")}
+        if isinstance(self.cost, QuadraticCost):
+            given |= {name: getattr(self.cost, name) for name in WEIGHTS}
+        if self.rate_weight is not None or self.rate_bounds is not None:
+            weight = 0.0 if self.rate_weight is None else self.rate_weight
+            given |= {"rate_weight": weight, "rate_bounds": self.rate_bounds}
+        if isinstance(self.state_bounds, Soft):
+            self.state_bounds.prices("state_bounds", self.state_size)
+        return {name: checked_setting(self, name, value) for name, value in given.items()}
 
     def _user_functions(self) -> dict[str, UserFunction]:
         quadratic = isinstance(self.cost, QuadraticCost)
@@ -138,8 +191,6 @@ class Problem:
             functions += [UserFunction("cost", self.cost, 1)]
         if self.terminal_cost is not None:
             functions += [UserFunction("terminal_cost", self.terminal_cost, 1, takes_control=False)]
-        if self.constraints is not None:
-            functions += [UserFunction("constraints", self.constraints, None)]
         return {function.name: function for function in functions}
 
     def _declared_parameters(self) -> tuple[ParameterLayout, dict[str, Any]]:
@@ -151,7 +202,6 @@ class Problem:
         values = dict(self.parameters or {})
         shapes: dict[str, tuple[int, ...]] = {}
         if isinstance(self.cost, QuadraticCost):
-            # The goals come first: the solver finds them at the start of each row.
             shapes = {"goal": (self.state_size,), "control_goal": (self.control_size,)}
             values = {name: getattr(self.cost, name) for name in GOALS} | values
         derived = {name for name in shapes if callable(values[name])}
@@ -171,13 +221,13 @@ class Problem:
         return self._parts.functions["dynamics"](*self._point(x, u, time))
 
     def stage_cost(self, x: Any, u: Any, *, time: int = 0) -> float:
-        """The cost of one stage, uncompiled. `time` picks the row of a `Schedule`."""
+        """The `cost` of one stage, uncompiled. `time` picks the row of a `Schedule`."""
         state, control, p = self._point(x, u, time)
-        weights = self._parts.weights
-        if weights is None:
+        if not isinstance(self.cost, QuadraticCost):
             return float(self._parts.functions["cost"](state, control, p)[0])
         error, effort = state_difference(state, p.goal, self.angles), control - p.control_goal
-        return float(error @ weights.state @ error + effort @ weights.control @ effort) / 2
+        on_state, on_control = (value_at(self._parts.settings[name], time) for name in WEIGHTS[:2])
+        return float(error @ on_state @ error + effort @ on_control @ effort) / 2
 
     def _point(self, x: Any, u: Any, time: int) -> tuple[Array, Array, Parameters]:
         return (
@@ -205,7 +255,7 @@ class Problem:
             added = kept | {
                 name: value
                 for name, value in added.items()
-                if not (callable(self._parts.values.get(name)) and value is self.parameters[name])
+                if not (is_derived(self._parts.values.get(name)) and value is self.parameters[name])
             }
         return Problem(**arguments | changes | {"parameters": added})
 
@@ -233,13 +283,21 @@ def checked_problem(problem: Any) -> Problem:
     return problem
 
 
+def checked_setting(problem: Problem, name: str, value: Any) -> Any:
+    """A value for one of the problem's weights or bounds, in the form of `Parts.settings`."""
+    size = problem.control_size if name.startswith(("control", "rate")) else problem.state_size
+    if name in BOUNDS:
+        return checked_bounds(name, value, size)
+    return weight_matrix(name, checked_weight(name, value), size)
+
+
 def shown_parameters(
     layout: ParameterLayout, values: Mapping[str, Any], table: Array
 ) -> dict[str, Any]:
     """`values` as users see them: functions of `p` are replaced by their results."""
     shown = dict(values)
     for name, value in values.items():
-        if callable(value):
+        if is_derived(value):
             rows = validation.read_only(table[:, layout.slices[name]].copy())
             shown[name] = Schedule(rows) if (rows != rows[0]).any() else rows[0]
     return shown
@@ -262,6 +320,20 @@ def _checked_angles(angles: Any, state_size: int) -> tuple[int, ...]:
     if max(indices, default=0) >= state_size:
         raise ValueError(f"angles holds {max(indices)}. Give indices from 0 to {state_size - 1}.")
     return tuple(sorted(indices))
+
+
+def _checked_duration(duration: Any, dynamics: Any) -> tuple[float, float] | None:
+    if duration is None:
+        return None
+    if not isinstance(dynamics, RungeKutta):
+        raise ValueError(
+            "duration stretches the steps of an integrator, and these dynamics are a fixed step. "
+            "Give dynamics=rk4(f, dt=...)."
+        )
+    limits = validation.real_array("duration", duration, allow_infinite=True)
+    if limits.shape != (2,) or not 0 < limits[0] <= limits[1] or limits[0] == math.inf:
+        raise ValueError(f"duration is {duration!r}. Give (low, high) with 0 < low <= high.")
+    return float(limits[0]), float(limits[1])
 
 
 def _checked_dt(dt: Any, dynamics: Any) -> float | None:

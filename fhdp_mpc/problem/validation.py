@@ -52,11 +52,13 @@ def vector(
     return array.reshape(size)
 
 
-def whole_number(name: str, value: Any, *, minimum: int) -> int:
+def whole_number(name: str, value: Any, *, minimum: int, maximum: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, not {value}.")
+    if maximum is not None and int(value) > maximum:
+        raise ValueError(f"{name} must be at most {maximum:,}, not {value}.")
     return int(value)
 
 
@@ -74,26 +76,6 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
-
-
-def bounds(name: str, value: Any, size: int) -> tuple[Array, Array]:
-    """Return (low, high), infinite where `value` or one of its sides is None."""
-    try:
-        low, high = (None, None) if value is None else value
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be a pair (low, high), not {value!r}.") from None
-    low, high = (
-        vector(name, free if side is None else side, size, broadcast=True, allow_infinite=True)
-        for side, free in ((low, -np.inf), (high, np.inf))
-    )
-    crossed = np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf))
-    if crossed.size:
-        index = crossed[0]
-        raise ValueError(
-            f"{name} leaves no room at index {index}: low is {low[index]} and high is "
-            f"{high[index]}. Give (low, high) with low <= high."
-        )
-    return read_only(low), read_only(high)
 
 
 def semidefinite(name: str, value: Any) -> Array:

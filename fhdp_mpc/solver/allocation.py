@@ -1,91 +1,122 @@
-"""Lays out a workspace for a problem. Nothing is allocated while solving."""
+"""Lays out an arena. Nothing is allocated while solving."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from fhdp_mpc.compiler.seam import LANES, padded
-from fhdp_mpc.problem.problem import Problem
-from fhdp_mpc.solver.expansions import Expansions
-from fhdp_mpc.solver.records import aligned_zeros
-from fhdp_mpc.solver.workspace import (
-    MOST_STEP_ITERATIONS,
-    STEP_LENGTH_COUNT,
-    TRIAL_COUNT,
-    Workspace,
-)
+from fhdp_mpc.solver import records
+from fhdp_mpc.solver.arena import RIVAL_COUNT, SURVEY_ROWS, TRIAL_COUNT, Arena
+from fhdp_mpc.solver.records import Record, aligned_zeros
 
-MAX_WORKSPACE_BYTES = 2**30
+# Pages that a problem never touches, such as those for constraints that stay far, cost nothing.
+MAX_ARENA_BYTES = 2**32
+
+Shapes = dict[str, tuple[int, ...]]
 
 
-def allocate(problem: Problem, expansions: Expansions) -> Workspace:
-    ws = Workspace(
-        state_size=problem.state_size, control_size=problem.control_size, horizon=problem.horizon
-    )
-    for name, function in expansions.functions.items():
-        setattr(ws, name, function)
-    _set_limits(ws, problem)
-    shapes = array_shapes(problem, ws.constraints.size, ws.bound_count, expansions.most_samples)
-    for name, shape in shapes.items():
-        setattr(ws, name, aligned_zeros(*shape))
-    np.fill_diagonal(ws.identity, 1)
-    ws.step_lengths[:STEP_LENGTH_COUNT] = 0.5 ** np.arange(STEP_LENGTH_COUNT)
-    ws.angles, ws.angle_count = np.array(problem.angles, np.int64), len(problem.angles)
-
-    n, m = problem.state_size, problem.state_size + problem.control_size
-    if weights := problem._parts.weights:
-        ws.stage_weight[:n, :n], ws.stage_weight[n:m, n:m] = weights.state, weights.control
-        ws.weight_is_diagonal = not np.triu(ws.stage_weight, 1).any()
-    return ws
+@dataclass(frozen=True, kw_only=True)
+class Sizes:
+    states: int
+    controls: int
+    horizon: int
+    slots: int
+    outputs: int = 0  # of the larger constraint function
+    samples: int = 0  # on the largest stencil
+    changes: int = 0  # numbers that those give
+    estimates: int = 0
+    delay: int = 0
+    history: int = 0
 
 
-def array_shapes(
-    problem: Problem, constraints: int = 0, bounds: int = 0, samples: int = 0
-) -> dict[str, tuple[int, ...]]:
-    """The shape of each array of floats. Refuses a problem for which they are too large."""
-    n, s, stages = problem.state_size, problem.control_size, problem.horizon + 1
-    m, row, blocks = n + s, padded(n + s), TRIAL_COUNT // LANES
-    shapes: dict[str, tuple[int, ...]] = {
-        "start": (n,),
-        "plan": (stages, row),
-        "gains": (stages - 1, s, padded(n)),
-        "feedforward": (stages - 1, s),
-        "excess": (stages, constraints),
-        "multipliers": (stages, constraints + bounds),
-        "trials": (blocks, stages, LANES * m),
-        "trial_excess": (blocks, stages, LANES * constraints),
-        "value_hessian": (n, padded(n)),
-        "jacobian": (max(n, constraints), row),
-        "system": (row, 2 * row + LANES),
-        "cloud": (padded(2 * m), row),
-        "changes": (samples,),
-        "scores": (max(samples + 2 * LANES, TRIAL_COUNT),),
-        "history": (MOST_STEP_ITERATIONS + 1,),
-        "errors": (LANES * m,),
-        "zeros": (max(row, constraints, TRIAL_COUNT),),
+def _named(*groups: tuple[tuple[int, ...], str]) -> Shapes:
+    return {name: shape for shape, names in groups for name in names.split()}
+
+
+def array_shapes(sizes: Sizes) -> dict[str, Shapes]:
+    """By record and field. Refuses a problem for which they are too large."""
+    n, s, stages = sizes.states, sizes.controls, sizes.horizon + 1
+    m, row, state, slots = n + s, padded(n + s), padded(n), padded(sizes.slots)
+    entries, estimates = padded(2 * sizes.slots * stages), padded(sizes.estimates)
+    plan: Shapes = {
+        "points": (stages, slots),
+        "gains": (stages - 1, s, state),
+        "gaps": (stages - 1, state),
+        "multipliers": (stages, 2 * slots),
+        "history": (padded(sizes.history + 1),),
     }
-    for shape, names in [
-        ((row, row), "stage_weight terminal_weight goal_weight hessian identity"),
-        ((row, row), "product square root"),
-        ((row,), "value_gradient gradient"),
-        ((s,), "clamps control_step random_low random_high"),
-        ((constraints,), "output_weights output_curvature"),
-        ((TRIAL_COUNT,), "step_lengths batch_lengths trial_costs trial_merits"),
-        ((padded(2 * m) // LANES, LANES * row), "points images"),
-    ]:
-        shapes |= dict.fromkeys(names.split(), shape)
-    size = 8 * sum(math.prod(shape) for shape in shapes.values())
-    if size > MAX_WORKSPACE_BYTES:
+    shapes: dict[str, Shapes] = {
+        "scales": _named(((slots,), "slots least_slots"), ((s,), "damping")),
+        **dict.fromkeys(("plan", "best", "regulator"), plan),
+        "search": {"feedforward": (stages - 1, s)},
+        "trials": _named(
+            ((TRIAL_COUNT // LANES, stages, LANES * sizes.slots), "points"),
+            ((TRIAL_COUNT,), "lengths costs penalties"),
+        ),
+        "stage": _named(
+            ((row,), "value_gradient gradient centre reach others clamps control_step"),
+            ((state, state), "value_hessian"),
+            ((row, row), "hessian"),
+            ((n, row), "jacobian"),
+            ((slots,), "forces"),
+        ),
+        "subproblem": _named(
+            ((stages, row), "gradients steps"),
+            ((stages, m, row), "hessians"),
+            ((stages - 1, state, row), "jacobians"),
+            ((stages, sizes.outputs, row), "output_jacobians"),
+        ),
+        "entries": dict.fromkeys(
+            records.array_fields(records.field_types(Arena)["entries"]), (entries,)
+        ),
+        "scratch": _named(
+            ((row, row), "identity product square root"),
+            ((max(n * state, slots, TRIAL_COUNT),), "zeros"),
+            ((row,), "vector"),
+            ((LANES * slots,), "errors"),
+            ((row, 2 * row + LANES), "system"),
+            ((padded(2 * m) // LANES, LANES * slots), "points images"),
+            ((sizes.changes,), "changes"),
+            ((max(sizes.samples + LANES, TRIAL_COUNT),), "scores"),
+            ((padded(2 * m), row), "cloud"),
+            ((SURVEY_ROWS, slots), "survey"),
+        ),
+        "episode": _named(
+            ((row,), "observation control start last_point goal"),
+            ((sizes.delay + 1, padded(s)), "pending"),
+        ),
+        "restarts": _named(
+            ((row,), "goal random_low random_high"), ((padded(RIVAL_COUNT),), "rivals rival_merits")
+        ),
+        "filter": _named(
+            ((estimates,), "columns is_positive mean prior"),
+            ((estimates, estimates), "covariance"),
+            ((n,), "noise"),
+        ),
+        "filter_scratch": _named(
+            ((estimates, estimates), "root"),
+            ((estimates, n), "slopes"),
+            ((estimates, 2 * estimates + LANES), "system"),
+            ((n,), "error unexplained"),
+        ),
+    }
+    size = 8 * sum(math.prod(shape) for fields in shapes.values() for shape in fields.values())
+    if size > MAX_ARENA_BYTES:
         raise ValueError(
             f"This problem needs a workspace of {size:,} bytes, and the limit is "
-            f"{MAX_WORKSPACE_BYTES:,}. Shorten the horizon, or use fewer states or constraints."
+            f"{MAX_ARENA_BYTES:,}. Shorten the horizon, or use fewer states or constraints."
         )
     return shapes
 
 
-def _set_limits(ws: Workspace, problem: Problem) -> None:
-    ws.control_low, ws.control_high = problem.control_bounds
-    limits = np.array(problem.state_bounds)
-    sides, states = np.nonzero(np.isfinite(limits))
-    ws.bound_count, ws.bound_states = len(states), states.astype(np.int64)
-    ws.bound_signs, ws.bounds = 2.0 * sides - 1, limits[sides, states]
+def allocate(sizes: Sizes) -> Arena:
+    """All zeros. The model's and the options' arrays are left for their owners to give."""
+    memory = records.with_records(Arena)
+    for name, fields in array_shapes(sizes).items():
+        part: Record = getattr(memory, name)
+        kinds = records.array_fields(type(part))
+        for field, shape in fields.items():
+            setattr(part, field, aligned_zeros(*shape).view(kinds[field].dtype))
+    np.fill_diagonal(memory.scratch.identity, 1)
+    return memory

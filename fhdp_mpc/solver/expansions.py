@@ -1,104 +1,87 @@
-"""Chooses, for a method, how each of a problem's functions is expanded, and by which kernels."""
+"""How a function is expanded about the plan, and the record that tells the core so."""
 
-import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from fhdp_mpc.compiler.build import kernels_for
 from fhdp_mpc.compiler.kernels import CompiledKernels
 from fhdp_mpc.compiler.seam import LANES, Curvature, Kernels, padded
-from fhdp_mpc.problem import validation
-from fhdp_mpc.problem.problem import Problem
-from fhdp_mpc.problem.validation import Array
-from fhdp_mpc.solver import rules, workspace
-from fhdp_mpc.solver.methods import DDP, SPDP, UDP, Method
+from fhdp_mpc.lowering.program import Program
+from fhdp_mpc.solver import arena
+from fhdp_mpc.solver.arena import Function
 from fhdp_mpc.solver.records import aligned_zeros
-from fhdp_mpc.solver.stencils import Stencil, axis_stencil, rule_stencil
-from fhdp_mpc.solver.workspace import Function
+from fhdp_mpc.solver.stencils import Stencil, axis_stencil, difference_stencil
 
-_NAMES = ("dynamics", "backward_dynamics", "cost", "terminal_cost", "constraints")
+MAX_DIFFERENCE_POINTS = 20_000
+# Steps of differences, in the unit of SPDP's default covariance.
+_SLOPE_STEP = 1e-4
+_CURVATURE_STEP = 1e-3
 
 
-class Expansions:
-    """The `Function` records of one solver, and what must outlive them.
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Expansion:
+    """By the kernel `derivatives`, or by the kernel `sigma` on a stencil.
 
     Attributes:
-        errors: What black boxes have raised, for the solver to raise again.
-        most_samples: How many numbers the largest batch of sigma points gives.
-        least_scale: `scale_points` of this brings SPDP's covariance to its floor.
+        is_scaled: The stencil counts in scales, not in the user's units.
+        shrinks: It does so with SPDP's covariance.
     """
 
-    def __init__(self, problem: Problem, method: Method) -> None:
-        self.functions = {name: Function() for name in _NAMES}
-        self.kernels: dict[str, Kernels] = {}
-        self.errors: list[BaseException] = []
-        self.most_samples = 0
-        self.least_scale = 1.0
-        self._stencils: list[tuple[Function, Stencil]] = []
+    derivatives: int = 0
+    sigma: int = 0
+    stencil: Stencil | None = None
+    is_scaled: bool = True
+    shrinks: bool = False
 
-        if isinstance(method, SPDP):
-            covariances = _covariances(problem, method)
-            if not method.gauss_newton:
-                rules.check_size(method.rule, problem.state_size + problem.control_size)
-            if method.covariance_decay < 1:
-                largest = max(each.max() for each in covariances)
-                self.least_scale = math.sqrt(min(1, method.min_covariance / largest))
-        if problem._parts.weights:
-            self.functions["cost"].expansion = workspace.QUADRATIC
-            self.functions["terminal_cost"].expansion = workspace.QUADRATIC
-        for name in problem._parts.functions:
-            if name == "backward_dynamics" and not isinstance(method, UDP):
-                continue
-            kernels = self.kernels[name] = kernels_for(problem, name, self.errors)
-            self.functions[name].size = kernels.size
-            self.functions[name].values = kernels.values()
-            if isinstance(method, SPDP) and (kernels.used or name == "dynamics"):
-                self._use_sigma_points(name, method, covariances[name == "terminal_cost"])
-            else:
-                self._use_derivatives(name, method)
-
-    @property
-    def all_compiled(self) -> bool:
-        return all(isinstance(each, CompiledKernels) for each in self.kernels.values())
-
-    def scale_points(self, scale: float) -> None:
-        """Put the sigma points at `scale` times their first distance."""
-        for function, stencil in self._stencils:
-            np.multiply(stencil.blocked_offsets, scale, out=function.offsets)
-
-    def _use_derivatives(self, name: str, method: Method) -> None:
-        function = self.functions[name]
-        if isinstance(method, UDP) and "dynamics" in name:
-            function.expansion = workspace.UNSCENTED
-            return
-        curvature = "cost" in name or (isinstance(method, DDP) and not method.gauss_newton)
-        function.expansion = workspace.TAYLOR
-        function.derivatives = self.kernels[name].derivatives(curvature=curvature)
-
-    def _use_sigma_points(self, name: str, method: SPDP, covariance: Array) -> None:
-        function, kernels, size = self.functions[name], self.kernels[name], len(covariance)
-        function.expansion = workspace.SIGMA_FIT
-        if name != "dynamics":
-            stencil = rule_stencil(method.rule, covariance, kernels.used)
-            curvature = Curvature.DIAGONAL if name == "constraints" else Curvature.NONE
-        elif method.gauss_newton:
-            function.expansion = workspace.SIGMA_SLOPE
-            stencil, curvature = axis_stencil(covariance), Curvature.NONE
-        else:
-            axes = frozenset(range(size))
-            stencil = rule_stencil(method.rule, covariance, axes, axes - kernels.nonlinear)
-            curvature = Curvature.MATRIX
-        function.sigma = kernels.sigma(curvature)
-        _attach(function, stencil)
-        self._stencils.append((function, stencil))
-        self.most_samples = max(self.most_samples, LANES * len(function.offsets) * kernels.size)
+    def sample_count(self) -> int:
+        return LANES * len(self.stencil.blocked_offsets) if self.stencil else 0
 
 
-def _attach(function: Function, stencil: Stencil) -> None:
+def slopes(program: Program, name: str) -> Expansion:
+    """A Jacobian from values alone."""
+    stencil = axis_stencil(_SLOPE_STEP**2 * np.eye(program.point_size))
+    return Expansion(sigma=program.kernels(name).sigma(Curvature.NONE), stencil=stencil)
+
+
+def derivatives(program: Program, name: str, *, curvature: bool) -> Expansion:
+    """Exact ones where the function is compiled, and differences where it is not."""
+    kernels = program.kernels(name)
+    if isinstance(kernels, CompiledKernels):
+        return Expansion(derivatives=kernels.derivatives(curvature=curvature))
+    if not curvature:
+        return slopes(program, name)
+    count = len(kernels.used) * (len(kernels.used) + 1) + 1
+    if count > MAX_DIFFERENCE_POINTS:
+        raise ValueError(
+            f"The black box {program.source_of(name, 0)[0]} needs {count:,} points a stage for "
+            f"second differences, and the limit is {MAX_DIFFERENCE_POINTS:,}. "
+            + ("Use a QuadraticCost." if "cost" in name else "Use DDP(gauss_newton=True).")
+        )
+    stencil = difference_stencil(program.point_size, kernels.used, _CURVATURE_STEP)
+    return Expansion(sigma=kernels.sigma(Curvature.NONE), stencil=stencil)
+
+
+def attach(function: Function, kernels: Kernels, expansion: Expansion | None) -> None:
+    function.size, function.values = kernels.size, kernels.values()
+    if expansion is None:
+        return
+    function.derivatives, function.sigma = expansion.derivatives, expansion.sigma
+    function.is_scaled, function.shrinks = expansion.is_scaled, expansion.shrinks
+    function.expansion = arena.SAMPLED if expansion.stencil else arena.TAYLOR
+    if expansion.stencil:
+        _attach_stencil(function, expansion.stencil)
+
+
+def _attach_stencil(function: Function, stencil: Stencil) -> None:
     function.point_count, size = stencil.offsets.shape
+    function.unit_offsets = stencil.blocked_offsets
     function.offsets = aligned_zeros(*stencil.blocked_offsets.shape)
-    function.axis_steps = np.diag(stencil.offsets[LANES * stencil.first_axis_block :: 2]).copy()
-    function.first_axis_block = stencil.first_axis_block
+    function.radii = np.abs(stencil.offsets).max(axis=0)
+    function.widths, function.inverse_widths = aligned_zeros(size), aligned_zeros(size)
+    if stencil.first_axis_block is not None:
+        function.has_axes, function.first_axis_block = 1, stencil.first_axis_block
+        ahead = stencil.offsets[LANES * stencil.first_axis_block :: 2]
+        function.axis_steps = np.diag(ahead).copy()
     function.row_starts, function.row_blocks = stencil.row_starts, stencil.row_blocks
     function.row_weights = stencil.row_weights
     function.entry_rows, function.entry_columns = stencil.entries
@@ -108,13 +91,3 @@ def _attach(function: Function, stencil: Stencil) -> None:
         function.is_linear = np.pad(stencil.linear, (0, padded(size) - size)).astype(float)
         function.skipped_pairs = np.maximum.outer(function.is_linear, function.is_linear)
         np.fill_diagonal(function.skipped_pairs, 0)
-
-
-def _covariances(problem: Problem, method: SPDP) -> tuple[Array, Array]:
-    """Of a stage and of the last state, both over all of z."""
-    n = problem.state_size
-    stage = validation.square_matrix("covariance", method.covariance, n + problem.control_size)
-    terminal = np.zeros_like(stage)
-    given = stage[:n, :n] if method.terminal_covariance is None else method.terminal_covariance
-    terminal[:n, :n] = validation.square_matrix("terminal_covariance", given, n)
-    return stage, terminal

@@ -1,22 +1,46 @@
-"""The settings of each method. Their state lives in the solver."""
+"""Each method is its settings, and the way in which it has each function expanded."""
 
+import abc
+import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from fhdp_mpc.compiler.seam import Curvature
+from fhdp_mpc.lowering.program import Program
 from fhdp_mpc.problem import validation
-from fhdp_mpc.solver import rules
+from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.solver import arena, rules
+from fhdp_mpc.solver.arena import Arena
+from fhdp_mpc.solver.expansions import Expansion, derivatives, slopes
+from fhdp_mpc.solver.stencils import axis_stencil, rule_stencil
+
+_DEFAULT_COVARIANCE = 1e-6  # in scales
+_SLOPE_NARROWING = 0.1  # a slope needs less room than a curvature
+
+
+class Method(abc.ABC):
+    def check(self, program: Program) -> None:  # noqa: B027
+        """Refuse what would fail, before anything is compiled."""
+
+    @abc.abstractmethod
+    def expansion(self, program: Program, name: str) -> Expansion:
+        """How the program's function `name` is expanded about the plan."""
+
+    def configure(self, memory: Arena, program: Program) -> None:  # noqa: B027
+        """Set whatever else the method needs."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class SPDP:
+class SPDP(Method):
     """Sigma-point dynamic programming (Hassan and Särkkä). It only evaluates the model.
 
     Args:
         rule: "ut3", "ut5", "ut7", or Gauss–Hermite of any order: "gh3", "gh5" and so on.
-        covariance: Of the points about each (x, u): a scalar, n + s diagonal entries or a matrix.
+        covariance: Of the points about each (x, u), in their own units: a scalar, n + s diagonal
+            entries or a matrix. By default it is 1e-6 in the scales that the solver finds.
         terminal_covariance: The same for the last state. By default the state's part of
             `covariance`.
         covariance_decay: Multiplies both after each iteration; 1 holds them constant.
@@ -25,7 +49,7 @@ class SPDP:
     """
 
     rule: str = "ut5"
-    covariance: Any = 1e-6
+    covariance: Any = None
     terminal_covariance: Any = None
     covariance_decay: float = 0.5
     min_covariance: float = 1e-8
@@ -35,14 +59,13 @@ class SPDP:
         store = vars(self).update
         store(
             rule=rules.checked_name(self.rule),
-            covariance=_checked_covariance("covariance", self.covariance),
             covariance_decay=validation.positive_number("covariance_decay", self.covariance_decay),
             min_covariance=validation.positive_number("min_covariance", self.min_covariance),
             gauss_newton=validation.flag("gauss_newton", self.gauss_newton),
         )
-        if self.terminal_covariance is not None:
-            name = "terminal_covariance"
-            store({name: _checked_covariance(name, self.terminal_covariance)})
+        for name in ("covariance", "terminal_covariance"):
+            if getattr(self, name) is not None:
+                store({name: _checked_covariance(name, getattr(self, name))})
         if self.covariance_decay > 1:
             raise ValueError(f"covariance_decay must be at most 1, not {self.covariance_decay}.")
         if rules.degree(self.rule) < 5:
@@ -52,9 +75,54 @@ class SPDP:
                 stacklevel=3,
             )
 
+    def check(self, program: Program) -> None:
+        self._covariances(program.observed_size, program.acting_size)
+        if not self.gauss_newton:
+            rules.check_size(self.rule, program.point_size)
+
+    def expansion(self, program: Program, name: str) -> Expansion:
+        kernels, is_terminal = program.kernels(name), name.startswith("terminal")
+        if not kernels.used and name != "dynamics":
+            return derivatives(program, name, curvature=False)
+        given = self._covariances(program.observed_size, program.acting_size)[is_terminal]
+        covariance = program.extended_covariance(given)
+        is_scaled = self.covariance is None and not (is_terminal and self.terminal_covariance)
+        if name != "dynamics":
+            stencil, curvature = rule_stencil(self.rule, covariance, kernels.used), Curvature.NONE
+        elif self.gauss_newton:
+            narrowed = covariance * (_SLOPE_NARROWING**2 if is_scaled else 1)
+            stencil, curvature = axis_stencil(narrowed), Curvature.NONE
+        else:
+            axes = frozenset(range(program.point_size))
+            stencil = rule_stencil(self.rule, covariance, axes, axes - kernels.nonlinear)
+            curvature = Curvature.MATRIX
+        sigma = kernels.sigma(curvature)
+        return Expansion(sigma=sigma, stencil=stencil, is_scaled=is_scaled, shrinks=True)
+
+    def configure(self, memory: Arena, program: Program) -> None:
+        if not self.gauss_newton:
+            memory.model.value_expansion = arena.SIGMA_POINTS
+        memory.model.has_own_points = bool(self.covariance or self.terminal_covariance)
+        program.mailbox.has_fixed_points = self.covariance is not None
+        if self.covariance_decay < 1:
+            covariances = self._covariances(program.observed_size, program.acting_size)
+            largest = max(each.max() for each in covariances)
+            memory.options.narrowing = math.sqrt(self.covariance_decay)
+            memory.options.least_width = math.sqrt(min(1, self.min_covariance / largest))
+
+    def _covariances(self, n: int, s: int) -> tuple[Array, Array]:
+        """Of a stage and of the last state, both over the user's (x, u)."""
+        stage = validation.square_matrix(
+            "covariance", self.covariance or _DEFAULT_COVARIANCE, n + s
+        )
+        terminal = np.zeros_like(stage)
+        given = stage[:n, :n] if self.terminal_covariance is None else self.terminal_covariance
+        terminal[:n, :n] = validation.square_matrix("terminal_covariance", given, n)
+        return stage, terminal
+
 
 @dataclass(frozen=True, kw_only=True)
-class DDP:
+class DDP(Method):
     """Differential dynamic programming, with exact derivatives where the model compiles.
 
     Args:
@@ -66,22 +134,38 @@ class DDP:
     def __post_init__(self) -> None:
         vars(self).update(gauss_newton=validation.flag("gauss_newton", self.gauss_newton))
 
+    def expansion(self, program: Program, name: str) -> Expansion:
+        return derivatives(program, name, curvature="cost" in name or not self.gauss_newton)
+
 
 @dataclass(frozen=True, kw_only=True)
-class UDP:
+class UDP(Method):
     """Unscented dynamic programming (Manchester and Kuindersma), on the backward dynamics.
 
     Args:
-        spread: How far out the points lie, in units of the value function's ellipsoid.
+        spread: How far out the points lie, in units of the value function's ellipsoid. By
+            default it follows from the scale of the cost.
     """
 
-    spread: float = 0.01
+    spread: float | None = None
 
     def __post_init__(self) -> None:
-        vars(self).update(spread=validation.positive_number("spread", self.spread))
+        if self.spread is not None:
+            vars(self).update(spread=validation.positive_number("spread", self.spread))
 
+    def expansion(self, program: Program, name: str) -> Expansion:
+        if name == "dynamics":
+            return slopes(program, name)
+        return derivatives(program, name, curvature="cost" in name)
 
-Method = SPDP | DDP | UDP
+    def configure(self, memory: Arena, program: Program) -> None:
+        if program.is_invertible:
+            memory.model.value_expansion, memory.options.spread = arena.UNSCENTED, self.spread or 0
+            memory.model.has_own_points = self.spread is not None
+            if "backward_dynamics" in program.rules:
+                backward = memory.model.backward_dynamics
+                backward.size = program.state_size
+                backward.values = program.kernels("backward_dynamics").values()
 
 
 def checked_method(method: Any) -> Method:

@@ -1,6 +1,7 @@
 """C structs declared by annotations, so that Python and the compiled core share their fields."""
 
 import ctypes
+import functools
 import math
 import typing
 from dataclasses import dataclass
@@ -34,6 +35,7 @@ class Record(ctypes.Structure):
     """Base of the structs. Decorate each with `@record`."""
 
 
+@functools.cache
 def field_types(cls: type) -> dict[str, Any]:
     return typing.get_type_hints(cls, include_extras=True)
 
@@ -55,7 +57,7 @@ def offset_of(cls: type, name: str) -> int:
 def record(cls: type[T]) -> type[T]:
     """Lay out the annotated fields. Arrays and records are held by address, and kept alive."""
     fields: list[tuple[str, Any]] = []
-    for name, annotation in field_types(cls).items():
+    for name, annotation in field_types(typing.cast(type, cls)).items():
         axes = axes_of(annotation)
         if axes or is_record(annotation):
             fields.append((f"_{name}", ctypes.c_int64 * (axes.count if axes else 1)))
@@ -91,3 +93,21 @@ def aligned_zeros(*shape: int) -> Array:
     memory = np.zeros(size + 8)
     start = -memory.ctypes.data % 64 // 8
     return memory[start : start + size].reshape(shape)
+
+
+@functools.cache
+def array_fields(cls: type) -> dict[str, Axes]:
+    return {name: axes for name, each in field_types(cls).items() if (axes := axes_of(each))}
+
+
+@functools.cache
+def record_fields(cls: type) -> dict[str, type]:
+    return {name: each for name, each in field_types(cls).items() if is_record(each)}
+
+
+def with_records(cls: type[T]) -> T:
+    """A record, and a new one in each of its fields that holds a record."""
+    instance = cls()
+    for name, kind in record_fields(typing.cast(type, cls)).items():
+        setattr(instance, name, with_records(kind))
+    return instance

@@ -2,15 +2,16 @@
 
 from typing import Any
 
-import numpy as np
-
+from fhdp_mpc.lowering.cells import Values
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.problem import Problem, checked_problem
-from fhdp_mpc.problem.validation import Array
-from fhdp_mpc.solver import workspace
+from fhdp_mpc.solver import arena
+from fhdp_mpc.solver.arena import Arena
+from fhdp_mpc.solver.guesses import checked_guess
 from fhdp_mpc.solver.methods import Method, checked_method
-from fhdp_mpc.solver.solution import Solution, Status
-from fhdp_mpc.solver.solver import Solver
+from fhdp_mpc.solver.reading import read_solution
+from fhdp_mpc.solver.solution import Solution
+from fhdp_mpc.solver.solver import Budget, Solver
 
 
 def solve(
@@ -19,8 +20,11 @@ def solve(
     *,
     method: Method | str = "spdp",
     initial_controls: Any = None,
+    initial_states: Any = None,
+    previous_control: Any = None,
     max_iterations: int = 1000,
     tolerance: float = 1e-9,
+    verbose: bool = False,
 ) -> Solution:
     """The local optimum that is reached from a first guess.
 
@@ -30,44 +34,40 @@ def solve(
         method: "spdp", "ddp", "ilqr", "udp", or the settings `SPDP(...)`, `DDP(...)`, `UDP(...)`.
         initial_controls: The first guess: (N, s), or one control for every stage. By default
             `control_goal`, else zero. It is clipped to the bounds.
+        initial_states: A guess of the states, (N + 1, n). It need not follow from the controls.
+        previous_control: What the first move is counted from: by default `control_goal`, else zero.
         max_iterations: Spending them is no error: see the solution's `status`.
         tolerance: Stop when an iteration can gain no more than this share of the cost.
+        verbose: Print a line for each iteration.
     """
     start = validation.vector("x0", x0, checked_problem(problem).state_size)
-    controls = None if initial_controls is None else _checked_controls(problem, initial_controls)
-    max_iterations = validation.whole_number("max_iterations", max_iterations, minimum=1)
+    guess = checked_guess(problem, initial_controls, initial_states, previous_control)
+    iterations = validation.whole_number("max_iterations", max_iterations, minimum=1)
     tolerance = validation.positive_number("tolerance", tolerance, allow_zero=True)
-    solver = Solver(problem, checked_method(method), tolerance)
-    solver.guess(controls)
-    solver.ws.start[:] = start
-    if solver.run(workspace.FOLLOW) != workspace.RUNNING:
-        solver.ws.plan[:, : len(start)] = start
-        solver.history = [solver.ws.plan_cost]
-        return solver.solution(Status.FAILED, 0)
-    if not solver.lagrangian:  # a cost in tiny units is not negligible for that
-        solver.ws.negligible_cost = min(solver.ws.negligible_cost, abs(solver.ws.plan_cost) or 1)
-    status = solver.improve(max_iterations)
-    if status is Status.CONVERGED:
-        _undamp_gains(solver)
-    return solver.solution(status, solver.ws.iterations)
+    verbose = validation.flag("verbose", verbose)
+    solver = Solver(problem, checked_method(method), Budget.alike(iterations, tolerance))
+    memory = solver.memory
+    solver.reset(Values.of(problem), guess)
+    memory.episode.observation[: len(start)] = start
+    if verbose:
+        print(_LOG_HEADER)
+        memory.options.reports_iterations = 1
+        solver.listeners[arena.ITERATED] = lambda: print(_log_line(memory), flush=True)
+    solver.run(arena.STEP)
+    solver.run(arena.FINISH)
+    solution = read_solution(solver)
+    if verbose:
+        print(solution)
+    return solution
 
 
-def _undamp_gains(solver: Solver) -> None:
-    """A quick solve ends with regularisation left, which weakens the gains though not the plan."""
-    damped = solver.ws.gains.copy()
-    solver.ws.regularisation *= 1e-6
-    if solver.run(workspace.BACKWARD) != workspace.RUNNING:
-        solver.ws.gains[:] = damped
+_LOG_HEADER = "iteration            cost  violation  predicted gain    step  regularisation  passes"
 
 
-def _checked_controls(problem: Problem, controls: Any) -> Array:
-    array = validation.real_array("initial_controls", controls)
-    shape = (problem.horizon, problem.control_size)
-    if problem.control_size == 1 and array.shape == shape[:1]:
-        return array[:, np.newaxis]
-    if array.shape not in (shape, shape[1:], ()):
-        raise ValueError(
-            f"initial_controls has shape {array.shape}. Give shape {shape}, or one control for "
-            "every stage."
-        )
-    return array
+def _log_line(memory: Arena) -> str:
+    plan, search = memory.plan, memory.search
+    return (
+        f"{plan.iterations:9d} {plan.cost:15.9g} {plan.violation:10.2e} "
+        f"{search.predicted_gain:15.2e} {search.step_length:7.2g} {plan.regularisation:15.1e} "
+        f"{search.passes:7d}"
+    )

@@ -1,228 +1,164 @@
-"""A problem and a method bound to one workspace, and the loop over the core's iterations."""
+"""A problem and a method bound to one arena. It carries values in and commands through."""
 
 import ctypes
 import functools
-import math
-from collections.abc import Callable, Mapping
-from time import perf_counter
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from fhdp_mpc.compiler.seam import LANES
-from fhdp_mpc.problem.costs import state_difference
+from fhdp_mpc.lowering.cells import Cells, Values
+from fhdp_mpc.lowering.program import Program
 from fhdp_mpc.problem.problem import Problem
-from fhdp_mpc.problem.validation import Array
-from fhdp_mpc.solver import library, workspace
-from fhdp_mpc.solver.allocation import allocate, array_shapes
-from fhdp_mpc.solver.expansions import Expansions
-from fhdp_mpc.solver.lagrangian import Lagrangian
-from fhdp_mpc.solver.lqr import goal_regulator
-from fhdp_mpc.solver.methods import SPDP, UDP, Method
-from fhdp_mpc.solver.solution import Solution, Status
-from fhdp_mpc.solver.workspace import ITERATE, NO_INVERSE, RUNNING
+from fhdp_mpc.solver import arena, library
+from fhdp_mpc.solver.allocation import Sizes, allocate, array_shapes
+from fhdp_mpc.solver.clock import connect_clock
+from fhdp_mpc.solver.expansions import attach
+from fhdp_mpc.solver.guesses import Guess
+from fhdp_mpc.solver.methods import Method
+from fhdp_mpc.solver.tables import Tables
 
-STATUSES = {
-    workspace.RUNNING: Status.ITERATION_LIMIT,
-    workspace.CONVERGED: Status.CONVERGED,
-    workspace.STALLED: Status.STALLED,
-    workspace.NOT_FINITE: Status.FAILED,
-    workspace.NO_INVERSE: Status.FAILED,
-}
-# All that one solve hands on to the next.
-_SAVED_ARRAYS = ("plan", "gains", "excess", "multipliers")
-_SAVED_NUMBERS = (
-    *("clock", "penalty", "first_penalty", "plan_cost", "merit", "regularisation", "rejections"),
-    *("step_length", "start_miss", "end_miss"),
-)
+EXPANDED = ("dynamics", "cost", "terminal_cost", "outputs", "terminal_outputs")
+_LONGEST_HISTORY = 100_000
+_MOST_ITERATIONS = 2**62
 
 
-class NoInverseError(ValueError):
-    """UDP could not run the dynamics backward along this plan."""
+@dataclass(frozen=True, kw_only=True)
+class Budget:
+    """What a step may spend. The `first_` ones are for the step with no warm start."""
+
+    iterations: int
+    tolerance: float
+    first_iterations: int
+    first_tolerance: float
+    seconds: float = 0.0
+
+    @classmethod
+    def alike(cls, iterations: int, tolerance: float) -> "Budget":
+        return cls(
+            iterations=iterations,
+            tolerance=tolerance,
+            first_iterations=iterations,
+            first_tolerance=tolerance,
+        )
 
 
 class Solver:
-    """Holds one plan and improves it."""
+    """Holds one plan.
 
-    def __init__(self, problem: Problem, method: Method, tolerance: float) -> None:
-        array_shapes(problem)  # refuse a huge problem before compiling anything
-        self.problem, self.method = problem, method
-        self.expansions = Expansions(problem, method)
-        self.ws = ws = allocate(problem, self.expansions)
-        self.iteration_seconds = 0.0  # of the last one that had a deadline
-        self._errors = self.expansions.errors
-        self._run, self._address = library.load(), ctypes.addressof(ws)
+    Attributes:
+        step: Runs the core's STEP, with nothing checked before or after.
+        listeners: What to call on each of the core's events.
+    """
 
-        ws.tolerance, ws.constraint_tolerance = tolerance, max(tolerance, 1e-6)
-        ws.spread = method.spread if isinstance(method, UDP) else 0.0
+    def __init__(
+        self,
+        problem: Problem,
+        method: Method,
+        budget: Budget,
+        *,
+        delay: int = 0,
+        estimates: int = 0,
+    ) -> None:
+        self.program = program = Program(problem)
+        n, s, horizon = program.state_size, program.control_size, program.horizon
+        array_shapes(Sizes(states=n, controls=s, horizon=horizon, slots=n + s))
+        method.check(program)
+        expansions = {
+            name: method.expansion(program, name) for name in EXPANDED if name in program.rules
+        }
+        sizes = {name: program.kernels(name).size for name in expansions}
+        history = min(max(budget.iterations, budget.first_iterations, 10), _LONGEST_HISTORY)
+        self.memory = memory = allocate(
+            Sizes(
+                states=n,
+                controls=s,
+                horizon=horizon,
+                slots=program.slot_count,
+                outputs=max(sizes.get("outputs", 0), sizes.get("terminal_outputs", 0)),
+                samples=max(each.sample_count() for each in expansions.values()),
+                changes=max(each.sample_count() * sizes[name] for name, each in expansions.items()),
+                estimates=estimates,
+                delay=delay,
+                history=history,
+            )
+        )
+        model, options = memory.model, memory.options
+        for name in program.rules.keys() - {"backward_dynamics"}:
+            attach(getattr(model, name), program.kernels(name), expansions.get(name))
+        model.is_sampled = any(each.stencil for each in expansions.values())
+        self._describe_program(delay)
+        options.narrowing = options.least_width = 1.0
+        method.configure(memory, program)
+        self._set_options(budget, history)
+        self.tables = Tables(memory, program, Cells(problem, program))
+
+        self._run, self._address = library.load(), ctypes.addressof(memory)
+        self.step = functools.partial(self._run, self._address, arena.STEP, 0)
+
+    def _describe_program(self, delay: int) -> None:
+        model, program = self.memory.model, self.program
+        for name in ("state_size", "control_size", "point_size", "observed_size", "horizon"):
+            setattr(model, name, getattr(program, name))
+        model.slot_count, model.slot_stride = program.slot_count, program.slot_stride
+        model.delay, model.has_goal = delay, program.has_goal
+        model.goal_columns = program.goal_columns()
+        model.angles, model.angle_count = np.array(program.angles, np.int64), len(program.angles)
+        model.memory_size, model.move_slot = program.variables.memory_size, program.point_size
+        for number, name in enumerate(EXPANDED, 1):
+            getattr(model, name).number = number
+
+    def _set_options(self, budget: Budget, history: int) -> None:
+        options, program = self.memory.options, self.program
+        options.max_iterations = min(budget.iterations, _MOST_ITERATIONS)
+        options.first_iterations = min(budget.first_iterations, _MOST_ITERATIONS)
+        options.tolerance, options.first_tolerance = budget.tolerance, budget.first_tolerance
+        options.time_budget, options.history_size = budget.seconds, history
         # Lanes are free in compiled code, and a vectorised model is best called once.
-        ws.search_batch = LANES if self.expansions.all_compiled else 1
-        if problem.vectorized:
-            ws.search_batch = workspace.STEP_LENGTH_COUNT
-        self.lagrangian = None
-        if ws.multipliers.size:
-            constraints = self.expansions.kernels.get("constraints")
-            reads = max(constraints.used, default=0) if constraints else 0
-            self.lagrangian = Lagrangian(ws, reads_control=reads >= problem.state_size)
-        self._set_weights(problem._parts.table[-1])
-        ws.parameters, ws.last_row = problem._parts.table, len(problem._parts.table) - 1
-        self.reset()
+        options.search_batch = LANES if program.is_compiled else 1
+        if program.takes_batches:
+            options.search_batch = arena.STEP_LENGTH_COUNT
+        self.listeners: dict[int, Callable[[], None]] = {}
+        options.signals = program.mailbox.signals
+        options.hook = program.mailbox.kernel(1, functools.partial(_notify, self.listeners))
+        connect_clock(options)
 
-    @property
-    def history(self) -> list[float]:
-        """The cost before the last `improve`, and after each of its iterations."""
-        return self.ws.history[: self.ws.iterations + 1].tolist()
-
-    @history.setter
-    def history(self, costs: list[float]) -> None:
-        ws = self.ws
-        if len(costs) >= len(ws.history):
-            ws.history = np.zeros(2 * len(costs))
-        ws.history[: len(costs)], ws.iterations = costs, len(costs) - 1
-
-    def whole_step(self, max_iterations: int) -> Callable[[], int] | None:
-        """The core's STEP, unless Python has work to do between iterations."""
-        if (
-            self.lagrangian
-            or self.ws.is_blurred
-            or not self.expansions.all_compiled
-            or max_iterations > workspace.MOST_STEP_ITERATIONS
-        ):
-            return None
-        return functools.partial(self._run, self._address, workspace.STEP, max_iterations)
+    def reset(self, values: Values, guess: Guess) -> None:
+        """Start an episode. Until it acts, its controls are taken to have been the reference."""
+        memory, at = self.memory, self.program.variables
+        episode, points = memory.episode, memory.plan.points
+        self.tables.write_all(values, 0)
+        episode.time = episode.has_acted = episode.has_plan = memory.scales.is_measured = 0
+        memory.scales.width, memory.stage.placed_width = 1.0, 0.0
+        episode.guesses_controls = guess.controls is not None
+        episode.guesses_states = guess.states is not None
+        episode.knows_last_control = guess.previous_control is not None
+        points[:] = episode.last_point[:] = 0
+        if at.is_timed:
+            episode.observation[at.duration] = at.first_duration
+        if guess.controls is not None:
+            points[:-1, at.u] = guess.controls
+        if guess.states is not None:
+            points[:, at.x] = guess.states
+        if guess.previous_control is not None:
+            episode.last_point[at.u] = guess.previous_control
 
     def run(self, command: int, argument: int = 0) -> int:
-        """Give the core a command, and raise what a black box raised meanwhile."""
-        outcome = self._run(self._address, command, argument)
-        if self._errors:
-            self.raise_errors()
+        return self.checked(self._run(self._address, command, argument))
+
+    def checked(self, outcome: int) -> int:
+        """Raise what went wrong while the core came to this outcome."""
+        self.program.mailbox.raise_errors()
+        if outcome == arena.NO_INVERSE:
+            raise ValueError(
+                "UDP runs the dynamics backward, but Newton's method finds no inverse of "
+                "them: the state cannot be recovered from the next state and the control. "
+                'Give the problem backward_dynamics, or use method="spdp" or "ddp".'
+            )
         return outcome
 
-    def raise_errors(self) -> None:
-        if self._errors:
-            error = self._errors[0]
-            self._errors.clear()
-            raise error
 
-    def set_table(self, table: Array) -> None:
-        """Use these rows of parameters."""
-        ws, weights = self.ws, self.problem._parts.weights
-        if weights and weights.terminal is None and (table[-1] != ws.parameters[-1]).any():
-            self._set_weights(table[-1])
-        ws.parameters, ws.last_row = table, len(table) - 1
-
-    def _set_weights(self, parameters: Array) -> None:
-        ws, n, weights = self.ws, self.problem.state_size, self.problem._parts.weights
-        ws.negligible_cost = 1e-3
-        if weights:
-            terminal = weights.terminal
-            if terminal is None:
-                terminal = goal_regulator(self.problem, parameters).cost_to_go
-            ws.terminal_weight[:n, :n] = terminal
-            shares = [each / (np.trace(each) or 1) for each in (weights.state, terminal)]
-            ws.goal_weight[:n, :n] = shares[0] + shares[1]
-            ws.negligible_cost *= min(1, max(ws.stage_weight.max(), terminal.max()) or 1)
-
-    def parameter_rows(self) -> Array:
-        """The row of parameters at each stage of the plan."""
-        ws = self.ws
-        return ws.parameters[np.minimum(ws.clock + np.arange(ws.horizon + 1), ws.last_row)]
-
-    def reset(self, clock: int = 0) -> None:
-        """Go back to the first covariance, and to the default first guess at step `clock`."""
-        self.ws.clock = clock
-        self._set_scale(1.0)
-        self.guess()
-
-    def guess(self, controls: Array | None = None) -> None:
-        """Forget the plan. The next rollout applies `controls`, by default the reference ones."""
-        ws = self.ws
-        n, m = ws.state_size, ws.state_size + ws.control_size
-        ws.plan[:] = ws.gains[:] = ws.multipliers[:] = ws.excess[:] = 0
-        if self.problem._parts.weights:
-            ws.plan[:, :m] = self.parameter_rows()[:, :m]
-        chosen = ws.plan[:-1, n:m] if controls is None else controls
-        ws.plan[:-1, n:m] = np.minimum(np.maximum(chosen, ws.control_low), ws.control_high)
-        ws.regularisation, ws.penalty, ws.first_penalty, ws.rejections = 1.0, 1.0, 0.0, 0
-        ws.plan_cost, ws.merit, ws.step_length = math.inf, math.inf, 0.0
-
-    def improve(self, max_iterations: int, deadline: float | None = None) -> Status:
-        """Iterate on the plan, at least once. `deadline` is a time of `perf_counter`.
-
-        No further iteration starts that, judged by the last one, would end after it.
-        """
-        ws, lagrangian = self.ws, self.lagrangian
-        ws.history[0], ws.iterations = ws.plan_cost, 0
-        if lagrangian:
-            lagrangian.begin()
-        now = perf_counter()
-        while True:
-            if ws.iterations + 1 == len(ws.history):
-                ws.history = np.resize(ws.history, 2 * len(ws.history))
-            outcome = self.run(ITERATE)
-            is_spent = ws.iterations >= max_iterations
-            is_late = False
-            if deadline is not None:
-                began, now = now, perf_counter()
-                self.iteration_seconds = now - began
-                is_late = now + self.iteration_seconds >= deadline
-            if ws.is_blurred:
-                self._narrow()
-            if lagrangian:
-                outcome = lagrangian.after_iteration(outcome, is_last=is_spent or is_late)
-            if outcome == NO_INVERSE:
-                raise NoInverseError(
-                    "UDP runs the dynamics backward, but Newton's method finds no inverse of "
-                    "them: the state cannot be recovered from the next state and the control. "
-                    'Give the problem backward_dynamics, or use method="spdp" or "ddp".'
-                )
-            if outcome != RUNNING:
-                return STATUSES[outcome]
-            if is_spent:
-                return Status.ITERATION_LIMIT
-            if is_late:
-                return Status.TIME_LIMIT
-
-    def solution(self, status: Status, iterations: int) -> Solution:
-        ws, problem = self.ws, self.problem
-        n, m = ws.state_size, ws.state_size + ws.control_size
-        distance = None
-        if problem._parts.weights:
-            error = state_difference(ws.plan[-1, :n], self.parameter_rows()[-1, :n], problem.angles)
-            distance = math.hypot(*error[np.diag(ws.goal_weight)[:n] > 0])
-            distance = distance if ws.plan_cost < math.inf else math.inf
-        return Solution(
-            states=ws.plan[:, :n].copy(),
-            controls=ws.plan[:-1, n:m].copy(),
-            gains=ws.gains[:, :, :n].copy(),
-            cost=ws.plan_cost,
-            status=status,
-            iterations=iterations,
-            cost_history=np.array(self.history),
-            constraint_violation=self.lagrangian.violation() if self.lagrangian else 0.0,
-            goal_distance=distance,
-        )
-
-    def save(self) -> dict[str, Any]:
-        ws = self.ws
-        saved = {name: getattr(ws, name).copy() for name in _SAVED_ARRAYS}
-        saved |= {name: getattr(ws, name) for name in _SAVED_NUMBERS}
-        return saved | {"history": self.history, "sigma_scale": ws.sigma_scale}
-
-    def restore(self, saved: Mapping[str, Any]) -> None:
-        for name in _SAVED_ARRAYS:
-            getattr(self.ws, name)[:] = saved[name]
-        for name in _SAVED_NUMBERS:
-            setattr(self.ws, name, saved[name])
-        self.history = saved["history"]
-        self._set_scale(saved["sigma_scale"])
-
-    def _narrow(self) -> None:
-        assert isinstance(self.method, SPDP)
-        narrower = self.ws.sigma_scale * math.sqrt(self.method.covariance_decay)
-        self._set_scale(max(narrower, self.expansions.least_scale))
-
-    def _set_scale(self, scale: float) -> None:
-        if scale != self.ws.sigma_scale:
-            self.expansions.scale_points(scale)
-        self.ws.sigma_scale, self.ws.is_blurred = scale, scale > self.expansions.least_scale
+def _notify(listeners: dict[int, Callable[[], None]], event: int) -> None:
+    if event in listeners:
+        listeners[event]()

@@ -1,6 +1,6 @@
-"""Where SPDP samples a function, and the sparse sums that turn the samples into derivatives.
+"""Where a function is sampled, and the sparse sums that turn the samples into derivatives.
 
-With covariance ΛΛᵀ, η = Λ⁻ᵀξ and scores q taken relative to the centre, the fit is
+With covariance ΛΛᵀ, η = Λ⁻ᵀξ and scores q taken relative to the centre, SPDP's fit is
 
     a = Σ w q      gradient = Σ w q η      Hessian = Σ w q ηηᵀ − a (ΛΛᵀ)⁻¹
 
@@ -10,6 +10,7 @@ the last point, and a is stored in the block after it.
 """
 
 import functools
+import itertools
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -31,15 +32,15 @@ class Stencil:
     row_starts: Integers = field(default_factory=lambda: np.zeros(1, np.int64))
     row_blocks: Integers = field(default_factory=lambda: np.zeros(0, np.int64))
     row_weights: Array = field(default_factory=lambda: np.zeros(0))
-    first_axis_block: int = 0
+    first_axis_block: int | None = None  # from there on, a pair of points lies along each axis
     entries: Integers = field(default_factory=lambda: np.zeros((2, 0), np.int64))
     linear: NDArray[np.bool_] | None = None
 
     @functools.cached_property
     def blocked_offsets(self) -> Array:
-        """As [block][entry and lane], in an even number of blocks."""
+        """As [block][entry and lane], with room for a kernel that takes two blocks at a time."""
         count, size = self.offsets.shape
-        whole = np.zeros((count + -count % (2 * LANES), size))
+        whole = np.zeros((padded(count) + LANES, size))
         whole[:count] = self.offsets
         return whole.reshape(-1, LANES, size).transpose(0, 2, 1).reshape(-1, LANES * size)
 
@@ -47,7 +48,42 @@ class Stencil:
 def axis_stencil(covariance: Array) -> Stencil:
     """One standard deviation either way along each axis: enough for a Jacobian."""
     steps = np.diag(np.sqrt(np.diag(covariance)))
-    return Stencil(np.stack([steps, -steps], axis=1).reshape(-1, len(steps)))
+    return Stencil(np.stack([steps, -steps], axis=1).reshape(-1, len(steps)), first_axis_block=0)
+
+
+@functools.lru_cache(maxsize=16)
+def difference_stencil(size: int, used: frozenset[int], step: float) -> Stencil:
+    """Central differences for a gradient and a Hessian: ± each axis, then ± each sum of two."""
+    axes = sorted(used)
+    pairs = list(itertools.combinations(range(len(axes)), 2))
+    directions = np.zeros((len(axes) + len(pairs), size))
+    for direction, chosen in zip(directions, [*zip(range(len(axes))), *pairs], strict=True):
+        direction[[axes[each] for each in chosen]] = step
+    offsets = np.stack([directions, -directions], axis=1).reshape(-1, size)
+
+    # Each row as (direction, weight ahead, weight behind).
+    slope, bend = 0.5 / step, 1 / step**2
+    rows: list[list[tuple[int, float, float]]] = [[]]
+    rows += [[(axes.index(i), slope, -slope)] if i in used else [] for i in range(size)]
+    rows += [[(i, bend, bend)] for i in range(len(axes))]
+    for number, (i, j) in enumerate(pairs, len(axes)):
+        rows.append(
+            [(number, bend / 2, bend / 2), *((each, -bend / 2, -bend / 2) for each in (i, j))]
+        )
+    terms = [term for row in rows for term in row]
+    weights = np.zeros((len(terms), LANES))
+    for lanes, (number, *sides) in zip(weights, terms, strict=True):
+        lanes[2 * number % LANES :][:2] = sides
+    return Stencil(
+        np.vstack([offsets, np.zeros(size)]),
+        np.cumsum([0, *map(len, rows)], dtype=np.int64),
+        np.array([2 * term[0] // LANES for term in terms], np.int64),
+        weights.ravel(),
+        0 if len(axes) == size else None,
+        np.array(
+            [*zip(axes, axes, strict=True), *((axes[i], axes[j]) for i, j in pairs)], np.int64
+        ).T.copy(),
+    )
 
 
 def rule_stencil(
@@ -109,12 +145,13 @@ def _rule_stencil(
         if i == j or not (is_linear[i] or is_linear[j]):
             add_row(weights * duals[i] * duals[j], -precision[row, column])
             entries.append((i, j))
+    has_axes = rule == "ut5" and len(axes) == size and np.count_nonzero(root) == size
     return Stencil(
         offsets,
         np.array(starts, np.int64),
         np.concatenate(blocks),
         np.concatenate(factors),
-        max(count - 1 - 2 * size, 0) // LANES,
+        (count - 1 - 2 * size) // LANES if has_axes else None,
         np.array(entries, np.int64).T.copy(),
         is_linear if linear else None,
     )

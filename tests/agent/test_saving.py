@@ -50,5 +50,5 @@ def test_format_1_still_loads():
 
 def test_a_newer_format_is_refused():
     agent = MPCAgent(integrator())
-    with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
-        agent.__setstate__((2, b""))
+    with pytest.raises(ValueError, match=r"format 3.*Upgrade"):
+        agent.__setstate__((3, b""))

@@ -45,12 +45,21 @@ def test_an_agent_goes_on_when_saved_again(name):
     assert_goes_on(pickle.loads(pickle.dumps(agent)), EPISODES[name], expected)
 
 
-@pytest.mark.parametrize("name", ["committed", "tracking", "delayed", "estimating"])
-def test_a_lost_plan_clock_pending_control_or_estimate_would_show(name):
+@pytest.mark.parametrize("name", ["tracking", "delayed", "estimating"])
+def test_a_lost_clock_pending_control_or_estimate_would_show(name):
     agent, expected = load(f"agent_{name}")
     agent.reset()
     with pytest.raises(AssertionError, match="Not equal to tolerance"):
         assert_goes_on(agent, EPISODES[name], expected)
+
+
+def test_the_next_step_starts_from_the_stored_plan():
+    agent, expected = load("agent_committed")
+    agent.act(expected["states"][0])
+    warm = agent.plan.cost_history[0]
+    agent.reset()
+    agent.act(expected["states"][0])
+    assert warm < 0.5 * agent.plan.cost_history[0]
 
 
 def test_a_reset_keeps_what_was_set_and_forgets_what_was_learnt():

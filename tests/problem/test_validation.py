@@ -37,7 +37,7 @@ def problem_with(**changes):
         ({"dynamics": lambda x: x}, TypeError, r"dynamics has the signature \(x\). Write it as"),
         ({"cost": 1.0}, TypeError, "cost must be a function"),
         ({"cost": lambda x, u, p, t: 0}, TypeError, "cost has the signature"),
-        ({"constraints": [slide]}, TypeError, "constraints must be a function"),
+        ({"constraints": [slide, 3]}, TypeError, r"constraints\[1\] must be a function"),
         ({"terminal_cost": sum}, ValueError, "terminal_cost.*set its terminal_weight"),
         ({"dt": 0.2}, ValueError, "dt is 0.2, but rk4 steps by 0.1"),
         ({"dynamics": slide, "dt": 0}, ValueError, "dt must be .* above 0"),
@@ -105,7 +105,7 @@ def test_a_singular_weight_is_allowed_its_rounding_errors():
         ([], ValueError, "Schedule needs at least one row"),
         (1.0, ValueError, "one value for each step"),
         ([[1, 2], [3]], TypeError, "Schedule's rows must be .* rectangular"),
-        ([1, np.inf], ValueError, "Schedule's rows contains NaN or inf"),
+        ([1, np.nan], ValueError, "Schedule's rows contains NaN"),
     ],
 )
 def test_schedule(rows, error, message):

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fhdp_mpc.solver import workspace
-from fhdp_mpc.solver.solver import Solver
+from benchmarks.paper.loop import single_passes
+from fhdp_mpc.solver import arena
 
 
 class Pass(NamedTuple):
@@ -19,19 +19,17 @@ class Pass(NamedTuple):
 
 
 def backward_pass(problem, method, controls, *, start=0.0, regularisation=0.0):
-    solver = Solver(problem, method, 1e-9)
-    ws, n = solver.ws, problem.state_size
-    solver.guess(np.reshape(controls, (problem.horizon, problem.control_size)))
-    ws.start[:] = start
-    assert solver.run(workspace.FOLLOW) == workspace.RUNNING
-    ws.regularisation = regularisation
-    assert solver.run(workspace.BACKWARD) == workspace.RUNNING
+    controls = np.reshape(controls, (problem.horizon, problem.control_size))
+    solver = single_passes(problem, method, controls, start)
+    memory, n = solver.memory, problem.state_size
+    memory.plan.regularisation = regularisation
+    assert solver.run(arena.BACKWARD) == arena.RUNNING
     return Pass(
-        ws.plan_cost,
-        ws.gains[:, :, :n].copy(),
-        ws.feedforward[:, : problem.control_size].copy(),
-        ws.value_gradient[:n].copy(),
-        ws.value_hessian[:n, :n].copy(),
+        memory.plan.cost,
+        memory.plan.gains[:, :, :n].copy(),
+        memory.search.feedforward.copy(),
+        memory.stage.value_gradient[:n].copy(),
+        memory.stage.value_hessian[:n, :n].copy(),
     )
 
 

@@ -11,8 +11,7 @@ import pytest
 
 from fhdp_mpc import SPDP, MPCAgent, Problem, QuadraticCost, models, rk4, solve
 from fhdp_mpc.problem.errors import BlackBoxWarning, ShapeError
-from fhdp_mpc.solver import workspace
-from fhdp_mpc.solver.solver import Solver
+from fhdp_mpc.solver import arena
 
 METHODS = ["spdp", SPDP(gauss_newton=True), "ddp", "ilqr", "udp"]
 FOR_FLOAT32 = SPDP(gauss_newton=True, covariance=1e-3, covariance_decay=1)
@@ -71,13 +70,12 @@ def test_spdp_reaches_each_benchmarks_optimum(name, limited, optimum):
 @pytest.mark.parametrize(("method", "points"), [(SPDP(), 51), (SPDP(gauss_newton=True), 10)])
 def test_a_pass_and_a_whole_line_search_each_call_the_model_once_a_stage(method, points):
     sizes = []
-    solver = Solver(batched("cartpole", sizes=sizes), method, 1e-9)
-    solver.run(workspace.FOLLOW)
-    solver.ws.regularisation = 1e4  # so that the pass is not repeated
-    solver.ws.merit = -np.inf  # so that every step length is tried
+    agent = MPCAgent(batched("cartpole", sizes=sizes), method=method, max_iterations=1, restarts=0)
+    agent.act([0, 3.1, 0, 0])
+    state = agent.plan.states[1] + 0.01
     sizes.clear()
-    solver.run(workspace.ITERATE)
-    assert sizes == [points] * 50 + [workspace.STEP_LENGTH_COUNT] * 50
+    agent.act(state)
+    assert sizes == [1] * 50 + [points] * 50 + [arena.STEP_LENGTH_COUNT] * 50
 
 
 @quietly
@@ -223,9 +221,10 @@ def test_udp_says_when_two_states_merge_into_one():
 
 
 @pytest.mark.filterwarnings("error")
-def test_the_float32_cartpole_is_solved_with_no_warning():
+@pytest.mark.parametrize("method", [*METHODS[:4], FOR_FLOAT32], ids=str)
+def test_the_float32_cartpole_is_solved_with_no_warning(method):
     problem = batched("cartpole", dtype=np.float32)
-    solution = solve(problem, np.zeros(4), method=FOR_FLOAT32, tolerance=1e-6)
+    solution = solve(problem, np.zeros(4), method=method, tolerance=1e-6)
     assert 131.75 < solution.cost < 131.8
 
 
@@ -234,7 +233,8 @@ def test_float32_under_a_narrow_covariance_gets_one_warning_with_the_cure(return
     def single(x, u):
         return swing(x.T, u.T).T.astype(np.float32).astype(returned)
 
-    agent = MPCAgent(SWING.replace(dynamics=single, vectorized=True), restarts=0)
+    problem = SWING.replace(dynamics=single, vectorized=True)
+    agent = MPCAgent(problem, method=SPDP(covariance=1e-6), restarts=0)
     with pytest.warns(UserWarning, match=r"float32.*gauss_newton=True, covariance=1e-3") as caught:
         for _ in range(3):
             agent.act([1, 0])

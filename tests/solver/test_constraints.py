@@ -38,8 +38,8 @@ PROBLEMS = {
     "power": models.pendulum.benchmark().replace(constraints=lambda x, u: u[0] * x[1] - 6),
 }
 # By CasADi's IPOPT, with multiple shooting from the same first guess. Among the obstacles that
-# ends at 145.55422; the figure here is what it reaches from a guess along our route.
-IPOPT = {"rail": 136.48505, "obstacles": 137.41507, "speed": 190.70486, "power": 61.71229}
+# ends at 145.55422; the figure here is what it reaches from our plan.
+IPOPT = {"rail": 136.48505, "obstacles": 133.57414, "speed": 190.70486, "power": 61.71229}
 
 TROLLEY = Problem(
     dynamics=lambda x, u: [x[0] + 0.1 * x[1] + 0.005 * u[0], x[1] + 0.1 * u[0]],

@@ -1,5 +1,7 @@
 """SPDP's covariance: wide for rough costs, and per coordinate for badly scaled models."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -64,8 +66,10 @@ def test_a_covariance_in_the_models_units_solves_it(settings):
     assert solution.cost == pytest.approx(131.75908, rel=1e-6)
 
 
-def test_a_scalar_covariance_does_not():
-    assert solve(TINY_CARTPOLE, np.zeros(4), max_iterations=200).cost > 1000
+def test_the_default_covariance_finds_those_units_and_a_given_one_stays_as_given():
+    assert solve(TINY_CARTPOLE, np.zeros(4)).cost == pytest.approx(131.75908, rel=1e-6)
+    given = SPDP(covariance=1e-6)
+    assert solve(TINY_CARTPOLE, np.zeros(4), method=given, max_iterations=200).cost > 1000
 
 
 def recording_agent(method):
@@ -92,8 +96,10 @@ def test_the_points_have_the_covariance_and_shrink_to_its_floor():
     agent.act([1, 1])
     # Unweighted, GH3's nodes 0 and ±√3 have a variance of 2.
     measured = np.array([np.cov(cloud.T, bias=True) / 2 for cloud in clouds[: acted + 1]])
-    scales = [1, 0.1, 0.01, *[0.005] * (acted - 3), 1]
-    assert measured == pytest.approx(np.multiply.outer(scales, covariance))
+    shares = measured[:, 0, 0] / covariance[0, 0]
+    assert measured == pytest.approx(np.multiply.outer(shares, covariance))
+    in_turn = [share for share, _ in itertools.groupby(shares.round(9))]
+    assert in_turn == [1, 0.1, 0.01, 0.005, 1]
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,7 @@ def test_a_function_past_a_limit_becomes_a_black_box(name, limit):
         ("sigma points, by the state", r"limit is 20,000\. Use DDP"),
         ("terms of the fit", r"limit of 5,000,000 terms.*diagonal"),
         ("finite differences", r"limit is 20,000\. Use DDP\(gauss_newton=True\)"),
-        ("workspace", r"limit is 1,073,741,824\. Shorten"),
+        ("workspace", r"limit is 4,294,967,296\. Shorten"),
         ("variables", r"limit is 2,000.*smaller model"),
     ],
 )

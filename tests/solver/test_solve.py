@@ -102,12 +102,16 @@ def test_steps_into_nan_are_shortened(method):
     assert solution.cost == pytest.approx(best.fun, rel=1e-4)
 
 
-@pytest.mark.parametrize("method", ["spdp", "udp"])
-@pytest.mark.parametrize("dynamics", [lambda x, u: x + np.sqrt(x) + u, lambda x, u: x + np.sqrt(u)])
-def test_sigma_points_outside_the_models_domain_fail_without_raising(method, dynamics):
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "dynamics", [lambda x, u: x + np.sqrt(x) + u, lambda x, u: x + 2 * np.sqrt(u)]
+)
+def test_a_plan_on_the_edge_of_the_models_domain_is_improved(method, dynamics):
     problem = SCALAR.replace(dynamics=dynamics, cost=QuadraticCost(goal=1), control_bounds=(0, 1))
     solution = solve(problem, [0], method=method)
-    assert (solution.status, solution.cost) == (Status.FAILED, 1)
+    best = minimize_scalar(lambda u: (1 + u**2 + (dynamics(0, u) - 1) ** 2) / 2, bounds=(0, 1))
+    assert solution.status is Status.CONVERGED
+    assert solution.cost == pytest.approx(best.fun, rel=1e-7)
 
 
 def test_udp_says_when_a_model_has_no_inverse():

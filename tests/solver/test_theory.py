@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from benchmarks.paper.loop import single_passes
 from fhdp_mpc import DDP, SPDP, UDP, models, solve
-from fhdp_mpc.solver import workspace
-from fhdp_mpc.solver.solver import Solver
+from fhdp_mpc.solver import arena
 from tests.solver.passes import backward_pass, relative_error
 
 PROBLEMS = {name: getattr(models, name).benchmark() for name in ("pendulum", "cartpole")}
@@ -43,19 +43,19 @@ def test_derivative_free_gauss_newton_methods_approach_ilqr_and_not_ddp():
 def newton_step_sizes(method, count):
     """The sizes of full, unregularised steps from near the pendulum's optimum."""
     problem = PROBLEMS["pendulum"]
-    solver = Solver(problem, method, 0.0)
-    ws = solver.ws
-    solver.guess(optimal_controls(problem))
-    solver.run(workspace.FOLLOW)
-    ws.regularisation, ws.step_lengths[0] = 0.0, 1.0
-    solver.run(workspace.BACKWARD)
-    ws.feedforward[:] = 0.3  # a push under feedback: in open loop the pendulum would fall
+    solver = single_passes(problem, method, optimal_controls(problem))
+    memory = solver.memory
+    memory.plan.regularisation, memory.trials.lengths[0] = 0.0, 1.0
+    solver.run(arena.BACKWARD)
+    memory.search.feedforward[:] = (
+        0.3  # a push under feedback: in open loop the pendulum would fall
+    )
     sizes = []
     for _ in range(count):
-        solver.run(workspace.TRY_STEPS, 1)
-        solver.run(workspace.ADOPT, 0)
-        assert solver.run(workspace.BACKWARD) == workspace.RUNNING
-        sizes.append(np.abs(ws.feedforward).max())
+        solver.run(arena.TRY_STEPS, 1)
+        solver.run(arena.ADOPT, 0)
+        assert solver.run(arena.BACKWARD) == arena.RUNNING
+        sizes.append(np.abs(memory.search.feedforward).max())
     return np.array(sizes)
 
 

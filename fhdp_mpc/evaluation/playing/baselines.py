@@ -50,7 +50,7 @@ class GoalLQR:
     """The linear-quadratic regulator at the goal, clipped to the control limits."""
 
     def __init__(self, env: Env) -> None:
-        from fhdp_mpc.solver.lqr import goal_regulator  # SciPy is slow to import
+        from fhdp_mpc.lowering.lqr import goal_regulator  # SciPy is slow to import
 
         self._adapter = _adapter_of(env)
         self._problem = self._adapter.problem

@@ -1,39 +1,68 @@
 """Compile the core, and write its object code to the file named on the command line."""
 
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import llvmlite.binding as llvm
+from numba.core import compiler, cpu_options, registry
 
 from fhdp_mpc.compiler import machine
-from fhdp_mpc.solver.core.loop import run
+from fhdp_mpc.solver.core.commands import run
+from fhdp_mpc.solver.core.native import FUNCTIONS, symbol_of
 from fhdp_mpc.solver.library import ENTRY_POINT
 
-_ALLOWED_IMPORTS = ("llvm.", "sqrt", "memcpy", "memmove", "memset")
+_ALLOWED_IMPORTS = ("llvm.", "sqrt", "exp", "log", "memcpy", "memmove", "memset")
 # Numba's own C wrapper would call into Python to report exceptions, and the core raises none.
 _ENTRY = """
-define i64 @{name}(ptr %workspace, i64 %command, i64 %argument) nounwind {{
+declare i32 @"{run}"(ptr, ptr, ptr, i64, i64)
+define i64 @{name}(ptr %arena, i64 %command, i64 %argument) nounwind {{
   %result = alloca i64
   %exception = alloca ptr
-  call i32 @"{run}"(ptr %result, ptr %exception, ptr %workspace, i64 %command, i64 %argument)
+  call i32 @"{run}"(ptr %result, ptr %exception, ptr %arena, i64 %command, i64 %argument)
   %outcome = load i64, ptr %result
   ret i64 %outcome
 }}
 """
 
 
-def object_code() -> bytes:
-    """Optimise Numba's output as one module, which leaves no reference to Numba or Python."""
-    dispatcher: Any = run
-    ((signature, compiled),) = dispatcher.overloads.items()
-    entry = _ENTRY.format(name=ENTRY_POINT, run=compiled.fndesc.mangled_name)
-    module = llvm.parse_assembly(dispatcher.inspect_llvm(signature) + entry)
+def _module_of(function: Callable[..., Any], signature: Any) -> llvm.ModuleRef:
+    """One function as Numba lowers it, under the name by which the others call it."""
+    flags = compiler.Flags()
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+    flags.nrt, flags.error_model = False, "numpy"
+    flags.fastmath = cpu_options.FastMathOptions({"contract"})
+    target = registry.cpu_target
+    result = compiler.compile_extra(
+        target.typing_context,
+        target.target_context,
+        function,
+        signature.args,
+        signature.return_type,
+        flags,
+        {},
+    )
+    module = result.library._final_module
+    module.get_function(result.fndesc.mangled_name).name = symbol_of(function)
+    for helper in dict.fromkeys(result.library._linking_libraries):
+        module.link_in(helper._get_module_for_linking(), preserve=True)
+    return module
+
+
+def linked() -> llvm.ModuleRef:
+    """The whole core, with no reference to Numba or Python once it is optimised."""
+    module = llvm.parse_assembly(_ENTRY.format(name=ENTRY_POINT, run=symbol_of(run)))
+    for function, signature in FUNCTIONS.items():
+        module.link_in(_module_of(function, signature))
     for symbol in (*module.functions, *module.global_variables):
         if symbol.name != ENTRY_POINT and not symbol.is_declaration:
             symbol.linkage = "internal"
+    return module
 
-    target = machine.host().machine(2)
+
+def object_code() -> bytes:
+    module, target = linked(), machine.host().machine(2)
     # The loops are short, and written in lanes already.
     tuning = llvm.create_pipeline_tuning_options(speed_level=2)
     tuning.loop_vectorization = tuning.slp_vectorization = tuning.loop_unrolling = False

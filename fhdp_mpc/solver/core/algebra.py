@@ -3,13 +3,23 @@
 import math
 
 from fhdp_mpc.compiler.seam import LANES
-from fhdp_mpc.solver.core.native import Lanes, Tile, lanes, native, splat, transposed
+from fhdp_mpc.solver.core.native import (
+    Lanes,
+    Tile,
+    block_of,
+    lane_of,
+    lanes,
+    native,
+    splat,
+    sum_lanes,
+    transposed,
+)
 from fhdp_mpc.solver.records import Matrix, Vector
 
 
 @native
 def blocks_in(size: int) -> int:
-    return (size + LANES - 1) >> 2
+    return block_of(size + LANES - 1)
 
 
 @native
@@ -17,6 +27,60 @@ def copy(target: Vector, source: Vector, size: int) -> None:
     """Copy `size` numbers, and the rest of their last block."""
     for block in range(blocks_in(size)):
         lanes(target)[block] = lanes(source)[block]
+
+
+@native
+def fill(target: Vector, value: float, size: int) -> None:
+    """Set `size` numbers, and the rest of their last block."""
+    for block in range(blocks_in(size)):
+        lanes(target)[block] = value
+
+
+@native
+def largest_lane(value: Lanes) -> float:
+    return max(lane_of(value, 0), lane_of(value, 1), lane_of(value, 2), lane_of(value, 3))
+
+
+@native
+def dot(left: Vector, right: Vector, size: int) -> float:
+    """The padding of one must be zero, and of the other finite."""
+    total = splat(0.0)
+    for block in range(blocks_in(size)):
+        total += lanes(left)[block] * lanes(right)[block]
+    return sum_lanes(total)
+
+
+@native
+def add_product(target: Vector, matrix: Matrix, vector: Vector, rows: int, size: int) -> None:
+    """target += matrix · vector, in whole blocks of rows. The padding is as for `dot`."""
+    for row_block in range(blocks_in(rows)):
+        i = LANES * row_block
+        a = b = c = d = splat(0.0)
+        for block in range(blocks_in(size)):
+            part, source = lanes(vector)[block], lanes(matrix)
+            a, b = a + source[i, block] * part, b + source[i + 1, block] * part
+            c, d = c + source[i + 2, block] * part, d + source[i + 3, block] * part
+        a, b, c, d = transposed(a, b, c, d)
+        lanes(target)[row_block] += (a + b) + (c + d)
+
+
+@native
+def symmetrise(target: Matrix, source: Matrix, size: int) -> None:
+    """target = (source + sourceᵀ) / 2, in whole tiles."""
+    rows = lanes(source)
+    for row_block in range(blocks_in(size)):
+        i = LANES * row_block
+        for block in range(blocks_in(size)):
+            j = LANES * block
+            a, b, c, d = transposed(
+                rows[j, row_block],
+                rows[j + 1, row_block],
+                rows[j + 2, row_block],
+                rows[j + 3, row_block],
+            )
+            a, b = 0.5 * (a + rows[i, block]), 0.5 * (b + rows[i + 1, block])
+            c, d = 0.5 * (c + rows[i + 2, block]), 0.5 * (d + rows[i + 3, block])
+            _put_tile(target, i, block, (a, b, c, d), False)
 
 
 @native
@@ -64,14 +128,14 @@ def multiply(
     zero, blocks = splat(0.0), blocks_in(columns)
     for row_block in range(blocks_in(rows)):
         i = LANES * row_block
-        for pair in range(blocks >> 1):
+        for pair in range(blocks // 2):
             first = second = (zero, zero, zero, zero)
             for k in range(inner):
                 first = _plus_outer(first, left[k], i, lanes(right)[k, 2 * pair])
                 second = _plus_outer(second, left[k], i, lanes(right)[k, 2 * pair + 1])
             _put_tile(target, i, 2 * pair, first, add)
             _put_tile(target, i, 2 * pair + 1, second, add)
-        if blocks & 1:
+        if blocks % 2:
             last = (zero, zero, zero, zero)
             for k in range(inner):
                 last = _plus_outer(last, left[k], i, lanes(right)[k, blocks - 1])
@@ -119,7 +183,7 @@ def solve_definite(system: Matrix, size: int, first: int, columns: int) -> bool:
         column = first + p
         if not 0 < system[p, column] < math.inf:
             return False
-        inverse, own = 1 / system[p, column], column >> 2
+        inverse, own = 1 / system[p, column], block_of(column)
         for turn in range(1, blocks_in(columns) + 1):  # its own block last: it holds the factors
             block = own + turn - (blocks_in(columns) if own + turn >= blocks_in(columns) else 0)
             scaled = rows[p, block] * inverse
@@ -135,7 +199,7 @@ def invert_definite(matrix: Matrix, size: int, identity: Matrix) -> bool:
     for p in range(size):
         if not 0 < matrix[p, p] < math.inf:
             return False
-        inverse, own = 1 / matrix[p, p], p >> 2
+        inverse, own = 1 / matrix[p, p], block_of(p)
         for block in range(blocks_in(size)):
             if block != own:
                 scaled = rows[p, block] * inverse
@@ -162,12 +226,12 @@ def solve(system: Matrix, size: int, columns: int) -> bool:
         for i in range(p + 1, size):
             # Only a much better pivot is worth a swap, so this branch is easy to predict.
             if abs(system[i, p]) > 10 * abs(system[p, p]):
-                for block in range(p >> 2, blocks_in(columns)):
+                for block in range(block_of(p), blocks_in(columns)):
                     rows[i, block], rows[p, block] = rows[p, block], rows[i, block]
         if not 0 < abs(system[p, p]) < math.inf:
             return False
         inverse = 1 / system[p, p]
-        for back in range(blocks_in(columns) - (p >> 2)):
+        for back in range(blocks_in(columns) - block_of(p)):
             block = blocks_in(columns) - 1 - back
             rows[p, block] *= inverse
             subtract_row(system, p + 1, size, p, block, rows[p, block])
@@ -179,3 +243,18 @@ def solve(system: Matrix, size: int, columns: int) -> bool:
                 total -= system[i, size - 1 - done] * system[size - 1 - done, column]
             system[i, column] = total
     return True
+
+
+@native
+def cholesky(root: Matrix, matrix: Matrix, size: int) -> None:
+    """The lower triangular `root` with root · rootᵀ = matrix. A flat direction gets zeros."""
+    for j in range(size):
+        for i in range(size):
+            total = matrix[i, j] if i >= j else 0.0
+            if i >= j:
+                for k in range(j):
+                    total -= root[i, k] * root[j, k]
+            root[i, j] = total
+        inverse = 1 / math.sqrt(root[j, j]) if root[j, j] > 1e-14 * matrix[j, j] else 0.0
+        for i in range(j, size):
+            root[i, j] *= inverse

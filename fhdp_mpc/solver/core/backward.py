@@ -1,151 +1,143 @@
-"""The backward pass, which every method shares but for how it expands Q."""
+"""The backward pass while no constraint is near. Methods differ only in how they expand Q.
+
+From the last stage to the first, with V(x̂ + δ) ≈ V₀ + Vxᵀδ + ½ δᵀSδ at the next stage:
+
+    Q(z) = ℓ(z) + V(f(z))
+    d = −(Quu + βD)⁻¹ Qu          K = (Quu + βD)⁻¹ Qux
+    Vx = Qx + Cᵀd                 S = Qxx − CᵀK            C = Qux + βDK
+
+The last line is Hassan and Särkkä's regularised update, shortened. D is `Scales.damping`.
+"""
 
 import math
 
-from fhdp_mpc.solver.core.algebra import add_combination, add_scaled, blocks_in, copy, multiply
-from fhdp_mpc.solver.core.box_qp import solve_box_qp
-from fhdp_mpc.solver.core.ddp import add_value_curvature, differentiate
-from fhdp_mpc.solver.core.native import lanes, native
-from fhdp_mpc.solver.core.spdp import add_sigma_value, fit, sample, sample_and_fit
-from fhdp_mpc.solver.core.stage import parameters_at, wrap_angles
-from fhdp_mpc.solver.core.udp import add_unscented_value
-from fhdp_mpc.solver.workspace import (
+from fhdp_mpc.solver.arena import (
+    CHAIN_RULE,
     INDEFINITE,
+    NO_INVERSE,
     NOT_FINITE,
-    QUADRATIC,
     RUNNING,
-    SIGMA_FIT,
-    TAYLOR,
+    SIGMA_POINTS,
     UNSCENTED,
-    Workspace,
+    Arena,
 )
+from fhdp_mpc.solver.core.algebra import add_combination, blocks_in, copy, multiply, symmetrise
+from fhdp_mpc.solver.core.box_qp import control_slope, solve_box_qp
+from fhdp_mpc.solver.core.expansions.functions import (
+    add_value_curvature,
+    expand_cost,
+    is_finite,
+    linearise,
+)
+from fhdp_mpc.solver.core.expansions.placement import (
+    choose_centre,
+    move_into_domain,
+    place_samples,
+    return_to_plan,
+)
+from fhdp_mpc.solver.core.expansions.sigma import add_sigma_value
+from fhdp_mpc.solver.core.expansions.unscented import add_unscented_value
+from fhdp_mpc.solver.core.native import lanes, native
 
 
 @native
-def _expand_cost(ws: Workspace, k: int) -> None:
-    """Start Q's `gradient` and `hessian` as those of the cost."""
-    m, last = ws.state_size + ws.control_size, k == ws.horizon
-    function = ws.terminal_cost if last else ws.cost
-    weight = ws.terminal_weight if last else ws.stage_weight  # zero for a cost function
-    for block in range(blocks_in(m)):
-        lanes(ws.gradient)[block] = 0.0
-        for i in range(m):
-            lanes(ws.hessian)[i, block] = lanes(weight)[i, block]
-    if function.expansion == QUADRATIC:
-        goal, errors = parameters_at(ws, k), ws.errors
-        for i in range(m):
-            errors[i] = ws.plan[k, i] - goal[i]
-        wrap_angles(ws, errors)
-        if ws.weight_is_diagonal and not last:
-            for i in range(m):
-                ws.gradient[i] = weight[i, i] * errors[i]
-        else:
-            add_combination(ws.gradient, errors, weight, m, m)
-    elif function.expansion == TAYLOR:
-        differentiate(ws, function, k, ws.identity[0], 0)
-    elif function.expansion == SIGMA_FIT:
-        sample(ws, function, k, ws.zeros, ws.identity[0], ws.zeros)
-        fit(ws, function)
+def _expand(arena: Arena, k: int, way: int) -> int:
+    """Fill the stage's `gradient` and `hessian` with those of Q."""
+    model, stage = arena.model, arena.stage
+    cost = model.terminal_cost if k == model.horizon else model.cost
+    expand_cost(arena, k)
+    if cost.values and not is_finite(arena, cost, k):
+        return NOT_FINITE
+    outcome = RUNNING
+    if k == model.horizon:
+        return_to_plan(arena, k)
+    elif way == UNSCENTED:
+        return_to_plan(arena, k)
+        outcome = add_unscented_value(arena, k)
+    elif way == SIGMA_POINTS and not arena.search.drops_curvature:
+        add_sigma_value(arena, k)
+        return_to_plan(arena, k)
+    else:  # DDP's Qz = ℓz + FᵀVx and Qzz = ℓzz + Σ Vxᵢ ∇²fᵢ + FᵀSF
+        following, slopes = arena.plan.points[k + 1], stage.value_gradient
+        linearise(arena, model.dynamics, k, following, slopes, stage.jacobian)
+        add_combination(stage.gradient, slopes, stage.jacobian, model.state_size, model.point_size)
+        return_to_plan(arena, k)
+        add_value_curvature(arena, stage.jacobian)
+    return outcome or (RUNNING if is_finite(arena, model.dynamics, k) else NOT_FINITE)
 
 
 @native
-def _add_state_bounds(ws: Workspace, k: int) -> None:
-    for j in range(ws.bound_count):
-        i, sign = ws.bound_states[j], ws.bound_signs[j]
-        excess = sign * (ws.plan[k, i] - ws.bounds[j])
-        force = ws.multipliers[k, ws.constraints.size + j] + ws.penalty * excess
-        if force > 0:
-            ws.gradient[i] += sign * force
-            ws.hessian[i, i] += ws.penalty
+def _expand_within_domain(arena: Arena, k: int) -> int:
+    way = CHAIN_RULE if arena.search.uses_chain_rule else arena.model.value_expansion
+    choose_centre(arena, k)
+    outcome = _expand(arena, k, way)
+    if outcome == RUNNING or (outcome == NO_INVERSE and arena.search.insists_on_inverse):
+        return outcome
+    move_into_domain(arena, k)
+    return _expand(arena, k, CHAIN_RULE)
 
 
 @native
-def _add_constraints(ws: Workspace, k: int) -> None:
-    m, function = ws.state_size + ws.control_size, ws.constraints
-    forces, stiffness = ws.output_weights, ws.output_curvature
-    active = False
-    for j in range(function.size):
-        forces[j] = max(ws.multipliers[k, j] + ws.penalty * ws.excess[k, j], 0.0)
-        stiffness[j] = ws.penalty if forces[j] > 0 else 0.0
-        active |= forces[j] > 0
-    if active and function.expansion == SIGMA_FIT:
-        sample_and_fit(ws, function, k, ws.excess[k], forces, stiffness)
-    elif active:
-        differentiate(ws, function, k, forces, ws.drops_curvature)
-        for j in range(function.size):
-            for i in range(m if stiffness[j] else 0):
-                add_scaled(ws.hessian[i], stiffness[j] * ws.jacobian[j, i], ws.jacobian[j], m)
-
-
-@native
-def _set_value(ws: Workspace) -> None:
+def set_value(arena: Arena) -> None:
     """V becomes the state part of `gradient` and `hessian`."""
-    copy(ws.value_gradient, ws.gradient, ws.state_size)
-    for i in range(ws.state_size):
-        for j in range(i + 1):
-            entry = 0.5 * (ws.hessian[i, j] + ws.hessian[j, i])
-            ws.value_hessian[i, j] = ws.value_hessian[j, i] = entry
+    stage = arena.stage
+    copy(stage.value_gradient, stage.gradient, arena.model.state_size)
+    symmetrise(stage.value_hessian, stage.hessian, arena.model.state_size)
 
 
 @native
-def _minimise_over_control(ws: Workspace, k: int) -> int:
-    """Find the stage's step d and gain K, and the value function that they leave.
-
-    With C = Qux + βK, the usual updates shorten to Vx = Qx + Cᵀd and S = Qxx − CᵀK.
-    """
-    n, s, beta = ws.state_size, ws.control_size, ws.regularisation
-    hessian, gains, step = ws.hessian, ws.system, ws.control_step
-    solved = solve_box_qp(ws, ws.plan[k])
-    is_finite = True
+def eliminate_control(arena: Arena, k: int, beta: float) -> None:
+    """Store the stage's d and K, and leave the V that they give in `gradient` and `hessian`."""
+    stage, scratch, search = arena.stage, arena.scratch, arena.search
+    n, s = arena.model.state_size, arena.model.control_size
+    hessian, gains, step = stage.hessian, scratch.system, stage.control_step
     for j in range(s):
-        is_finite &= abs(ws.gradient[n + j] + hessian[n + j, n + j]) < math.inf
-        for i in range(n if solved else 0):
-            is_finite &= abs(gains[j, i]) < math.inf
-    if not (solved and is_finite):
-        return INDEFINITE if is_finite else NOT_FINITE
-
-    for j in range(s):
-        slope = ws.gradient[n + j]
-        for i in range(s):
-            slope += 0.5 * hessian[n + j, n + i] * step[i]
-        ws.predicted_gain -= slope * step[j]
-        if beta > hessian[n + j, n + j] and not ws.clamps[j]:
-            ws.is_damped = 1
-        ws.feedforward[k, j] = step[j]
-        copy(ws.gains[k, j], gains[j], n)
+        damping = arena.plan.regularisation * arena.scales.damping[j]
+        if damping > hessian[n + j, n + j] and not stage.clamps[j]:
+            search.is_damped = 1
+        search.feedforward[k, j] = step[j]
+        copy(arena.plan.gains[k, j], gains[j], n)
     for block in range(blocks_in(n)):
         for j in range(s):
-            coupling = lanes(hessian)[n + j, block] + beta * lanes(gains)[j, block]
-            lanes(ws.gradient)[block] += step[j] * coupling
-            lanes(ws.product)[j, block] = 0.0 - coupling
-            for i in range(n if s == 1 else 0):  # too little work to repay `multiply`
-                lanes(hessian)[i, block] -= gains[j, i] * coupling
+            damping = beta * arena.scales.damping[j]
+            coupling = lanes(hessian)[n + j, block] + damping * lanes(gains)[j, block]
+            lanes(stage.gradient)[block] += step[j] * coupling
+            lanes(scratch.product)[j, block] = 0.0 - coupling
+            if s == 1:  # too little work to repay `multiply`
+                for i in range(n):
+                    lanes(hessian)[i, block] -= gains[j, i] * coupling
     if s > 1:
-        multiply(hessian, gains, ws.product, n, s, n, True)
+        multiply(hessian, gains, scratch.product, n, s, n, True)
+
+
+@native
+def _minimise_over_control(arena: Arena, k: int) -> int:
+    model, stage, multipliers = arena.model, arena.stage, arena.plan.multipliers[k]
+    if not solve_box_qp(arena, k):
+        return INDEFINITE
+    for j in range(model.control_size):
+        slot, slope = model.state_size + j, control_slope(arena, j)
+        arena.search.predicted_gain -= 0.5 * (stage.gradient[slot] + slope) * stage.control_step[j]
+        multipliers[slot] = max(slope, 0.0) if stage.clamps[j] else 0.0
+        multipliers[model.slot_stride + slot] = max(-slope, 0.0) if stage.clamps[j] else 0.0
+    if not math.isfinite(arena.search.predicted_gain):
+        return NOT_FINITE
+    eliminate_control(arena, k, arena.plan.regularisation)
     return RUNNING
 
 
 @native
-def backward_pass(ws: Workspace) -> int:
-    """Fill `gains` and `feedforward` for the present plan and regularisation."""
-    ws.predicted_gain, ws.is_damped = 0.0, 0
-    for done in range(ws.horizon + 1):
-        k = ws.horizon - done
-        _expand_cost(ws, k)
-        if k:
-            _add_state_bounds(ws, k)
-        if done:
-            _add_constraints(ws, k)
-            outcome = RUNNING
-            if ws.dynamics.expansion == TAYLOR:
-                differentiate(ws, ws.dynamics, k, ws.value_gradient, ws.drops_curvature)
-                add_value_curvature(ws)
-            elif ws.dynamics.expansion == UNSCENTED:
-                outcome = add_unscented_value(ws, k)
-            else:
-                add_sigma_value(ws, k)
-            outcome = outcome or _minimise_over_control(ws, k)
-            if outcome != RUNNING:
-                return outcome
-        _set_value(ws)
+def backward_pass(arena: Arena) -> int:
+    """Fill the gains and the feedforward for the present plan and regularisation."""
+    search, horizon = arena.search, arena.model.horizon
+    search.predicted_gain, search.uncertainty, search.is_damped = 0.0, 0.0, 0
+    search.passes += 1
+    place_samples(arena)
+    for done in range(horizon + 1):
+        outcome = _expand_within_domain(arena, horizon - done)
+        if done and outcome == RUNNING:
+            outcome = _minimise_over_control(arena, horizon - done)
+        if outcome != RUNNING:
+            return outcome
+        set_value(arena)
     return RUNNING

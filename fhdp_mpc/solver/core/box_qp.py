@@ -1,83 +1,107 @@
-"""The control step of one stage: a quadratic programme within the control limits."""
+"""The control step of one stage, within the control limits (Tassa, Mansard and Todorov)."""
 
+from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core.algebra import copy, solve_definite
 from fhdp_mpc.solver.core.native import native
-from fhdp_mpc.solver.records import Vector
-from fhdp_mpc.solver.workspace import Workspace
+from fhdp_mpc.solver.core.stage import highs_at, lows_at
 
 
 @native
-def _solve_free(ws: Workspace) -> bool:
+def _solve_free(arena: Arena) -> bool:
     """Row j of `system` becomes (K_j, ·, −d_j), with the clamped controls held where they are."""
-    n, m, system = ws.state_size, ws.state_size + ws.control_size, ws.system
-    for j in range(ws.control_size):
-        if ws.clamps[j]:
-            copy(system[j], ws.identity[n + j], m)
-            system[j, m] = -ws.control_step[j]
+    model, stage, system = arena.model, arena.stage, arena.scratch.system
+    n, m = model.state_size, model.point_size
+    for j in range(model.control_size):
+        if stage.clamps[j]:
+            copy(system[j], arena.scratch.identity[n + j], m)
+            system[j, m] = -stage.control_step[j]
         else:
-            copy(system[j], ws.hessian[n + j], m)
-            system[j, n + j] += ws.regularisation
-            system[j, m] = ws.gradient[n + j]
-    return solve_definite(system, ws.control_size, n, m + 1)
+            copy(system[j], stage.hessian[n + j], m)
+            system[j, n + j] += arena.plan.regularisation * arena.scales.damping[j]
+            system[j, m] = stage.gradient[n + j]
+    return solve_definite(system, model.control_size, n, m + 1)
 
 
 @native
-def _move(ws: Workspace, point: Vector) -> bool:
+def _move(arena: Arena, k: int) -> bool:
     """Go towards the solution in `system`. False if a limit is in the way; it is then clamped."""
-    n, s, step = ws.state_size, ws.control_size, ws.control_step
+    model, stage, system = arena.model, arena.stage, arena.scratch.system
+    n, m, step = model.state_size, model.point_size, stage.control_step
+    point, lows, highs = arena.plan.points[k], lows_at(model, k), highs_at(model, k)
     reach, blocker, side = 1.0, -1, 0.0
-    for j in range(s):
-        target = -ws.system[j, n + s]
-        allowed = min(
-            max(target, ws.control_low[j] - point[n + j]), ws.control_high[j] - point[n + j]
-        )
-        if allowed != target and not ws.clamps[j]:
+    for j in range(model.control_size):
+        target = -system[j, m]
+        allowed = min(max(target, lows[n + j] - point[n + j]), highs[n + j] - point[n + j])
+        if allowed != target and not stage.clamps[j]:
             fraction = (allowed - step[j]) / (target - step[j])
             if fraction <= reach:
                 reach, blocker, side = fraction, j, 1.0 if target > allowed else -1.0
-    for j in range(s):
-        step[j] += reach * (-ws.system[j, n + s] - step[j])
+    for j in range(model.control_size):
+        step[j] += reach * (-system[j, m] - step[j])
     if blocker < 0:
         return True
-    ws.clamps[blocker] = side
-    limit = ws.control_high[blocker] if side > 0 else ws.control_low[blocker]
-    step[blocker] = limit - point[n + blocker]
+    stage.clamps[blocker] = side
+    step[blocker] = (highs if side > 0 else lows)[n + blocker] - point[n + blocker]
     return False
 
 
 @native
-def _release(ws: Workspace) -> bool:
+def control_slope(arena: Arena, j: int) -> float:
+    """Of Q along control j, at the end of the step."""
+    n, stage = arena.model.state_size, arena.stage
+    slope = stage.gradient[n + j]
+    for i in range(arena.model.control_size):
+        slope += stage.hessian[n + j, n + i] * stage.control_step[i]
+    return slope
+
+
+@native
+def _release(arena: Arena, k: int) -> bool:
     """Free the clamped control that most wants to leave its limit, if one does."""
-    n, s = ws.state_size, ws.control_size
+    model, stage, n = arena.model, arena.stage, arena.model.state_size
     strongest, chosen = 0.0, -1
-    for j in range(s):
-        if ws.clamps[j] and ws.control_low[j] < ws.control_high[j]:
-            slope = ws.gradient[n + j] + ws.regularisation * ws.control_step[j]
-            for i in range(s):
-                slope += ws.hessian[n + j, n + i] * ws.control_step[i]
-            if slope * ws.clamps[j] > strongest:
-                strongest, chosen = slope * ws.clamps[j], j
+    for j in range(model.control_size):
+        if stage.clamps[j] and lows_at(model, k)[n + j] < highs_at(model, k)[n + j]:
+            damping = arena.plan.regularisation * arena.scales.damping[j]
+            slope = control_slope(arena, j) + damping * stage.control_step[j]
+            pull = slope * stage.clamps[j] * arena.scales.slots[n + j]
+            if pull > strongest:
+                strongest, chosen = pull, j
     if chosen >= 0:
-        ws.clamps[chosen] = 0.0
+        stage.clamps[chosen] = 0.0
     return chosen >= 0
 
 
 @native
-def solve_box_qp(ws: Workspace, point: Vector) -> bool:
-    """Minimise Quᵀd + ½ dᵀ(Quu + βI)d by active sets. False if that is not convex.
+def solve_box_qp(arena: Arena, k: int) -> bool:
+    """Minimise Quᵀd + ½ dᵀ(Quu + βD)d by active sets. False if that is not convex.
 
     Leaves d in `control_step`, and the gains in the first columns of `system`.
     """
-    n, s = ws.state_size, ws.control_size
-    for j in range(s):
-        ws.control_step[j] = ws.clamps[j] = 0.0
-        if point[n + j] <= ws.control_low[j] and ws.gradient[n + j] >= 0:
-            ws.clamps[j] = -1.0
-        elif point[n + j] >= ws.control_high[j] and ws.gradient[n + j] <= 0:
-            ws.clamps[j] = 1.0
-    for _ in range(4 * s + 4):  # only rounding can make the active set cycle
-        if not _solve_free(ws):
+    model, stage, n = arena.model, arena.stage, arena.model.state_size
+    point, lows, highs = arena.plan.points[k], lows_at(model, k), highs_at(model, k)
+    for j in range(model.control_size):
+        stage.control_step[j] = stage.clamps[j] = 0.0
+        if point[n + j] <= lows[n + j] and stage.gradient[n + j] >= 0:
+            stage.clamps[j] = -1.0
+        elif point[n + j] >= highs[n + j] and stage.gradient[n + j] <= 0:
+            stage.clamps[j] = 1.0
+    for _ in range(4 * model.control_size + 4):  # only rounding can make the active set cycle
+        if not _solve_free(arena):
             return False
-        if _move(ws, point) and not _release(ws):
+        if _move(arena, k) and not _release(arena, k):
             return True
-    return _solve_free(ws)
+    return _solve_free(arena)
+
+
+@native
+def solve_without_limits(arena: Arena, k: int) -> bool:
+    """The same where Q has the limits in it already. It holds just the controls with no room."""
+    model, stage, n = arena.model, arena.stage, arena.model.state_size
+    for j in range(model.control_size):
+        stage.control_step[j] = 0.0
+        stage.clamps[j] = lows_at(model, k)[n + j] == highs_at(model, k)[n + j]
+    is_convex = _solve_free(arena)
+    for j in range(model.control_size):
+        stage.control_step[j] = -arena.scratch.system[j, model.point_size]
+    return is_convex

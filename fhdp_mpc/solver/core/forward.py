@@ -1,191 +1,161 @@
-"""Rollouts, with one trial in each lane."""
+"""The forward pass: rollouts with one trial in each lane.
+
+A trial of length α applies u = û + α d − K (x − x̂), within the control limits. Where the plan
+has gaps, it keeps the share 1 − α of each (Mastalli et al.'s feasibility-driven DDP):
+
+    x_{k+1} = f(x_k, u_k) − (1 − α) gap_k
+"""
 
 import math
 
 from fhdp_mpc.compiler.seam import LANES
-from fhdp_mpc.solver.core.algebra import blocks_in, copy
+from fhdp_mpc.solver.arena import Arena
+from fhdp_mpc.solver.core.algebra import blocks_in, fill
+from fhdp_mpc.solver.core.constraints.rows import assess
+from fhdp_mpc.solver.core.costs import add_costs, fill_outputs
 from fhdp_mpc.solver.core.native import (
     Lanes,
+    block_of,
     call_kernel,
     clip,
-    first_lane,
+    lane_in,
     lanes,
     native,
     splat,
     stride,
 )
-from fhdp_mpc.solver.core.random_plans import fill_open_controls
-from fhdp_mpc.solver.core.stage import parameters_at, whole_turns
-from fhdp_mpc.solver.records import Matrix, Vector
-from fhdp_mpc.solver.workspace import ABSENT, NOT_FINITE, QUADRATIC, RUNNING, Workspace
+from fhdp_mpc.solver.core.restarts.random_plans import fill_open_controls
+from fhdp_mpc.solver.core.stage import (
+    first_output_at,
+    highs_at,
+    lows_at,
+    note_fault,
+    outputs_at,
+    parameters_at,
+)
+from fhdp_mpc.solver.records import Vector
+
+# Where a rollout takes its controls from.
+STEPPING = 0  # the plan's law, with each trial's own length of the search direction
+FOLLOWING = 1  # the plan's law alone
+GIVEN = 2  # the trial itself, as far as it has any
 
 
 @native
-def _quadratic_cost(
-    ws: Workspace, point: Vector, goal: Vector, weight: Matrix, size: int, diagonal: bool
-) -> Lanes:
-    errors = lanes(ws.errors)
-    for i in range(size):
-        errors[i] = lanes(point)[i] - goal[i]
-    for angle in range(ws.angle_count):
-        errors[ws.angles[angle]] -= whole_turns(errors[ws.angles[angle]])
-    total = splat(0.0)
-    for i in range(size):
-        pull = weight[i, i] * errors[i]
-        if not diagonal:
-            for j in range(i):
-                pull += 2 * weight[i, j] * errors[j]
-        total += pull * errors[i]
-    return 0.5 * total
-
-
-@native
-def _add_cost(ws: Workspace, k: int, count: int) -> None:
-    last = k == ws.horizon
-    function = ws.terminal_cost if last else ws.cost
-    costs, parameters = lanes(ws.trial_costs), parameters_at(ws, k)
-    if function.expansion == QUADRATIC:
-        weight = ws.terminal_weight if last else ws.stage_weight
-        size = ws.state_size + (0 if last else ws.control_size)
-        diagonal = ws.weight_is_diagonal != 0 and not last
-        for block in range(blocks_in(count)):
-            point = ws.trials[block, k]
-            costs[block] += _quadratic_cost(ws, point, parameters, weight, size, diagonal)
-    elif function.expansion != ABSENT:
-        points = ws.trials[0, k]
-        call_kernel(
-            function.values, (parameters, points, stride(ws.trials), ws.scores, LANES, count)
-        )
-        for block in range(blocks_in(count)):
-            costs[block] += lanes(ws.scores)[block]
-
-
-@native
-def _penalty(ws: Workspace, multiplier: float, excess: Lanes) -> Lanes:
-    force = clip(multiplier + ws.penalty * excess, 0.0, math.inf)
-    return (force * force - multiplier * multiplier) * (0.5 / ws.penalty)
-
-
-@native
-def _add_penalties(ws: Workspace, k: int, count: int) -> None:
-    merits, multipliers, size = lanes(ws.trial_merits), ws.multipliers[k], ws.constraints.size
-    if size and k < ws.horizon:
-        points, excess = ws.trials[0, k], ws.trial_excess[0, k]
-        strides = stride(ws.trials), stride(ws.trial_excess)
-        call_kernel(
-            ws.constraints.values,
-            (parameters_at(ws, k), points, strides[0], excess, strides[1], count),
-        )
-        for block in range(blocks_in(count)):
-            for j in range(size):
-                merits[block] += _penalty(ws, multipliers[j], lanes(ws.trial_excess)[block, k, j])
-    for block in range(blocks_in(count) if k else 0):
-        for j in range(ws.bound_count):
-            beyond = lanes(ws.trials)[block, k, ws.bound_states[j]] - ws.bounds[j]
-            merits[block] += _penalty(ws, multipliers[size + j], ws.bound_signs[j] * beyond)
-
-
-@native
-def _choose_controls(ws: Workspace, k: int, point: Vector, step_length: Lanes) -> None:
-    """u = û + α d − K (x − x̂), within the limits."""
-    n, trial, nominal = ws.state_size, lanes(point), ws.plan[k]
-    for j in range(ws.control_size):
-        control, gain = nominal[n + j] + step_length * ws.feedforward[k, j], ws.gains[k, j]
+def _apply_law(arena: Arena, k: int, point: Vector, length: Lanes, is_stepping: bool) -> None:
+    n, trial, nominal = arena.model.state_size, lanes(point), arena.plan.points[k]
+    for j in range(arena.model.control_size):
+        control, gain = splat(nominal[n + j]), arena.plan.gains[k, j]
+        if is_stepping:
+            control += length * arena.search.feedforward[k, j]
         for i in range(n):
             control -= gain[i] * (trial[i] - nominal[i])
-        trial[n + j] = clip(control, ws.control_low[j], ws.control_high[j])
+        trial[n + j] = control
 
 
 @native
-def roll_out(ws: Workspace, count: int, step_lengths: Vector, closed_loop: bool) -> None:
-    """Simulate `count` trials from `start`. One that is not finite gets an infinite merit.
+def _limit_controls(arena: Arena, k: int, point: Vector) -> None:
+    model, trial = arena.model, lanes(point)
+    n, lows, highs = model.state_size, lows_at(model, k), highs_at(model, k)
+    for j in range(model.memory_size):
+        last, move = trial[model.observed_size + j], model.move_slot + j
+        trial[n + j] = clip(trial[n + j], last + lows[move], last + highs[move])
+    for slot in range(n, model.point_size):
+        trial[slot] = clip(trial[slot], lows[slot], highs[slot])
 
-    In closed loop each follows the plan with its own step length. In open loop each applies
-    the controls that are already in it, as far as it has any.
-    """
-    n, trials, distance = ws.state_size, ws.trials, stride(ws.trials)
-    constrained = ws.constraints.size + ws.bound_count > 0
-    costs, merits = lanes(ws.trial_costs), lanes(ws.trial_merits)
+
+@native
+def _advance(arena: Arena, k: int, count: int, source: int) -> None:
+    model, points, lengths = arena.model, arena.trials.points, lanes(arena.trials.lengths)
     for block in range(blocks_in(count)):
-        costs[block] = merits[block] = 0.0
-        for i in range(n):
-            lanes(trials)[block, 0, i] = ws.start[i]
-    for k in range(ws.horizon + 1):
-        if k < ws.horizon:
-            for block in range(blocks_in(count)):
-                if closed_loop:
-                    _choose_controls(ws, k, trials[block, k], lanes(step_lengths)[block])
-                else:
-                    fill_open_controls(ws, k, trials[block, k])
-            call_kernel(
-                ws.dynamics.values,
-                (parameters_at(ws, k), trials[0, k], distance, trials[0, k + 1], distance, count),
-            )
-        _add_cost(ws, k, count)
-        if constrained:
-            _add_penalties(ws, k, count)
+        if source == GIVEN:
+            fill_open_controls(arena, k, points[block, k])
+        else:
+            _apply_law(arena, k, points[block, k], lengths[block], source == STEPPING)
+        _limit_controls(arena, k, points[block, k])
+    distance = stride(points)
+    call_kernel(
+        model.dynamics.values,
+        (parameters_at(model, k), points[0, k], distance, points[0, k + 1], distance, count),
+    )
+    if source == STEPPING and arena.plan.has_gaps:
+        for block in range(blocks_in(count)):
+            for i in range(model.state_size):
+                lanes(points)[block, k + 1, i] -= (1.0 - lengths[block]) * arena.plan.gaps[k, i]
+
+
+@native
+def roll_out(arena: Arena, count: int, source: int) -> None:
+    """Simulate `count` trials from the start. One that is not finite gets an infinite cost."""
+    model, points, costs = arena.model, arena.trials.points, arena.trials.costs
+    fill(costs, 0.0, count)
     for block in range(blocks_in(count)):
-        merits[block] += costs[block]
-        if ws.cost.expansion != QUADRATIC:  # a cost function may not read every state
-            for k in range(ws.horizon + 1):
-                for i in range(n + ws.control_size):
-                    merits[block] += 0.0 * lanes(trials)[block, k, i]
+        for i in range(model.state_size):
+            lanes(points)[block, 0, i] = arena.episode.start[i]
+        for slot in range(model.state_size, model.point_size):
+            lanes(points)[block, model.horizon, slot] = 0.0
+    for k in range(model.horizon + 1):
+        if k < model.horizon:
+            _advance(arena, k, count, source)
+        add_costs(arena, k, k == model.horizon, points[0, k], stride(points), count, costs)
+        if model.rows.reads_outputs:
+            fill_outputs(arena, k, points[0, k], stride(points), count)
+    if not model.has_goal or model.rows.reads_outputs:  # the cost has not read every slot
+        for block in range(blocks_in(count)):
+            for k in range(model.horizon + 1):
+                taint = splat(0.0)
+                for slot in range(model.slot_count):
+                    taint += 0.0 * lanes(points)[block, k, slot]
+                lanes(costs)[block] += taint
     for trial in range(count):
-        if not math.isfinite(ws.trial_merits[trial]):
-            ws.trial_merits[trial] = math.inf
+        if not math.isfinite(costs[trial]):
+            costs[trial] = math.inf
 
 
 @native
-def _miss(ws: Workspace, k: int) -> float:
-    for i in range(ws.state_size):
-        lanes(ws.errors)[i] = ws.plan[k, i]
-    goal = parameters_at(ws, k)
-    return first_lane(_quadratic_cost(ws, ws.errors, goal, ws.goal_weight, ws.state_size, False))
+def adopt(arena: Arena, trial: int, length: float) -> None:
+    """Make a trial the plan. Its penalty tells whether it is near a constraint."""
+    model, plan, trials = arena.model, arena.plan, arena.trials
+    for k in range(model.horizon + 1):
+        source = trials.points[block_of(trial), k]
+        for slot in range(model.slot_count):
+            plan.points[k, slot] = source[LANES * slot + lane_in(trial)]
+    if length == 1:
+        plan.has_gaps = 0
+    if plan.has_gaps:
+        for k in range(model.horizon):
+            for block in range(blocks_in(model.state_size)):
+                lanes(plan.gaps)[k, block] *= 1 - length
+    if trials.penalties[trial] != 0:
+        plan.is_constrained = 1
+    assess(arena, trials.costs[trial])
 
 
 @native
-def adopt(ws: Workspace, trial: int) -> None:
-    """Make a trial the plan."""
-    block, lane = trial >> 2, trial & (LANES - 1)
-    for k in range(ws.horizon + 1):
-        for i in range(ws.state_size + ws.control_size):
-            ws.plan[k, i] = ws.trials[block, k, LANES * i + lane]
-        for j in range(ws.constraints.size):
-            ws.excess[k, j] = ws.trial_excess[block, k, LANES * j + lane]
-    ws.plan_cost, ws.merit = ws.trial_costs[trial], ws.trial_merits[trial]
-    if ws.cost.expansion == QUADRATIC:
-        ws.start_miss, ws.end_miss = _miss(ws, 0), _miss(ws, ws.horizon)
+def note_first_fault(arena: Arena, k: int, point: Vector, following: Vector) -> bool:
+    """Note what is not finite at stage k, in the first lane of a point and of its image."""
+    model, cost = arena.model, arena.scratch.vector
+    fill(cost, 0.0, LANES)
+    add_costs(arena, k, k == model.horizon, point, 0, 1, cost)
+    if not math.isfinite(cost[0]):
+        note_fault(arena, model.terminal_cost if k == model.horizon else model.cost, k, 0, False)
+        return True
+    for i in range(outputs_at(model, k).size):
+        if not math.isfinite(point[LANES * (first_output_at(model, k) + i)]):
+            note_fault(arena, outputs_at(model, k), k, i, False)
+            return True
+    if k < model.horizon:
+        for i in range(model.state_size):
+            if not math.isfinite(following[LANES * i]):
+                note_fault(arena, model.dynamics, k, i, False)
+                return True
+    return False
 
 
 @native
-def _shift(ws: Workspace) -> None:
-    """Drop the first stage. The last keeps its feedback law, which suits a plan at rest."""
-    n, s = ws.state_size, ws.control_size
-    ws.clock += 1
-    for k in range(ws.horizon - 1):
-        copy(ws.plan[k], ws.plan[k + 1], n + s)
-        for j in range(s):
-            copy(ws.gains[k, j], ws.gains[k + 1, j], n)
-    for k in range(ws.horizon):
-        for j in range(ws.constraints.size + ws.bound_count):
-            if k + 1 < ws.horizon or j >= ws.constraints.size:
-                ws.multipliers[k, j] = ws.multipliers[k + 1, j]
-
-
-@native
-def follow(ws: Workspace, shift: bool) -> int:
-    """Roll the plan out from `start` under its gains. If that fails, the old plan stays."""
-    if shift:
-        _shift(ws)
-    for angle in range(ws.angle_count):  # observed angles may come wrapped
-        i = ws.angles[angle]
-        turns = first_lane(whole_turns(splat(ws.start[i] - ws.plan[0, i])))
-        for k in range(ws.horizon + 1 if turns else 0):
-            ws.plan[k, i] += turns
-    roll_out(ws, 1, ws.zeros, True)
-    ws.rejections = 0
-    if ws.trial_merits[0] == math.inf:
-        ws.plan_cost = ws.merit = math.inf
-        return NOT_FINITE
-    adopt(ws, 0)
-    return RUNNING
+def find_fault(arena: Arena) -> None:
+    """Note where the first trial stopped being finite."""
+    points = arena.trials.points[0]
+    for k in range(arena.model.horizon + 1):
+        if note_first_fault(arena, k, points[k], points[min(k + 1, arena.model.horizon)]):
+            return

@@ -1,4 +1,4 @@
-"""Teaches Numba the workspace's structs, bare array views and SIMD lanes.
+"""Teaches Numba the arena's records, bare array views and SIMD lanes.
 
 Numba's own arrays count references and wrap negative indices, which costs more than the
 arithmetic on matrices this small. A view here is an address and strides, with no checks.
@@ -9,18 +9,26 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
-from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.core.typing.templates import (
+    AttributeTemplate,
+    ConcreteTemplate,
+    builtin_registry,
+    infer,
+    infer_getattr,
+    infer_global,
+)
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver import records
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+FUNCTIONS: dict[Callable[..., Any], Any] = {}  # each with its signature
 
 _WORD = ir.IntType(64)
 _BYTES = ir.IntType(8).as_pointer()
@@ -45,7 +53,7 @@ class _RecordType(types.Type):
 
 
 _lanes = _LanesType("Lanes")
-Lanes = Any  # four doubles, with + − × between them and with numbers
+Lanes = Any  # four doubles, with + − × / between them and with numbers
 Tile = tuple[Lanes, Lanes, Lanes, Lanes]
 
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _BLOCK))
@@ -71,22 +79,30 @@ def numba_type(annotation: Any) -> Any:
 
 
 def native(function: F) -> F:
-    """Compile a function for the types in its annotations."""
-    signature = inspect.signature(function)
-    arguments = [numba_type(each.annotation) for each in signature.parameters.values()]
-    return numba.njit(
-        numba_type(signature.return_annotation)(*arguments),
-        error_model="numpy",
-        fastmath={"contract"},
-        no_cpython_wrapper=True,
-        no_cfunc_wrapper=True,
-        _nrt=False,
-    )(function)
+    """Declare a function of the core, with the types in its annotations.
+
+    Calls to it become calls to a symbol, so that each function is compiled once and alone.
+    Numba's own dispatchers would compile every callee again within each of its callers.
+    """
+    declared = inspect.signature(function)
+    arguments = [numba_type(each.annotation) for each in declared.parameters.values()]
+    signature = numba_type(declared.return_annotation)(*arguments)
+    FUNCTIONS[function] = signature
+    infer(type(function.__name__, (ConcreteTemplate,), {"key": function, "cases": [signature]}))
+    infer_global(function, types.Function(builtin_registry.functions[-1]))
+
+    @lower_builtin(function, *arguments)
+    def call(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        convention, returned = context.call_conv, signature.return_type
+        kind = convention.get_function_type(returned, arguments)
+        callee = cgutils.get_or_insert_function(builder.module, kind, symbol_of(function))
+        return convention.call_function(builder, callee, returned, arguments, values)[1]
+
+    return function
 
 
-def inlined(function: F) -> F:
-    """Compile it only within its caller. Each `native` level holds a copy of all below it."""
-    return numba.njit(inline="always")(function)
+def symbol_of(function: Callable[..., Any]) -> str:
+    return f"{function.__module__}.{function.__name__}"
 
 
 # Fields of records.
@@ -180,6 +196,28 @@ def stride(_: Any, view: Any) -> Any:
     return types.int64(view), lambda _c, builder, _s, values: builder.extract_value(values[0], 1)
 
 
+@intrinsic
+def tail(_: Any, view: Any, start: Any) -> Any:
+    """A vector from that entry on."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address, _ = _locate(context, builder, signature, values)
+        return cgutils.make_anonymous_struct(builder, [builder.bitcast(address, _BYTES)])
+
+    return view(view, types.int64), lower
+
+
+@intrinsic
+def as_matrix(_: Any, view: Any, width: Any) -> Any:
+    """A vector as rows of that width."""
+
+    def lower(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        data = builder.extract_value(values[0], 0)
+        return cgutils.make_anonymous_struct(builder, [data, values[1]])
+
+    return _ViewType(view.element, 2)(view, types.int64), lower
+
+
 # Arithmetic on lanes.
 
 
@@ -206,9 +244,9 @@ def _define(operation: Any, opcode: str) -> None:
         lower_builtin(operation, *pair)(lower)
 
 
-for _name in ("add", "sub", "mul"):
-    _define(getattr(operator, _name), f"f{_name}")
-    _define(getattr(operator, f"i{_name}"), f"f{_name}")
+for _name, _opcode in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define(getattr(operator, _name), _opcode)
+    _define(getattr(operator, f"i{_name}"), _opcode)
 
 
 @intrinsic
@@ -228,12 +266,29 @@ def clip(_: Any, value: Any, low: Any, high: Any) -> Any:
     return _lanes(value, low, high), _lanewise(instruction)
 
 
-@intrinsic
-def first_lane(_: Any, value: Any) -> Any:
-    def lower(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        return builder.extract_element(values[0], _WORD(0))
+def _choice(comparison: str) -> Callable[..., Any]:
+    return _lanewise(
+        lambda builder, a, b: builder.select(builder.fcmp_ordered(comparison, b, a), b, a)
+    )
 
-    return types.float64(value), lower
+
+@intrinsic
+def larger(_: Any, a: Any, b: Any) -> Any:
+    """In each lane. Where either is NaN, it is the first."""
+    return _lanes(a, b), _choice(">")
+
+
+@intrinsic
+def smaller(_: Any, a: Any, b: Any) -> Any:
+    return _lanes(a, b), _choice("<")
+
+
+@intrinsic
+def lane_of(_: Any, value: Any, lane: Any) -> Any:
+    def lower(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.extract_element(*values)
+
+    return types.float64(value, types.int64), lower
 
 
 @intrinsic
@@ -281,3 +336,27 @@ def call_kernel(_: Any, address: Any, arguments: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(address, arguments), lower
+
+
+@intrinsic
+def call_function(_: Any, address: Any, first: Any, second: Any) -> Any:
+    """Call the C function at `address` with two words, and ignore what it returns."""
+
+    def lower(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [_WORD, _WORD])
+        builder.call(builder.inttoptr(values[0], kind.as_pointer()), values[1:])
+        return context.get_dummy_value()
+
+    return types.void(address, first, second), lower
+
+
+@intrinsic
+def block_of(_: Any, index: Any) -> Any:
+    """index // LANES, for an index that is not negative."""
+    return types.int64(types.int64), lambda _c, builder, _s, at: builder.udiv(at[0], _WORD(LANES))
+
+
+@intrinsic
+def lane_in(_: Any, index: Any) -> Any:
+    """index % LANES, likewise."""
+    return types.int64(types.int64), lambda _c, builder, _s, at: builder.urem(at[0], _WORD(LANES))

@@ -1,18 +1,66 @@
-"""What the forward and backward passes both need to know about a stage."""
+"""What the program says about one stage: its parameters, weights, goal and limits."""
 
 import math
 
-from fhdp_mpc.solver.core.native import Lanes, first_lane, native, splat
-from fhdp_mpc.solver.records import Vector
-from fhdp_mpc.solver.workspace import Workspace
+from fhdp_mpc.compiler.seam import LANES
+from fhdp_mpc.solver.arena import Arena, Function, Model, Table
+from fhdp_mpc.solver.core.algebra import blocks_in
+from fhdp_mpc.solver.core.native import Lanes, as_matrix, lane_of, native, splat, tail
+from fhdp_mpc.solver.records import Matrix, Vector
 
 # Adding this and taking it away again rounds to a whole number.
 _ROUNDER = 1.5 * 2.0**52
 
 
 @native
-def parameters_at(ws: Workspace, k: int) -> Vector:
-    return ws.parameters[min(ws.clock + k, ws.last_row)]
+def row_of(table: Table, steps_ahead: int) -> Vector:
+    return table.rows[min(steps_ahead, table.last_row)]
+
+
+@native
+def parameters_at(model: Model, k: int) -> Vector:
+    return row_of(model.parameters, model.delay + k)
+
+
+@native
+def lows_at(model: Model, k: int) -> Vector:
+    """The low limit of each slot. The high ones follow, so a row's column indexes this too."""
+    return row_of(model.limits, model.delay + k)
+
+
+@native
+def highs_at(model: Model, k: int) -> Vector:
+    return tail(lows_at(model, k), model.slot_stride)
+
+
+@native
+def weight_at(model: Model, k: int, is_last: bool) -> Matrix:
+    width = LANES * blocks_in(model.point_size)
+    row = row_of(model.weights, model.delay + k)
+    return as_matrix(tail(row, width * width if is_last else 0), width)
+
+
+@native
+def outputs_at(model: Model, k: int) -> Function:
+    return model.terminal_outputs if k == model.horizon else model.outputs
+
+
+@native
+def first_output_at(model: Model, k: int) -> int:
+    return model.point_size + (model.outputs.size if k == model.horizon else 0)
+
+
+@native
+def write_goal(model: Model, k: int, target: Vector) -> None:
+    parameters = parameters_at(model, k)
+    for i in range(model.point_size):
+        target[i] = parameters[model.goal_columns[i]]
+
+
+@native
+def clipped_control(model: Model, k: int, j: int, control: float) -> float:
+    slot = model.state_size + j
+    return min(max(control, lows_at(model, k)[slot]), highs_at(model, k)[slot])
 
 
 @native
@@ -22,7 +70,15 @@ def whole_turns(angle: Lanes) -> Lanes:
 
 
 @native
-def wrap_angles(ws: Workspace, errors: Vector) -> None:
+def wrap_angles(model: Model, errors: Vector) -> None:
     """Bring the periodic entries of one state's error into [−π, π]."""
-    for angle in range(ws.angle_count):
-        errors[ws.angles[angle]] -= first_lane(whole_turns(splat(errors[ws.angles[angle]])))
+    for angle in range(model.angle_count):
+        i = model.angles[angle]
+        errors[i] -= lane_of(whole_turns(splat(errors[i])), 0)
+
+
+@native
+def note_fault(arena: Arena, function: Function, k: int, entry: int, is_near: bool) -> None:
+    episode = arena.episode
+    episode.fault_function, episode.fault_stage = function.number, k
+    episode.fault_entry, episode.fault_is_near = entry, is_near

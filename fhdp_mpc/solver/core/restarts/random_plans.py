@@ -5,10 +5,10 @@ import math
 from numba import uint64
 
 from fhdp_mpc.compiler.seam import LANES
-from fhdp_mpc.solver.core.native import native
+from fhdp_mpc.solver.arena import Arena
+from fhdp_mpc.solver.core.native import block_of, lane_in, native
 from fhdp_mpc.solver.core.stage import wrap_angles
 from fhdp_mpc.solver.records import Vector
-from fhdp_mpc.solver.workspace import QUADRATIC, Workspace
 
 
 @native
@@ -21,7 +21,7 @@ def _uniform(plan: int, draw: int) -> float:
 
 
 @native
-def write_random_plans(ws: Workspace, count: int) -> None:
+def write_random_plans(arena: Arena, first_plan: int, count: int) -> None:
     """Fill the trials' controls with the plans from `first_plan` on.
 
     Each holds its controls for a time of its own, since no one length suits every system. Most jump
@@ -29,14 +29,14 @@ def write_random_plans(ws: Workspace, count: int) -> None:
     a goal, most are left open (NaN) from some stage on, for `fill_open_controls`: a plan that comes
     near an unstable goal looks good only if something holds it there.
     """
-    n, horizon, has_goal = ws.state_size, ws.horizon, ws.cost.expansion == QUADRATIC
+    n, horizon, has_goal = arena.model.state_size, arena.model.horizon, arena.restarts.has_goal
     for trial in range(count):
-        plan, draw = ws.first_plan + trial, 4
+        plan, draw = first_plan + trial, 4
         hold = 1 + horizon * (0.04 + 0.5 * _uniform(plan, 0) ** 2)
         reach = 1.0 if _uniform(plan, 1) < 0.75 else _uniform(plan, 2)
         handover = horizon * (1.5 * _uniform(plan, 3) ** 2 if has_goal else 1.0)
-        for j in range(ws.control_size):
-            low, high = ws.random_low[j], ws.random_high[j]
+        for j in range(arena.model.control_size):
+            low, high = arena.restarts.random_low[j], arena.restarts.random_high[j]
             centre = (1 - reach) * (2 * _uniform(plan, draw + 1) - 1)
             side, left, control = 1.0 if _uniform(plan, draw) < 0.5 else -1.0, 0.0, 0.0
             for k in range(horizon):
@@ -48,22 +48,22 @@ def write_random_plans(ws: Workspace, count: int) -> None:
                     control = min(max(0.5 * (low + high + level * (high - low)), low), high)
                 left -= 1
                 chosen = control if k < handover else math.nan
-                ws.trials[trial >> 2, k, LANES * (n + j) + (trial & 3)] = chosen
+                arena.trials.points[block_of(trial), k, LANES * (n + j) + lane_in(trial)] = chosen
             draw += 2
 
 
 @native
-def fill_open_controls(ws: Workspace, k: int, point: Vector) -> None:
+def fill_open_controls(arena: Arena, k: int, point: Vector) -> None:
     """Where a trial's controls are open, apply the plan's feedback law."""
-    n, nominal, errors = ws.state_size, ws.plan[k], ws.errors
+    n, nominal, errors = arena.model.state_size, arena.plan.points[k], arena.scratch.errors
     for lane in range(LANES):
         if not math.isnan(point[LANES * n + lane]):
             continue
         for i in range(n):
             errors[i] = point[LANES * i + lane] - nominal[i]
-        wrap_angles(ws, errors)
-        for j in range(ws.control_size):
+        wrap_angles(arena.model, errors)
+        for j in range(arena.model.control_size):
             control = nominal[n + j]
             for i in range(n):
-                control -= ws.gains[k, j, i] * errors[i]
-            point[LANES * (n + j) + lane] = min(max(control, ws.control_low[j]), ws.control_high[j])
+                control -= arena.plan.gains[k, j, i] * errors[i]
+            point[LANES * (n + j) + lane] = control

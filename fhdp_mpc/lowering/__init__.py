@@ -1,0 +1,1 @@
+"""From a `Problem` to the one canonical program that the solver reads."""

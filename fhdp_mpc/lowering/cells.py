@@ -1,0 +1,159 @@
+"""Where the values that may change at run time go in the program's three tables."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fhdp_mpc.compiler.seam import padded
+from fhdp_mpc.lowering.lqr import goal_regulator
+from fhdp_mpc.lowering.program import Program
+from fhdp_mpc.problem import validation
+from fhdp_mpc.problem.constraints import Soft, widest
+from fhdp_mpc.problem.parameters import Preview, Schedule, numbers_of
+from fhdp_mpc.problem.problem import BOUNDS, WEIGHTS, Problem, checked_setting
+from fhdp_mpc.problem.validation import Array
+
+
+class Cell(NamedTuple):
+    """Columns of a table, from `column` on. Row r of `rows` holds at step `origin` + r."""
+
+    table: str
+    column: int
+    rows: Array
+    origin: int = 0
+
+
+@dataclass
+class Values:
+    """A problem's parameters, and its weights and bounds, as they have been set.
+
+    Attributes:
+        origins: For each name that was last given a `Preview`, the step of its row 0.
+    """
+
+    parameters: dict[str, Any]
+    settings: dict[str, Any]
+    origins: dict[str, int] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Values":
+        return cls(dict(problem._parts.values), dict(problem._parts.settings))
+
+    def copy(self) -> "Values":
+        return Values(dict(self.parameters), dict(self.settings), dict(self.origins))
+
+    def update(self, changes: Mapping[str, Any], time: int) -> None:
+        for name, value in changes.items():
+            (self.parameters if name in self.parameters else self.settings)[name] = value
+            self.origins[name] = time
+
+    def origin(self, name: str, value: Any) -> int:
+        return self.origins.get(name, 0) if isinstance(value, Preview) else 0
+
+
+def checked_change(problem: Problem, name: str, value: Any) -> Any:
+    """A new value for a parameter, or else for a weight or a bound."""
+    parts = problem._parts
+    if name in parts.values:
+        return parts.layout.checked(name, value)
+    if isinstance(value, Soft):
+        raise TypeError(f"Prices are fixed by the Problem. Give {name} as a pair (low, high).")
+    if name in parts.settings:
+        return checked_setting(problem, name, value)
+    if name in WEIGHTS:
+        raise ValueError(
+            f"{name} belongs to a QuadraticCost, and this problem has a cost function. "
+            "Have that read its weights from parameters."
+        )
+    if name in ("rate_weight", "rate_bounds"):
+        raise ValueError(
+            f"{name} needs the last control, which this problem does not keep. "
+            "Give the Problem a rate_weight, if only 0."
+        )
+    raise ValueError(validation.unknown_name("parameter", name, [*parts.values, *parts.settings]))
+
+
+class Cells:
+    """Lowers `Values` for one program."""
+
+    def __init__(self, problem: Problem, program: Program) -> None:
+        self._problem, self._program, self._at = problem, program, program.variables
+        self.weight_width = padded(program.point_size)
+        self._bounded = {each.name: each.slots for each in program.blocks if each.name in BOUNDS}
+
+    def fixed(self) -> Iterator[Cell]:
+        """The limits that no value sets. All others start infinite."""
+        high = self._program.slot_stride
+        for block in self._program.blocks:
+            zeros = np.zeros((1, block.slots.stop - block.slots.start))
+            if block.argument == "duration":
+                for side, limit in zip((0, high), self._problem.duration, strict=True):
+                    change = np.array([[limit - self._at.first_duration], [0.0]])
+                    yield Cell("limits", side + block.slots.start, change)
+            elif block.argument not in BOUNDS:
+                yield Cell("limits", high + block.slots.start, zeros)
+                if block.is_equality:
+                    yield Cell("limits", block.slots.start, zeros)
+
+    def parameter(self, name: str, values: Values) -> Cell:
+        value = values.parameters[name]
+        column = self._program.layout.slices[name].start
+        return Cell("parameters", column, _rows(value), values.origin(name, value))
+
+    def bounds(self, name: str, values: Values) -> Iterator[Cell]:
+        for side, value in enumerate(values.settings[name]):
+            column = side * self._program.slot_stride + self._bounded[name].start
+            yield Cell("limits", column, _rows(value), values.origin(name, value))
+
+    def domain(self, values: Values) -> tuple[Array, Array]:
+        """Where the user's functions must have values: within the bounds on x and u."""
+        low, high = np.full(self._at.size, -np.inf), np.full(self._at.size, np.inf)
+        for name, where in (("state_bounds", self._at.x), ("control_bounds", self._at.u)):
+            low[where], high[where] = widest(values.settings[name])
+        return low, high
+
+    def weights(self, values: Values, time: int) -> Cell:
+        """All of them, from step `time` on."""
+        at, width = self._at, self.weight_width
+        given = {name: value for name, value in values.settings.items() if name not in BOUNDS}
+        origins = {name: values.origin(name, value) for name, value in given.items()}
+        ends = [
+            origins[name] + len(each.rows)
+            for name, each in given.items()
+            if isinstance(each, Schedule)
+        ]
+        steps = np.arange(time, max([time + 1, *ends]))
+
+        def matrices(name: str) -> Any:
+            value = given[name]
+            if isinstance(value, Schedule):
+                return value.rows[np.clip(steps - origins[name], 0, len(value.rows) - 1)]
+            return value
+
+        rows = np.zeros((len(steps), 2, width, width))
+        stage, terminal = rows[:, 0], rows[:, 1]
+        if "state_weight" in given:
+            stage[:, at.x, at.x] = matrices("state_weight")
+            stage[:, at.u, at.u] = matrices("control_weight")
+            last = given["terminal_weight"]
+            if isinstance(last, str):
+                last = goal_regulator(self._problem, values.parameters, given).cost_to_go
+            else:
+                last = matrices("state_weight" if last is None else "terminal_weight")
+            terminal[:, at.x, at.x] = last
+        if at.memory_size:  # both have the goal `control_goal`, so their errors differ by the move
+            rate = matrices("rate_weight")
+            stage[:, at.u, at.u] += rate
+            stage[:, at.last, at.last] = rate
+            stage[:, at.u, at.last] = stage[:, at.last, at.u] = -rate
+        if at.is_timed:  # the stage's cost is a function instead
+            stage[:] = 0
+        return Cell("weights", 0, rows.reshape(len(rows), -1), time)
+
+
+def _rows(value: Any) -> Array:
+    if isinstance(value, Schedule):
+        return value.rows.reshape(len(value.rows), -1)
+    return numbers_of(value).reshape(1, -1)

@@ -1,0 +1,89 @@
+"""The linear-quadratic regulator at a problem's goal."""
+
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fhdp_mpc.problem.costs import QuadraticCost
+from fhdp_mpc.problem.parameters import value_at
+from fhdp_mpc.problem.problem import WEIGHTS, Problem
+from fhdp_mpc.problem.validation import Array
+
+_FIRST_STEP = 1e-4
+_NARROWINGS = 8
+_STEADY = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Regulator:
+    """u = control_goal − gain @ (x − goal), which costs ½ eᵀ cost_to_go e from an error e."""
+
+    goal: Array
+    control_goal: Array
+    gain: Array
+    cost_to_go: Array
+
+
+def goal_regulator(
+    problem: Problem,
+    parameters: Mapping[str, Any] | None = None,
+    weights: Mapping[str, Any] | None = None,
+) -> Regulator:
+    """Linearise at the goal and solve the Riccati equation, where every schedule has ended.
+
+    The parameters and the weights are by default the problem's own.
+    """
+    from scipy.linalg import solve_discrete_are  # slow to import, and seldom needed
+
+    parts = problem._parts
+    if not isinstance(problem.cost, QuadraticCost):
+        raise ValueError("An LQR needs a goal and weights. Give the problem a QuadraticCost.")
+    last = {
+        name: value_at(each, sys.maxsize) for name, each in (parameters or parts.values).items()
+    }
+    row = parts.layout.table(last)[0]
+    p = parts.layout.unpack(row)
+    on_state, on_control = (
+        value_at((weights or parts.settings)[name], sys.maxsize) for name in WEIGHTS[:2]
+    )
+    a, b = np.hsplit(_jacobian(problem, np.r_[p.goal, p.control_goal], row), [problem.state_size])
+    try:
+        cost_to_go = solve_discrete_are(a, b, on_state, on_control)
+        gain = np.linalg.solve(on_control + b.T @ cost_to_go @ b, b.T @ cost_to_go @ a)
+    except (np.linalg.LinAlgError, ValueError) as error:
+        raise ValueError(
+            "There is no LQR at this goal: the linearised model cannot be stabilised there with "
+            'these weights. If terminal_weight is "lqr", give it as numbers instead.'
+        ) from error
+    return Regulator(p.goal, p.control_goal, gain, cost_to_go)
+
+
+def _jacobian(problem: Problem, centre: Array, row: Array) -> Array:
+    """By central differences. No step suits all units, so each column takes its steadiest."""
+    n, parts = problem.state_size, problem._parts
+    dynamics, columns = parts.functions["dynamics"], []
+
+    def slopes(step: Array) -> Array:
+        ahead, behind = centre + step, centre - step
+        change = [dynamics(z[:n], z[n:], parts.layout.unpack(row)) for z in (ahead, behind)]
+        return (change[0] - change[1]) / (ahead - behind).sum()
+
+    with np.errstate(all="ignore"):  # SciPy refuses what is not finite
+        for axis, size in zip(np.eye(len(centre)), np.abs(centre), strict=True):
+            step, least = _FIRST_STEP * max(size, 1) * axis, np.inf
+            best = wider = slopes(step)
+            for _ in range(_NARROWINGS):
+                step = step / 10
+                narrower = slopes(step)
+                change = np.abs(narrower - wider).max() / np.abs(narrower).max()
+                if change >= least or (np.isnan(change) and np.isfinite(wider).all()):
+                    break
+                best, least = (wider, change) if np.isfinite(change) else (narrower, least)
+                wider = narrower
+                if least < _STEADY:
+                    break
+            columns.append(best)
+    return np.transpose(columns)

@@ -1,0 +1,163 @@
+"""The canonical program, which is all that the solver reads.
+
+    minimise    Σ [½ eₖᵀ Wₖ eₖ + ℓ(zₖ, pₖ)] + ½ e_Nᵀ W_N e_N + ℓ_N(x_N, p_N),    e = z − goal
+    subject to  xₖ₊₁ = f(zₖ, pₖ),    lowₖ ≤ (zₖ, g(zₖ, pₖ)) ≤ highₖ
+
+Each bounded *slot* is hard or has a price. p, W and the limits are rows of three tables.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fhdp_mpc.compiler.black_box import BlackBoxKernels, Mailbox
+from fhdp_mpc.compiler.build import compile_once
+from fhdp_mpc.compiler.kernels import CompiledKernels
+from fhdp_mpc.compiler.seam import Kernels, padded
+from fhdp_mpc.lowering.rules import Rule, rules_of, stage_constraints
+from fhdp_mpc.lowering.terms import Piece, run_formula, trace_formula
+from fhdp_mpc.lowering.variables import Variables
+from fhdp_mpc.problem.constraints import Soft
+from fhdp_mpc.problem.costs import QuadraticCost
+from fhdp_mpc.problem.functions import UserFunction
+from fhdp_mpc.problem.integrators import RungeKutta
+from fhdp_mpc.problem.problem import Problem
+from fhdp_mpc.problem.validation import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Slots that one argument of the problem, or one function in its list, puts limits on."""
+
+    argument: str
+    name: str
+    slots: slice
+    stages: range
+    soft: Soft | None = None
+
+    @property
+    def is_equality(self) -> bool:
+        return self.argument.endswith("equalities")
+
+
+class Program:
+    """Nothing is compiled until `kernels` or `blocks` is asked for.
+
+    Attributes:
+        observed_size, acting_size: How many of the states and of the controls are the user's.
+        rules: The functions that the program has.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self.mailbox = problem, Mailbox()
+        self.variables = at = Variables(problem)
+        self.state_size, self.control_size = at.state_size, at.control_size
+        self.point_size, self.horizon, self.angles = at.size, problem.horizon, problem.angles
+        self.observed_size, self.acting_size = problem.state_size, problem.control_size
+        self.layout, self.rules = problem._parts.layout, rules_of(problem, at)
+        self.parameter_size = self.layout.size + 1  # a zero, for what has no goal
+        self.has_goal = isinstance(problem.cost, QuadraticCost)
+        self.is_invertible = self.state_size == self.observed_size
+        self.takes_batches = problem.vectorized
+        self.is_explicit_integrator = isinstance(problem.dynamics, RungeKutta)
+        self.extended_covariance = at.extended_covariance
+        self._kernels: dict[str, Kernels] = {}
+
+    def kernels(self, name: str) -> Kernels:
+        if name not in self._kernels:
+            self._kernels[name] = self._build(name, self.rules[name])
+        return self._kernels[name]
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether no function that a rollout calls is a black box."""
+        names = (name for name in self._kernels if not name.endswith("rule"))
+        return all(isinstance(self._kernels[name], CompiledKernels) for name in names)
+
+    def source_of(self, name: str, entry: int) -> tuple[str, int]:
+        """The user's name for an entry of a function of the program, and its index there."""
+        if name.endswith("outputs"):
+            slot = entry + self.point_size + (self.output_size if name != "outputs" else 0)
+            block = self.block_of(slot)
+            return block.name, slot - block.slots.start
+        return name, entry
+
+    def block_of(self, slot: int) -> Block:
+        return next(each for each in self.blocks if each.slots.start <= slot < each.slots.stop)
+
+    @functools.cached_property
+    def blocks(self) -> list[Block]:
+        at, every = self.variables, range(self.horizon)
+        bounds = self._problem._parts.arguments["state_bounds"]
+        soft = bounds if isinstance(bounds, Soft) else None
+        blocks = [
+            Block("state_bounds", "state_bounds", at.x, range(1, self.horizon + 1), soft),
+            Block("control_bounds", "control_bounds", at.u, every),
+        ]
+        if at.is_timed:
+            blocks.append(Block("duration", "duration", slice(at.stretch, at.size), every))
+        first = at.size + at.memory_size
+        if at.memory_size:
+            blocks.append(Block("rate_bounds", "rate_bounds", slice(at.size, first), every))
+        for terminal, stages in ((False, every), (True, range(self.horizon, self.horizon + 1))):
+            for each in stage_constraints(self._problem, terminal=terminal):
+                slots = slice(first, first + self._piece(each.function).size)
+                blocks.append(Block(each.argument, each.function.name, slots, stages, each.soft))
+                first = slots.stop
+        return blocks
+
+    @functools.cached_property
+    def slot_count(self) -> int:
+        return max(self.point_size, *(block.slots.stop for block in self.blocks))
+
+    @property
+    def slot_stride(self) -> int:
+        return padded(self.slot_count)
+
+    @property
+    def output_size(self) -> int:
+        return self.kernels("outputs").size if "outputs" in self.rules else 0
+
+    def prices(self) -> tuple[Array, Array]:
+        """The linear and the quadratic price of each slot. The first is inf where it is hard."""
+        linear, quadratic = np.full(self.slot_stride, np.inf), np.zeros(self.slot_stride)
+        for block in self.blocks:
+            if block.soft:
+                rows = block.slots.stop - block.slots.start
+                linear[block.slots], quadratic[block.slots] = block.soft.prices(block.name, rows)
+        return linear, quadratic
+
+    def goal_columns(self) -> Any:
+        columns, at = np.full(self.point_size, self.layout.size, np.int64), self.variables
+        if self.has_goal:
+            everything = np.arange(self.layout.size)
+            columns[at.x] = everything[self.layout.slices["goal"]]
+            columns[at.u] = everything[self.layout.slices["control_goal"]]
+            columns[at.last] = columns[at.u][: at.memory_size]
+        return columns
+
+    def _piece(self, function: UserFunction) -> Piece:
+        compiled = compile_once(self._problem, function)
+        if isinstance(compiled, int):
+            return Piece(function.with_size(compiled), None, self.layout)
+        return Piece(function.with_size(compiled.size), compiled, self.layout)
+
+    def _build(self, name: str, rule: Rule) -> Kernels:
+        pieces, at = [self._piece(function) for function in rule.functions], self.variables
+        boxed = [piece.function for piece in pieces if piece.kernels is None]
+        if boxed:
+            size = 1 if rule.is_sum else rule.extra + sum(piece.size for piece in pieces)
+            used = range(self.point_size) if boxed[0].takes_control else range(self.observed_size)
+            evaluate = functools.partial(run_formula, rule.formula, pieces)
+            sizes = (self.point_size, self.layout.size, size)
+            return BlackBoxKernels(boxed[0], evaluate, sizes, used, self.mailbox)
+        if len(pieces) == 1 and at.state_size == self.observed_size:
+            assert pieces[0].kernels is not None
+            return pieces[0].kernels
+        built, key = self._problem._parts.compiled, f"lowered {name}"
+        if key not in built:
+            expression = trace_formula(rule.formula, pieces, self.point_size)
+            built.setdefault(key, CompiledKernels(expression, self.point_size))
+        return built[key]

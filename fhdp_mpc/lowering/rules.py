@@ -1,0 +1,129 @@
+"""The functions of the program, each as a formula over the user's functions."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fhdp_mpc.lowering.terms import Formula, Piece
+from fhdp_mpc.lowering.variables import Variables
+from fhdp_mpc.problem.constraints import Constraint
+from fhdp_mpc.problem.costs import QuadraticCost
+from fhdp_mpc.problem.functions import UserFunction
+from fhdp_mpc.problem.integrators import RungeKutta
+from fhdp_mpc.problem.parameters import Schedule
+from fhdp_mpc.problem.problem import GOALS, Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """`formula` gets a piece for each of `functions`, and gives `extra` entries besides theirs."""
+
+    formula: Formula
+    functions: list[UserFunction]
+    extra: int = 0
+    is_sum: bool = False  # it gives one number instead
+
+
+def stage_constraints(problem: Problem, *, terminal: bool) -> list[Constraint]:
+    """In the order of their outputs."""
+    constraints = problem._parts.constraints
+    return [each for each in constraints if each.function.takes_control != terminal]
+
+
+def rules_of(problem: Problem, at: Variables) -> dict[str, Rule]:
+    """By the name of the function in `solver.arena.Model`."""
+    functions, joined = problem._parts.functions, partial(_joined, at)
+    rules = {"dynamics": Rule(partial(_step, at), [functions["dynamics"]], at.memory_size)}
+    for name in ("backward_dynamics", "terminal_cost", "cost"):
+        if name in functions:
+            rules[name] = Rule(joined, [functions[name]])
+    stage, last = (stage_constraints(problem, terminal=each) for each in (False, True))
+    if stage or at.memory_size:
+        outputs = [each.function for each in stage]
+        rules["outputs"] = Rule(partial(_outputs, at), outputs, at.memory_size)
+    if last:
+        rules["terminal_outputs"] = Rule(joined, [each.function for each in last])
+    if isinstance(problem.cost, QuadraticCost):
+        for name in GOALS:
+            if callable(goal := problem._parts.values[name]):
+                size = problem._parts.layout.shapes[name][0]
+                function = UserFunction(name, _GoalRule(goal, size), size)
+                rules[f"{name}_rule"] = Rule(joined, [function])
+    if at.is_timed:
+        rules |= _timed_rules(problem, at)
+    return rules
+
+
+def _joined(at: Variables, pieces: list[Piece], z: Any, p: Any) -> list[Any]:
+    return [entry for piece in pieces for entry in piece(z[at.x], z[at.u], p)]
+
+
+def _step(at: Variables, pieces: list[Piece], z: Any, p: Any) -> list[Any]:
+    return [*_joined(at, pieces, z, p), *z[at.u][: at.memory_size]]
+
+
+def _moves(at: Variables, z: Any) -> Any:
+    return z[at.u][: at.memory_size] - z[at.last]
+
+
+def _outputs(at: Variables, pieces: list[Piece], z: Any, p: Any) -> list[Any]:
+    return [*_moves(at, z), *_joined(at, pieces, z, p)]
+
+
+class _GoalRule:
+    """A goal that is a function of `p`, with the signature of a model."""
+
+    def __init__(self, goal: Any, size: int) -> None:
+        self.goal, self.size = goal, size
+
+    def __call__(self, x: Any, u: Any, p: Any) -> Any:
+        return np.zeros(self.size) + np.ravel(np.array(self.goal(p)))
+
+
+def _timed_rules(problem: Problem, at: Variables) -> dict[str, Rule]:
+    integrator, settings = problem.dynamics, problem._parts.settings
+    assert isinstance(integrator, RungeKutta)
+    if any(isinstance(value, Schedule) for name, value in settings.items() if "weight" in name):
+        raise ValueError("A problem with a free duration needs fixed weights, not a Schedule.")
+    ode = UserFunction(
+        "the dynamics", integrator.ode, problem.state_size, vectorized=problem.vectorized
+    )
+
+    def stretched_step(pieces: list[Piece], z: Any, p: Any) -> list[Any]:
+        def slope(state: Any) -> Any:
+            return np.array(pieces[0](state, z[at.u], p))
+
+        duration = at.duration_at(z)
+        following = integrator.advance(slope, z[at.x], duration / problem.horizon)
+        return [*following, *z[at.u][: at.memory_size], duration]
+
+    def stretched_cost(pieces: list[Piece], z: Any, p: Any) -> list[Any]:
+        total = sum(_joined(at, pieces, z, p), sum(_quadratic_terms(problem, at, z, p)))
+        return [at.duration_at(z) / at.guessed_duration * total]
+
+    costs = [problem._parts.functions["cost"]] if "cost" in problem._parts.functions else []
+    return {
+        "dynamics": Rule(stretched_step, [ode], at.memory_size + 1),
+        "cost": Rule(stretched_cost, costs, is_sum=True),
+    }
+
+
+def _quadratic_terms(problem: Problem, at: Variables, z: Any, p: Any) -> Iterator[Any]:
+    """What the table of weights would add to a stage's cost."""
+    errors, slices = {"rate_weight": _moves(at, z)}, problem._parts.layout.slices
+    if isinstance(problem.cost, QuadraticCost):
+        for weight, goal, where in zip(("state", "control"), GOALS, (at.x, at.u), strict=True):
+            first = slices[goal].start
+            errors[f"{weight}_weight"] = [each - p[i] for i, each in enumerate(z[where], first)]
+        for angle in problem.angles:
+            turns = errors["state_weight"][angle] / math.tau + 0.5
+            whole = np.floor(turns) if isinstance(turns, np.ndarray) else math.floor(turns)
+            errors["state_weight"][angle] = errors["state_weight"][angle] - whole * math.tau
+    for name, error in errors.items():
+        weight = problem._parts.settings.get(name, np.zeros((0, 0)))
+        for i, j in np.argwhere(weight):
+            yield error[i] * error[j] * (weight[i, j] / 2)

@@ -1,0 +1,106 @@
+"""Builds a program's functions out of the user's, compiled or not, from one statement of each.
+
+A rule takes the entries of a point and of a row of parameters, and gives a list of entries. It is
+run on `Term`s to extend a graph, or on columns of numbers where a piece of it is a black box.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fhdp_mpc.compiler.graph import Expression, Graph
+from fhdp_mpc.compiler.kernels import CompiledKernels
+from fhdp_mpc.problem.functions import UserFunction
+from fhdp_mpc.problem.parameters import ParameterLayout
+from fhdp_mpc.problem.validation import Array
+
+
+class Term:
+    """A node of a graph, with arithmetic."""
+
+    def __init__(self, graph: Graph, node: int) -> None:
+        self.graph, self.node = graph, node
+
+    def _apply(self, operation: str, *operands: Any) -> Any:
+        if any(isinstance(each, np.ndarray) for each in operands):
+            return NotImplemented
+        nodes = (node_of(self.graph, each) for each in operands)
+        return Term(self.graph, self.graph.apply(operation, *nodes))
+
+    def __add__(self, other: Any) -> Any:
+        return self._apply("add", self, other)
+
+    def __sub__(self, other: Any) -> Any:
+        return self._apply("sub", self, other)
+
+    def __mul__(self, other: Any) -> Any:
+        return self._apply("mul", self, other)
+
+    def __truediv__(self, other: Any) -> Any:
+        return self._apply("div", self, other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __floor__(self) -> Any:
+        return self._apply("floor", self)
+
+
+def node_of(graph: Graph, entry: Any) -> int:
+    return entry.node if isinstance(entry, Term) else graph.constant(entry)
+
+
+class _Inputs:
+    """A buffer of a graph, whose entries become nodes only when they are read."""
+
+    def __init__(self, graph: Graph, buffer: str) -> None:
+        self._graph, self._buffer = graph, buffer
+
+    def __getitem__(self, index: int) -> Term:
+        return Term(self._graph, self._graph.input(self._buffer, index))
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A user's function, to be called within a rule. `kernels` is None for a black box."""
+
+    function: UserFunction
+    kernels: CompiledKernels | None
+    layout: ParameterLayout
+
+    @property
+    def size(self) -> int:
+        assert self.function.size is not None
+        return self.function.size
+
+    def __call__(self, state: Sequence[Any], control: Sequence[Any], parameters: Any) -> list[Any]:
+        if not isinstance(state[0], Term):
+            return list(self.evaluate(np.transpose(state), np.transpose(control), parameters).T)
+        assert self.kernels is not None
+        graph = state[0].graph
+        point = {("point", i): each.node for i, each in enumerate([*state, *control])}
+        return [Term(graph, node) for node in graph.inline(*self.kernels.expression, point)]
+
+    def evaluate(self, states: Array, controls: Array, row: Array) -> Array:
+        """Each call gets a `p` of its own, which it may change."""
+        function, unpack = self.function, self.layout.unpack
+        if function.vectorized or not function.takes_parameters:
+            return function.batch(states, controls, unpack(row))
+        points = zip(states, controls, strict=True)
+        return np.array([function(state, control, unpack(row)) for state, control in points])
+
+
+Formula = Callable[[list[Piece], Any, Any], Iterable[Any]]
+
+
+def trace_formula(formula: Formula, pieces: list[Piece], point_size: int) -> Expression:
+    graph = Graph()
+    point = np.array([_Inputs(graph, "point")[index] for index in range(point_size)])
+    entries = formula(pieces, point, _Inputs(graph, "parameters"))
+    return Expression(graph, [node_of(graph, entry) for entry in entries])
+
+
+def run_formula(formula: Formula, pieces: list[Piece], points: Array, row: Array) -> Array:
+    """One row of results for each row of `points`."""
+    return np.transpose(list(formula(pieces, points.T, row)))

@@ -1,0 +1,46 @@
+"""The program's states and controls: the user's, and those that features add.
+
+    state   = (x, the last control if moves matter, the duration if it is free)
+    control = (u, the change of the duration if it is free)
+
+The duration starts at its guess, and its limits let only the first stage change it.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from fhdp_mpc.problem.problem import Problem
+from fhdp_mpc.problem.validation import Array
+
+
+class Variables:
+    """Where each lies in a point z. A slice is empty where the problem has no use for it."""
+
+    def __init__(self, problem: Problem) -> None:
+        n, s = problem.state_size, problem.control_size
+        self.memory_size = s if "rate_weight" in problem._parts.settings else 0
+        self.is_timed = problem.duration is not None
+        self.state_size = n + self.memory_size + self.is_timed
+        self.control_size = s + self.is_timed
+        self.size = self.state_size + self.control_size
+        self.x, self.last = slice(0, n), slice(n, n + self.memory_size)
+        self.u = slice(self.state_size, self.state_size + s)
+        self.duration, self.stretch = self.state_size - 1, self.size - 1
+        self.guessed_duration = self.first_duration = problem.horizon * (problem.dt or 0.0)
+        if problem.duration is not None:
+            self.first_duration = float(np.clip(self.guessed_duration, *problem.duration))
+
+    def duration_at(self, z: Any) -> Any:
+        return z[self.duration] + z[self.stretch]
+
+    def extended_covariance(self, covariance: Array) -> Array:
+        """Over z, from one over (x, u). A last control varies as a control does."""
+        everything = np.arange(self.size)
+        users = np.r_[everything[self.x], everything[self.u]]
+        variances = np.diag(covariance)
+        extended = np.diag(np.full(self.size, variances[variances > 0].min()))
+        extended[np.ix_(users, users)] = covariance
+        last = everything[self.last]
+        extended[last, last] = variances[self.x.stop :][: len(last)].clip(min=extended[last, last])
+        return extended

@@ -1,0 +1,147 @@
+"""Limits as users give them: soft or hard, alone or in lists, fixed or step by step."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from fhdp_mpc.problem import validation
+from fhdp_mpc.problem.functions import UserFunction
+from fhdp_mpc.problem.parameters import Schedule
+from fhdp_mpc.problem.validation import Array
+
+CONSTRAINT_ARGUMENTS = ("constraints", "equalities", "terminal_constraints", "terminal_equalities")
+
+# (low, high). Each side is a vector, or a Schedule of them.
+Bounds = tuple[Any, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Soft:
+    """A constraint function, or the pair of `state_bounds`, that may give way at a price.
+
+    An excess e costs `linear · e + ½ quadratic · e²` for each row and stage, and counts in the
+    plan's cost instead of its `constraint_violation`. Each price is one number, or one a row.
+    """
+
+    what: Any
+    _: KW_ONLY
+    linear: Any = 0.0
+    quadratic: Any = 0.0
+
+    def __post_init__(self) -> None:
+        if isinstance(self.what, Soft):
+            raise TypeError("Soft was given another Soft. Give both prices to one of them.")
+        for name in ("linear", "quadratic"):
+            price = validation.real_array(f"Soft's {name}", getattr(self, name))
+            if price.ndim > 1 or (price < 0).any():
+                raise ValueError(
+                    f"Soft's {name} is {price}. Give a price of at least 0, or one for each row."
+                )
+            vars(self)[name] = validation.read_only(price)
+        if not (self.linear.any() or self.quadratic.any()):
+            raise ValueError(
+                "Soft has no price, so its limit would be ignored. Give linear= or quadratic=."
+            )
+
+    def prices(self, name: str, rows: int) -> tuple[Array, Array]:
+        linear, quadratic = (
+            validation.vector(f"The {kind} price of {name}", price, rows, broadcast=True)
+            for kind, price in (("linear", self.linear), ("quadratic", self.quadratic))
+        )
+        return linear, quadratic
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """One function of the `Problem` argument `argument`."""
+
+    argument: str
+    function: UserFunction
+    soft: Soft | None
+
+
+def constraints_of(argument: str, given: Any) -> list[Constraint]:
+    """`given` is None, a function or a list of them, and any of those may be `Soft`."""
+    whole = given if isinstance(given, Soft) else None
+    given = whole.what if whole else given
+    is_list = isinstance(given, list | tuple)
+    if given is None and whole is None:
+        return []
+    found = []
+    for index, each in enumerate(given if is_list else [given]):
+        soft = each if isinstance(each, Soft) else whole
+        function = UserFunction(
+            f"{argument}[{index}]" if is_list else argument,
+            each.what if isinstance(each, Soft) else each,
+            None,
+            takes_control=not argument.startswith("terminal"),
+        )
+        found.append(Constraint(argument, function, soft))
+    return found
+
+
+def checked_bounds(name: str, value: Any, size: int) -> Bounds:
+    """Infinite where `value` or one of its sides is None."""
+    if isinstance(value, Soft):
+        if name != "state_bounds":
+            raise TypeError(
+                f"{name} are always met exactly, so they cannot be Soft. "
+                "For a limit that may give way, use constraints=Soft(g, linear=...)."
+            )
+        value = value.what
+    try:
+        low, high = (None, None) if value is None else value
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a pair (low, high), not {value!r}.") from None
+    low, high = _checked_side(name, low, size, -np.inf), _checked_side(name, high, size, np.inf)
+    _check_room(name, low, high)
+    if name == "rate_bounds" and (_rows(low).max() > 0 or _rows(high).min() < 0):
+        raise ValueError("rate_bounds must let a control stay as it is. Give low <= 0 <= high.")
+    return low, high
+
+
+def widest(bounds: Bounds) -> tuple[Array, Array]:
+    """The fixed bounds that allow all that these ever do."""
+    low, high = _rows(bounds[0]).min(axis=0), _rows(bounds[1]).max(axis=0)
+    return validation.read_only(low), validation.read_only(high)
+
+
+def _checked_side(name: str, side: Any, size: int, free: float) -> Any:
+    if not isinstance(side, Schedule):
+        side = free if side is None else side
+        return validation.vector(name, side, size, broadcast=True, allow_infinite=True)
+    if side.rows.shape[1:] == (size,):
+        return side
+    if side.rows.ndim > 1:
+        raise ValueError(
+            f"Each row of {name}'s {type(side).__name__} has shape {side.rows.shape[1:]}. "
+            f"Give one number or {size} of them."
+        )
+    return type(side)(np.repeat(side.rows[:, np.newaxis], size, axis=1))
+
+
+def _rows(side: Any) -> Array:
+    return side.rows if isinstance(side, Schedule) else side[np.newaxis]
+
+
+def _check_room(name: str, low: Any, high: Any) -> None:
+    lows, highs = _rows(low), _rows(high)
+    if len(lows) > 1 and len(highs) > 1 and type(low) is not type(high):
+        raise ValueError(
+            f"One side of {name} is a Schedule and the other a Preview, so they could cross "
+            "unnoticed. Give both sides the same kind."
+        )
+    if 1 < len(lows) != len(highs) > 1:
+        steps = np.arange(max(len(lows), len(highs)))
+        lows, highs = (each[np.minimum(steps, len(each) - 1)] for each in (lows, highs))
+    with np.errstate(invalid="ignore"):
+        has_room = highs - lows >= 0  # false for two infinities of one sign
+    if not has_room.all():
+        step, index = np.argwhere(~has_room)[0]
+        lows, highs = np.broadcast_arrays(lows, highs)
+        when = f" in row {step}" if len(lows) > 1 else ""
+        raise ValueError(
+            f"{name} leaves no room at index {index}{when}: low is {lows[step, index]} and high is "
+            f"{highs[step, index]}. Give (low, high) with low <= high."
+        )

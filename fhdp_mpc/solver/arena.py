@@ -1,0 +1,426 @@
+"""All that the compiled core reads and writes, as records with one job each.
+
+There are n states, s controls and N stages. A point is z = (x, u), of size m. Its *slots* are z,
+then the outputs of the stage's constraint function, then those of the last stage's. Every limit
+is a bound on a slot, and a *row* is one side of such a bound.
+
+Numbers are in the user's units; `Scales` says how large each is. The rows of matrices are padded
+to whole blocks of lanes.
+"""
+
+from fhdp_mpc.solver.records import Cube, Fixed, Indices, Matrix, Record, Vector, record
+
+# Commands. Each takes one integer. The last four lay single passes open to study.
+STEP = 0  # a whole control step
+UPDATE_TABLES = 1  # to the present step
+FINISH = 2  # after a lone solve: close any gaps, and take the regularisation out of the gains
+BEGIN = 3  # make a first plan of the guess
+BACKWARD = 4  # one backward pass at the present regularisation
+TRY_STEPS = 5  # roll out that many of the trials' `lengths`
+ADOPT = 6  # make that trial the plan
+
+STEP_LENGTH_COUNT = 11
+TRIAL_COUNT = 32
+RIVAL_COUNT = 3
+SURVEY_ROWS = 7
+
+# Outcomes.
+RUNNING = 0  # from a step: the iterations are spent
+CONVERGED = 1
+STALLED = 2
+LATE = 3
+INFEASIBLE = 4
+UNBOUNDED = 5
+NOT_FINITE = 6
+INDEFINITE = 7
+BLOCKED = 8  # a plan that ignores the constraints has met one
+NO_INVERSE = 9
+BAD_START = 10
+ABORTED = 11
+
+# How a function is expanded about the plan.
+ABSENT = 0
+TAYLOR = 1  # by its `derivatives` kernel
+SAMPLED = 2  # from its values on a stencil
+
+# How the backward pass takes the value function V through the dynamics f.
+CHAIN_RULE = 0
+SIGMA_POINTS = 1  # SPDP
+UNSCENTED = 2  # UDP
+
+# Why the core calls `Options.hook`.
+ITERATED = 0
+ESTIMATED = 1
+
+# The words of a track in a `Table`.
+COLUMN, WIDTH, START, LENGTH, ORIGIN, TRACK_SIZE = range(6)
+
+
+@record
+class Function(Record):
+    """A function's kernels (see `compiler.seam`) and sample points (see `stencils`)."""
+
+    number: Fixed  # names it in a fault
+    expansion: Fixed
+    size: Fixed
+    values: Fixed
+    derivatives: Fixed
+    sigma: Fixed
+
+    point_count: Fixed
+    unit_offsets: Matrix
+    radii: Vector  # how far they reach along each axis
+    is_scaled: Fixed  # they count in scales, not in the user's units
+    shrinks: Fixed  # with SPDP's covariance
+    widths: Vector  # offsets = widths · unit_offsets
+    inverse_widths: Vector
+    offsets: Matrix
+
+    has_axes: Fixed  # from this block on, a pair of points lies along each axis
+    first_axis_block: Fixed
+    axis_steps: Vector
+    row_starts: Indices
+    row_blocks: Indices
+    row_weights: Vector
+    entry_count: Fixed
+    entry_rows: Indices
+    entry_columns: Indices
+    skips_pairs: Fixed
+    skipped_pairs: Matrix
+    is_linear: Vector
+
+
+@record
+class Table(Record):
+    """Numbers by step. Row r holds r steps from now, and the last row from then on.
+
+    A track fills some columns from a sequence in `samples`, whose first entry holds at its
+    ORIGIN. A table with no tracks has one row.
+    """
+
+    rows: Matrix
+    last_row: Fixed
+    track_count: Fixed
+    tracks: Indices
+    samples: Vector
+
+
+@record
+class Rows(Record):
+    """The rows that may be finite: row i asks that signs[i] · (slot − limit) ≤ 0."""
+
+    count: Fixed
+    watched: Fixed  # this many come first; the rest are control limits, which a rollout clips to
+    reads_outputs: Fixed
+    slots: Indices
+    columns: Indices  # in the table of limits, and among a stage's multipliers
+    signs: Vector
+    first_stages: Indices
+    last_stages: Indices
+    linear: Vector  # by slot: an excess e costs linear · e + ½ quadratic · e²; inf where hard
+    quadratic: Vector
+
+
+@record
+class Model(Record):
+    """The canonical program: see `lowering.program`."""
+
+    state_size: Fixed
+    control_size: Fixed
+    point_size: Fixed
+    slot_count: Fixed
+    slot_stride: Fixed  # `slot_count`, padded
+    observed_size: Fixed  # the user's states; the rest start where `Episode.start` has them
+    horizon: Fixed
+    delay: Fixed
+
+    dynamics: Function
+    backward_dynamics: Function
+    cost: Function
+    terminal_cost: Function
+    outputs: Function
+    terminal_outputs: Function
+    goal_rule: Function  # these two work out parameters from the others
+    control_goal_rule: Function
+    value_expansion: Fixed
+    has_own_points: Fixed  # the user has said how far apart they lie
+    is_sampled: Fixed  # some function is
+
+    parameters: Table
+    weights: Table  # of a stage and of the last state, each a padded square
+    limits: Table  # each slot's low limit, then each slot's high one
+    rows: Rows
+    has_weights: Fixed
+    weight_is_diagonal: Fixed
+    has_goal: Fixed
+    goal_columns: Indices  # where each entry of z has its goal among the parameters
+    angle_count: Fixed
+    angles: Indices
+    memory_size: Fixed  # for j below it, state observed_size + j is the last control j, and
+    move_slot: Fixed  # slot move_slot + j is the move from it, which a rollout clips too
+
+
+@record
+class Options(Record):
+    max_iterations: Fixed
+    first_iterations: Fixed
+    history_size: Fixed  # later iterations overwrite the last entry
+    tolerance: float
+    first_tolerance: float
+    time_budget: float  # 0 for none
+    search_batch: Fixed  # how many step lengths a line search tries at once
+    spread: float  # UDP's h, or 0 to take it from the scale of the cost
+    narrowing: float  # multiplies SPDP's standard deviations after each iteration,
+    least_width: float  # down to this share of the first
+    hook: Fixed  # a kernel that is told of ITERATED and ESTIMATED
+    reports_iterations: Fixed  # all of them; otherwise only often enough for Ctrl-C
+    reports_estimates: Fixed
+    signals: Vector  # from black boxes: see `compiler.black_box.Mailbox`
+    clock: Fixed  # a C function of these two arguments, which fills `clock_words`
+    clock_arguments: Indices
+    clock_words: Indices
+    clock_units: Vector
+
+
+@record
+class Scales(Record):
+    """How large things are, as `core.scales` measures them."""
+
+    is_measured: int
+    slots: Vector
+    least_slots: Vector
+    damping: Vector  # the regularisation of each control, for β = 1
+    cost: float
+    first_cost: float
+    measured_at: float  # the size of the plan's cost then
+    precision: float  # that black boxes had shown then
+    rounding: float  # the model's, in scales
+    width: float  # of SPDP's points, as a share of the first
+
+
+@record
+class Plan(Record):
+    points: Matrix  # (N + 1) × slots
+    gains: Cube  # N × s × n
+    gaps: Matrix  # f(z_k) − x_{k+1}
+    multipliers: Matrix  # laid out as the limits are
+    history: Vector  # the cost before the last iterations, and after each
+    has_gaps: int
+    is_constrained: int  # a constraint is near, so iterations solve a subproblem with rows
+    is_clear: int  # none was active in the last one
+    cost: float
+    soft_cost: float  # the part of `cost` that soft rows cause
+    violation: float  # the largest excess over a hard row, in scales
+    total_violation: float
+    last_violated: int  # the last stage with one beyond the tolerance, or −1
+    regularisation: float  # β
+    price: float  # of a hard row's excess, in scales
+    barrier: float  # the last subproblem's μ
+    rejections: int
+    iterations: int
+    outcome: int
+
+
+@record
+class Search(Record):
+    """The terms of the present solve, and the direction of its present iteration."""
+
+    tolerance: float
+    deadline: float  # 0 for none
+    is_cold: int
+    measures: int  # the scales, again and again
+    insists_on_inverse: int  # UDP gives up on a model with none, rather than take its slopes
+    is_hurried: int  # there is a deadline, or a budget of one iteration
+    iteration_seconds: float
+    reported_at: float
+    feedforward: Matrix  # N × s
+    predicted_gain: float
+    uncertainty: float  # what else the direction may have to gain
+    actual_gain: float
+    step_length: float
+    is_damped: int  # the regularisation outweighed the curvature somewhere
+    was_indefinite: int
+    drops_curvature: int  # the expansions are Gauss–Newton in the dynamics and the constraints
+    uses_chain_rule: int  # in place of the method's own way, whose bias has come to matter
+    passes: int
+
+
+@record
+class Trials(Record):
+    """Rollouts, with one in each lane."""
+
+    points: Cube  # [block][stage][slot and lane]
+    lengths: Vector
+    costs: Vector  # inf where the rollout is not finite
+    penalties: Vector
+
+
+@record
+class Stage(Record):
+    """One stage of a backward pass."""
+
+    value_gradient: Vector
+    value_hessian: Matrix
+    gradient: Vector  # of Q
+    hessian: Matrix
+    jacobian: Matrix
+    centre: Vector  # of the expansion
+    reach: Vector  # of the samples about it
+    placed_width: float  # the samples were placed for this `Scales.width`; 0 to place them anew
+    forces: Vector  # on each slot
+    others: Vector  # the gradient of the Lagrangian, less that of the cost
+    clamps: Vector  # −1 at the lower limit, 1 at the upper, 0 where a control is free
+    control_step: Vector
+
+
+@record
+class Subproblem(Record):
+    """The plan's quadratic model by stage, and its solution."""
+
+    gradients: Matrix
+    hessians: Cube
+    jacobians: Cube
+    output_jacobians: Cube
+    steps: Matrix  # δz
+    slope: float  # of the cost along them
+    barrier: float
+    mean_product: float
+    overshoot: float  # the largest excess, in scales, that the last pass has not priced
+
+
+@record
+class Entries(Record):
+    """Each finite row at each of its stages: see `core.constraints.interior`."""
+
+    count: int
+    stage_starts: Indices
+    slots: Indices
+    columns: Indices
+    signs: Vector
+    limits: Vector
+    sizes: Vector
+    floors: Vector  # the range of the multiplier
+    ceilings: Vector
+    quadratics: Vector
+    values: Vector  # c at the plan
+    moved: Vector  # c after the subproblem's step
+    slacks: Vector  # s
+    duals: Vector  # λ, counted from its floor
+    excesses: Vector  # t
+    spares: Vector  # ν
+    stiffnesses: Vector
+    pulls: Vector
+    next_slacks: Vector
+    next_duals: Vector
+    next_excesses: Vector
+    next_spares: Vector
+    penalty: float  # the merit's ρ, for a row of size 1
+
+
+@record
+class Scratch(Record):
+    """Two constants, and space that holds nothing from one function to the next."""
+
+    identity: Matrix
+    zeros: Vector
+    vector: Vector
+    errors: Vector
+    product: Matrix
+    square: Matrix
+    system: Matrix
+    root: Matrix
+    points: Matrix
+    images: Matrix
+    changes: Vector
+    scores: Vector
+    cloud: Matrix
+    survey: Matrix
+
+
+@record
+class Episode(Record):
+    observation: Vector
+    control: Vector  # the step's answer
+    start: Vector  # of the plan
+    last_point: Vector  # the last observed state, and the control that acted on it
+    pending: Matrix  # controls that have yet to act
+    goal: Vector  # of the last stage
+    time: int
+    has_acted: int  # on the first stage of the plan
+    has_plan: int  # rather than a guess
+    knows_last_control: int
+    guesses_controls: int
+    guesses_states: int
+    rules_are_stale: int
+    iterations: int  # of the last step, those of restarts included
+    fault_function: int  # what last gave NaN or inf: a `Function.number`, or 0
+    fault_stage: int
+    fault_entry: int
+    fault_is_near: int  # beside the plan or in a derivative, rather than on it
+
+
+@record
+class Restarts(Record):
+    count: Fixed  # how many candidates a restart rolls out
+    next_plan: int  # the number of the next random plan: all the state that the generator has
+    wait: int  # steps that may yet fall short before the next restart
+    interval: int  # the wait that follows a restart
+    fruitless: int  # restarts in a row that found nothing
+    total: int
+    is_urgent: int  # one is due, however good the plan looks
+    is_starved: int  # one was due, but the time budget left no room for it
+    last_cost: float
+    peak_cost: float
+    peak_miss: float
+    usual_rise: float
+    has_goal: int
+    goal: Vector  # for a cost function, its cheapest equilibrium
+    random_low: Vector
+    random_high: Vector
+    rivals: Indices
+    rival_merits: Vector
+
+
+@record
+class Filter(Record):
+    """Estimates of parameters: the logarithm of each that is positive, and any other as it is."""
+
+    size: Fixed
+    columns: Indices
+    is_positive: Vector
+    mean: Vector
+    prior: Vector
+    covariance: Matrix
+    noise: Vector  # the variance of a transition, by state; 0 until the scales are known
+    updates: int
+    outliers: int
+    has_transition: int
+
+
+@record
+class FilterScratch(Record):
+    root: Matrix
+    slopes: Matrix
+    system: Matrix
+    error: Vector
+    unexplained: Vector
+
+
+@record
+class Arena(Record):
+    model: Model
+    options: Options
+    scales: Scales
+    plan: Plan
+    best: Plan  # these two hold plans during a restart
+    regulator: Plan
+    search: Search
+    trials: Trials
+    stage: Stage
+    subproblem: Subproblem
+    entries: Entries
+    scratch: Scratch
+    episode: Episode
+    restarts: Restarts
+    filter: Filter
+    filter_scratch: FilterScratch

@@ -1,0 +1,1 @@
+"""Bounds and constraints: their rows, the subproblem that holds them, and the merit."""

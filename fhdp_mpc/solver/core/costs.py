@@ -1,0 +1,66 @@
+"""The cost and the outputs of a stage, at points in lanes."""
+
+from fhdp_mpc.compiler.seam import LANES
+from fhdp_mpc.solver.arena import Arena
+from fhdp_mpc.solver.core.algebra import blocks_in
+from fhdp_mpc.solver.core.native import Lanes, call_kernel, lanes, native, splat, tail
+from fhdp_mpc.solver.core.stage import (
+    first_output_at,
+    outputs_at,
+    parameters_at,
+    weight_at,
+    whole_turns,
+)
+from fhdp_mpc.solver.records import Vector
+
+
+@native
+def _quadratic_cost(arena: Arena, k: int, is_last: bool, point: Vector) -> Lanes:
+    """½ eᵀ W e, with e = z − goal."""
+    model, errors = arena.model, lanes(arena.scratch.errors)
+    weight, parameters = weight_at(model, k, is_last), parameters_at(model, k)
+    size = model.state_size if is_last else model.point_size
+    for i in range(size):
+        errors[i] = lanes(point)[i] - parameters[model.goal_columns[i]]
+    for angle in range(model.angle_count):
+        errors[model.angles[angle]] -= whole_turns(errors[model.angles[angle]])
+    total = splat(0.0)
+    for i in range(size):
+        pull = weight[i, i] * errors[i]
+        if is_last or not model.weight_is_diagonal:
+            for j in range(i):
+                pull += 2 * weight[i, j] * errors[j]
+        total += pull * errors[i]
+    return 0.5 * total
+
+
+@native
+def add_costs(
+    arena: Arena, k: int, is_last: bool, points: Vector, distance: int, count: int, costs: Vector
+) -> None:
+    """Add the cost of `count` points, whose blocks lie `distance` apart, under stage k's terms."""
+    model, scores = arena.model, arena.scratch.scores
+    function = model.terminal_cost if is_last else model.cost
+    if function.values:
+        call_kernel(
+            function.values, (parameters_at(model, k), points, distance, scores, LANES, count)
+        )
+        for block in range(blocks_in(count)):
+            lanes(costs)[block] += lanes(scores)[block]
+    if model.has_weights:
+        for block in range(blocks_in(count)):
+            lanes(costs)[block] += _quadratic_cost(
+                arena, k, is_last, tail(points, block * distance)
+            )
+
+
+@native
+def fill_outputs(arena: Arena, k: int, points: Vector, distance: int, count: int) -> None:
+    """Complete points with the slots that stage k's constraint function gives."""
+    model = arena.model
+    function = outputs_at(model, k)
+    if function.values and model.rows.reads_outputs:
+        outputs = tail(points, LANES * first_output_at(model, k))
+        call_kernel(
+            function.values, (parameters_at(model, k), points, distance, outputs, distance, count)
+        )

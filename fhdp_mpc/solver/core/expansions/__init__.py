@@ -1,0 +1,1 @@
+"""Quadratic models of a stage: from derivatives, from sigma points, or unscented."""

@@ -1,0 +1,89 @@
+"""Expands any function about the stage's centre, by its derivatives or from samples."""
+
+import math
+
+from fhdp_mpc.solver.arena import SAMPLED, TAYLOR, Arena, Function
+from fhdp_mpc.solver.core.algebra import add_combination, blocks_in, multiply
+from fhdp_mpc.solver.core.expansions.sigma import (
+    fit,
+    fit_hessian,
+    fit_jacobian,
+    sample,
+    sample_axes,
+)
+from fhdp_mpc.solver.core.native import call_kernel, lanes, native
+from fhdp_mpc.solver.core.stage import note_fault, parameters_at, weight_at, wrap_angles
+from fhdp_mpc.solver.records import Matrix, Vector
+
+
+@native
+def linearise(
+    arena: Arena, function: Function, k: int, reference: Vector, weights: Vector, jacobian: Matrix
+) -> None:
+    """Fill `jacobian`, and add Σ weightsᵢ ∇²fᵢ to the Hessian unless the search drops curvature.
+
+    `reference` is about the function's value, and keeps differences of samples precise.
+    """
+    stage, scratch, is_flat = arena.stage, arena.scratch, arena.search.drops_curvature != 0
+    if function.expansion == TAYLOR:
+        parameters, bends = parameters_at(arena.model, k), scratch.zeros if is_flat else weights
+        arguments = (bends, jacobian, stage.hessian, arena.model.point_size)
+        call_kernel(function.derivatives, (parameters, stage.centre, scratch.identity, *arguments))
+        return
+    if is_flat or not function.entry_count:
+        sample_axes(arena, function, k, reference)
+    else:
+        sample(arena, function, k, reference, weights, scratch.zeros)
+        fit_hessian(arena, function)
+    fit_jacobian(arena, function, jacobian)
+
+
+@native
+def add_value_curvature(arena: Arena, jacobian: Matrix) -> None:
+    """Add FᵀSF."""
+    n, m, product = arena.model.state_size, arena.model.point_size, arena.scratch.product
+    multiply(product, arena.stage.value_hessian, jacobian, n, n, m, False)
+    multiply(arena.stage.hessian, jacobian, product, m, n, m, True)
+
+
+@native
+def expand_cost(arena: Arena, k: int) -> None:
+    """Start the stage's `gradient` and `hessian` as those of the cost."""
+    model, stage, scratch = arena.model, arena.stage, arena.scratch
+    m, is_last = model.point_size, k == model.horizon
+    weight, parameters = weight_at(model, k, is_last), parameters_at(model, k)
+    for block in range(blocks_in(m)):
+        lanes(stage.gradient)[block] = 0.0
+        for i in range(m):
+            lanes(stage.hessian)[i, block] = lanes(weight)[i, block]
+    if model.has_weights:
+        errors = scratch.errors
+        for i in range(m):
+            errors[i] = stage.centre[i] - parameters[model.goal_columns[i]]
+        wrap_angles(model, errors)
+        if model.weight_is_diagonal and not is_last:
+            for i in range(m):
+                stage.gradient[i] = weight[i, i] * errors[i]
+        else:
+            add_combination(stage.gradient, errors, weight, m, m)
+    function, one = model.terminal_cost if is_last else model.cost, scratch.identity[0]
+    if function.expansion == TAYLOR:
+        arguments = (one, stage.jacobian, stage.hessian, m)
+        call_kernel(function.derivatives, (parameters, stage.centre, scratch.identity, *arguments))
+        add_combination(stage.gradient, one, stage.jacobian, 1, m)
+    elif function.expansion == SAMPLED:
+        sample(arena, function, k, scratch.zeros, one, scratch.zeros)
+        fit(arena, function)
+
+
+@native
+def is_finite(arena: Arena, function: Function, k: int) -> bool:
+    """Whether the stage's expansion is, so far. If not, `function` gets the blame."""
+    stage, slopes, bends = arena.stage, 0.0, 0.0
+    for i in range(arena.model.point_size):
+        slopes += stage.gradient[i]
+        bends += stage.hessian[i, i]
+    if math.isfinite(slopes + bends):
+        return True
+    note_fault(arena, function, k, -1, True)
+    return False

@@ -1,0 +1,94 @@
+"""Runs a batch of points backward through the dynamics, for UDP."""
+
+import math
+
+from fhdp_mpc.compiler.seam import LANES
+from fhdp_mpc.solver.arena import NO_INVERSE, NOT_FINITE, RUNNING, Arena, Function
+from fhdp_mpc.solver.core.algebra import blocks_in, copy, rows_to_batch, solve
+from fhdp_mpc.solver.core.expansions.sigma import fit_jacobian, sample_axes
+from fhdp_mpc.solver.core.native import block_of, call_kernel, lane_in, lanes, native, stride
+from fhdp_mpc.solver.core.stage import parameters_at
+
+_NEWTON_ROUNDS = 20
+# In scales. Differences leave noise of about this size where a Jacobian is singular.
+_LARGEST_INVERSE = 1e7
+
+
+@native
+def _evaluate(arena: Arena, function: Function, k: int, count: int) -> None:
+    """`images` = function(`points`)."""
+    points, images, step = arena.scratch.points, arena.scratch.images, stride(arena.scratch.points)
+    call_kernel(function.values, (parameters_at(arena.model, k), points, step, images, step, count))
+
+
+@native
+def _invert_jacobian(arena: Arena, k: int) -> int:
+    """Put (∂f/∂x)⁻¹, in scales, in columns n…2n of `system`."""
+    n, system, sizes = arena.model.state_size, arena.scratch.system, arena.scales.slots
+    sample_axes(arena, arena.model.dynamics, k, arena.plan.points[k + 1])
+    fit_jacobian(arena, arena.model.dynamics, system)
+    for i in range(n):
+        for j in range(n):
+            system[i, j] *= sizes[j] / sizes[i]
+            system[i, n + j] = arena.scratch.identity[i, j]
+            if not math.isfinite(system[i, j]):
+                return NOT_FINITE
+    if not solve(system, n, 2 * n):
+        return NO_INVERSE
+    for i in range(n):
+        for j in range(n):
+            if not abs(system[i, n + j]) < _LARGEST_INVERSE:
+                return NO_INVERSE
+    return RUNNING
+
+
+@native
+def _invert_dynamics(arena: Arena, k: int) -> int:
+    """Solve f(x, u) = target for each point, by Newton's method with the plan's Jacobian."""
+    n, m, scratch = arena.model.state_size, arena.model.point_size, arena.scratch
+    points, cloud, sizes = scratch.points, scratch.cloud, arena.scales.slots
+    outcome = _invert_jacobian(arena, k)
+    if outcome != RUNNING:
+        return outcome
+    for point in range(2 * m):
+        for i in range(m):
+            entry = arena.plan.points[k, i] if i < n else cloud[point, i]
+            points[block_of(point), LANES * i + lane_in(point)] = entry
+    first = miss = 0.0
+    for turn in range(_NEWTON_ROUNDS):
+        _evaluate(arena, arena.model.dynamics, k, 2 * m)
+        last, miss = miss, 0.0
+        for point in range(2 * m):
+            block, lane = block_of(point), lane_in(point)
+            for j in range(n):
+                residual = (scratch.images[block, LANES * j + lane] - cloud[point, j]) / sizes[j]
+                miss += abs(residual)
+                for i in range(n):
+                    points[block, LANES * i + lane] -= (
+                        sizes[i] * scratch.system[i, n + j] * residual
+                    )
+        first = first if turn else miss
+        is_rounding = 0.9 * last < miss <= 1e-2 * first  # as in a float32 model
+        if is_rounding or not miss > 1e-7 * first:
+            break
+    for block in range(blocks_in(2 * m)):
+        copy(scratch.images[block], points[block], LANES * n)
+    if not math.isfinite(miss):  # outside the model's domain, which says nothing of an inverse
+        return NOT_FINITE
+    return RUNNING if miss <= 1e-2 * first else NOT_FINITE
+
+
+@native
+def send_backward(arena: Arena, k: int) -> int:
+    """Fill `images` with the (x, u) from which each (x_next, u) in `cloud` is reached."""
+    model, scratch, m = arena.model, arena.scratch, arena.model.point_size
+    outcome = RUNNING
+    if model.backward_dynamics.values:
+        rows_to_batch(scratch.points, scratch.cloud, 2 * m, m)
+        _evaluate(arena, model.backward_dynamics, k, 2 * m)
+    else:
+        outcome = _invert_dynamics(arena, k)
+    for block in range(blocks_in(2 * m)):
+        for i in range(model.state_size, m):
+            lanes(scratch.images)[block, i] = lanes(scratch.points)[block, i]
+    return outcome

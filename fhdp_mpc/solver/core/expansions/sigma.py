@@ -1,0 +1,132 @@
+"""Expansions from values at sigma points. `solver.stencils` prepares the points and weights.
+
+With points ξᵢ, weights wᵢ, a covariance ΛΛᵀ and qᵢ = Q(ẑ + Λξᵢ) − Q(ẑ), the Fourier–Hermite fit
+of Hassan and Särkkä is
+
+    ∇Q = Λ⁻ᵀ Σ wᵢ qᵢ ξᵢ        ∇²Q = Λ⁻ᵀ Σ wᵢ qᵢ (ξᵢξᵢᵀ − I) Λ⁻¹
+"""
+
+from fhdp_mpc.compiler.seam import LANES
+from fhdp_mpc.solver.arena import Arena, Function
+from fhdp_mpc.solver.core.algebra import add_combination, blocks_in, fill, multiply
+from fhdp_mpc.solver.core.native import call_kernel, lanes, native, splat, sum_lanes, tail
+from fhdp_mpc.solver.core.stage import parameters_at
+from fhdp_mpc.solver.records import Matrix, Vector
+
+
+@native
+def sample(
+    arena: Arena, function: Function, k: int, reference: Vector, weights: Vector, curvature: Vector
+) -> None:
+    """Fill `changes` Δ = f − reference and `scores` = weights·Δ + ½ Δᵀ curvature Δ."""
+    parameters, centre, scratch = parameters_at(arena.model, k), arena.stage.centre, arena.scratch
+    arguments = (reference, weights, curvature, scratch.changes, scratch.scores)
+    call_kernel(
+        function.sigma, (parameters, centre, function.offsets, *arguments, function.point_count)
+    )
+
+
+@native
+def sample_axes(arena: Arena, function: Function, k: int, reference: Vector) -> None:
+    """Fill just those `changes` that the Jacobian needs."""
+    scratch, zeros, first = arena.scratch, arena.scratch.zeros, function.first_axis_block
+    changes, offsets = tail(scratch.changes, LANES * function.size * first), function.offsets[first]
+    count = 2 * arena.model.point_size if function.has_axes else function.point_count
+    parameters, centre = parameters_at(arena.model, k), arena.stage.centre
+    call_kernel(
+        function.sigma,
+        (parameters, centre, offsets, reference, zeros, zeros, changes, scratch.scores, count),
+    )
+
+
+@native
+def _weighted_sum(function: Function, row: int, samples: Vector, distance: int) -> float:
+    """One row of the stencil, over samples whose blocks are `distance` blocks apart."""
+    total = splat(0.0)
+    for term in range(function.row_starts[row], function.row_starts[row + 1]):
+        block = distance * function.row_blocks[term]
+        total += lanes(function.row_weights)[term] * lanes(samples)[block]
+    return sum_lanes(total)
+
+
+@native
+def fit_hessian(arena: Arena, function: Function) -> None:
+    """Add the Hessian that the rule makes of `scores`, which become relative to the centre's."""
+    scores, count, hessian = arena.scratch.scores, function.point_count, arena.stage.hessian
+    at_centre, first_row = scores[count - 1], 1 + arena.model.point_size
+    for block in range(blocks_in(count)):
+        lanes(scores)[block] -= at_centre
+    lanes(scores)[blocks_in(count)] = _weighted_sum(function, 0, scores, 1)
+    for entry in range(function.entry_count):
+        i, j = function.entry_rows[entry], function.entry_columns[entry]
+        factor = function.inverse_widths[i] * function.inverse_widths[j]
+        hessian[i, j] += factor * _weighted_sum(function, first_row + entry, scores, 1)
+        hessian[j, i] = hessian[i, j]
+
+
+@native
+def fit(arena: Arena, function: Function) -> None:
+    """Add the gradient and the Hessian that the rule makes of `scores`."""
+    fit_hessian(arena, function)
+    for i in range(arena.model.point_size):
+        slope = _weighted_sum(function, 1 + i, arena.scratch.scores, 1)
+        arena.stage.gradient[i] += function.inverse_widths[i] * slope
+
+
+@native
+def _central_differences(arena: Arena, function: Function, jacobian: Matrix) -> None:
+    """The Jacobian from the axis points, and in `errors` a sixth of the sum of their changes."""
+    size, changes, drift = function.size, arena.scratch.changes, arena.scratch.errors
+    fill(drift, 0.0, size)
+    for j in range(arena.model.point_size):
+        start = LANES * size * (function.first_axis_block + j // 2) + 2 * (j % 2)
+        factor = 0.5 * function.inverse_widths[j] / function.axis_steps[j]
+        for i in range(size):
+            ahead, behind = changes[start + LANES * i], changes[start + LANES * i + 1]
+            jacobian[i, j] = (ahead - behind) * factor
+            drift[i] += (ahead + behind) * (1 / 6)
+
+
+@native
+def fit_jacobian(arena: Arena, function: Function, jacobian: Matrix) -> None:
+    """The statistical linearisation of `changes`."""
+    if function.has_axes:
+        _central_differences(arena, function, jacobian)
+        return
+    for i in range(function.size):
+        changes = tail(arena.scratch.changes, LANES * i)
+        for j in range(arena.model.point_size):
+            slope = _weighted_sum(function, 1 + j, changes, function.size)
+            jacobian[i, j] = function.inverse_widths[j] * slope
+
+
+@native
+def _add_skipped_pairs(arena: Arena) -> None:
+    """What UT5's points along two axes would add where one axis enters f linearly.
+
+    There f is the sum of its changes along each axis, so V∘f differs from the sum of its
+    changes by a product through S alone.
+    """
+    model, stage, scratch = arena.model, arena.stage, arena.scratch
+    n, m, function, pull = model.state_size, model.point_size, model.dynamics, scratch.vector
+    _central_differences(arena, function, stage.jacobian)
+    multiply(scratch.product, stage.value_hessian, stage.jacobian, n, n, m, False)
+    multiply(scratch.square, stage.jacobian, scratch.product, m, n, m, False)
+    fill(pull, 0.0, m)
+    add_combination(pull, scratch.errors, scratch.product, n, m)
+    for block in range(blocks_in(m)):
+        lanes(stage.gradient)[block] += lanes(function.is_linear)[block] * lanes(pull)[block]
+        for i in range(m):
+            skipped = lanes(function.skipped_pairs)[i, block]
+            lanes(stage.hessian)[i, block] += skipped * lanes(scratch.square)[i, block]
+
+
+@native
+def add_sigma_value(arena: Arena, k: int) -> None:
+    """Add the fit of V(f(z))."""
+    function, stage = arena.model.dynamics, arena.stage
+    following = arena.plan.points[k + 1]
+    sample(arena, function, k, following, stage.value_gradient, stage.value_hessian[0])
+    fit(arena, function)
+    if function.skips_pairs:
+        _add_skipped_pairs(arena)

@@ -1,0 +1,160 @@
+"""Manchester and Kuindersma's expansion: send V's ellipsoid backward through the dynamics.
+
+With L Lᵀ = blockdiag(S, ℓuu)⁻¹ and a spread h, the points (x̂_next, û) ± h Lᵢ come from origins
+yᵢ⁺ and yᵢ⁻. The Hessian of V∘f + ½ uᵀℓuu u is the inverse of their scatter Σ (y − ȳ)(y − ȳ)ᵀ / 2h²,
+and its gradient g solves (yᵢ⁺ − yᵢ⁻)ᵀ g = 2h Vxᵀ Lᵢ.
+"""
+
+import math
+
+from fhdp_mpc.solver.arena import NOT_FINITE, RUNNING, Arena
+from fhdp_mpc.solver.core.algebra import (
+    add_scaled,
+    batch_to_rows,
+    blocks_in,
+    copy,
+    invert_definite,
+    multiply,
+    solve,
+    subtract_row,
+)
+from fhdp_mpc.solver.core.expansions.inverse import send_backward
+from fhdp_mpc.solver.core.native import block_of, lanes, native, splat
+from fhdp_mpc.solver.records import Matrix
+
+# Relative to the largest diagonal entry, in scales: the least pivot, and the first cure for one.
+_LEAST_PIVOT = 1e-9
+_FIRST_SHIFT = 1e-4
+# By default the points lie where V has risen by about the square of this share of the cost.
+_SPREAD = 5e-4
+
+
+@native
+def _spread(arena: Arena) -> float:
+    scales = arena.scales
+    share = max(_SPREAD, math.sqrt(math.sqrt(scales.rounding)))
+    return arena.options.spread or share * math.sqrt(scales.cost)
+
+
+@native
+def _inverse_root(arena: Arena, matrix: Matrix, first: int, end: int) -> bool:
+    """Put Lᵀ in rows first…end of `root`, where L Lᵀ inverts that block of `matrix`.
+
+    L is lower triangular. A block that is not positive definite has its diagonal raised.
+    """
+    work, root, m = arena.scratch.square, arena.scratch.root, arena.model.point_size
+    scale, sizes = 0.0, arena.scales.slots
+    for i in range(first, end):
+        scale = max(scale, abs(matrix[i, i]) * sizes[i] ** 2)
+    scale, shift = scale or arena.scales.cost, 0.0
+    while shift < 1e6 * scale:
+        for i in range(first, end):
+            copy(work[i], matrix[i], end)
+            if shift:
+                work[i, i] += shift / sizes[i] ** 2
+            copy(root[i], arena.scratch.identity[i], m)
+        p = end - 1
+        while p >= first and work[p, p] * sizes[p] ** 2 > _LEAST_PIVOT * scale:
+            inverse = 1 / work[p, p]
+            for block in range(block_of(p), blocks_in(end)):
+                row = lanes(root)[p, block]
+                for i in range(first, p):
+                    lanes(root)[i, block] -= work[i, p] * (row * inverse)
+                lanes(root)[p, block] = row * math.sqrt(inverse)
+            for block in range(block_of(first), blocks_in(p)):
+                subtract_row(work, first, p, p, block, lanes(work)[p, block] * inverse)
+            p -= 1
+        if p < first:
+            return True
+        shift = max(4 * shift, _FIRST_SHIFT * scale)
+    return False
+
+
+@native
+def _spread_points(arena: Arena, k: int, spread: float) -> None:
+    """Fill the rows of `cloud` with (x̂_next, û) ± h·L, a pair for each column of L."""
+    n, m, centre = arena.model.state_size, arena.model.point_size, arena.scratch.errors
+    copy(centre, arena.plan.points[k + 1], n)
+    for i in range(n, m):
+        centre[i] = arena.plan.points[k, i]
+    for block in range(blocks_in(m)):
+        middle = lanes(centre)[block]
+        for j in range(m):
+            reach = spread * lanes(arena.scratch.root)[j, block]
+            lanes(arena.scratch.cloud)[2 * j, block] = middle + reach
+            lanes(arena.scratch.cloud)[2 * j + 1, block] = middle - reach
+
+
+@native
+def _add_gradient(arena: Arena, spread: float) -> bool:
+    """The rise along each pair of origins is V's rise along the pair that they came from."""
+    n, m, system, cloud = (
+        arena.model.state_size,
+        arena.model.point_size,
+        arena.scratch.system,
+        arena.scratch.cloud,
+    )
+    for j in range(m):
+        for block in range(blocks_in(m)):
+            lanes(system)[j, block] = lanes(cloud)[2 * j, block] - lanes(cloud)[2 * j + 1, block]
+    # The first n pairs differ in the state alone, so they settle the state's part.
+    for j in range(n):
+        rise = 0.0
+        for i in range(j, n):
+            rise += arena.stage.value_gradient[i] * arena.scratch.root[j, i]
+        system[j, n] = 2 * spread * rise
+    if not solve(system, n, n + 1):
+        return False
+    slopes = arena.scratch.errors
+    for i in range(n):
+        slopes[i] = system[i, n]
+    # V is level along the rest, whose control parts form a triangle.
+    for back in range(arena.model.control_size):
+        j, rise = m - 1 - back, 0.0
+        for i in range(n):
+            rise += system[j, i] * slopes[i]
+        for i in range(j + 1, m):
+            rise += system[j, i] * slopes[i]
+        slopes[j] = -rise / system[j, j]
+    for i in range(m):
+        arena.stage.gradient[i] += slopes[i]
+    return True
+
+
+@native
+def _add_hessian(arena: Arena, spread: float) -> bool:
+    """The inverse of the origins' scatter is the Hessian, with ℓuu already in it."""
+    n, m, cloud = arena.model.state_size, arena.model.point_size, lanes(arena.scratch.cloud)
+    for block in range(blocks_in(m)):
+        total = splat(0.0)
+        for j in range(m):
+            total += cloud[2 * j, block] + cloud[2 * j + 1, block]
+        for point in range(2 * m):
+            cloud[point, block] -= total * (0.5 / m)
+    for i in range(n, m):
+        for j in range(n, m):
+            arena.stage.hessian[i, j] = 0.0
+    multiply(arena.scratch.square, arena.scratch.cloud, arena.scratch.cloud, m, 2 * m, m, False)
+    if not invert_definite(arena.scratch.square, m, arena.scratch.identity):
+        return False
+    for i in range(m):
+        add_scaled(arena.stage.hessian[i], 2 * spread**2, arena.scratch.square[i], m)
+    return True
+
+
+@native
+def add_unscented_value(arena: Arena, k: int) -> int:
+    """Add the expansion of V(f(z)) to that of the cost."""
+    n, m = arena.model.state_size, arena.model.point_size
+    if not (
+        _inverse_root(arena, arena.stage.value_hessian, 0, n)
+        and _inverse_root(arena, arena.stage.hessian, n, m)
+    ):
+        return NOT_FINITE
+    spread = _spread(arena)
+    _spread_points(arena, k, spread)
+    outcome = send_backward(arena, k)
+    if outcome != RUNNING:
+        return outcome
+    batch_to_rows(arena.scratch.cloud, arena.scratch.images, 2 * m, m)
+    return RUNNING if _add_gradient(arena, spread) and _add_hessian(arena, spread) else NOT_FINITE

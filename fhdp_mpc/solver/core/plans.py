@@ -1,0 +1,73 @@
+"""Whole plans: copying, forgetting and moving on by a step."""
+
+import math
+
+from fhdp_mpc.solver.arena import RUNNING, Arena, Plan
+from fhdp_mpc.solver.core.algebra import copy, fill
+from fhdp_mpc.solver.core.native import native, stride
+from fhdp_mpc.solver.core.stage import clipped_control, parameters_at
+
+FIRST_REGULARISATION = 1.0
+LEAST_PRICE = 10.0
+
+
+@native
+def copy_plan(arena: Arena, target: Plan, source: Plan) -> None:
+    horizon = arena.model.horizon
+    copy(target.points[0], source.points[0], (horizon + 1) * stride(source.points))
+    copy(target.gains[0, 0], source.gains[0, 0], horizon * stride(source.gains))
+    copy(target.gaps[0], source.gaps[0], horizon * stride(source.gaps))
+    copy(target.multipliers[0], source.multipliers[0], (horizon + 1) * stride(source.multipliers))
+    copy(target.history, source.history, min(source.iterations, arena.options.history_size) + 1)
+    target.has_gaps, target.is_constrained = source.has_gaps, source.is_constrained
+    target.cost, target.soft_cost = source.cost, source.soft_cost
+    target.violation, target.total_violation = source.violation, source.total_violation
+    target.last_violated, target.regularisation = source.last_violated, source.regularisation
+    target.price, target.barrier = source.price, source.barrier
+    target.rejections, target.iterations = source.rejections, source.iterations
+    target.outcome, target.is_clear = source.outcome, source.is_clear
+
+
+@native
+def release_constraints(arena: Arena) -> None:
+    """Go back to iterations that ignore the constraints until they meet one."""
+    plan = arena.plan
+    fill(plan.multipliers[0], 0.0, (arena.model.horizon + 1) * stride(plan.multipliers))
+    plan.is_constrained, plan.is_clear, plan.barrier = 0, 0, 0.0
+
+
+@native
+def forget(arena: Arena) -> None:
+    """Keep nothing of the plan but its points."""
+    plan = arena.plan
+    fill(plan.gains[0, 0], 0.0, arena.model.horizon * stride(plan.gains))
+    release_constraints(arena)
+    plan.regularisation, plan.price = FIRST_REGULARISATION, LEAST_PRICE
+    plan.has_gaps = plan.rejections = plan.iterations = 0
+    plan.cost = plan.history[0] = math.inf
+    plan.soft_cost = plan.violation = plan.total_violation = 0.0
+    plan.last_violated, plan.outcome = -1, RUNNING
+
+
+@native
+def guess_controls(arena: Arena) -> None:
+    """The reference controls, which for a cost function are zero, within their limits."""
+    model, n = arena.model, arena.model.state_size
+    for k in range(model.horizon):
+        for j in range(model.control_size):
+            reference = parameters_at(model, k)[model.goal_columns[n + j]]
+            arena.plan.points[k, n + j] = clipped_control(model, k, j, reference)
+
+
+@native
+def shift(arena: Arena) -> None:
+    """Drop the first stage. The last keeps its feedback law, which suits a plan at rest."""
+    model, plan = arena.model, arena.plan
+    last = model.horizon - 1
+    copy(plan.points[0], plan.points[1], last * stride(plan.points))
+    copy(plan.gains[0, 0], plan.gains[1, 0], last * stride(plan.gains))
+    if plan.is_constrained:
+        copy(plan.multipliers[0], plan.multipliers[1], last * stride(plan.multipliers))
+        if last:
+            for i in range(model.state_size):
+                plan.points[last, i] = plan.points[last + 1, i]

@@ -1,0 +1,72 @@
+"""When to restart: after a reset, a failure or a surprise, and ever more seldom otherwise."""
+
+from fhdp_mpc.solver.arena import NOT_FINITE, Arena
+from fhdp_mpc.solver.core.native import native
+from fhdp_mpc.solver.core.restarts.goal import miss
+from fhdp_mpc.solver.core.tolerances import least_cost
+
+_WAIT_GROWTH = 4
+_LONGEST_WAIT = 32
+# With no goal that it should reach, a plan is left alone once this many restarts found nothing.
+_MOST_FRUITLESS = 6
+# A plan ends far from the goal if this share of the recent miss is left.
+_FAR_SHARE = 0.01
+# A surprise raises the cost by more than this share of its recent peak, plus this many times
+# its usual rise: noise that is always there is no surprise.
+_SURPRISE_SHARE = 0.15
+_SURPRISE_RISES = 12
+_PEAK_MEMORY = 0.99
+_RISE_MEMORY = 0.97
+
+
+@native
+def _notice_surprise(arena: Arena) -> None:
+    restarts, cost = arena.restarts, arena.plan.cost
+    rise, restarts.last_cost = cost - restarts.last_cost, cost
+    if rise > 0:
+        bar = _SURPRISE_SHARE * restarts.peak_cost + _SURPRISE_RISES * restarts.usual_rise
+        if rise > bar + least_cost(arena):
+            restarts.is_urgent = 1
+        restarts.usual_rise += (1 - _RISE_MEMORY) * rise
+    restarts.usual_rise *= _RISE_MEMORY
+    size = min(abs(cost), 10 * arena.scales.cost)  # an offset is no part of the peak
+    restarts.peak_cost = max(_PEAK_MEMORY * restarts.peak_cost, size)
+
+
+@native
+def _ends_well(arena: Arena) -> bool:
+    """Whether the plan arrives at the goal, and meets its constraints well before then."""
+    restarts, horizon = arena.restarts, arena.model.horizon
+    if not restarts.has_goal:
+        return False
+    restarts.peak_miss = max(_PEAK_MEMORY * restarts.peak_miss, miss(arena, 0))
+    arrives = miss(arena, horizon) <= _FAR_SHARE * restarts.peak_miss + least_cost(arena)
+    return arrives and (2 * arena.plan.last_violated < horizon or arena.plan.violation < 1e-2)
+
+
+@native
+def is_restart_due(arena: Arena) -> bool:
+    restarts = arena.restarts
+    if arena.plan.outcome == NOT_FINITE:
+        restarts.is_urgent = 1
+        return True
+    _notice_surprise(arena)
+    ends_well = _ends_well(arena)
+    if restarts.is_urgent:
+        return True
+    if ends_well or (restarts.fruitless >= _MOST_FRUITLESS and not arena.model.has_goal):
+        return False
+    restarts.wait -= 1
+    return restarts.wait < 0
+
+
+@native
+def note_restart(arena: Arena, has_won: bool) -> None:
+    """A better optimum suggests that there are more to be found."""
+    restarts = arena.restarts
+    longer = min(_WAIT_GROWTH * restarts.interval, _LONGEST_WAIT)
+    restarts.interval = 1 if restarts.is_urgent else longer
+    restarts.fruitless = 0 if has_won or restarts.is_urgent else restarts.fruitless + 1
+    restarts.is_urgent, restarts.wait = has_won, restarts.interval - 1
+    restarts.last_cost = arena.plan.cost
+    restarts.total += 1

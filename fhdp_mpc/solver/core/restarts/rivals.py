@@ -1,0 +1,196 @@
+"""A restart: many candidates are rolled out, the best few are refined, and the cheapest wins."""
+
+import math
+
+from fhdp_mpc.solver.arena import (
+    NOT_FINITE,
+    RIVAL_COUNT,
+    RUNNING,
+    TRIAL_COUNT,
+    Arena,
+)
+from fhdp_mpc.solver.core.algebra import copy, fill
+from fhdp_mpc.solver.core.backward import backward_pass
+from fhdp_mpc.solver.core.constraints.rows import ranking_unit, score, weigh_rows
+from fhdp_mpc.solver.core.forward import GIVEN, adopt, roll_out
+from fhdp_mpc.solver.core.iterate import improve
+from fhdp_mpc.solver.core.native import native, stride
+from fhdp_mpc.solver.core.outside import is_aborted, is_late, now
+from fhdp_mpc.solver.core.plans import (
+    FIRST_REGULARISATION,
+    copy_plan,
+    forget,
+    guess_controls,
+    release_constraints,
+)
+from fhdp_mpc.solver.core.restarts.goal import find_resting_point
+from fhdp_mpc.solver.core.restarts.policy import note_restart
+from fhdp_mpc.solver.core.restarts.random_plans import write_random_plans
+from fhdp_mpc.solver.core.scales import measure_scales
+from fhdp_mpc.solver.core.stage import highs_at, lows_at, write_goal
+from fhdp_mpc.solver.core.start import follow
+from fhdp_mpc.solver.core.tolerances import cost_size
+
+# A rival must be this much cheaper to count as a different optimum.
+_CLEAR_WIN = 0.01
+# A rival is refined in rounds, and dropped if this many more like its last would not win.
+ROUND_ITERATIONS = 10
+_HOPEFUL_ROUNDS = 5
+# Against a deadline, a restart needs time for this many iterations, and a batch of candidates
+# should take no longer than one.
+_LEAST_TIME = 5
+_SMALL_BATCH = 8
+_WAIT_AFTER_PROBE = 3  # it may have taken the place of an iteration
+
+# The candidates that are not random. The others are numbered from 0.
+_REFERENCE, _REGULATOR = -1, -2
+
+
+@native
+def _set_random_range(arena: Arena) -> None:
+    """The control limits; where there is none, a scale beyond the present plan."""
+    model, restarts = arena.model, arena.restarts
+    for j in range(model.control_size):
+        slot, low, high = model.state_size + j, math.inf, -math.inf
+        for k in range(model.horizon):
+            low, high = min(low, arena.plan.points[k, slot]), max(high, arena.plan.points[k, slot])
+        size = arena.scales.slots[slot]
+        is_boxed = highs_at(model, 0)[slot] - lows_at(model, 0)[slot] < 100 * size
+        restarts.random_low[j] = max(lows_at(model, 0)[slot], -math.inf if is_boxed else low - size)
+        restarts.random_high[j] = min(
+            highs_at(model, 0)[slot], math.inf if is_boxed else high + size
+        )
+
+
+@native
+def _make_regulator(arena: Arena) -> None:
+    """A plan that sits at the goal, so that a backward pass along it gives the goal's LQR."""
+    model, plan, restarts = arena.model, arena.plan, arena.restarts
+    restarts.has_goal = model.has_goal or (plan.cost < math.inf and find_resting_point(arena))
+    for k in range(model.horizon + 1):
+        write_goal(model, k, plan.points[k])
+    guess_controls(arena)
+    if restarts.has_goal and not model.has_goal:
+        for k in range(model.horizon + 1):
+            copy(plan.points[k], restarts.goal, model.point_size)
+    forget(arena)
+    if restarts.has_goal:
+        plan.regularisation, arena.search.drops_curvature = 1e-9, 1
+        if backward_pass(arena) != RUNNING:
+            forget(arena)
+        release_constraints(arena)
+        plan.regularisation = FIRST_REGULARISATION
+    copy_plan(arena, arena.regulator, plan)
+
+
+@native
+def _try_random(arena: Arena, first: int, count: int, unit: float) -> None:
+    write_random_plans(arena, first, count)
+    roll_out(arena, count, GIVEN)
+    weigh_rows(arena, count, unit)
+
+
+@native
+def _try_candidate(arena: Arena, candidate: int, unit: float) -> float:
+    """Roll it out as the first trial, and return its merit."""
+    copy_plan(arena, arena.plan, arena.regulator)
+    if candidate == _REFERENCE:
+        fill(arena.plan.gains[0, 0], 0.0, arena.model.horizon * stride(arena.plan.gains))
+    if candidate < 0:
+        return follow(arena, unit)
+    _try_random(arena, candidate, 1, unit)
+    return arena.trials.costs[0] + arena.trials.penalties[0]
+
+
+@native
+def _consider(arena: Arena, candidate: int, merit: float) -> None:
+    """Keep the shortlist sorted, cheapest first."""
+    rivals, merits = arena.restarts.rivals, arena.restarts.rival_merits
+    for place in range(RIVAL_COUNT):
+        if merit < merits[place]:
+            merit, merits[place] = merits[place], merit
+            candidate, rivals[place] = rivals[place], candidate
+
+
+@native
+def _draw_shortlist(arena: Arena, unit: float) -> None:
+    """It takes at most half of the time that is left."""
+    restarts, trials = arena.restarts, arena.trials
+    half = 0.5 * (arena.search.deadline - now(arena)) if arena.search.deadline else 0.0
+    fill(restarts.rival_merits, math.inf, RIVAL_COUNT)
+    left = restarts.count
+    for candidate in range(_REGULATOR if restarts.has_goal else _REFERENCE, 0):
+        if left and not is_late(arena, half):
+            _consider(arena, candidate, _try_candidate(arena, candidate, unit))
+            left -= 1
+    copy_plan(arena, arena.plan, arena.regulator)
+    while left > 0 and not (is_late(arena, half) or is_aborted(arena)):
+        count = min(left, _SMALL_BATCH if arena.search.deadline else TRIAL_COUNT)
+        _try_random(arena, restarts.next_plan, count, unit)
+        for trial in range(count):
+            merit = trials.costs[trial] + trials.penalties[trial]
+            _consider(arena, restarts.next_plan + trial, merit)
+        restarts.next_plan += count
+        left -= count
+
+
+@native
+def _refine(arena: Arena, best: float, iterations: int, unit: float) -> float:
+    """Improve the plan for as long as it leads, or may yet beat `best`. Returns its score."""
+    plan = arena.plan
+    plan.history[0], present = plan.cost, score(arena, unit)
+    while True:
+        improve(arena, min(iterations, plan.iterations + ROUND_ITERATIONS))
+        before, present = present, score(arena, unit)
+        hope = present - _HOPEFUL_ROUNDS * abs(before - present)
+        is_hopeless = present >= best and hope + _CLEAR_WIN * cost_size(arena) > best
+        if plan.outcome != RUNNING or plan.iterations >= iterations or is_hopeless:
+            return present if plan.outcome < NOT_FINITE else math.inf
+
+
+@native
+def restart(arena: Arena, iterations: int) -> None:
+    """Leave the best plan in the arena. Each rival gets up to that many iterations."""
+    restarts, plan = arena.restarts, arena.plan
+    if is_late(arena, _LEAST_TIME * arena.search.iteration_seconds):
+        restarts.is_starved = 1
+        return
+    copy_plan(arena, arena.best, plan)
+    unit = ranking_unit(arena)
+    best = incumbent = score(arena, unit) if plan.outcome != NOT_FINITE else math.inf
+    arena.search.measures = arena.search.insists_on_inverse = 0
+    _set_random_range(arena)
+    _make_regulator(arena)
+    _draw_shortlist(arena, unit)
+    for place in range(RIVAL_COUNT):
+        if restarts.rival_merits[place] == math.inf or is_late(arena, 0.0) or is_aborted(arena):
+            break
+        _try_candidate(arena, restarts.rivals[place], unit)
+        adopt(arena, 0, 1.0)
+        if not arena.scales.is_measured:
+            measure_scales(arena)
+        found = _refine(arena, best, iterations, unit)
+        if found < best:
+            copy_plan(arena, arena.best, plan)
+            best = found
+    copy_plan(arena, plan, arena.best)
+    note_restart(arena, best + _CLEAR_WIN * cost_size(arena) < incumbent)
+
+
+@native
+def probe(arena: Arena) -> None:
+    """All of a restart that fits in a tight time budget: a few plans compete unrefined."""
+    restarts, trials, unit = arena.restarts, arena.trials, ranking_unit(arena)
+    restarts.is_starved = restarts.is_urgent = 0
+    restarts.wait = _WAIT_AFTER_PROBE
+    _set_random_range(arena)
+    _try_random(arena, restarts.next_plan, _SMALL_BATCH, unit)
+    restarts.next_plan += _SMALL_BATCH
+    best, least = -1, score(arena, unit) - unit * arena.plan.has_gaps
+    for trial in range(_SMALL_BATCH):
+        if trials.costs[trial] + trials.penalties[trial] < least:
+            best, least = trial, trials.costs[trial] + trials.penalties[trial]
+    if best >= 0:
+        release_constraints(arena)
+        adopt(arena, best, 1.0)
+        arena.plan.regularisation = FIRST_REGULARISATION

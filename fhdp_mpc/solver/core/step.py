@@ -1,0 +1,195 @@
+"""One control step, from an observation to a control. A lone solve is an episode's first step."""
+
+import math
+
+from fhdp_mpc.compiler.seam import LANES
+from fhdp_mpc.solver.arena import (
+    ABORTED,
+    BAD_START,
+    CONVERGED,
+    LATE,
+    NO_INVERSE,
+    NOT_FINITE,
+    RUNNING,
+    Arena,
+)
+from fhdp_mpc.solver.core.algebra import copy
+from fhdp_mpc.solver.core.filter import learn
+from fhdp_mpc.solver.core.forward import adopt
+from fhdp_mpc.solver.core.iterate import find_direction, improve
+from fhdp_mpc.solver.core.native import call_kernel, lanes, native, stride
+from fhdp_mpc.solver.core.outside import is_aborted, is_late, now
+from fhdp_mpc.solver.core.plans import copy_plan, guess_controls, shift
+from fhdp_mpc.solver.core.restarts.policy import is_restart_due
+from fhdp_mpc.solver.core.restarts.rivals import ROUND_ITERATIONS, probe, restart
+from fhdp_mpc.solver.core.scales import are_scales_stale, forget_scales, measure_scales
+from fhdp_mpc.solver.core.stage import clipped_control, highs_at, lows_at, row_of, write_goal
+from fhdp_mpc.solver.core.start import follow, start_cold, start_warm
+from fhdp_mpc.solver.core.tables import update_tables
+
+# The first step has no warm start, and every later plan descends from it. So it gets more time.
+_FIRST_TIME = 20
+
+
+@native
+def _set_terms(arena: Arena) -> int:
+    """Returns the step's budget of iterations."""
+    options, search, is_first = arena.options, arena.search, not arena.episode.has_plan
+    budget = options.time_budget * (_FIRST_TIME if is_first else 1)
+    iterations = options.first_iterations if is_first else options.max_iterations
+    search.tolerance = options.first_tolerance if is_first else options.tolerance
+    search.deadline = now(arena) + budget if budget else 0.0
+    search.is_hurried = budget != 0 or (iterations == 1 and not is_first)
+    search.is_cold = search.measures = search.insists_on_inverse = is_first
+    return iterations
+
+
+@native
+def _move_on(arena: Arena) -> None:
+    """Leave the last step behind. Each part is done once, even if the step has to be repeated."""
+    episode = arena.episode
+    if arena.filter.has_transition:
+        learn(arena)
+    if episode.has_acted:
+        episode.time += 1
+        episode.has_acted = 0
+        shift(arena)
+    update_tables(arena)
+    episode.rules_are_stale = episode.rules_are_stale and is_aborted(arena)
+    episode.iterations = episode.fault_function = 0
+
+
+@native
+def _assume_reference_controls(arena: Arena) -> None:
+    """Before the first action, the last control and those on their way are the reference."""
+    model, episode, n = arena.model, arena.episode, arena.model.state_size
+    for slot in range(n, model.point_size):
+        for step in range(model.delay):
+            reference, limits = row_of(model.parameters, step), row_of(model.limits, step)
+            control = max(reference[model.goal_columns[slot]], limits[slot])
+            episode.pending[step, slot - n] = min(control, limits[model.slot_stride + slot])
+        if not episode.knows_last_control:
+            episode.last_point[slot] = model.parameters.rows[0, model.goal_columns[slot]]
+
+
+@native
+def _look_ahead(arena: Arena) -> None:
+    """The plan starts where the pending controls lead, as far as the model stays finite."""
+    model, episode, n = arena.model, arena.episode, arena.model.state_size
+    start, point, image = episode.start, arena.scratch.points[0], arena.scratch.images[0]
+    for j in range(model.memory_size):
+        episode.observation[model.observed_size + j] = episode.last_point[n + j]
+    copy(start, episode.observation, n)
+    for step in range(model.delay):
+        for i in range(model.point_size):
+            lanes(point)[i] = start[i] if i < n else episode.pending[step, i - n]
+        call_kernel(model.dynamics.values, (row_of(model.parameters, step), point, 0, image, 0, 1))
+        taint = 0.0
+        for i in range(n):
+            taint += 0.0 * image[LANES * i]
+        for i in range(n):
+            if taint == 0 or i >= model.observed_size:
+                start[i] = image[LANES * i]
+
+
+@native
+def begin(arena: Arena) -> bool:
+    """Make the plan from which this step starts. False if no finite one is found."""
+    episode, plan = arena.episode, arena.plan
+    _move_on(arena)
+    if not episode.time:
+        _assume_reference_controls(arena)
+    _look_ahead(arena)
+    if episode.has_plan:
+        is_finite = start_warm(arena)
+        if is_finite and are_scales_stale(arena):
+            forget_scales(arena)
+            measure_scales(arena)
+    else:
+        if not episode.guesses_controls:
+            guess_controls(arena)
+        is_finite = start_cold(arena)
+    if not is_finite:
+        plan.cost = math.inf
+    plan.history[0], plan.iterations = plan.cost, 0
+    plan.outcome = RUNNING if is_finite else NOT_FINITE
+    return is_finite
+
+
+@native
+def _choose_control(arena: Arena) -> None:
+    """The plan's feedback law at the start. That is its first control, unless it has failed."""
+    model, episode, plan = arena.model, arena.episode, arena.plan
+    n, lows, highs = model.state_size, lows_at(model, 0), highs_at(model, 0)
+    for j in range(model.control_size):
+        control = planned = plan.points[0, n + j]
+        if plan.outcome == NOT_FINITE:
+            for i in range(n):
+                control -= plan.gains[0, j, i] * (episode.start[i] - plan.points[0, i])
+            control = control if math.isfinite(control) else planned
+        if j < model.memory_size:  # a move must be within its limits after rounding too
+            last, move = episode.start[model.observed_size + j], model.move_slot + j
+            control = min(max(control, last + lows[move]), last + highs[move])
+            rounding = 2.3e-16 * (abs(control) + abs(last))
+            control -= rounding if control - last > highs[move] else 0.0
+            control += rounding if control - last < lows[move] else 0.0
+        episode.control[j] = clipped_control(model, 0, j, control)
+
+
+@native
+def _commit(arena: Arena) -> None:
+    """Send the control on its way, and remember the one that acts now."""
+    model, episode, n = arena.model, arena.episode, arena.model.state_size
+    acting = episode.pending[0] if model.delay else episode.control
+    copy(episode.last_point, episode.observation, n)
+    for j in range(model.control_size):
+        episode.last_point[n + j] = acting[j]
+    if model.delay:
+        copy(episode.pending[0], episode.pending[1], (model.delay - 1) * stride(episode.pending))
+        copy(episode.pending[model.delay - 1], episode.control, model.control_size)
+    write_goal(model, model.horizon, episode.goal)
+    arena.filter.has_transition = arena.filter.size != 0 and arena.scales.is_measured != 0
+    episode.has_acted, episode.guesses_controls, episode.guesses_states = 1, 0, 0
+    episode.has_plan = episode.has_plan or arena.plan.cost < math.inf
+
+
+@native
+def step(arena: Arena) -> int:
+    """Returns the plan's outcome. After BAD_START, ABORTED or NO_INVERSE there is no control."""
+    plan, restarts = arena.plan, arena.restarts
+    for i in range(arena.model.observed_size):
+        if not math.isfinite(arena.episode.observation[i]):
+            return BAD_START
+    iterations = _set_terms(arena)
+    if begin(arena):
+        if restarts.is_starved:
+            probe(arena)
+            plan.history[0] = plan.cost
+            plan.outcome = LATE if is_late(arena, arena.search.iteration_seconds) else RUNNING
+        if plan.outcome == RUNNING:
+            improve(arena, iterations)
+    if plan.outcome == NO_INVERSE:
+        return NO_INVERSE
+    if restarts.count and not is_aborted(arena) and is_restart_due(arena):
+        restart(arena, max(iterations, ROUND_ITERATIONS))
+    if is_aborted(arena):
+        return ABORTED
+    _choose_control(arena)
+    _commit(arena)
+    return plan.outcome
+
+
+@native
+def finish(arena: Arena) -> None:
+    """A quick solve ends with regularisation left, which weakens the gains though not the plan."""
+    plan = arena.plan
+    if plan.has_gaps and plan.cost < math.inf and follow(arena, 1.0) < math.inf:
+        adopt(arena, 0, 1.0)
+        plan.history[min(plan.iterations, arena.options.history_size)] = plan.cost
+    if plan.outcome == CONVERGED:
+        copy_plan(arena, arena.best, plan)
+        plan.regularisation *= 1e-6
+        if not arena.model.has_own_points:
+            arena.scales.width = 1.0  # gains suffer more from rounding than from blur
+        if find_direction(arena) != RUNNING or arena.search.was_indefinite:
+            copy_plan(arena, plan, arena.best)

@@ -1,0 +1,54 @@
+"""Brings the tables of parameters, weights and limits to the present step."""
+
+from fhdp_mpc.compiler.seam import LANES
+from fhdp_mpc.solver.arena import (
+    COLUMN,
+    LENGTH,
+    ORIGIN,
+    START,
+    TRACK_SIZE,
+    WIDTH,
+    Arena,
+    Function,
+    Table,
+)
+from fhdp_mpc.solver.core.algebra import fill
+from fhdp_mpc.solver.core.native import call_kernel, native, tail
+from fhdp_mpc.solver.records import Vector
+
+
+@native
+def _follow_tracks(table: Table, time: int) -> None:
+    for number in range(table.track_count):
+        track = tail(table.tracks, TRACK_SIZE * number)
+        for row in range(table.last_row + 1):
+            sample = min(max(time + row - track[ORIGIN], 0), track[LENGTH] - 1)
+            source = tail(table.samples, track[START] + sample * track[WIDTH])
+            target = tail(table.rows[row], track[COLUMN])
+            for i in range(track[WIDTH]):
+                target[i] = source[i]
+
+
+@native
+def _apply_rule(arena: Arena, rule: Function, parameters: Vector, first: int) -> None:
+    """Work out the goals of the entries of z from `first` on."""
+    if rule.values:
+        points, images = arena.scratch.points[0], arena.scratch.images[0]
+        fill(points, 0.0, LANES * arena.model.point_size)
+        call_kernel(rule.values, (parameters, points, 0, images, 0, 1))
+        for i in range(rule.size):
+            parameters[arena.model.goal_columns[first + i]] = images[LANES * i]
+
+
+@native
+def update_tables(arena: Arena) -> None:
+    model, episode = arena.model, arena.episode
+    _follow_tracks(model.parameters, episode.time)
+    _follow_tracks(model.weights, episode.time)
+    _follow_tracks(model.limits, episode.time)
+    if episode.rules_are_stale or model.parameters.track_count:
+        for row in range(model.parameters.last_row + 1):
+            _apply_rule(arena, model.goal_rule, model.parameters.rows[row], 0)
+            _apply_rule(
+                arena, model.control_goal_rule, model.parameters.rows[row], model.state_size
+            )

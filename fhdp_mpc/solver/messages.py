@@ -1,0 +1,91 @@
+"""Says in words why a solve stopped, and what to do about it."""
+
+import numpy as np
+
+from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.solver import arena
+from fhdp_mpc.solver.solver import EXPANDED, Solver
+
+# An explicit step that multiplies a state by this much is more likely unstable than the plant.
+_STIFF_GROWTH = 30.0
+
+
+def explain(solver: Solver, hard_excess: Array) -> str:
+    """`hard_excess` is by stage and slot."""
+    plan, sentences = solver.memory.plan, [_reason(solver, hard_excess)]
+    if plan.outcome == arena.CONVERGED:
+        return sentences[0]
+    if plan.cost < np.inf and plan.last_violated >= 0 and plan.outcome != arena.INFEASIBLE:
+        sentences.append(f"It does not yet meet {_worst_row(solver, hard_excess)[0]}.")
+    if plan.cost < np.inf and plan.has_gaps:
+        sentences.append("Its states do not yet follow from its controls.")
+    if plan.outcome != arena.LATE and (growth := _growth(solver)) > _STIFF_GROWTH:
+        sentences.append(
+            f"One step of rk4 multiplies a small change by {growth:.2g}, so the model looks stiff: "
+            "use implicit in place of rk4, or raise substeps."
+        )
+    return " ".join(sentences)
+
+
+def _reason(solver: Solver, hard_excess: Array) -> str:
+    match solver.memory.plan.outcome:
+        case arena.CONVERGED:
+            return "The plan is a local optimum, to the tolerance."
+        case arena.RUNNING:
+            return "The iterations were spent while the plan still changed. Allow more."
+        case arena.LATE:
+            return "The time was spent while the plan still changed. Raise time_budget."
+        case arena.UNBOUNDED:
+            return (
+                "The cost has no lower bound: it falls for ever along this plan. "
+                "Give the controls bounds or a cost."
+            )
+        case arena.INFEASIBLE:
+            where, is_first_stage = _worst_row(solver, hard_excess)
+            if is_first_stage:
+                return f"The start breaks {where}, which cannot be met by any control."
+            return (
+                f"No plan near this one meets {where}: the constraint cannot be met from here. "
+                "Relax it, make it Soft, or try a longer horizon or another guess."
+            )
+        case arena.NOT_FINITE:
+            return f"{_fault(solver)} Mark the function's domain by bounds, or try another guess."
+    if solver.memory.episode.fault_function:
+        return f"No step improves the plan. {_fault(solver)} Mark the function's domain by bounds."
+    return (
+        "No step improves the plan, which is usual at the optimum of a kinked or noisy model. "
+        "If it is not one, try another guess, or SPDP with a wide covariance."
+    )
+
+
+def _worst_row(solver: Solver, hard_excess: Array) -> tuple[str, bool]:
+    """Its description, and whether it is one that only the first stage breaks."""
+    sizes = solver.memory.scales.slots
+    scaled = hard_excess / np.where(sizes > 0, sizes, 1)
+    is_first_stage = solver.memory.plan.last_violated == 0
+    stage, slot = np.unravel_index(scaled.argmax(), scaled.shape)
+    block = solver.program.block_of(int(slot))
+    row = f"{block.name}, row {slot - block.slots.start}, at stage {stage}"
+    return f"{row} (off by {hard_excess[stage, slot]:.3g})", is_first_stage
+
+
+def _fault(solver: Solver) -> str:
+    episode = solver.memory.episode
+    if not episode.fault_function:
+        return "The plan's expansion overflowed."
+    name, entry = EXPANDED[episode.fault_function - 1], episode.fault_entry
+    source, index = solver.program.source_of(name, max(entry, 0))
+    where = f"at stage {episode.fault_stage}"
+    if entry < 0:
+        return f"The slopes of {source} are NaN or inf {where}."
+    where = f"beside the plan {where}" if episode.fault_is_near else where
+    return f"{source} gave NaN or inf {where}" + ("." if "cost" in name else f", in entry {index}.")
+
+
+def _growth(solver: Solver) -> float:
+    """The spectral radius of the first stage's step, where that is an explicit integrator's."""
+    n = solver.program.observed_size
+    slopes = solver.memory.subproblem.jacobians[0, :n, :n]
+    if not (solver.program.is_explicit_integrator and np.isfinite(slopes).all()):
+        return 0.0
+    return float(np.abs(np.linalg.eigvals(slopes)).max())

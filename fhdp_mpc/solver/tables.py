@@ -1,0 +1,166 @@
+"""Keeps the arena's tables and its list of rows true to the values that are set."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from fhdp_mpc.compiler.seam import padded
+from fhdp_mpc.lowering.cells import Cell, Cells, Values
+from fhdp_mpc.lowering.program import Program
+from fhdp_mpc.problem.parameters import is_derived
+from fhdp_mpc.problem.problem import BOUNDS, GOALS
+from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.solver.arena import ORIGIN, TRACK_SIZE, Arena, Table
+
+
+class _Columns:
+    """Writes cells to one table, which has `window` rows while any of them varies."""
+
+    def __init__(self, table: Table, first_row: Array, window: int) -> None:
+        self.table, self._window = table, window
+        self._tracks: dict[int, tuple[Array, int]] = {}  # by column: its samples, and its place
+        table.rows = first_row.reshape(1, -1)
+        table.tracks, table.samples = np.zeros(0, np.int64), np.zeros(0)
+
+    def write(self, cell: Cell) -> None:
+        table, (_, column, rows, origin) = self.table, cell
+        samples, place = self._tracks.get(column, (None, 0))
+        if samples is not None and samples.shape == rows.shape:
+            samples[:], table.tracks[place + ORIGIN] = rows, origin
+            return
+        if samples is not None or len(rows) > 1:
+            self._lay_out(cell)
+        table.rows[:, column : column + rows.shape[1]] = rows[0]
+
+    def ever(self, test: Any) -> Any:
+        """For each column, whether it passes the test at some step."""
+        passed = test(self.table.rows[0])
+        for column, (samples, _) in self._tracks.items():
+            passed[column : column + samples.shape[1]] = test(samples).any(axis=0)
+        return passed
+
+    def _lay_out(self, changed: Cell) -> None:
+        table = self.table
+        cells = [
+            Cell(changed.table, column, samples, table.tracks[place + ORIGIN])
+            for column, (samples, place) in self._tracks.items()
+            if column != changed.column
+        ]
+        cells += [changed] if len(changed.rows) > 1 else []
+        table.samples = np.concatenate([np.zeros(0), *(cell.rows.ravel() for cell in cells)])
+        words: list[int] = []
+        self._tracks, start = {}, 0
+        for _, column, rows, origin in cells:
+            samples = table.samples[start : start + rows.size].reshape(rows.shape)
+            self._tracks[column] = samples, len(words)
+            words += [column, rows.shape[1], start, len(rows), origin]
+            start += rows.size
+        table.tracks, table.track_count = np.array(words, np.int64), len(words) // TRACK_SIZE
+        count = self._window if cells else 1
+        if count != len(table.rows):
+            table.rows, table.last_row = np.repeat(table.rows[:1], count, axis=0), count - 1
+
+
+class Tables:
+    def __init__(self, memory: Arena, program: Program, cells: Cells) -> None:
+        self._memory, self._program, self._cells = memory, program, cells
+        model = memory.model
+        window = model.delay + model.horizon + 1
+        limits = np.repeat([-np.inf, np.inf], program.slot_stride)
+        self._columns = {
+            "parameters": _Columns(
+                model.parameters, np.zeros(padded(program.parameter_size)), window
+            ),
+            "weights": _Columns(model.weights, np.zeros(2 * cells.weight_width**2), window),
+            "limits": _Columns(model.limits, limits, window),
+        }
+        self._rules = {
+            name: (function, function.values)
+            for name in GOALS
+            if (function := getattr(model, f"{name}_rule")).values
+        }
+        self._parameters, self._episode = model.parameters, memory.episode
+        self._goal_slices = {
+            name: program.layout.slices[name] for name in GOALS if program.has_goal
+        }
+        self._finite = b""
+        width = cells.weight_width
+        self._off_diagonal = np.flatnonzero(1 - np.eye(width))
+        model.rows.linear, model.rows.quadratic = program.prices()
+        for cell in cells.fixed():
+            self._columns["limits"].write(cell)
+
+    def write_goals(self, changes: Mapping[str, Any], values: Values) -> bool:
+        """`write` for the usual change, a fixed goal for a fixed goal. False if it is another."""
+        for name, goal in changes.items():
+            is_fixed = type(goal) is type(values.parameters.get(name)) is np.ndarray
+            if not (is_fixed and name in self._goal_slices):
+                return False
+        if isinstance(values.settings.get("terminal_weight"), str):
+            return False
+        for name, goal in changes.items():
+            self._parameters.rows[:, self._goal_slices[name]] = goal
+        self._episode.rules_are_stale = 1
+        return True
+
+    def write(self, values: Values, names: Iterable[str], time: int) -> None:
+        """Lower the values of these names. If that raises, nothing has changed."""
+        cells: list[Cell] = []
+        bounds = []
+        has_weights = False
+        for name in names:
+            if name in values.parameters:
+                if not is_derived(values.parameters[name]):
+                    cells.append(self._cells.parameter(name, values))
+                has_weights |= isinstance(values.settings.get("terminal_weight"), str)
+            elif name in BOUNDS:
+                bounds.append(name)
+            else:
+                has_weights = True
+        self._write(values, cells, bounds, has_weights, time)
+
+    def write_all(self, values: Values, time: int) -> None:
+        fixed = [name for name, value in values.parameters.items() if not is_derived(value)]
+        cells = [self._cells.parameter(name, values) for name in fixed]
+        self._write(values, cells, [name for name in BOUNDS if name in values.settings], True, time)
+
+    def _write(
+        self, values: Values, cells: list[Cell], bounds: list[str], has_weights: bool, time: int
+    ) -> None:
+        model = self._memory.model
+        if has_weights:
+            cells.append(weights := self._cells.weights(values, time))
+            model.has_weights = self._program.has_goal or bool(weights.rows.any())
+            model.weight_is_diagonal = not weights.rows[:, self._off_diagonal].any()
+        for name in bounds:
+            cells += self._cells.bounds(name, values)
+        for cell in cells:
+            self._columns[cell.table].write(cell)
+        for name, (function, address) in self._rules.items():
+            function.values = address if is_derived(values.parameters[name]) else 0
+        self._memory.episode.rules_are_stale = 1
+        if bounds:
+            self._list_rows()
+            if not self._program.is_compiled:
+                self._program.mailbox.domain = self._cells.domain(values)
+
+    def _list_rows(self) -> None:
+        finite = self._columns["limits"].ever(np.isfinite)
+        if finite.tobytes() == self._finite:
+            return
+        self._finite = finite.tobytes()
+        program, rows = self._program, self._memory.model.rows
+        linear, quadratic, found = rows.linear, rows.quadratic, []
+        for column in np.flatnonzero(finite).tolist():
+            side, slot = divmod(column, program.slot_stride)
+            stages = program.block_of(slot).stages
+            is_control = program.state_size <= slot < program.point_size
+            if linear[slot] or quadratic[slot]:
+                found.append((is_control, slot, column, 2 * side - 1, stages[0], stages[-1]))
+        listed = np.array(sorted(found), np.int64).reshape(-1, 6).T.copy()
+        controls, rows.slots, rows.columns, signs, rows.first_stages, rows.last_stages = listed
+        rows.signs = signs.astype(float)
+        rows.count, rows.watched = len(found), len(found) - int(controls.sum())
+        rows.reads_outputs = bool((rows.slots >= program.point_size).any())
+        self._memory.plan.multipliers[:, ~finite] = 0
