@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.ticker import LogLocator
 
-from fhdp_mpc.evaluation.pictures.figures import figure_at
+from fhdp_mpc.output.figures import figure_at
 from fhdp_mpc.problem.validation import Array
 
 TITLES = {"pendulum": "Pendulum", "cartpole": "Cart-pole"}

@@ -10,8 +10,8 @@ from typing import Any, TypeGuard
 
 from fhdp_mpc.cli.messages import notify
 from fhdp_mpc.evaluation import environments
-from fhdp_mpc.evaluation.files.outputs import checked_output
 from fhdp_mpc.evaluation.playing import policies
+from fhdp_mpc.output.files import checked_output
 
 AGENT_OPTIONS = ("estimate", "max_iterations", "time_budget", "restarts")
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from fhdp_mpc.evaluation.environments import EnvSource
-from fhdp_mpc.evaluation.files.outputs import FilePath
 from fhdp_mpc.evaluation.record import Rollout
 from fhdp_mpc.evaluation.tables import formats
 from fhdp_mpc.evaluation.tables.standings import Failure, Standings
+from fhdp_mpc.output.files import FilePath
 
 
 @dataclass(frozen=True, eq=False)

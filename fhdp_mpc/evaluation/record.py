@@ -8,7 +8,7 @@ import numpy as np
 from fhdp_mpc.evaluation.environments import Env, EnvSource
 from fhdp_mpc.evaluation.episode import Episode
 from fhdp_mpc.evaluation.files import rollout_file
-from fhdp_mpc.evaluation.files.outputs import FilePath
+from fhdp_mpc.output.files import FilePath
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

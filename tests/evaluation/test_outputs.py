@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from fhdp_mpc.evaluation.files.outputs import replacing
+from fhdp_mpc.output.files import replacing
 
 pytestmark = pytest.mark.skipif(
     sys.platform == "win32", reason="modes, signals and limits of POSIX"

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from fhdp_mpc.evaluation.episode import Episode
-from fhdp_mpc.evaluation.files.outputs import FilePath, replacing
+from fhdp_mpc.output.files import FilePath, replacing
 
 FORMAT = "fhdp-mpc rollout"
 VERSION = 1

@@ -3,12 +3,12 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from fhdp_mpc.evaluation.files.outputs import FilePath
-from fhdp_mpc.evaluation.pictures.figures import figure_at, make_logarithmic
 from fhdp_mpc.evaluation.tables.formats import title_of
 from fhdp_mpc.evaluation.tables.standings import Standings
 from fhdp_mpc.evaluation.tables.statistics import CONFIDENCE
 from fhdp_mpc.evaluation.text import printable
+from fhdp_mpc.output.figures import figure_at, make_logarithmic
+from fhdp_mpc.output.files import FilePath
 
 LONGEST_LABEL = 32
 WIDEST_LINEAR_RATIO = 30

@@ -12,8 +12,8 @@ from PIL import Image, ImageDraw, ImageFont
 from fhdp_mpc.evaluation import environments
 from fhdp_mpc.evaluation.environments import Env, EnvSource
 from fhdp_mpc.evaluation.episode import Episode
-from fhdp_mpc.evaluation.files.outputs import FilePath, checked_output
 from fhdp_mpc.evaluation.pictures import overlay, video
+from fhdp_mpc.output.files import FilePath, checked_output
 
 CAPTION_HEIGHT = 28
 

@@ -9,14 +9,14 @@ from matplotlib.axes import Axes
 
 from fhdp_mpc.evaluation.environments import registered_names
 from fhdp_mpc.evaluation.episode import Episode
-from fhdp_mpc.evaluation.files.outputs import FilePath
-from fhdp_mpc.evaluation.pictures.figures import (
+from fhdp_mpc.evaluation.text import printable
+from fhdp_mpc.output.figures import (
     LIMIT_COLOR,
     MUTED_COLOR,
     figure_at,
     make_logarithmic,
 )
-from fhdp_mpc.evaluation.text import printable
+from fhdp_mpc.output.files import FilePath
 
 MOST_PANELS = 6
 MOST_NAMED_PANELS = 12

@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import GifImagePlugin, Image
 
-from fhdp_mpc.evaluation.files.outputs import FilePath, replacing
+from fhdp_mpc.output.files import FilePath, replacing
 
 GIF_COLORS = 255  # the last index is for clear pixels
 GIF_TICKS_PER_SECOND = 100

@@ -12,10 +12,10 @@ from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
-from fhdp_mpc.evaluation.files.outputs import FilePath, replacing
 from fhdp_mpc.evaluation.tables.standings import Standings
 from fhdp_mpc.evaluation.tables.statistics import CONFIDENCE
 from fhdp_mpc.evaluation.text import printable
+from fhdp_mpc.output.files import FilePath, replacing
 
 FORMAT = "fhdp-mpc comparison"
 VERSION = 1

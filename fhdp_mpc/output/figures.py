@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fhdp_mpc.evaluation.files.outputs import FilePath, replacing
+from fhdp_mpc.output.files import FilePath, replacing
 
 LIMIT_COLOR = "#b3261e"
 MUTED_COLOR = "#6b7280"
