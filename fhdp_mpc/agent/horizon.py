@@ -8,8 +8,9 @@ import numpy as np
 
 from fhdp_mpc.agent.estimation import estimated_values, prior_of, start_filter
 from fhdp_mpc.lowering.cells import Values
-from fhdp_mpc.problem.parameters import is_derived
-from fhdp_mpc.problem.problem import BOUNDS, GOALS, Problem, shown_parameters
+from fhdp_mpc.problem.parameters import is_derived, shown_parameters
+from fhdp_mpc.problem.problem import GOALS, Problem
+from fhdp_mpc.problem.settings import BOUNDS
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver import arena
 from fhdp_mpc.solver.guesses import Guess
@@ -94,8 +95,7 @@ class Horizon:
 
     def use(self, values: Values) -> None:
         self.values = values
-        has_lqr = isinstance(values.settings.get("terminal_weight"), str)
-        self.solver.memory.options.reports_estimates = has_lqr
+        self.solver.memory.options.reports_estimates = values.has_lqr
 
     def set_values(self, changes: dict[str, Any]) -> None:
         """Estimation starts afresh if it covers one of them. After an error nothing has changed."""

@@ -8,14 +8,17 @@ from typing import Any
 
 _ROOMS = {
     "playing": "baselines checkpoints compare executors players policies rollout",
-    "pictures": "comparison_plot figures overlay replay rollout_plot video",
+    "pictures": "comparison_plot overlay replay rollout_plot video",
     "tables": "statistics",
-    "files": "outputs rollout_file",
+    "files": "rollout_file",
 }
 _MOVED = {
     f"fhdp_mpc.evaluation.{module}": f"fhdp_mpc.evaluation.{room}.{module}"
     for room, modules in _ROOMS.items()
     for module in modules.split()
+} | {
+    "fhdp_mpc.evaluation.figures": "fhdp_mpc.output.figures",
+    "fhdp_mpc.evaluation.outputs": "fhdp_mpc.output.files",
 }
 
 

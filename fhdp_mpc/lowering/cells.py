@@ -11,8 +11,9 @@ from fhdp_mpc.lowering.lqr import goal_regulator
 from fhdp_mpc.lowering.program import Program
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.constraints import Soft, widest
-from fhdp_mpc.problem.parameters import Preview, Schedule, numbers_of
-from fhdp_mpc.problem.problem import BOUNDS, WEIGHTS, Problem, checked_setting
+from fhdp_mpc.problem.parameters import Preview, Schedule, numbers_of, rows_from
+from fhdp_mpc.problem.problem import Problem
+from fhdp_mpc.problem.settings import BOUNDS, WEIGHTS, checked_setting
 from fhdp_mpc.problem.validation import Array
 
 
@@ -49,6 +50,11 @@ class Values:
             (self.parameters if name in self.parameters else self.settings)[name] = value
             self.origins[name] = time
 
+    @property
+    def has_lqr(self) -> bool:
+        """Whether the terminal weight follows from all the rest."""
+        return isinstance(self.settings.get("terminal_weight"), str)
+
     def origin(self, name: str, value: Any) -> int:
         return self.origins.get(name, 0) if isinstance(value, Preview) else 0
 
@@ -61,7 +67,7 @@ def checked_change(problem: Problem, name: str, value: Any) -> Any:
     if isinstance(value, Soft):
         raise TypeError(f"Prices are fixed by the Problem. Give {name} as a pair (low, high).")
     if name in parts.settings:
-        return checked_setting(problem, name, value)
+        return checked_setting(name, value, problem.state_size, problem.control_size)
     if name in WEIGHTS:
         raise ValueError(
             f"{name} belongs to a QuadraticCost, and this problem has a cost function. "
@@ -81,7 +87,12 @@ class Cells:
     def __init__(self, problem: Problem, program: Program) -> None:
         self._problem, self._program, self._at = problem, program, program.variables
         self.weight_width = padded(program.point_size)
-        self._bounded = {each.name: each.slots for each in program.blocks if each.name in BOUNDS}
+        self._bounded = {
+            each.name: (each.slots.start, program.slot_stride + each.slots.start)
+            for each in program.blocks
+            if each.name in BOUNDS
+        }
+        self._weighed = [name for name in problem._parts.settings if name not in BOUNDS]
 
     def fixed(self) -> Iterator[Cell]:
         """The limits that no value sets. All others start infinite."""
@@ -102,10 +113,12 @@ class Cells:
         column = self._program.layout.slices[name].start
         return Cell("parameters", column, _rows(value), values.origin(name, value))
 
-    def bounds(self, name: str, values: Values) -> Iterator[Cell]:
-        for side, value in enumerate(values.settings[name]):
-            column = side * self._program.slot_stride + self._bounded[name].start
-            yield Cell("limits", column, _rows(value), values.origin(name, value))
+    def bounds(self, name: str, values: Values) -> tuple[Cell, Cell]:
+        (low, high), (low_column, high_column) = values.settings[name], self._bounded[name]
+        return (
+            Cell("limits", low_column, _rows(low), values.origin(name, low)),
+            Cell("limits", high_column, _rows(high), values.origin(name, high)),
+        )
 
     def domain(self, values: Values) -> tuple[Array, Array]:
         """Where the user's functions must have values: within the bounds on x and u."""
@@ -117,43 +130,39 @@ class Cells:
     def weights(self, values: Values, time: int) -> Cell:
         """All of them, from step `time` on."""
         at, width = self._at, self.weight_width
-        given = {name: value for name, value in values.settings.items() if name not in BOUNDS}
-        origins = {name: values.origin(name, value) for name, value in given.items()}
-        ends = [
-            origins[name] + len(each.rows)
-            for name, each in given.items()
-            if isinstance(each, Schedule)
-        ]
-        steps = np.arange(time, max([time + 1, *ends]))
-
-        def matrices(name: str) -> Any:
-            value = given[name]
-            if isinstance(value, Schedule):
-                return value.rows[np.clip(steps - origins[name], 0, len(value.rows) - 1)]
-            return value
-
-        rows = np.zeros((len(steps), 2, width, width))
-        stage, terminal = rows[:, 0], rows[:, 1]
-        if "state_weight" in given:
-            stage[:, at.x, at.x] = matrices("state_weight")
-            stage[:, at.u, at.u] = matrices("control_weight")
-            last = given["terminal_weight"]
+        matrices, count = self._matrices(values, time)
+        rows = np.zeros((count, 2, width, width))
+        if "state_weight" in matrices:
+            rows[:, 0, at.x, at.x] = on_state = matrices["state_weight"]
+            rows[:, 0, at.u, at.u] = matrices["control_weight"]
+            last = matrices["terminal_weight"]
             if isinstance(last, str):
-                last = goal_regulator(self._problem, values.parameters, given).cost_to_go
-            else:
-                last = matrices("state_weight" if last is None else "terminal_weight")
-            terminal[:, at.x, at.x] = last
+                last = goal_regulator(self._problem, values.parameters, values.settings).cost_to_go
+            rows[:, 1, at.x, at.x] = on_state if last is None else last
         if at.memory_size:  # both have the goal `control_goal`, so their errors differ by the move
-            rate = matrices("rate_weight")
-            stage[:, at.u, at.u] += rate
-            stage[:, at.last, at.last] = rate
-            stage[:, at.u, at.last] = stage[:, at.last, at.u] = -rate
+            rows[:, 0, at.last, at.last] = rate = matrices["rate_weight"]
+            rows[:, 0, at.u, at.u] += rate
+            rows[:, 0, at.u, at.last] = rows[:, 0, at.last, at.u] = -rate
         if at.is_timed:  # the stage's cost is a function instead
-            stage[:] = 0
-        return Cell("weights", 0, rows.reshape(len(rows), -1), time)
+            rows[:, 0] = 0
+        return Cell("weights", 0, rows.reshape(count, -1), time)
+
+    def _matrices(self, values: Values, time: int) -> tuple[dict[str, Any], int]:
+        """Each weight from step `time` until none changes any more, and how many steps that is."""
+        matrices, firsts, count = {}, {}, 1
+        for name in self._weighed:
+            matrices[name] = weight = values.settings[name]
+            if isinstance(weight, Schedule):
+                firsts[name] = time - values.origin(name, weight)
+                count = max(count, len(weight.rows) - firsts[name])
+        for name, first in firsts.items():
+            matrices[name] = rows_from(matrices[name].rows, first, count)
+        return matrices, count
 
 
 def _rows(value: Any) -> Array:
+    if type(value) is np.ndarray:
+        return value.reshape(1, -1)
     if isinstance(value, Schedule):
         return value.rows.reshape(len(value.rows), -1)
     return numbers_of(value).reshape(1, -1)

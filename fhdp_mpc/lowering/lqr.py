@@ -9,7 +9,8 @@ import numpy as np
 
 from fhdp_mpc.problem.costs import QuadraticCost
 from fhdp_mpc.problem.parameters import value_at
-from fhdp_mpc.problem.problem import WEIGHTS, Problem
+from fhdp_mpc.problem.problem import Problem
+from fhdp_mpc.problem.settings import WEIGHTS
 from fhdp_mpc.problem.validation import Array
 
 _FIRST_STEP = 1e-4

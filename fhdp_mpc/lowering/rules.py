@@ -14,7 +14,6 @@ from fhdp_mpc.problem.constraints import Constraint
 from fhdp_mpc.problem.costs import QuadraticCost
 from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.integrators import RungeKutta
-from fhdp_mpc.problem.parameters import Schedule
 from fhdp_mpc.problem.problem import GOALS, Problem
 
 
@@ -85,10 +84,8 @@ class _GoalRule:
 
 
 def _timed_rules(problem: Problem, at: Variables) -> dict[str, Rule]:
-    integrator, settings = problem.dynamics, problem._parts.settings
+    integrator = problem.dynamics
     assert isinstance(integrator, RungeKutta)
-    if any(isinstance(value, Schedule) for name, value in settings.items() if "weight" in name):
-        raise ValueError("A problem with a free duration needs fixed weights, not a Schedule.")
     ode = UserFunction(
         "the dynamics", integrator.ode, problem.state_size, vectorized=problem.vectorized
     )

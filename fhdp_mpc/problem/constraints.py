@@ -1,5 +1,6 @@
 """Limits as users give them: soft or hard, alone or in lists, fixed or step by step."""
 
+import operator
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.functions import UserFunction
-from fhdp_mpc.problem.parameters import Schedule
+from fhdp_mpc.problem.parameters import Schedule, rows_from
 from fhdp_mpc.problem.validation import Array
 
 CONSTRAINT_ARGUMENTS = ("constraints", "equalities", "terminal_constraints", "terminal_equalities")
@@ -32,6 +33,7 @@ class Soft:
     def __post_init__(self) -> None:
         if isinstance(self.what, Soft):
             raise TypeError("Soft was given another Soft. Give both prices to one of them.")
+        vars(self)["what"] = frozen(self.what)
         for name in ("linear", "quadratic"):
             price = validation.real_array(f"Soft's {name}", getattr(self, name))
             if price.ndim > 1 or (price < 0).any():
@@ -59,6 +61,11 @@ class Constraint:
     argument: str
     function: UserFunction
     soft: Soft | None
+
+
+def frozen(given: Any) -> Any:
+    """A list as a tuple, which is deaf to later edits."""
+    return tuple(given) if isinstance(given, list) else given
 
 
 def constraints_of(argument: str, given: Any) -> list[Constraint]:
@@ -126,20 +133,20 @@ def _rows(side: Any) -> Array:
 
 
 def _check_room(name: str, low: Any, high: Any) -> None:
+    if type(low) is type(high) is np.ndarray and all(map(operator.lt, low.tolist(), high.tolist())):
+        return
     lows, highs = _rows(low), _rows(high)
     if len(lows) > 1 and len(highs) > 1 and type(low) is not type(high):
         raise ValueError(
             f"One side of {name} is a Schedule and the other a Preview, so they could cross "
             "unnoticed. Give both sides the same kind."
         )
-    if 1 < len(lows) != len(highs) > 1:
-        steps = np.arange(max(len(lows), len(highs)))
-        lows, highs = (each[np.minimum(steps, len(each) - 1)] for each in (lows, highs))
+    steps = max(len(lows), len(highs))
+    lows, highs = (rows_from(each, 0, steps) for each in (lows, highs))
     with np.errstate(invalid="ignore"):
         has_room = highs - lows >= 0  # false for two infinities of one sign
     if not has_room.all():
         step, index = np.argwhere(~has_room)[0]
-        lows, highs = np.broadcast_arrays(lows, highs)
         when = f" in row {step}" if len(lows) > 1 else ""
         raise ValueError(
             f"{name} leaves no room at index {index}{when}: low is {lows[step, index]} and high is "

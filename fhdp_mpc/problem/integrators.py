@@ -1,6 +1,7 @@
 """From a differential equation to a discrete step."""
 
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -75,3 +76,26 @@ def rk4(f: Callable[..., Any], *, dt: float, substeps: int = 1) -> RungeKutta:
         validation.positive_number("dt", dt),
         validation.whole_number("substeps", substeps, minimum=1, maximum=MAX_SUBSTEPS),
     )
+
+
+def checked_duration(duration: Any, dynamics: Any) -> tuple[float, float] | None:
+    if duration is None:
+        return None
+    if not isinstance(dynamics, RungeKutta):
+        raise ValueError(
+            "duration stretches the steps of an integrator, and these dynamics are a fixed step. "
+            "Give dynamics=rk4(f, dt=...)."
+        )
+    limits = validation.real_array("duration", duration, allow_infinite=True)
+    if limits.shape != (2,) or not 0 < limits[0] <= limits[1] or limits[0] == math.inf:
+        raise ValueError(f"duration is {duration!r}. Give (low, high) with 0 < low <= high.")
+    return float(limits[0]), float(limits[1])
+
+
+def checked_dt(dt: Any, dynamics: Any) -> float | None:
+    own = dynamics.dt if isinstance(dynamics, RungeKutta) else None
+    if dt is None:
+        return own
+    if validation.positive_number("dt", dt) != own and own is not None:
+        raise ValueError(f"dt is {dt}, but rk4 steps by {own}. Set dt in rk4 alone.")
+    return float(dt)

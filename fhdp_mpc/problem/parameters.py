@@ -43,6 +43,11 @@ def value_at(value: Any, time: int) -> Any:
     return value.rows[min(time, len(value.rows) - 1)] if isinstance(value, Schedule) else value
 
 
+def rows_from(rows: Array, first: int, count: int) -> Array:
+    """`count` rows from row `first` on. The last row is held."""
+    return rows.take(np.arange(first, first + count), axis=0, mode="clip")
+
+
 class Parameters(SimpleNamespace):
     """The `p` that users' functions receive: `p.mass` or `p["mass"]`."""
 
@@ -51,6 +56,11 @@ class Parameters(SimpleNamespace):
         raise AttributeError(f"{message} Declare it with Problem(parameters={{{name!r}: ...}}).")
 
     def __getitem__(self, name: str) -> Any:
+        if not isinstance(name, str):
+            raise TypeError(
+                f"p[{name!r}] is no parameter: read them by name, as in p.mass. Of a terminal "
+                "function, the second argument is p, not the control."
+            )
         return getattr(self, name)
 
 
@@ -149,7 +159,12 @@ class ParameterLayout:
         shape = self.shapes[name]
         if isinstance(shape, NetworkShape):
             return shape.checked(name, value)
+        # These two may come at every control step, and need no reshaping.
+        if type(value) is np.ndarray and value.shape == shape != ():
+            return validation.read_only(validation.real_array(name, value))
         scheduled = isinstance(value, Schedule)
+        if scheduled and value.rows.shape[1:] == shape and validation.is_finite(value.rows):
+            return value
         rows = validation.real_array(name, value.rows if scheduled else value)
         if not scheduled:
             rows = rows[np.newaxis]
@@ -173,8 +188,8 @@ class ParameterLayout:
         table = np.zeros((max((len(each.rows) for each in schedules), default=1), self.size))
         for name, value in values.items():
             if isinstance(value, Schedule):
-                held = np.minimum(np.arange(len(table)), len(value.rows) - 1)
-                table[:, self.slices[name]] = value.rows.reshape(len(value.rows), -1)[held]
+                rows = rows_from(value.rows, 0, len(table))
+                table[:, self.slices[name]] = rows.reshape(len(table), -1)
             elif not is_derived(value):
                 table[:, self.slices[name]] = numbers_of(value)
         for name, value in values.items():
@@ -195,3 +210,15 @@ def declared_shape(name: Any, value: Any) -> tuple[int, ...]:
     if (networks := as_networks(value)) is not None:
         return NetworkShape.of(networks)
     return validation.real_array(f"parameters[{name!r}]", value).shape
+
+
+def shown_parameters(
+    layout: ParameterLayout, values: Mapping[str, Any], table: Array
+) -> dict[str, Any]:
+    """`values` as users see them: functions of `p` are replaced by their results."""
+    shown = dict(values)
+    for name, value in values.items():
+        if is_derived(value):
+            rows = validation.read_only(table[:, layout.slices[name]].copy())
+            shown[name] = Schedule(rows) if (rows != rows[0]).any() else rows[0]
+    return shown

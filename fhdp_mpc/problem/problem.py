@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
@@ -15,26 +14,26 @@ from fhdp_mpc.problem.constraints import (
     CONSTRAINT_ARGUMENTS,
     Constraint,
     Soft,
-    checked_bounds,
     constraints_of,
+    frozen,
     widest,
 )
-from fhdp_mpc.problem.costs import QuadraticCost, checked_weight, state_difference, weight_matrix
+from fhdp_mpc.problem.costs import QuadraticCost, state_difference
 from fhdp_mpc.problem.functions import UserFunction
-from fhdp_mpc.problem.integrators import RungeKutta
+from fhdp_mpc.problem.integrators import RungeKutta, checked_dt, checked_duration
 from fhdp_mpc.problem.parameters import (
     ParameterLayout,
     Parameters,
     Schedule,
     declared_shape,
     is_derived,
+    shown_parameters,
     value_at,
 )
+from fhdp_mpc.problem.settings import BOUNDS, WEIGHTS, checked_setting
 from fhdp_mpc.problem.validation import Array
 
 GOALS = ("goal", "control_goal")
-WEIGHTS = ("state_weight", "control_weight", "terminal_weight")
-BOUNDS = ("control_bounds", "state_bounds", "rate_bounds")
 _PICKLE_FORMAT = 2
 MAX_VARIABLES = 2_000
 
@@ -137,9 +136,9 @@ class Problem:
         store({name: widest(settings[name]) for name in BOUNDS if name in settings})
         store(
             angles=_checked_angles(self.angles, n),
-            duration=_checked_duration(self.duration, self.dynamics),
+            duration=checked_duration(self.duration, self.dynamics),
             vectorized=validation.flag("vectorized", self.vectorized),
-            dt=_checked_dt(self.dt, self.dynamics),
+            dt=checked_dt(self.dt, self.dynamics),
         )
         if isinstance(self.dynamics, RungeKutta) and self.backward_dynamics is None:
             store(backward_dynamics=self.dynamics.backward())
@@ -157,7 +156,7 @@ class Problem:
         for name in (*BOUNDS, "rate_weight", "duration"):
             given[name] = copy.deepcopy(given[name])
         for name in CONSTRAINT_ARGUMENTS:
-            given[name] = tuple(given[name]) if isinstance(given[name], list) else given[name]
+            given[name] = frozen(given[name])
         store(
             parameters=MappingProxyType(shown_parameters(layout, values, table)),
             _parts=Parts(given, functions, constraints, settings, layout, values, table),
@@ -172,7 +171,10 @@ class Problem:
             given |= {"rate_weight": weight, "rate_bounds": self.rate_bounds}
         if isinstance(self.state_bounds, Soft):
             self.state_bounds.prices("state_bounds", self.state_size)
-        return {name: checked_setting(self, name, value) for name, value in given.items()}
+        if self.duration is not None and any(isinstance(each, Schedule) for each in given.values()):
+            raise ValueError("A problem with a free duration needs fixed weights, not a Schedule.")
+        sizes = self.state_size, self.control_size
+        return {name: checked_setting(name, value, *sizes) for name, value in given.items()}
 
     def _user_functions(self) -> dict[str, UserFunction]:
         quadratic = isinstance(self.cost, QuadraticCost)
@@ -221,7 +223,10 @@ class Problem:
         return self._parts.functions["dynamics"](*self._point(x, u, time))
 
     def stage_cost(self, x: Any, u: Any, *, time: int = 0) -> float:
-        """The `cost` of one stage, uncompiled. `time` picks the row of a `Schedule`."""
+        """The `cost` of one stage, uncompiled, without the prices of moves and `Soft` limits.
+
+        `time` picks the row of a `Schedule`.
+        """
         state, control, p = self._point(x, u, time)
         if not isinstance(self.cost, QuadraticCost):
             return float(self._parts.functions["cost"](state, control, p)[0])
@@ -265,6 +270,11 @@ class Problem:
             cloudpickle.dumps(self._parts.arguments),
         )
 
+    def __copy__(self) -> "Problem":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
     def __deepcopy__(self, memo: dict[int, Any]) -> "Problem":
         return self  # it never changes, and its functions may hold what cannot be copied
 
@@ -281,26 +291,6 @@ def checked_problem(problem: Any) -> Problem:
             f"problem must be a Problem, not {problem!r}. For an env, use MPCAgent.from_env."
         )
     return problem
-
-
-def checked_setting(problem: Problem, name: str, value: Any) -> Any:
-    """A value for one of the problem's weights or bounds, in the form of `Parts.settings`."""
-    size = problem.control_size if name.startswith(("control", "rate")) else problem.state_size
-    if name in BOUNDS:
-        return checked_bounds(name, value, size)
-    return weight_matrix(name, checked_weight(name, value), size)
-
-
-def shown_parameters(
-    layout: ParameterLayout, values: Mapping[str, Any], table: Array
-) -> dict[str, Any]:
-    """`values` as users see them: functions of `p` are replaced by their results."""
-    shown = dict(values)
-    for name, value in values.items():
-        if is_derived(value):
-            rows = validation.read_only(table[:, layout.slices[name]].copy())
-            shown[name] = Schedule(rows) if (rows != rows[0]).any() else rows[0]
-    return shown
 
 
 def _arguments() -> list[dataclasses.Field[Any]]:
@@ -320,26 +310,3 @@ def _checked_angles(angles: Any, state_size: int) -> tuple[int, ...]:
     if max(indices, default=0) >= state_size:
         raise ValueError(f"angles holds {max(indices)}. Give indices from 0 to {state_size - 1}.")
     return tuple(sorted(indices))
-
-
-def _checked_duration(duration: Any, dynamics: Any) -> tuple[float, float] | None:
-    if duration is None:
-        return None
-    if not isinstance(dynamics, RungeKutta):
-        raise ValueError(
-            "duration stretches the steps of an integrator, and these dynamics are a fixed step. "
-            "Give dynamics=rk4(f, dt=...)."
-        )
-    limits = validation.real_array("duration", duration, allow_infinite=True)
-    if limits.shape != (2,) or not 0 < limits[0] <= limits[1] or limits[0] == math.inf:
-        raise ValueError(f"duration is {duration!r}. Give (low, high) with 0 < low <= high.")
-    return float(limits[0]), float(limits[1])
-
-
-def _checked_dt(dt: Any, dynamics: Any) -> float | None:
-    own = dynamics.dt if isinstance(dynamics, RungeKutta) else None
-    if dt is None:
-        return own
-    if validation.positive_number("dt", dt) != own and own is not None:
-        raise ValueError(f"dt is {dt}, but rk4 steps by {own}. Set dt in rk4 alone.")
-    return float(dt)

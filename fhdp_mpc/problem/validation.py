@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+_FEW = 32
 
 
 def real_array(name: str, value: Any, *, allow_infinite: bool = False) -> Array:
@@ -25,10 +26,17 @@ def real_array(name: str, value: Any, *, allow_infinite: bool = False) -> Array:
             f"not {reprlib.repr(value)}."
         )
     array = array.astype(np.float64, order="C")
-    if (np.isnan(array) if allow_infinite else ~np.isfinite(array)).any():
+    if not is_finite(array) and (not allow_infinite or np.count_nonzero(np.isnan(array))):
         found, cure = ("NaN", "numbers or ±inf") if allow_infinite else ("NaN or inf", "finite")
         raise ValueError(f"{name} contains {found}: {array}. Its entries must be {cure}.")
     return array
+
+
+def is_finite(array: Array) -> bool:
+    # For a few numbers, Python's own sum is quicker than any of NumPy's reductions.
+    if array.ndim == 1 and len(array) <= _FEW and math.isfinite(sum(array.tolist())):
+        return True
+    return bool(np.count_nonzero(np.isfinite(array)) == array.size)
 
 
 def vector(
@@ -85,16 +93,21 @@ def semidefinite(name: str, value: Any) -> Array:
         raise ValueError(
             f"{name} has shape {array.shape}. Give a scalar, a diagonal or a square matrix."
         )
-    slack = 1e-10 * np.abs(array).max() if array.ndim == 2 else 0.0
-    if np.abs(array - array.T).max() > slack:
-        raise ValueError(f"{name} is not symmetric. Use (W + W.T) / 2.")
-    lowest = (np.linalg.eigvalsh(array) if array.ndim == 2 else array).min()
+    if array.ndim == 2:
+        slack = 1e-10 * np.abs(array).max()
+        if np.abs(array - array.T).max() > slack:
+            raise ValueError(f"{name} is not symmetric. Use (W + W.T) / 2.")
+        array = (array + array.T) / 2
+        is_diagonal = np.count_nonzero(array) == np.count_nonzero(array.diagonal())
+        lowest = (array.diagonal() if is_diagonal else np.linalg.eigvalsh(array)).min()
+    else:
+        slack, lowest = 0.0, min(array.ravel().tolist())
     if lowest < -slack:
         raise ValueError(
             f"{name} is not positive semidefinite: it has the eigenvalue {lowest:.3g}. "
             "Make every eigenvalue (or diagonal entry) at least 0."
         )
-    return read_only(np.asarray((array + array.T) / 2))
+    return read_only(array)
 
 
 def square_matrix(name: str, value: Any, size: int) -> Array:
@@ -105,7 +118,11 @@ def square_matrix(name: str, value: Any, size: int) -> Array:
             f"{name} has shape {array.shape}. Give a scalar, {size} diagonal entries "
             f"or a {size} by {size} matrix."
         )
-    return array.copy() if array.ndim == 2 else np.diag(np.broadcast_to(array, size))
+    if array.ndim == 2:
+        return array.copy()
+    matrix = np.zeros(size * size)
+    matrix[:: size + 1] = array
+    return matrix.reshape(size, size)
 
 
 def unknown_name(kind: str, name: Any, known: Iterable[str]) -> str:
@@ -126,5 +143,5 @@ def check_format(kind: str, version: int, newest: int) -> None:
 
 
 def read_only(array: Array) -> Array:
-    array.flags.writeable = False
+    array.setflags(write=False)
     return array

@@ -1,6 +1,6 @@
 """Keeps the arena's tables and its list of rows true to the values that are set."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,8 @@ from fhdp_mpc.compiler.seam import padded
 from fhdp_mpc.lowering.cells import Cell, Cells, Values
 from fhdp_mpc.lowering.program import Program
 from fhdp_mpc.problem.parameters import is_derived
-from fhdp_mpc.problem.problem import BOUNDS, GOALS
+from fhdp_mpc.problem.problem import GOALS
+from fhdp_mpc.problem.settings import BOUNDS
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.arena import ORIGIN, TRACK_SIZE, Arena, Table
 
@@ -80,13 +81,10 @@ class Tables:
             for name in GOALS
             if (function := getattr(model, f"{name}_rule")).values
         }
-        self._parameters, self._episode = model.parameters, memory.episode
-        self._goal_slices = {
-            name: program.layout.slices[name] for name in GOALS if program.has_goal
-        }
-        self._finite = b""
-        width = cells.weight_width
-        self._off_diagonal = np.flatnonzero(1 - np.eye(width))
+        self._model, self._episode = model, memory.episode
+        self._goals = {name: program.layout.slices[name] for name in GOALS if program.has_goal}
+        self._finite, self._has_black_box = b"", not program.is_compiled
+        model.weight_is_diagonal = True
         model.rows.linear, model.rows.quadratic = program.prices()
         for cell in cells.fixed():
             self._columns["limits"].write(cell)
@@ -94,56 +92,55 @@ class Tables:
     def write_goals(self, changes: Mapping[str, Any], values: Values) -> bool:
         """`write` for the usual change, a fixed goal for a fixed goal. False if it is another."""
         for name, goal in changes.items():
-            is_fixed = type(goal) is type(values.parameters.get(name)) is np.ndarray
-            if not (is_fixed and name in self._goal_slices):
+            if not (
+                name in self._goals and type(goal) is type(values.parameters[name]) is np.ndarray
+            ):
                 return False
-        if isinstance(values.settings.get("terminal_weight"), str):
+        if values.has_lqr:
             return False
         for name, goal in changes.items():
-            self._parameters.rows[:, self._goal_slices[name]] = goal
+            self._model.parameters.rows[:, self._goals[name]] = goal
         self._episode.rules_are_stale = 1
         return True
 
-    def write(self, values: Values, names: Iterable[str], time: int) -> None:
-        """Lower the values of these names. If that raises, nothing has changed."""
-        cells: list[Cell] = []
-        bounds = []
-        has_weights = False
-        for name in names:
-            if name in values.parameters:
-                if not is_derived(values.parameters[name]):
-                    cells.append(self._cells.parameter(name, values))
-                has_weights |= isinstance(values.settings.get("terminal_weight"), str)
-            elif name in BOUNDS:
-                bounds.append(name)
-            else:
-                has_weights = True
-        self._write(values, cells, bounds, has_weights, time)
-
     def write_all(self, values: Values, time: int) -> None:
-        fixed = [name for name, value in values.parameters.items() if not is_derived(value)]
-        cells = [self._cells.parameter(name, values) for name in fixed]
-        self._write(values, cells, [name for name in BOUNDS if name in values.settings], True, time)
+        self._write(values, values.parameters, values.settings, time)
+
+    def write(self, values: Values, names: Collection[str], time: int) -> None:
+        """Lower the values of these names. If that raises, nothing has changed."""
+        parameters = [name for name in names if name in values.parameters]
+        self._write(values, parameters, [name for name in names if name not in parameters], time)
 
     def _write(
-        self, values: Values, cells: list[Cell], bounds: list[str], has_weights: bool, time: int
+        self, values: Values, parameters: Collection[str], settings: Collection[str], time: int
     ) -> None:
-        model = self._memory.model
-        if has_weights:
-            cells.append(weights := self._cells.weights(values, time))
-            model.has_weights = self._program.has_goal or bool(weights.rows.any())
-            model.weight_is_diagonal = not weights.rows[:, self._off_diagonal].any()
+        cells: list[Cell] = []
+        for name in parameters:
+            if not is_derived(values.parameters[name]):
+                cells.append(self._cells.parameter(name, values))
+        bounds = [name for name in settings if name in BOUNDS]
         for name in bounds:
             cells += self._cells.bounds(name, values)
+        if len(bounds) < len(settings) or (parameters and values.has_lqr):
+            cells.append(self._cells.weights(values, time))
+            self._describe_weights(cells[-1].rows)
         for cell in cells:
             self._columns[cell.table].write(cell)
         for name, (function, address) in self._rules.items():
             function.values = address if is_derived(values.parameters[name]) else 0
-        self._memory.episode.rules_are_stale = 1
+        self._episode.rules_are_stale = 1
         if bounds:
             self._list_rows()
-            if not self._program.is_compiled:
+            if self._has_black_box:
                 self._program.mailbox.domain = self._cells.domain(values)
+
+    def _describe_weights(self, rows: Array) -> None:
+        width = self._cells.weight_width
+        on_diagonal = np.count_nonzero(rows[:, : width * width : width + 1])
+        self._model.weight_is_diagonal = int(
+            np.count_nonzero(rows[:, : width * width]) == on_diagonal
+        )
+        self._model.has_weights = self._program.has_goal or bool(on_diagonal)
 
     def _list_rows(self) -> None:
         finite = self._columns["limits"].ever(np.isfinite)
