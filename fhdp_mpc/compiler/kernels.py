@@ -21,6 +21,13 @@ _MOST_SCRATCH_PER_NUMBER = 512
 
 # Problems that differ only in weights, limits or parameter values share their machine code.
 _loaded: weakref.WeakValueDictionary[bytes, machine.Code] = weakref.WeakValueDictionary()
+_texts: weakref.WeakKeyDictionary[machine.Code, str] = weakref.WeakKeyDictionary()
+
+
+def loaded_texts() -> dict[int, str]:
+    """The LLVM text of each compiled kernel in this process, by its address."""
+    codes = [reference() for reference in _texts.keyrefs()]
+    return {code.address: _texts[code] for code in codes if code}
 
 
 class CompiledKernels:
@@ -125,7 +132,7 @@ class CompiledKernels:
             if code is None:
                 effort = 2 if text.count("\n") <= _MOST_LINES_TO_OPTIMISE else 0
                 code = machine.Code(machine.assemble(text, effort=effort), "kernel")
-                _loaded[digest] = code
+                _texts[code], _loaded[digest] = text, code
             self._codes.setdefault(key, code)  # another thread may be using the first already
         return self._codes[key].address
 

@@ -4,6 +4,7 @@ import ctypes
 import functools
 import os
 import sys
+from collections.abc import Collection
 from typing import NamedTuple
 
 import llvmlite.binding as llvm
@@ -56,6 +57,24 @@ def assemble(text: str, *, effort: int = 2, target: Target | None = None) -> byt
         module.data_layout = str(machine.target_data)
         module.verify()
         return machine.emit_object(module)
+
+
+def keep_only(module: llvm.ModuleRef, names: Collection[str]) -> None:
+    """Hide every other definition from the linker, and so let LLVM drop or change it."""
+    for symbol in (*module.functions, *module.global_variables):
+        if symbol.name not in names and not symbol.is_declaration:
+            symbol.linkage = "internal"
+
+
+def optimise(module: llvm.ModuleRef, target: llvm.TargetMachine) -> None:
+    """For code whose loops are short, and written in lanes already."""
+    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+    tuning.loop_vectorization = tuning.slp_vectorization = tuning.loop_unrolling = False
+    passes = llvm.create_pass_builder(target, tuning)
+    first = llvm.create_new_module_pass_manager()
+    first.add_always_inliner_pass()
+    first.run(module, passes)
+    passes.getModulePassManager().run(module, passes)
 
 
 class Code:

@@ -1,7 +1,7 @@
 """Loads the compiled core, which is built once per install and processor.
 
 Numba builds it in a child process. What is cached is plain object code, so that later runs
-neither import Numba nor depend on its settings.
+neither import Numba nor depend on its settings, and the bitcode from which exports are made.
 """
 
 import contextlib
@@ -17,15 +17,31 @@ import tempfile
 import threading
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import llvmlite
 
 from fhdp_mpc.compiler import machine
 
 ENTRY_POINT = "fhdp_run"
-_HEADER = b"fhdp-mpc core, format 1\n"
+_HEADER = b"fhdp-mpc core, format 2\n"
 _KILLED = -9  # by SIGKILL, which is what Linux sends when memory runs out
 _lock = threading.Lock()
+
+
+class Core(NamedTuple):
+    """`bitcode` is for any target: it is not optimised, and lacks `core.readers`."""
+
+    object_code: bytes
+    bitcode: bytes
+
+    def packed(self) -> bytes:
+        return len(self.object_code).to_bytes(8, "little") + self.object_code + self.bitcode
+
+    @classmethod
+    def unpacked(cls, content: bytes) -> "Core":
+        end = 8 + int.from_bytes(content[:8], "little")
+        return cls(content[8:end], content[end:])
 
 
 def is_compiled() -> bool:
@@ -39,18 +55,29 @@ def load() -> Callable[[int, int, int], int]:
         return _load()[0]
 
 
+def bitcode() -> bytes:
+    with _lock:
+        return _load()[1]
+
+
 @functools.cache
-def _load() -> tuple[Callable[[int, int, int], int], machine.Code]:
-    object_code = _read_cache()
-    if object_code is None:
-        object_code = _build()
-        _write_cache(object_code)
-    code = machine.Code(object_code, ENTRY_POINT)
+def _load() -> tuple[Callable[[int, int, int], int], bytes, machine.Code]:
+    packed = _read_cache()
+    if packed is None:
+        packed = _build()
+        _write_cache(packed)
+    core = Core.unpacked(packed)
+    code = machine.Code(core.object_code, ENTRY_POINT)
     prototype = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
-    return prototype(code.address), code
+    return prototype(code.address), core.bitcode, code
 
 
 def _build() -> bytes:
+    return run_compiler("fhdp_mpc.solver.core", "the solver")[0]
+
+
+def run_compiler(module: str, product: str, request: bytes = b"") -> tuple[bytes, str]:
+    """Run a module on `request`. Returns the file that it writes, and what it says."""
     environment = {name: text for name, text in os.environ.items() if not name.startswith("NUMBA_")}
     # The last serves a checkout that was found through the working folder alone.
     folders = [*map(os.path.abspath, filter(None, sys.path)), str(Path(__file__).parents[2])]
@@ -58,23 +85,24 @@ def _build() -> bytes:
     environment |= {"NUMBA_OPT": "0", "PYTHONPATH": os.pathsep.join(folders)}
     # The child works in an empty folder, where Numba finds no .numba_config.yaml.
     with tempfile.TemporaryDirectory() as folder:
-        output = Path(folder, "core")
-        command = [sys.executable, "-P", "-Wignore", "-m", "fhdp_mpc.solver.core", str(output)]
+        output = Path(folder, "output")
+        command = [sys.executable, "-P", "-Wignore", "-m", module, str(output)]
         try:
             child = subprocess.run(
-                command, cwd=folder, env=environment, capture_output=True, errors="replace"
+                command, cwd=folder, env=environment, input=request, capture_output=True
             )
         except OSError as error:
             raise RuntimeError(
-                f"The solver could not be compiled: {sys.executable!r} did not start ({error}). "
+                f"Compiling {product} failed: {sys.executable!r} did not start ({error}). "
                 "Set sys.executable to this environment's Python."
             ) from error
+        said = child.stderr.decode(errors="replace")
         if child.returncode:
-            raise RuntimeError(_failure(child.returncode, child.stderr))
-        return output.read_bytes()
+            raise RuntimeError(_failure(product, child.returncode, said))
+        return output.read_bytes(), said
 
 
-def _failure(status: int, said: str) -> str:
+def _failure(product: str, status: int, said: str) -> str:
     ending = f"exit status {status}"
     if status < 0:
         ending += f" (signal {-status}: {signal.strsignal(-status)})"
@@ -85,7 +113,7 @@ def _failure(status: int, said: str) -> str:
     elif status == _KILLED or last_line.startswith("MemoryError"):
         cure = " It probably ran out of memory: free some, or raise the limit."
     quotation = f" It said:\n{said}" if said.strip() else ""
-    return f"Compiling the solver failed: {sys.executable} ended with {ending}.{cure}{quotation}"
+    return f"Compiling {product} failed: {sys.executable} ended with {ending}.{cure}{quotation}"
 
 
 def _numba_version() -> str | None:
@@ -111,8 +139,8 @@ def _cache_files() -> list[Path]:
     return [folder / f"core-{digest.hexdigest()[:20]}.bin" for folder in folders]
 
 
-def _seal(object_code: bytes) -> bytes:
-    return _HEADER + hashlib.sha256(object_code).digest()
+def _seal(packed: bytes) -> bytes:
+    return _HEADER + hashlib.sha256(packed).digest()
 
 
 def _read_cache() -> bytes | None:
@@ -122,19 +150,19 @@ def _read_cache() -> bytes | None:
             content = path.read_bytes()
         except OSError:
             continue
-        object_code = content[len(_seal(b"")) :]
-        if content.startswith(_seal(object_code)):
-            return object_code
+        packed = content[len(_seal(b"")) :]
+        if content.startswith(_seal(packed)):
+            return packed
     return None
 
 
-def _write_cache(object_code: bytes) -> None:
+def _write_cache(packed: bytes) -> None:
     """Keep the core in the first folder that can be written. With none, each process builds it."""
     for path in _cache_files():
         draft = path.with_suffix(f".{os.getpid()}")
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            draft.write_bytes(_seal(object_code) + object_code)
+            draft.write_bytes(_seal(packed) + packed)
             draft.replace(path)
         except OSError:
             with contextlib.suppress(OSError):

@@ -36,7 +36,7 @@ class Install:
 
     def build(self):
         self.builds += 1
-        return machine.assemble(STAND_IN)
+        return library.Core(machine.assemble(STAND_IN), b"bitcode").packed()
 
     def restart(self):
         """Forget the loaded core, as a new process would."""
@@ -45,6 +45,7 @@ class Install:
     def run(self):
         self.restart()
         assert library.load()(0, 2, 3) == 5
+        assert library.bitcode() == b"bitcode"
 
     def cached_files(self):
         return list(self.folder.rglob("core-*"))

@@ -1,4 +1,4 @@
-"""Compile the core, and write its object code to the file named on the command line."""
+"""Compile the core into the file named on the command line."""
 
 import sys
 from collections.abc import Callable
@@ -9,9 +9,12 @@ import llvmlite.binding as llvm
 from numba.core import compiler, cpu_options, registry
 
 from fhdp_mpc.compiler import machine
+from fhdp_mpc.solver.arena import Arena
+from fhdp_mpc.solver.core import setters  # noqa: F401 (only exports call them)
 from fhdp_mpc.solver.core.commands import run
 from fhdp_mpc.solver.core.native import FUNCTIONS, symbol_of
-from fhdp_mpc.solver.library import ENTRY_POINT
+from fhdp_mpc.solver.core.readers import loading_readers
+from fhdp_mpc.solver.library import ENTRY_POINT, Core
 
 _ALLOWED_IMPORTS = ("llvm.", "sqrt", "exp", "log", "memcpy", "memmove", "memset")
 # Numba's own C wrapper would call into Python to report exceptions, and the core raises none.
@@ -51,24 +54,18 @@ def _module_of(function: Callable[..., Any], signature: Any) -> llvm.ModuleRef:
 
 
 def linked() -> llvm.ModuleRef:
-    """The whole core, with no reference to Numba or Python once it is optimised."""
+    """The whole core but for its readers. Once optimised, it needs neither Numba nor Python."""
     module = llvm.parse_assembly(_ENTRY.format(name=ENTRY_POINT, run=symbol_of(run)))
     for function, signature in FUNCTIONS.items():
         module.link_in(_module_of(function, signature))
-    for symbol in (*module.functions, *module.global_variables):
-        if symbol.name != ENTRY_POINT and not symbol.is_declaration:
-            symbol.linkage = "internal"
     return module
 
 
-def object_code() -> bytes:
-    module, target = linked(), machine.host().machine(2)
-    # The loops are short, and written in lanes already.
-    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
-    tuning.loop_vectorization = tuning.slp_vectorization = tuning.loop_unrolling = False
-    passes = llvm.create_pass_builder(target, tuning)
-    passes.getModulePassManager().run(module, passes)
-
+def object_code(module: llvm.ModuleRef) -> bytes:
+    target = machine.host().machine(2)
+    module.link_in(llvm.parse_assembly(loading_readers(Arena)))
+    machine.keep_only(module, [ENTRY_POINT])
+    machine.optimise(module, target)
     for function in module.functions:
         if function.is_declaration and not function.name.startswith(_ALLOWED_IMPORTS):
             raise RuntimeError(f"The core calls {function.name}, which it could not load.")
@@ -76,4 +73,6 @@ def object_code() -> bytes:
 
 
 if __name__ == "__main__":
-    Path(sys.argv[1]).write_bytes(object_code())
+    whole = linked()
+    bitcode = whole.as_bitcode()
+    Path(sys.argv[1]).write_bytes(Core(object_code(whole), bitcode).packed())

@@ -25,6 +25,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver import records
+from fhdp_mpc.solver.core.readers import words_in
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -124,15 +125,21 @@ def _field(context: Any, builder: Any, kind: _RecordType, record: Any, name: str
 
 @lower_getattr_generic(_RecordType)
 def _read_field(context: Any, builder: Any, kind: _RecordType, record: Any, name: str) -> Any:
-    value = builder.load(_field(context, builder, kind, record, name))
-    if kind.fields[name] not in (int, float):
-        value.set_metadata("invariant.load", builder.module.add_metadata([]))
-    return value
+    values = []
+    for word in words_in(kind.record, name):
+        signature = ir.FunctionType(_BYTES if word.is_address else _WORD, [_BYTES])
+        reader = cgutils.get_or_insert_function(builder.module, signature, word.symbol)
+        values.append(builder.call(reader, [record]))
+    if records.axes_of(kind.fields[name]):
+        return cgutils.make_anonymous_struct(builder, values)
+    return values[0] if values else builder.load(_field(context, builder, kind, record, name))
 
 
 @lower_setattr_generic(_RecordType)
 def _write_field(context: Any, builder: Any, signature: Any, values: Any, name: str) -> None:
     kind, given = signature.args
+    if words_in(kind.record, name):
+        raise TypeError(f"The core cannot change {kind}.{name}, which it takes to be constant.")
     value = context.cast(builder, values[1], given, numba_type(kind.fields[name]))
     builder.store(value, _field(context, builder, kind, values[0], name))
 

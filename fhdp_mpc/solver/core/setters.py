@@ -1,0 +1,54 @@
+"""What an exported controller does in place of `solver.tables`, whose layout it cannot change."""
+
+import math
+
+from fhdp_mpc.solver.arena import COLUMN, LENGTH, ORIGIN, START, TRACK_SIZE, Arena, Table
+from fhdp_mpc.solver.core.native import native, tail
+from fhdp_mpc.solver.records import Vector
+
+
+@native
+def are_finite(values: Vector, count: int) -> bool:
+    taint = 0.0
+    for i in range(count):
+        taint += 0.0 * values[i]
+    return taint == 0
+
+
+@native
+def set_columns(
+    arena: Arena, table: Table, column: int, width: int, values: Vector, steps: int
+) -> None:
+    """From the next step on. Values for more than one step need a track with room for them."""
+    for number in range(table.track_count):
+        track = tail(table.tracks, TRACK_SIZE * number)
+        if track[COLUMN] == column:
+            track[LENGTH], track[ORIGIN] = steps, arena.episode.time + arena.episode.has_acted
+            for i in range(steps * width):
+                table.samples[track[START] + i] = values[i]
+    for row in range(table.last_row + 1):
+        for i in range(width):
+            table.rows[row, column + i] = values[i]
+    arena.episode.rules_are_stale = 1
+
+
+@native
+def set_limits(arena: Arena, slot: int, width: int, lows: Vector, highs: Vector) -> bool:
+    """False, with nothing changed, if they cross or if one that is finite has no row."""
+    model, unlisted = arena.model, 0
+    for i in range(width):
+        if not (lows[i] <= highs[i] and lows[i] < math.inf and highs[i] > -math.inf):
+            return False
+        is_move = model.move_slot <= slot < model.move_slot + model.memory_size
+        if is_move and not lows[i] <= 0 <= highs[i]:
+            return False
+        unlisted += (lows[i] > -math.inf) + (highs[i] < math.inf)
+    for row in range(model.rows.count):
+        i = model.rows.slots[row] - slot
+        if 0 <= i < width and math.isfinite(highs[i] if model.rows.signs[row] > 0 else lows[i]):
+            unlisted -= 1
+    if unlisted:
+        return False
+    set_columns(arena, model.limits, slot, width, lows, 1)
+    set_columns(arena, model.limits, model.slot_stride + slot, width, highs, 1)
+    return True
