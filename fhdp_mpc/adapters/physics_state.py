@@ -8,6 +8,8 @@ import numpy as np
 from fhdp_mpc.problem.validation import Array
 
 _FULL = int(mujoco.mjtState.mjSTATE_FULLPHYSICS)
+# MuJoCo answers a simulation that blows up by printing, and by writing a log file.
+_LARGEST_SPEED = 100.0
 _RING_HEADER = 2  # a slot that is MuJoCo's own, and the index of the newest sample
 
 
@@ -58,6 +60,24 @@ class PhysicsState:
 
     def write(self, data: Any, state: Array, time: float) -> None:
         mujoco.mj_setState(self._model, data, self.to_full(state[np.newaxis], time)[0], _FULL)
+
+    def is_tame(self, rows: Array) -> Any:
+        """Which rows, each starting with qpos and qvel, are safe to simulate."""
+        speeds = rows[:, self._model.nq :][:, : self._model.nv]
+        is_slow = np.abs(speeds).max(axis=1, initial=0) < _LARGEST_SPEED
+        return is_slow & (np.abs(rows).max(axis=1) < _LARGEST_SPEED**2)
+
+    @staticmethod
+    def derive(model: Any, data: Any) -> None:
+        """Fill in bodies' positions, sensors and the like, as the last step would have left them.
+
+        Every integrator but RK4 leaves them as they were before it moved qpos.
+        """
+        qpos = data.qpos.copy()
+        if model.opt.integrator != mujoco.mjtIntegrator.mjINT_RK4:
+            mujoco.mj_integratePos(model, data.qpos, data.qvel, -model.opt.timestep)
+        mujoco.mj_forward(model, data)
+        data.qpos = qpos
 
     def _full(self, data: Any) -> Array:
         full = np.empty(mujoco.mj_stateSize(self._model, _FULL))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,9 +12,12 @@ from gymnasium import spaces
 
 from fhdp_mpc.adapters import classic, simulated
 from fhdp_mpc.adapters.adapter import Adapter
+from fhdp_mpc.adapters.batches import Axes, axes_of
+from fhdp_mpc.adapters.budgets import SET_BY_A_BUDGET, spending
 from fhdp_mpc.adapters.maps import box_action
 from fhdp_mpc.adapters.survey import EnvSettings, Survey
 from fhdp_mpc.adapters.wrappers import rescaled, rescalings
+from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.methods import SPDP
@@ -22,11 +25,17 @@ from fhdp_mpc.solver.methods import SPDP
 
 @dataclass(frozen=True)
 class Binding:
-    """What an agent needs to play an env. `options` are defaults for `MPCAgent`."""
+    """What an agent needs to play an env.
+
+    Attributes:
+        options: For `MPCAgent`.
+        reader: The adapter's `to_state`, where that reads the live env.
+    """
 
     adapter: Adapter
     options: dict[str, Any]
-    observation_axes: int
+    observation_axes: Axes
+    reader: Any = None
 
 
 @dataclass(frozen=True)
@@ -71,9 +80,49 @@ def adapter_for(env: Any) -> Adapter:
     return bind(env).adapter
 
 
-def bind(env: Any, *, adapter: Adapter | None = None, problem: Problem | None = None) -> Binding:
-    """Whoever gives an `adapter` answers for the env's wrappers."""
+def bind(
+    env: Any,
+    options: Mapping[str, Any] = {},
+    *,
+    adapter: Adapter | None = None,
+    problem: Problem | None = None,
+    model: str | None = None,
+    horizon: int | None = None,
+    budget: int | None = None,
+) -> Binding:
+    """The arguments are those of `MPCAgent.from_env`."""
+    if horizon is not None:
+        horizon = validation.whole_number("horizon", horizon, minimum=1)
+    if budget is not None:
+        budget = validation.whole_number("budget", budget, minimum=1)
+        for name in options.keys() & SET_BY_A_BUDGET:
+            raise ValueError(f"A budget sets {name}. Give one or the other.")
+    if model is not None:
+        if model != "env":
+            raise ValueError(f'model is {reprlib.repr(model)}. Give "env", or leave it out.')
+        if adapter is not None or problem is not None:
+            raise ValueError(
+                'model="env" makes its own problem and adapter. Give one or the other.'
+            )
+        from fhdp_mpc.adapters.env_model.binding import own_model  # it loads LLVM
+
+        reader, adapter, chosen = own_model(env, horizon, budget, options)
+        return Binding(adapter, chosen, axes_of(env.observation_space), reader)
+
     survey = Survey(env)
+    adapter, defaults = _adapter_and_defaults(survey, adapter, problem)
+    if horizon is not None:
+        adapter = dataclasses.replace(adapter, problem=adapter.problem.replace(horizon=horizon))
+    chosen = defaults | dict(options)
+    if budget is not None:
+        chosen |= spending(budget, adapter.problem, chosen.get("method", "spdp"))
+    return Binding(adapter, chosen, axes_of(survey.observation_space))
+
+
+def _adapter_and_defaults(
+    survey: Survey, adapter: Adapter | None, problem: Problem | None
+) -> tuple[Adapter, dict[str, Any]]:
+    """Whoever gives an `adapter` answers for the env's wrappers."""
     if not isinstance(adapter, Adapter | None):
         raise TypeError(
             f"adapter must be an Adapter, not {reprlib.repr(adapter)}. "
@@ -95,10 +144,7 @@ def bind(env: Any, *, adapter: Adapter | None = None, problem: Problem | None = 
         options = dict(built_in.options)
     if problem is not None:
         adapter = _with_problem(adapter, problem)
-
-    shape = survey.observation_space.shape
-    axes = isinstance(survey.observation_space, spaces.Tuple) if shape is None else len(shape)
-    return Binding(adapter, options, int(axes))
+    return adapter, options
 
 
 def _look_up(survey: Survey) -> _BuiltIn:
@@ -109,7 +155,8 @@ def _look_up(survey: Survey) -> _BuiltIn:
             ids = ", ".join(dict.fromkeys(each.env_id for each in _BUILT_IN.values()))
             raise ValueError(
                 f"No adapter is known for {member.name}. The built-in ones are for {ids}, but "
-                "not for a subclass that overrides their methods. For any other env, describe "
+                "not for a subclass that overrides their methods. For any other env, let it be its "
+                'own model, with from_env(env, model="env") or --model env. Or describe '
                 f"its physics and goal in a Problem, and call {_WRITE_ONE}."
             )
         found.append(known[0])

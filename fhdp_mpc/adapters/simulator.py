@@ -11,9 +11,6 @@ from mujoco.rollout import Rollout
 from fhdp_mpc.adapters.physics_state import PhysicsState
 from fhdp_mpc.problem.validation import Array
 
-# MuJoCo answers a simulation that blows up by printing, and by writing a log file.
-_LARGEST_ENTRY = 100.0
-
 
 class Simulator:
     """One env step from each row of a `PhysicsState`, on a copy of the env's model."""
@@ -28,8 +25,7 @@ class Simulator:
 
     def __call__(self, states: Array, controls: Array) -> Array:
         results = np.full(states.shape, np.nan)
-        tame = np.abs(states[:, self.model.nq :][:, : self.model.nv]).max(axis=1) < _LARGEST_ENTRY
-        tame &= np.abs(np.hstack([states, controls])).max(axis=1) < _LARGEST_ENTRY**2
+        tame = self.state.is_tame(np.hstack([states, controls]))
         if tame.any():
             results[tame] = self._simulate(states[tame], controls[tame])
         return results

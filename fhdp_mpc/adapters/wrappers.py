@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from fhdp_mpc.adapters.adapter import Adapter
@@ -35,6 +36,8 @@ _HARMLESS = frozenset(
 )
 # These apply a wrapper of one env to each row.
 _VECTORIZERS = ("VectorizeTransformObservation", "VectorizeTransformAction")
+_CHANGE_REWARDS = frozenset({"ClipReward", "TransformReward"})
+_CHANGE_VIEWS = ("FrameStackObservation", "TimeAwareObservation", "DelayObservation")
 _RESCALERS = ("RescaleObservation", "RescaleAction")
 
 # (wrapper, gain, offset): the wrapper's side of a rescaling is gain · the env's side + offset.
@@ -72,6 +75,19 @@ def rescaled(adapter: Adapter, changes: Sequence[Rescaling], action_space: Any) 
         fit = box_action(action_space.low, action_space.high, action_space.dtype)
         to_action = partial(_then, to_action, fit)
     return dataclasses.replace(adapter, to_state=to_state, to_action=to_action)
+
+
+def acting_layers(stack: Sequence[Any]) -> list[Any]:
+    """Of an env and its wrappers, those that bear on its states, rewards and endings."""
+    layers: list[Any] = []
+    for wrapper in reversed(stack[1:]):
+        kind = _behaviour(wrapper)
+        is_idle = kind in _HARMLESS - _CHANGE_REWARDS - {"FlattenObservation"} or kind == "Wrapper"
+        # What is observed matters only to a wrapper further out.
+        only_shows = type(wrapper).step is gym.ObservationWrapper.step or kind in _CHANGE_VIEWS
+        if not (is_idle or (only_shows and not layers)):
+            layers.append(wrapper)
+    return [stack[0], *reversed(layers)]
 
 
 def _behaviour(wrapper: Any) -> str | None:

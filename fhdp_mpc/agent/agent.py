@@ -2,13 +2,13 @@
 
 import copy
 import threading
-from collections.abc import Mapping
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
 from fhdp_mpc.adapters.adapter import Adapter
+from fhdp_mpc.adapters.batches import Axes, rows_of, stacked
 from fhdp_mpc.agent import saving
 from fhdp_mpc.agent.estimation import checked_priors
 from fhdp_mpc.agent.horizon import Horizon, Settings
@@ -44,6 +44,8 @@ class MPCAgent:
 
     `max_iterations=1, restarts=0` is the real-time iteration.
     """
+
+    _reader: Any = None  # of the live env, for model="env"
 
     def __init__(
         self,
@@ -87,7 +89,7 @@ class MPCAgent:
             seed=validation.whole_number("seed", seed, minimum=0),
         )
         self._adapter = Adapter(problem)
-        self._observation_axes = 1
+        self._observation_axes: Axes = 1
         self._values = Values.of(problem)
         # `act` uses the first. `predict` adds one for each further row of a batch.
         self._horizons = [Horizon(settings, self._values)]
@@ -100,6 +102,9 @@ class MPCAgent:
         *,
         adapter: Adapter | None = None,
         problem: Problem | None = None,
+        model: str | None = None,
+        horizon: int | None = None,
+        budget: int | None = None,
         **options: Any,
     ) -> "MPCAgent":
         """An agent that takes an env's observations and gives its actions.
@@ -108,18 +113,36 @@ class MPCAgent:
             env: One of ours, one of Gymnasium's that we know, or a vector env of those.
             adapter: For any other env, or to replace the built-in one.
             problem: A model to plan with, in place of the adapter's.
+            model: "env" plans on a private copy of any one env, with its own reward, and reads
+                the live env's state at each step.
+            horizon: In place of the problem's.
+            budget: Simulated steps for each action, which set the iterations and restarts.
             **options: As for `MPCAgent`.
         """
         from fhdp_mpc.adapters.registry import bind  # it imports Gymnasium
 
-        binding = bind(env, adapter=adapter, problem=problem)
-        agent = cls(binding.adapter.problem, **binding.options | options)
+        binding = bind(
+            env,
+            options,
+            adapter=adapter,
+            problem=problem,
+            model=model,
+            horizon=horizon,
+            budget=budget,
+        )
+        agent = cls(binding.adapter.problem, **binding.options)
         agent._adapter, agent._observation_axes = binding.adapter, binding.observation_axes
+        if binding.reader is not None:
+            agent._reader, binding.reader.set_parameters = binding.reader, agent.set_parameters
         return agent
 
     @property
     def problem(self) -> Problem:
         return self._adapter.problem
+
+    @property
+    def method(self) -> Method:
+        return self._horizons[0].settings.method
 
     @property
     def plan(self) -> Solution | None:
@@ -165,11 +188,11 @@ class MPCAgent:
         Each row has a plan of its own, which `episode_start` resets. `state` is handed back
         as it came, and `deterministic` changes nothing.
         """
-        if not isinstance(observation, Mapping):
-            validation.real_array("observation", observation)
-        is_batch = np.ndim(observation) == self._observation_axes + 1
+        batch = rows_of(observation, self._observation_axes)
+        if self._reader is not None:
+            self._reader.check_batch(batch)
         to_state, to_action = self._adapter.to_state, self._adapter.to_action
-        rows = observation if is_batch else [observation]
+        rows = [observation] if batch is None else batch
         states = [self._checked(row if to_state is None else to_state(row)) for row in rows]
         starts = np.ravel(np.zeros(len(states)) if episode_start is None else episode_start)
         if len(starts) not in (1, len(states)):
@@ -186,7 +209,7 @@ class MPCAgent:
                     horizon.reset(self._values, Guess())
                 control = horizon.step(states[row])
                 actions.append(control if to_action is None else to_action(control))
-        return (np.array(actions) if is_batch else actions[0]), state
+        return (actions[0] if batch is None else stacked(actions)), state
 
     def reset(self, *, initial_controls: Any = None, previous_control: Any = None) -> None:
         """Start a new episode. Parameters that were set stay set; estimates are forgotten.
@@ -215,6 +238,10 @@ class MPCAgent:
         if self._adapter.to_state is None:
             return validation.vector("observation", state, size)
         return validation.vector("The state that to_state made of the observation", state, size)
+
+    def __repr__(self) -> str:
+        model = f", model={self._reader.model.kind!r}" if self._reader else ""
+        return f"MPCAgent(method={self.method!r}, horizon={self.problem.horizon}{model})"
 
     def __getstate__(self) -> tuple[int, bytes]:
         # Cloudpickle, because a goal may be a lambda.

@@ -6,13 +6,15 @@ from collections.abc import Callable
 from typing import Any
 
 POLICY_NAMES = (
-    "spdp, ddp, ilqr, udp; zero, random, lqr; or a Stable-Baselines3 checkpoint, as in sac:PATH "
-    "or ppo:PATH (a pickle: load only files that you trust)"
+    "spdp, ddp, ilqr, udp, or mpc for the one that suits the env; zero, random, lqr; or a "
+    "Stable-Baselines3 checkpoint, as in sac:PATH or ppo:PATH (a pickle: load only files that you "
+    "trust)"
 )
 
 EXAMPLES = """examples:
   fhdp-mpc run cartpole --video cartpole.gif
   fhdp-mpc run pendulum --plant mass=1.2 --estimate mass
+  fhdp-mpc run CartPole-v1 --model env
   fhdp-mpc compare pendulum spdp lqr zero --episodes 20
 """
 
@@ -40,7 +42,7 @@ def build_parser() -> argparse.ArgumentParser:
 def _add_run(parser: argparse.ArgumentParser) -> None:
     _add_env(parser)
     parser.add_argument(
-        "--method", default="spdp", metavar="M", help=f"{POLICY_NAMES}; by default spdp"
+        "--method", metavar="M", help=f"{POLICY_NAMES}; by default spdp, or mpc with --model"
     )
     parser.add_argument(
         "--seed", type=_at_least(0), default=0, metavar="S", help="the episode's seed (default 0)"
@@ -115,6 +117,11 @@ def _add_env(parser: argparse.ArgumentParser) -> None:
 
 def _add_agent(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("MPC agent")
+    group.add_argument("--model", choices=["env"], help="plan on a private copy of the env")
+    group.add_argument("--horizon", type=_at_least(1), metavar="N", help="steps in a plan")
+    group.add_argument(
+        "--budget", type=_at_least(1), metavar="N", help="simulated steps per action"
+    )
     group.add_argument(
         "--estimate",
         action="extend",

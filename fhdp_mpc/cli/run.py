@@ -5,15 +5,18 @@ from contextlib import closing
 from functools import partial
 
 from fhdp_mpc.cli import settings
+from fhdp_mpc.cli.messages import notify
 from fhdp_mpc.cli.report import print_report
 from fhdp_mpc.evaluation import environments
+from fhdp_mpc.evaluation.playing import policies
 from fhdp_mpc.evaluation.playing.rollout import rollout
 
 
 def execute(arguments: Namespace) -> int:
     settings.check_outputs(rollout=arguments.save, plot=arguments.plot, video=arguments.video)
     keywords = settings.env_keywords(arguments)
-    (policy,) = settings.policies_named([arguments.method], arguments)
+    name = ("mpc" if arguments.model else "spdp") if arguments.method is None else arguments.method
+    (policy,) = settings.policies_named([name], arguments)
     if arguments.video is not None:
         settings.check_can_film(arguments.env, keywords)
     if arguments.render:
@@ -24,7 +27,10 @@ def execute(arguments: Namespace) -> int:
         if arguments.render:
             environments.check_render_mode(env, "human")
         settings.announce_compiling([policy])
-        episode = rollout(env, policy, seed=arguments.seed, name=arguments.method)
+        policy = policies.prepared(policy, env)
+        if arguments.model or name.lower() == "mpc":
+            notify(f"Planning with {policy!r}")
+        episode = rollout(env, policy, seed=arguments.seed, name=name)
 
     # The video is drawn afterwards, so that drawing stays out of the step times.
     settings.write_outputs(

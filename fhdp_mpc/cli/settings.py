@@ -13,7 +13,15 @@ from fhdp_mpc.evaluation import environments
 from fhdp_mpc.evaluation.playing import policies
 from fhdp_mpc.output.files import checked_output
 
-AGENT_OPTIONS = ("estimate", "max_iterations", "time_budget", "restarts")
+AGENT_OPTIONS = (
+    "model",
+    "horizon",
+    "budget",
+    "estimate",
+    "max_iterations",
+    "time_budget",
+    "restarts",
+)
 
 
 def check_outputs(**paths: str | None) -> None:

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from fhdp_mpc import MPCAgent
+from fhdp_mpc import MPCAgent, rollout
 from fhdp_mpc.adapters.registry import adapter_for
 
 mujoco = pytest.importorskip("mujoco")
@@ -63,3 +63,12 @@ def test_each_row_gets_its_own_envs_unobserved_state(tmp_path):
         to_state(observations[0] + 1)
     with pytest.raises(TypeError, match="from_env again"):
         pickle.dumps(MPCAgent.from_env(envs))
+
+
+def test_udp_plans_on_reacher_as_well_as_spdp():
+    env, quick = gym.make("Reacher-v5"), {"horizon": 8, "restarts": 0, "first_iterations": 10}
+    udp, spdp = (MPCAgent.from_env(env, **quick, **method) for method in ({"method": "udp"}, {}))
+    returns = [
+        rollout(env, each, seed=0, max_steps=20).total_reward for each in (udp, spdp, "zero")
+    ]
+    assert returns[0] == pytest.approx(returns[1], rel=0.02) and returns[0] > 0.9 * returns[2]

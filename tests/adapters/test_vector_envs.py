@@ -1,5 +1,6 @@
 """One agent for all the rows of a vector env."""
 
+import dataclasses
 import threading
 from contextlib import closing
 from functools import partial
@@ -180,3 +181,46 @@ def test_members_whose_problems_differ_in_any_way_are_refused(setting):
     assert adapter_for(SyncVectorEnv([cart, cart])).problem.horizon == 3
     with pytest.raises(ValueError, match="differ in their adapter"):
         adapter_for(SyncVectorEnv([cart, partial(cart, **{setting: 2.0})]))
+
+
+def in_parts(kind):
+    """Our pendulum, observed as a Dict or a Tuple, with an agent for it."""
+    keys = ["turn", "rate"] if kind is dict else [0, 1]
+    spaces = [gym.spaces.Box(-99, 99, (2,)), gym.spaces.Box(-99, 99, ())]
+    space = (
+        gym.spaces.Dict(turn=spaces[0], rate=spaces[1])
+        if kind is dict
+        else gym.spaces.Tuple(spaces)
+    )
+
+    def split(flat):
+        parts = flat[:2], np.array(flat[2])
+        return dict(zip(keys, parts, strict=True)) if kind is dict else parts
+
+    plain = gym.make(OURS, max_episode_steps=STEPS)
+    env, own = gym.wrappers.TransformObservation(plain, split, space), plain.unwrapped.adapter
+    adapter = dataclasses.replace(
+        own, to_state=lambda seen: own.to_state(np.append(seen[keys[0]], seen[keys[1]]))
+    )
+    return env, MPCAgent.from_env(env, adapter=adapter, method="ddp")
+
+
+@pytest.mark.parametrize("kind", [dict, tuple])
+def test_observations_in_parts_come_singly_or_in_batches(kind):
+    env, agent = in_parts(kind)
+    returns = [two_episodes(env, agent, seed) for seed in (0, 1)]
+    envs = SyncVectorEnv([lambda: in_parts(kind)[0]] * 2)
+    assert drive(envs, agent, 2 * STEPS + 1).sum(axis=0) == pytest.approx(returns, rel=1e-9)
+    assert agent.predict(env.reset(seed=0)[0])[0].shape == (1,)
+
+
+@pytest.mark.filterwarnings("ignore:Evaluation environment")
+def test_stable_baselines_evaluates_one_env_with_dict_observations():
+    evaluation = pytest.importorskip("stable_baselines3.common.evaluation")
+    env, agent = in_parts(dict)
+    expected = two_episodes(env, agent, 0)
+    env.reset = partial(
+        lambda reset, seeds, **_: reset(seed=next(seeds, None)), env.reset, iter([0])
+    )
+    mean, _ = evaluation.evaluate_policy(agent, env, n_eval_episodes=2)
+    assert 2 * mean == pytest.approx(expected, rel=1e-5)

@@ -245,3 +245,15 @@ def test_the_files_are_written_though_the_reader_has_left(line, tmp_path):
 def test_a_size_that_cannot_be_met_is_refused_at_once(fhdp, options, cause):
     status, _, remarks = fhdp(f"compare pendulum zero {options}")
     assert status == 2 and cause in remarks
+
+
+def test_an_env_plans_on_itself_and_the_choice_is_told(fhdp):
+    status, _, remarks = fhdp("run CartPole-v1 --model env --horizon 30 --steps 5 --save a.npz")
+    assert status == 0 and re.search(r"Planning with .*SPDP.*horizon=30.*compiled", remarks)
+    assert Rollout.load("a.npz").plans.shape[:2] == (5, 31)
+
+
+def test_a_horizon_and_a_budget_apply_to_an_adapter_too(fhdp):
+    assert fhdp("run pendulum --horizon 10 --budget 2000 --steps 3 --save a.npz")[0] == 0
+    episode = Rollout.load("a.npz")
+    assert episode.plans.shape[1] == 11 and 1 <= episode.iterations.max() <= 2000 // (10 * 19)

@@ -13,7 +13,7 @@ from fhdp_mpc.evaluation.playing import baselines, checkpoints
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.problem import Problem
 
-METHODS = ("spdp", "ddp", "ilqr", "udp")
+METHODS = ("spdp", "ddp", "ilqr", "udp", "mpc")
 BASELINES = ("zero", "random", "lqr")
 
 
@@ -23,7 +23,7 @@ class Recipe:
 
     Attributes:
         kind: One of `METHODS` or `BASELINES`.
-        agent_options: For `MPCAgent`.
+        agent_options: For `MPCAgent.from_env`.
     """
 
     kind: str
@@ -38,8 +38,9 @@ class Recipe:
             return baselines.GoalLQR(env)
         from fhdp_mpc.agent.agent import MPCAgent  # it loads LLVM, which no other policy needs
 
-        # SPDP is every env's default, and a simulator's comes with settings that suit it.
-        method = {} if self.kind == "spdp" else {"method": self.kind}
+        # SPDP is every adapter's default, and a simulator's comes with settings that suit it.
+        defaults = ("mpc",) if self.agent_options.get("model") else ("mpc", "spdp")
+        method = {} if self.kind in defaults else {"method": self.kind}
         return MPCAgent.from_env(env, **{**method, **self.agent_options})
 
 

@@ -1,0 +1,141 @@
+"""Gives a traced step's jumps a slope, so that a local solver can see them coming.
+
+A test that decides the end of an episode, or a jump in the reward, becomes the chance that it
+holds: a logistic function of its margin. Where random play usually is, it is nearly 0 or 1.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fhdp_mpc.compiler.graph import Graph
+from fhdp_mpc.problem.validation import Array
+
+_TESTS = ("less", "less_equal")
+# The usual margin spans at least this many of the logistic function's widths. It spans more
+# where a large jump would else shift the usual reward by over this share of its spread.
+_LEAST_WIDTHS, _MOST_WIDTHS = 6.0, 16.0
+_BEARABLE_SHIFT = 0.01
+
+Sampler = Callable[[list[int]], Array]
+
+
+def softened(graph: Graph, reward: int, ending: int, sampled: Sampler) -> list[int]:
+    """The expected reward and the chance of ending. `sampled` gives nodes' values, by column."""
+    half, chances = graph.constant(0.5), {}
+    for test in sorted(_deciding(graph, ending) | _paying(graph, reward)):
+        margin = graph.apply("sub", *graph.nodes[test].operands[::-1])
+        if 0 < (width := _width(graph, test, reward, sampled)) < np.inf:
+            swing = graph.apply("tanh", graph.apply("mul", margin, graph.constant(0.5 / width)))
+            chances[test] = graph.apply("mul", half, graph.apply("add", graph.one, swing))
+    return _expected(graph, [reward, ending], chances)
+
+
+def _width(graph: Graph, test: int, reward: int, sampled: Sampler) -> float:
+    outcomes = [_expected(graph, [reward], {test: truth})[0] for truth in (graph.one, graph.zero)]
+    low, high, if_true, if_false = sampled([*graph.nodes[test].operands, *outcomes]).T
+    usual, other = (if_true, if_false) if np.median(high - low) > 0 else (if_false, if_true)
+    margin, jump, spread = np.median(abs(high - low)), np.median(other - usual), np.std(usual)
+    limits = [abs(side[0]) for side in (low, high) if side[0] and not np.ptp(side)]
+    if jump < 0 and limits:  # a small obstacle stays small, however far from it play begins
+        margin = min(margin, 2 * limits[0])
+    widths = np.log(abs(jump) / (_BEARABLE_SHIFT * spread)) if jump and spread > 1e-9 else 0
+    return float(margin / np.clip(widths, _LEAST_WIDTHS, _MOST_WIDTHS))
+
+
+def _expected(graph: Graph, roots: list[int], chances: dict[int, int]) -> list[int]:
+    """`roots`, with each test of `chances` holding by that chance."""
+    ancestors, soft = graph.ancestors(roots), dict(chances)
+    truths = _truths(graph, ancestors)
+    for index in ancestors:
+        operation, operands, payload = graph.nodes[index]
+        if index in soft or soft.keys().isdisjoint(operands):
+            continue
+        inputs = [soft.get(each, each) for each in operands]
+        if operation == "select" and operands[0] in soft and operands[0] in truths:
+            soft[index] = _blend(graph, *inputs)
+        elif operation == "select":
+            soft[index] = graph.apply(operation, operands[0], *inputs[1:])
+        elif operation in (*_TESTS, "equal"):
+            if (negated := _negated(graph, index, truths)) in soft:
+                soft[index] = graph.apply("sub", graph.one, soft[negated])
+        else:  # of two truths, "or" is the larger, and "and" the smaller or the product
+            soft[index] = graph.apply(operation, *inputs, payload=payload)
+    return [soft.get(root, root) for root in roots]
+
+
+def _blend(graph: Graph, chance: int, yes: int, no: int) -> int:
+    return graph.apply("add", no, graph.apply("mul", chance, graph.apply("sub", yes, no)))
+
+
+def _negated(graph: Graph, index: int, truths: set[int]) -> int:
+    """The truth that a node compares with 0, or else −1."""
+    operation, operands, _ = graph.nodes[index]
+    is_negation = operation == "equal" and graph.zero in operands and max(operands) in truths
+    return max(operands) if is_negation else -1
+
+
+def _truths(graph: Graph, nodes: list[int]) -> set[int]:
+    """Those of `nodes`, in order, that can only be 0 or 1."""
+    truths = {graph.zero, graph.one}
+    for index in nodes:
+        operation, operands, _ = graph.nodes[index]
+        joined = {
+            "plus_zero": operands,
+            "min": operands,
+            "max": operands,
+            "mul": operands,
+            "select": operands[1:],
+        }
+        if operation in (*_TESTS, "equal") or truths.issuperset(joined.get(operation, [index])):
+            truths.add(index)
+    return truths
+
+
+def _deciding(graph: Graph, truth: int) -> set[int]:
+    """The tests that `truth` joins by "and", "or" and "not"."""
+    truths = _truths(graph, graph.ancestors([truth]))
+    tests, seen, pending = set(), set(), [truth]
+    while pending:
+        index = pending.pop()
+        operation, operands, _ = graph.nodes[index]
+        if index in seen or index not in truths:
+            continue
+        seen.add(index)
+        if operation in _TESTS:
+            tests.add(index)
+        elif operation == "select" and all(graph.value(each) is None for each in operands[1:]):
+            pending += operands[1:]  # a branch of the physics, with the same tests on both sides
+        else:
+            pending += operands
+    return tests
+
+
+def _paying(graph: Graph, reward: int) -> set[int]:
+    """The tests by which the reward gains or loses a fixed amount."""
+    tests: set[int] = set()
+    seen, pending = set(), [reward]
+    while pending:
+        index = pending.pop()
+        if index in seen:
+            continue
+        seen.add(index)
+        operation, operands, _ = graph.nodes[index]
+        if operation == "select":
+            if _varying_part(graph, operands[1]) == _varying_part(graph, operands[2]):
+                tests |= _deciding(graph, operands[0])
+            pending += operands[1:]
+        elif operation in ("add", "sub", "neg", "mul"):
+            pending += operands
+        else:
+            tests |= _deciding(graph, index)
+    return tests
+
+
+def _varying_part(graph: Graph, total: int) -> list[int]:
+    """The terms of a sum, but for constants and parameters."""
+    operation, operands, payload = graph.nodes[total]
+    if operation in ("add", "sub", "neg"):
+        return sorted(term for each in operands for term in _varying_part(graph, each))
+    is_fixed = operation == "constant" or (operation == "input" and payload[0] == "parameters")
+    return [] if is_fixed else [total]
