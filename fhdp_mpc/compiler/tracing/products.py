@@ -29,16 +29,16 @@ def matmul(a: Any, b: Any) -> Any | None:
     shape = a.shape[:-1] + b.shape[1:]
     choices = [(left, right.T, True), (right.T, left, False)]
     for matrix, vectors, is_left in sorted(choices, key=lambda choice: -choice[0].size):
-        if (weights := _as_matrix(matrix)) is not None:
+        if (weights := _as_matrix(matrix, vectors[0])) is not None:
             products = (op("product", vector_of(each), payload=weights) for each in vectors)
             results = as_array([entries_of(each, len(matrix)) for each in products])
             return unboxed((results.T if is_left else results).reshape(shape))
     return None
 
 
-def _as_matrix(array: Any) -> Stored | None:
-    long, short = sorted(array.shape, reverse=True)
-    is_layer = long >= max(_LEAST_LAYER_WIDTH, 2 * short)
+def _as_matrix(array: Any, vector: Any) -> Stored | None:
+    rows, columns = array.shape
+    is_layer = rows >= max(_LEAST_LAYER_WIDTH, 2 * columns) or _whole(vector) is not None
     matrix = stored(array.T) if is_layer or array.size >= _LEAST_ENTRIES else None
     if matrix is None:
         return None
@@ -55,9 +55,14 @@ def entries_of(vector: int, length: int) -> Any:
 
 def vector_of(array: Any) -> int:
     """One node for a row of symbols."""
-    nodes = tuple(nodes_of(as_array(array, float)))
-    whole = _rejoined(nodes, _MOST_DEPTH, {}) if len(nodes) >= _LEAST_LAYER_WIDTH else None
-    return op("pack", *nodes) if whole is None else whole
+    whole = _whole(array)
+    return op("pack", *nodes_of(as_array(array, float))) if whole is None else whole
+
+
+def _whole(array: Any) -> int | None:
+    if len(array) < _LEAST_LAYER_WIDTH:
+        return None
+    return _rejoined(tuple(nodes_of(as_array(array, float))), _MOST_DEPTH, {})
 
 
 def _rejoined(nodes: Sequence[int], depth: int, found: dict[Any, int | None]) -> int | None:
