@@ -26,7 +26,7 @@ def features(x, u, angles):
 
 
 class Model:
-    """A network for the change of state, fitted to all the steps seen so far."""
+    """The change of state as a linear map plus a network, fitted to all the steps so far."""
 
     def __init__(self, angles, state_size, control_size):
         self.angles, self.inputs, self.changes = angles, [], []
@@ -34,7 +34,9 @@ class Model:
         self.net = torch.nn.Sequential(
             torch.nn.Linear(size, WIDTH), torch.nn.SiLU(), torch.nn.Linear(WIDTH, state_size)
         ).double()
-        self.parameters = {"net": self.net, "spread": np.ones(size), "scale": np.ones(state_size)}
+        self.linear = torch.nn.Linear(size, state_size).double()
+        self.parameters = {"net": self.net, "linear": self.linear}
+        self.parameters |= {"spread": np.ones(size), "scale": np.ones(state_size)}
 
     def add(self, state, control, after):
         change = after - state
@@ -47,13 +49,15 @@ class Model:
         spread, scale = np.abs(inputs).max(axis=0), np.abs(changes).max(axis=0)
         spread[: 2 * len(self.angles)] = 1
         inputs, changes = torch.tensor(inputs / spread), torch.tensor(changes / scale)
+        weights = [*self.net.parameters(), *self.linear.parameters()]
         optimiser = torch.optim.LBFGS(
-            self.net.parameters(), max_iter=300, history_size=30, line_search_fn="strong_wolfe"
+            weights, max_iter=300, history_size=20, line_search_fn="strong_wolfe"
         )
 
         def loss():
             optimiser.zero_grad()
-            misfit = (self.net(inputs) - changes).square().sum()
+            errors = self.linear(inputs) + self.net(inputs) - changes
+            misfit = 0.01 * (errors.square() + 1e-4).sqrt().sum()  # an odd step counts for little
             total = misfit + 1e-4 * sum(each.square().sum() for each in self.net.parameters())
             total.backward()
             return total
@@ -71,10 +75,12 @@ def learn(task, seed=0):
     given = MPCAgent.from_env(env).problem
     angles, (low, high) = list(given.angles), given.control_bounds
     model = Model(angles, given.state_size, given.control_size)
-    problem = given.replace(
-        dynamics=lambda x, u, p: x + p.scale * p.net(features(x, u, angles) / p.spread),
-        parameters=model.parameters,
-    )
+
+    def dynamics(x, u, p):
+        inputs = features(x, u, angles) / p.spread
+        return x + p.scale * (p.linear(inputs) + p.net(inputs))
+
+    problem = given.replace(dynamics=dynamics, parameters=model.parameters)
     agent = MPCAgent(problem, seed=seed)
 
     observation, _ = env.reset(seed=1000 + seed)
