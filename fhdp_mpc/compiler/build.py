@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from fhdp_mpc.compiler.evaluator import Evaluator
 from fhdp_mpc.compiler.graph import Expression
 from fhdp_mpc.compiler.kernels import CompiledKernels
 from fhdp_mpc.compiler.machine import LIBRARY_FUNCTIONS
+from fhdp_mpc.compiler.staleness import warn_if_stale
 from fhdp_mpc.compiler.tracing import UntraceableError, trace
 from fhdp_mpc.compiler.tracing.errors import definition
 from fhdp_mpc.compiler.vectors import ScratchError
@@ -31,6 +33,8 @@ def compile_once(problem: Problem, function: UserFunction) -> CompiledKernels | 
     """The kernels of a function of the problem's z and p, or for a black box its result's size."""
     compiled = problem._parts.compiled
     if function.name not in compiled:
+        if function.name == "backward_dynamics":  # it alone may come long after the others
+            problem._parts.warn_if_stale("backward_dynamics")
         compiled.setdefault(function.name, _compile(problem, function))
     return compiled[function.name]
 
@@ -46,8 +50,9 @@ def _compile(problem: Problem, function: UserFunction) -> CompiledKernels | int:
     if function.vectorized:
         return problem.state_size
     n, s = problem.state_size, problem.control_size
+    retrace = partial(trace, function, n, s, problem._parts.layout)
     try:
-        expression = trace(function, n, s, problem._parts.layout)
+        expression = retrace()
         _check_size(function, expression, n + s)
         kernels = CompiledKernels(expression, n + s)
         kernels.check_scratch()
@@ -57,6 +62,8 @@ def _compile(problem: Problem, function: UserFunction) -> CompiledKernels | int:
         reason, place = str(error), definition(function.function)
     else:
         if _agrees(problem, function, kernels):
+            check = partial(warn_if_stale, function, expression, retrace)
+            problem._parts.staleness_checks[function.name] = check
             return kernels
         reason = "its compiled form gives other numbers, as if it were random or kept state"
         place = definition(function.function)
@@ -70,7 +77,11 @@ def _compile(problem: Problem, function: UserFunction) -> CompiledKernels | int:
 
 def _check_size(function: UserFunction, expression: Expression, point_size: int) -> None:
     """Refuse a graph that is within the tracer's limits, yet would take minutes to compile."""
-    if sum(node.operation in _ELEMENTARY for node in expression.graph.nodes) > MAX_ELEMENTARY:
+    graph = expression.graph
+    # A whole power is a few products.
+    wholes = (graph.value(node.operands[1]) for node in graph.nodes if node.operation == "pow")
+    cheap = sum(each is not None and each.is_integer() for each in wholes)
+    if sum(node.operation in _ELEMENTARY for node in graph.nodes) - cheap > MAX_ELEMENTARY:
         reason = f"it has more than MAX_ELEMENTARY = {MAX_ELEMENTARY:,} elementary functions"
     elif len(expression.outputs) * point_size > MAX_JACOBIAN:
         reason = f"its Jacobian has more than MAX_JACOBIAN = {MAX_JACOBIAN:,} entries"

@@ -135,6 +135,10 @@ class Graph:
             total = self.apply("add", total, term)
         return total
 
+    def has_nodes_of(self, other: "Graph") -> bool:
+        """Whether the two have the same nodes, in the same order."""
+        return self._shared == other._shared
+
     def ancestors(self, roots: Iterable[int]) -> list[int]:
         """`roots` and all that they depend on, operands first."""
         seen = set(roots)

@@ -49,6 +49,7 @@ class Parts:
         values: Each parameter as a number, an array, a `Schedule` or a function of `p`.
         table: `values` laid out by `layout`, one row per step.
         compiled: The compiler's results by function name, kept for as long as the problem is.
+        staleness_checks: For each compiled function, what warns if it would now compile otherwise.
     """
 
     arguments: dict[str, Any]
@@ -59,6 +60,11 @@ class Parts:
     values: dict[str, Any]
     table: Array
     compiled: dict[str, Any] = dataclasses.field(default_factory=dict)
+    staleness_checks: dict[str, Callable[[str], None]] = dataclasses.field(default_factory=dict)
+
+    def warn_if_stale(self, newcomer: str) -> None:
+        for check in list(self.staleness_checks.values()):
+            check(newcomer)
 
     def parameters_at(self, time: int) -> Parameters:
         return self.layout.unpack(self.table[min(time, len(self.table) - 1)])
@@ -265,6 +271,7 @@ class Problem:
         return Problem(**arguments | changes | {"parameters": added})
 
     def __reduce__(self) -> tuple[Any, ...]:
+        self._parts.warn_if_stale("the pickle")
         return _unpickle, (
             _PICKLE_FORMAT,
             cloudpickle.dumps(self._parts.arguments),
