@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fhdp_mpc.compiler import seam
+from fhdp_mpc.compiler.noise import is_noisy
 from fhdp_mpc.compiler.seam import HAS_RAISED, LANES, MODEL_PRECISION, Curvature, padded
 from fhdp_mpc.compiler.tracing.errors import definition
 from fhdp_mpc.problem.functions import UserFunction
@@ -19,6 +20,10 @@ _FLOAT32_PRECISION = 6e-8
 # Relative to their centre. Sigma points any closer see mostly float32's rounding.
 _LEAST_FLOAT32_OFFSET = 3e-4
 _LARGEST_USUAL_SIZE = 10  # so that one wild iterate does not set off the warning
+# When to probe for noise. The first centre may be a special point, such as the origin.
+_PROBED_LOOKS = (1, 40)
+# A stage with more points than this is a large batch by itself.
+_MOST_POINTS_AHEAD = 2_000
 # What a function raises for a point that it has no value at.
 _DOMAIN_ERRORS = (ValueError, ArithmeticError, AssertionError)
 
@@ -33,6 +38,7 @@ class Mailbox:
         signals: What the core reads: see `seam.HAS_RAISED`.
         domain: Bounds on z. Beyond them, a function that raises is taken to give NaN.
         has_fixed_points: The user has chosen how far apart the sigma points lie.
+        centres_ahead: Gives each stage's centre, and its row of parameters.
     """
 
     def __init__(self) -> None:
@@ -40,6 +46,7 @@ class Mailbox:
         self.errors: list[BaseException] = []
         self.domain: tuple[Any, Any] = (-np.inf, np.inf)
         self.has_fixed_points = False
+        self.centres_ahead: Callable[[], tuple[Array, list[Array]]] = lambda: (np.zeros(0), [])
         self._callbacks: list[Any] = []
 
     def raise_errors(self) -> None:
@@ -71,8 +78,11 @@ class BlackBoxKernels:
         self._function, self._call, self._mailbox = source, evaluate, mailbox
         self._point_size, self._parameter_size, self.size = sizes
         self.used = self.nonlinear = frozenset(used)
-        self._is_float32: bool | None = None  # until its results show
+        self._is_float32 = False  # until its results show it
+        self._looks = 0
         self._has_warned = False
+        self._ahead: dict[tuple[int, bytes], Array] = {}  # results by parameters and centre
+        self._ahead_steps = b""
 
     def values(self) -> int:
         return self._mailbox.kernel(len(seam.VALUES), self._values)
@@ -97,15 +107,54 @@ class BlackBoxKernels:
                 results[usable & inside] = self._call(points[usable & inside], row)
         return results
 
-    def _note_precision(self, results: Array) -> None:
+    def _around(self, centre: Array, steps: Array, parameters: int) -> Array:
+        """The function at centre + steps. A vectorised one gets all stages' points in one call."""
+        if not self._function.vectorized or len(steps) > _MOST_POINTS_AHEAD:
+            return self._evaluate(centre + steps, parameters)
+        key = self._key(centre, parameters)
+        if key in self._ahead and steps.tobytes() == self._ahead_steps:
+            return self._ahead[key]
+        groups = self._centres_by_parameters()
+        if not any(key in centres for _, centres in groups):
+            return self._evaluate(centre + steps, parameters)
+        self._ahead, self._ahead_steps = {}, steps.tobytes()
+        for row, centres in groups:
+            points = np.array(list(centres.values()))[:, np.newaxis] + steps
+            results = self._evaluate(points.reshape(-1, self._point_size), row.ctypes.data)
+            self._ahead.update(zip(centres, results.reshape(*points.shape[:2], -1), strict=True))
+        return self._ahead[key]
+
+    def _centres_by_parameters(self) -> list[tuple[Array, dict[tuple[int, bytes], Array]]]:
+        """Each run of stages that can share a `p`: its row of parameters, and its centres."""
+        groups: list[tuple[Array, dict[tuple[int, bytes], Array]]] = []
+        for centre, row in zip(*self._mailbox.centres_ahead(), strict=True):
+            last, address = groups[-1][0] if groups else None, row.ctypes.data
+            if last is None or (
+                self._function.takes_parameters
+                and address != last.ctypes.data
+                and not np.array_equal(row, last)
+            ):
+                groups.append((row, {}))
+            groups[-1][1][self._key(centre, address)] = centre
+        return groups
+
+    def _key(self, centre: Array, parameters: int) -> tuple[int, bytes]:
+        return parameters if self._function.takes_parameters else 0, centre.tobytes()
+
+    def _note_precision(self, centre: Array, steps: Array, parameters: int, results: Array) -> None:
         """Results at points that lie close together show it, whatever their dtype."""
-        if self._is_float32 is None and np.isfinite(results).all():
-            varying = results[:, (results != results[0]).any(axis=0)]
-            if (varying != varying.astype(np.float32)).any():
-                self._is_float32 = False
-            elif (np.frexp(varying)[0] * 2**16 % 1).any():  # round numbers would prove nothing
-                self._is_float32 = True
-                self._mailbox.signals[MODEL_PRECISION] = _FLOAT32_PRECISION
+        if self._is_float32 or self._looks >= max(_PROBED_LOOKS) or not np.isfinite(results).all():
+            return
+        self._looks += 1
+        varying = results[:, (results != results[0]).any(axis=0)]
+        if (varying == varying.astype(np.float32)).all():
+            # Round numbers would prove nothing.
+            self._is_float32 = bool((np.frexp(varying)[0] * 2**16 % 1).any())
+        if not self._is_float32 and self._looks in _PROBED_LOOKS:
+            evaluate = functools.partial(self._evaluate, parameters=parameters)
+            self._is_float32 = is_noisy(evaluate, centre, np.abs(steps).max(axis=0))
+        if self._is_float32:
+            self._mailbox.signals[MODEL_PRECISION] = _FLOAT32_PRECISION
 
     def _check_spread(self, centre: Array, offsets: Array) -> None:
         size = min(np.abs(centre).max(), _LARGEST_USUAL_SIZE)
@@ -129,6 +178,7 @@ class BlackBoxKernels:
         output_stride: int,
         count: int,
     ) -> None:
+        self._ahead = {}  # a new plan, and perhaps a new model
         batch = _read(points, count, self._point_size, point_stride)
         _write(outputs, self._evaluate(batch, parameters), output_stride)
 
@@ -148,8 +198,8 @@ class BlackBoxKernels:
         size, point_size = self.size, self._point_size
         point = _view(centre, point_size)
         steps = _read(offsets, count, point_size, LANES * point_size)
-        results = self._evaluate(point + steps, parameters)
-        self._note_precision(results)
+        results = self._around(point, steps, parameters)
+        self._note_precision(point, steps, parameters, results)
         if self._is_float32 and self._mailbox.has_fixed_points:
             self._check_spread(point, steps)
         change = results - _view(reference, size)

@@ -39,12 +39,6 @@ def compile_once(problem: Problem, function: UserFunction) -> CompiledKernels | 
     return compiled[function.name]
 
 
-def kernels_for(problem: Problem, name: str, errors: object = None) -> CompiledKernels:
-    kernels = compile_once(problem, problem._parts.functions[name])
-    assert isinstance(kernels, CompiledKernels)
-    return kernels
-
-
 def _compile(problem: Problem, function: UserFunction) -> CompiledKernels | int:
     """The compiled kernels, or for a black box the size of its result."""
     if function.vectorized:

@@ -40,8 +40,8 @@ def cheapened(expression: Expression) -> Expression:
             quicker = moved[0]
         elif care[node] is Care.NONE and operation == "times_zero" and node in finite:
             quicker = graph.zero
-        elif operation == "mul" and graph.zero in moved and node not in finite:
-            quicker = graph.apply("times_zero", max(moved))
+        elif operation == "mul" and 0 in map(graph.value, moved) and node not in finite:
+            quicker = graph.apply("times_zero", moved[graph.value(moved[0]) == 0])
         elif care[node] <= Care.SIGN:
             divides_alike = node in varying and operands[-1] not in varying
             if operation != "div" or divides_alike:
@@ -55,7 +55,7 @@ def cheapened(expression: Expression) -> Expression:
 def _quicker(graph: Graph, operation: str, first: int, last: int) -> int | None:
     apply, constant = graph.apply, graph.constant
     match operation, graph.value(last):
-        case "div", _ if graph.nodes[first].operation not in ("floor", "rint"):
+        case "div", _ if graph.nodes[first].operation not in ("floor", "rint", "constant"):
             # The reciprocal is computed once for all lanes. A rounded number stays round.
             return apply("mul", first, apply("div", graph.one, last))
         case "pow", float(exponent) if exponent.is_integer() and abs(exponent) <= _LARGEST_POWER:
@@ -102,8 +102,11 @@ def near_centre(
         elif operation in ("sin", "cos"):
             turn = graph.apply("sub", moved[operands[0]], central[operands[0]])
             wave = _turned(graph, operation, central[operands[0]], turn)
-            # An exact one stays so wherever it does not turn, which is where the ties lie.
-            moved[node] = wave if care[node] is Care.EXACT else graph.apply("roughly", wave)
+            if care[node] is not Care.EXACT:
+                wave = graph.apply("roughly", wave)
+            if care[node] is Care.EXACT or (care[node] is Care.SIGN and operation == "sin"):
+                wave = graph.apply("select", turn, wave, central[node])  # ties lie where it is 0
+            moved[node] = wave
             squares.add(graph.apply("mul", turn, turn))
         else:
             arguments = (moved[each] for each in operands)

@@ -16,6 +16,7 @@ from fhdp_mpc.solver.allocation import Sizes, allocate, array_shapes
 from fhdp_mpc.solver.clock import connect_clock
 from fhdp_mpc.solver.expansions import attach
 from fhdp_mpc.solver.guesses import Guess
+from fhdp_mpc.solver.lookahead import centres_ahead
 from fhdp_mpc.solver.methods import Method
 from fhdp_mpc.solver.tables import Tables
 
@@ -120,6 +121,8 @@ class Solver:
         if program.takes_batches:
             options.search_batch = arena.STEP_LENGTH_COUNT
         self.listeners: dict[int, Callable[[], None]] = {}
+        parts = self.memory.model, self.memory.plan, self.memory.stage
+        program.mailbox.centres_ahead = functools.partial(centres_ahead, *parts)
         options.signals = program.mailbox.signals
         options.hook = program.mailbox.kernel(1, functools.partial(_notify, self.listeners))
         connect_clock(options)

@@ -5,6 +5,7 @@ import ctypes
 import numpy as np
 
 from fhdp_mpc.compiler import seam
+from fhdp_mpc.compiler.build import compile_once
 from fhdp_mpc.compiler.graph import Expression, Graph
 from fhdp_mpc.compiler.kernels import CompiledKernels
 from fhdp_mpc.compiler.seam import LANES, Curvature, padded
@@ -23,6 +24,10 @@ def compiled(formula, size, parameter_count=0):
         [graph.input("parameters", index) for index in range(parameter_count)],
     )
     return CompiledKernels(Expression(graph, [node(output) for output in outputs]), size)
+
+
+def kernels_for(problem, name):
+    return compile_once(problem, problem._parts.functions[name])
 
 
 def run(address, names, **arguments):

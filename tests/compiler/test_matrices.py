@@ -38,12 +38,15 @@ STYLES = {
     "linear": lambda x, p: p.C @ (p.B @ (p.A @ x)) + p.C @ p.b,
     "among scalars": mixed,
     "joined": lambda x, p: p.C @ np.r_[x, np.sin(p.B[:62] @ (p.A @ x))],
-    "in a branch": lambda x, p: np.where(x[0] > 0, p.a @ np.log(x[0] * (p.A @ x) ** 2), x[1] ** 3),
+    "in a branch": lambda x, p: np.where(
+        x[0] > 0, p.a @ np.log(x[0] * np.cosh(p.A @ x)), x[1] ** 3
+    ),
 }
 
 
 def assert_kernels_agree(function, layout=LAYOUT, row=ROW, size=5):
-    kernels, random = kernels_of(lambda x, u, p: function(x, p), size, layout), RANDOM
+    kernels = kernels_of(lambda x, u, p: function(x, p), size, layout)
+    random = np.random.default_rng(1)
 
     @np.errstate(all="ignore")
     def plain(points):

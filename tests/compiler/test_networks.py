@@ -80,7 +80,7 @@ USES = {
 def test_a_network_is_one_term_among_others(name):
     layout, row = laid_out(
         gain=0.3,
-        net=random_network(5, 50, 16, 5, activation=["silu", "elu"]),
+        net=random_network(5, 50, 16, 5, activation=["silu", "gelu_tanh"]),
         nets=[random_network(5, 20, 2, activation="softplus", seed=seed) for seed in range(3)],
         scalar=random_network(1, 1, 1),
     )

@@ -9,9 +9,8 @@ import pytest
 
 from fhdp_mpc import models
 from fhdp_mpc.compiler import machine
-from fhdp_mpc.compiler.build import kernels_for
 from fhdp_mpc.compiler.seam import Curvature
-from tests.compiler.kernel_calls import compiled
+from tests.compiler.kernel_calls import compiled, kernels_for
 from tests.compiler.random_formulas import OPERATIONS, random_formula
 from tests.compiler.test_networks import laid_out, random_network
 from tests.compiler.tracing_checks import kernels_of
@@ -29,7 +28,7 @@ def kernel_texts(name):
         knots = np.arange(20.0)
         kernels = kernels_of(lambda x, u, p: p.net(np.interp(x, knots, knots**2)), 2, layout)
     else:
-        kernels = kernels_for(getattr(models, name).benchmark(), "dynamics", [])
+        kernels = kernels_for(getattr(models, name).benchmark(), "dynamics")
     return (
         kernels.values_text(),
         kernels.derivatives_text(True),

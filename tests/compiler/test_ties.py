@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 from fhdp_mpc import models
-from fhdp_mpc.compiler.build import kernels_for
 from fhdp_mpc.compiler.seam import Curvature
-from tests.compiler.kernel_calls import derivatives_at, evaluate, sigma_at
+from tests.compiler.kernel_calls import derivatives_at, evaluate, kernels_for, sigma_at
 from tests.compiler.tracing_checks import LAYOUT, kernels_of
 
 ROW = np.full(LAYOUT.size, 49.0)
@@ -93,7 +92,7 @@ def test_slopes_at_edges_and_through_infinity(function, x, slope):
 
 @pytest.mark.parametrize("model", [models.pendulum, models.cartpole, models.quadcopter])
 def test_smooth_models_keep_their_fast_arithmetic(model):
-    text = kernels_for(model.benchmark(), "dynamics", []).values_text()
+    text = kernels_for(model.benchmark(), "dynamics").values_text()
     kernel = text[text.index("define void @kernel") :]
     assert "@fhdp_" not in kernel
     assert kernel.count("fadd contract") > 3 * kernel.count("fadd <")

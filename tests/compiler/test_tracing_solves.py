@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from fhdp_mpc import solve
-from fhdp_mpc.compiler.build import kernels_for
 from fhdp_mpc.compiler.kernels import CompiledKernels
 from fhdp_mpc.models import pendulum
+from tests.compiler.kernel_calls import kernels_for
 from tests.compiler.pendulum_styles import STYLES
 
 
@@ -24,4 +24,4 @@ def test_chaos_is_not_taken_for_a_faulty_compilation():
         return x
 
     problem = pendulum.benchmark().replace(dynamics=stirred)
-    assert isinstance(kernels_for(problem, "dynamics", []), CompiledKernels)
+    assert isinstance(kernels_for(problem, "dynamics"), CompiledKernels)

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from fhdp_mpc import models, solve
-from fhdp_mpc.compiler.build import kernels_for
-from tests.compiler.kernel_calls import evaluate
+from tests.compiler.kernel_calls import evaluate, kernels_for
 
 STEPS = json.loads(Path(__file__).with_name("steps.json").read_text())
 SYSTEMS = ("pendulum", "cartpole", "quadcopter")
@@ -22,7 +21,7 @@ def test_plain_and_compiled_steps_match_the_reference(system):
         plain = [problem.step(case["x"], case["u"]) for case in cases]
         np.testing.assert_allclose(plain, expected, rtol=1e-12, atol=1e-12)
     points = np.array([case["x"] + case["u"] for case in cases])
-    compiled = evaluate(kernels_for(problem, "dynamics", []), points, problem._parts.table[0])
+    compiled = evaluate(kernels_for(problem, "dynamics"), points, problem._parts.table[0])
     np.testing.assert_allclose(compiled, expected, rtol=1e-12, atol=1e-12)
 
 

@@ -68,14 +68,14 @@ def test_spdp_reaches_each_benchmarks_optimum(name, limited, optimum):
 
 
 @pytest.mark.parametrize(("method", "points"), [(SPDP(), 51), (SPDP(gauss_newton=True), 10)])
-def test_a_pass_and_a_whole_line_search_each_call_the_model_once_a_stage(method, points):
+def test_a_pass_calls_the_model_once_and_a_whole_line_search_once_a_stage(method, points):
     sizes = []
     agent = MPCAgent(batched("cartpole", sizes=sizes), method=method, max_iterations=1, restarts=0)
     agent.act([0, 3.1, 0, 0])
     state = agent.plan.states[1] + 0.01
     sizes.clear()
     agent.act(state)
-    assert sizes == [1] * 50 + [points] * 50 + [arena.STEP_LENGTH_COUNT] * 50
+    assert sizes == [1] * 50 + [points * 50] + [arena.STEP_LENGTH_COUNT] * 50
 
 
 @quietly

@@ -156,7 +156,7 @@ def _unspecified(word, function, plain, operands):
     # A product that overflows by itself need not within a fused multiply-add.
     result |= np.isnan(plain) & (np.abs(values) > 1e150).any(axis=0)
     # Rounding decides between 0 and nearly 0, which matters at a pole.
-    result |= ~np.isfinite(plain) & in_doubt[0] & (len(operands) > 1 and not in_doubt[-1].any())
+    result |= ~np.isfinite(plain) & in_doubt[0] & (len(operands) > 1)
     result |= np.isinf(values).any(axis=0) & np.any(in_doubt, axis=0)
     if any(sign in word.text for sign in ("/", "divide", "reciprocal", "** -", "power", "tan")):
         for operand, doubt in zip(operands, in_doubt, strict=True):

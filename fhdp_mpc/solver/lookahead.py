@@ -1,0 +1,20 @@
+"""Tells a vectorised black box where the rest of a pass will sample it."""
+
+import numpy as np
+
+from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.solver.arena import Model, Plan, Stage
+
+
+def centres_ahead(model: Model, plan: Plan, stage: Stage) -> tuple[Array, list[Array]]:
+    """Each stage's centre, as `choose_centre` will set it, and its row of parameters.
+
+    A centre that turns out otherwise costs one more call, and changes no result.
+    """
+    size, steps = model.point_size, model.delay + np.arange(model.horizon)
+    limits = model.limits.rows[np.minimum(steps, model.limits.last_row)]
+    lows, highs = limits[:, :size], limits[:, model.slot_stride :][:, :size]
+    points, reach = plan.points[: model.horizon, :size], stage.reach[:size]
+    inside = np.clip(points, lows + reach, highs - reach)
+    rows = [model.parameters.rows[at] for at in np.minimum(steps, model.parameters.last_row)]
+    return np.clip(inside, points - 2 * reach, points + 2 * reach), rows
