@@ -12,6 +12,7 @@ from fhdp_mpc.adapters.batches import Axes, rows_of, stacked
 from fhdp_mpc.agent import saving
 from fhdp_mpc.agent.estimation import checked_priors
 from fhdp_mpc.agent.horizon import Horizon, Settings
+from fhdp_mpc.agent.rows import for_each_row
 from fhdp_mpc.lowering.cells import Values, checked_change
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.problem import Problem, checked_problem
@@ -156,6 +157,18 @@ class MPCAgent:
         with self._lock:
             return self._horizons[0].parameters()
 
+    @property
+    def row_plans(self) -> list[Solution | None]:
+        """`plan`, for each row that `predict` has been given."""
+        with self._lock:
+            return [horizon.solution() for horizon in self._horizons]
+
+    @property
+    def row_parameters(self) -> list[dict[str, Any]]:
+        """`parameters`, likewise."""
+        with self._lock:
+            return [horizon.parameters() for horizon in self._horizons]
+
     def act(self, observation: Any, *, applied: Any = None) -> Any:
         """The action for one observation. It is always finite, and within the control bounds.
 
@@ -186,7 +199,7 @@ class MPCAgent:
         """Stable-Baselines3's interface: (action, state) for one observation or a batch.
 
         Each row has a plan of its own, which `episode_start` resets. `state` is handed back
-        as it came, and `deterministic` changes nothing.
+        as it came, and `deterministic` changes nothing. A compiled model's rows share the cores.
         """
         batch = rows_of(observation, self._observation_axes)
         if self._reader is not None:
@@ -200,15 +213,20 @@ class MPCAgent:
                 f"episode_start has {len(starts)} entries for {len(states)} observations. "
                 "Give one for each."
             )
-        actions = []
+
+        def step(row: int) -> Array | None:
+            horizon = self._horizons[row]
+            if starts[row % len(starts)]:
+                horizon.reset(self._values, Guess())
+            return horizon.step(states[row])
+
         with self._lock:
             while len(self._horizons) < len(states):
                 self._horizons.append(Horizon(self._horizons[0].settings, self._values))
-            for row, horizon in enumerate(self._horizons[: len(states)]):
-                if starts[row % len(starts)]:
-                    horizon.reset(self._values, Guess())
-                control = horizon.step(states[row])
-                actions.append(control if to_action is None else to_action(control))
+            # A black box holds the GIL, and may not be safe to call from two threads.
+            is_compiled = self._horizons[0].solver.program.is_compiled
+            controls = for_each_row(step, len(states), may_spread=is_compiled)
+        actions = controls if to_action is None else list(map(to_action, controls))
         return (actions[0] if batch is None else stacked(actions)), state
 
     def reset(self, *, initial_controls: Any = None, previous_control: Any = None) -> None:

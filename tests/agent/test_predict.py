@@ -1,8 +1,12 @@
+import threading
+
 import gymnasium
 import numpy as np
 import pytest
 
 from fhdp_mpc import MPCAgent, QuadraticCost, Schedule, rollout
+from fhdp_mpc.agent import rows
+from fhdp_mpc.models import pendulum
 from tests.agent.systems import integrator
 
 ENV = "fhdp_envs:fhdp/Pendulum-v0"
@@ -44,3 +48,37 @@ def test_evaluate_policy_gives_the_returns_of_single_runs():
         envs = make_vec_env(lambda: gymnasium.make(ENV), count, seed=0)
         returns, _ = evaluate_policy(agent, envs, count, return_episode_rewards=True)
         assert returns == pytest.approx(singles[:count], abs=1e-5)
+
+
+def test_rows_on_threads_act_as_rows_on_one_and_each_has_its_plan(monkeypatch):
+    monkeypatch.setattr(rows, "_LEAST_SECONDS_A_THREAD", 1e-9)
+    masses, actions = np.linspace(0.8, 1.2, 8), []
+    plants = [pendulum.task().replace(parameters={"mass": mass}) for mass in masses]
+    for cores in (1, 3):
+        monkeypatch.setattr(rows, "usable_cores", lambda cores=cores: cores)
+        agent, states = MPCAgent(pendulum.task(), estimate=["mass"]), np.ones((8, 2))
+        for _ in range(20):
+            batch, _ = agent.predict(states)
+            states = [
+                plant.step(*point) for plant, *point in zip(plants, states, batch, strict=True)
+            ]
+        actions.append(batch)
+    np.testing.assert_array_equal(*actions)
+    np.testing.assert_array_equal([plan.controls[0] for plan in agent.row_plans], batch)
+    estimates = np.array([each["mass"] for each in agent.row_parameters])
+    np.testing.assert_allclose(estimates, masses, atol=0.025)  # each is nearest to its own row's
+
+
+def test_an_error_on_another_thread_comes_out(monkeypatch):
+    monkeypatch.setattr(rows, "_LEAST_SECONDS_A_THREAD", 1e-12)
+    monkeypatch.setattr(rows, "usable_cores", lambda: 2)
+    both_have_a_row = threading.Barrier(2)
+
+    def step(row):
+        if row:
+            both_have_a_row.wait(timeout=30)
+        if threading.current_thread().name.startswith("fhdp-mpc"):
+            raise KeyError(row)
+
+    with pytest.raises(KeyError):
+        rows.for_each_row(step, 3, may_spread=True)

@@ -1,0 +1,49 @@
+"""Spreads the rows of a batch over threads. The core releases the GIL, and rows share nothing."""
+
+import functools
+import os
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+# Waking a thread, and passing the GIL to and fro, cost more than this much work gains.
+_LEAST_SECONDS_A_THREAD = 3e-4
+
+
+def for_each_row(step: Callable[[int], Any], count: int, *, may_spread: bool) -> list[Any]:
+    """`step(row)` for each row. The first row's time decides how many threads take the rest."""
+    if count < 2 or not may_spread:
+        return list(map(step, range(count)))
+    started = time.perf_counter()
+    results = [step(0), *[None] * (count - 1)]
+    work = (time.perf_counter() - started) * (count - 1)
+    threads = min(usable_cores(), count - 1, int(work / _LEAST_SECONDS_A_THREAD))
+    rows = iter(range(1, count))  # shared, so that a thread with quick rows takes more of them
+
+    def take_rows() -> None:
+        for row in rows:
+            results[row] = step(row)
+
+    helpers = [_pool(os.getpid()).submit(take_rows) for _ in range(threads - 1)]
+    try:
+        take_rows()
+    finally:
+        list(rows)  # after an error or Ctrl-C, no further row starts
+        begun = [each for each in helpers if not each.cancel()]
+        wait(begun)
+    for helper in begun:
+        helper.result()
+    return results
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, since a forked child has none of its parent's threads."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="fhdp-mpc")
