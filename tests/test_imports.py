@@ -17,7 +17,7 @@ ORDER = [
     "fhdp_mpc.__main__",
     "fhdp_mpc.cli",
     *(f"fhdp_mpc.evaluation.{room}" for room in EVALUATION),
-    *(f"fhdp_mpc.{package}" for package in ("export", "agent", "adapters", "models", "solver")),
+    *(f"fhdp_mpc.{package}" for package in ("agent", "export", "adapters", "models", "solver")),
     *(f"fhdp_mpc.{package}" for package in ("lowering", "compiler", "problem", "output")),
 ]
 UNRANKED = ("fhdp_mpc", "fhdp_mpc.evaluation")  # their __init__ files only hand out names

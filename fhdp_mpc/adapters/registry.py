@@ -36,6 +36,7 @@ class Binding:
     options: dict[str, Any]
     observation_axes: Axes
     reader: Any = None
+    observation_shape: tuple[int, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,8 @@ def bind(
     chosen = defaults | dict(options)
     if budget is not None:
         chosen |= spending(budget, adapter.problem, chosen.get("method", "spdp"))
-    return Binding(adapter, chosen, axes_of(survey.observation_space))
+    space = survey.observation_space
+    return Binding(adapter, chosen, axes_of(space), observation_shape=space.shape)
 
 
 def _adapter_and_defaults(

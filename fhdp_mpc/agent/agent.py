@@ -1,7 +1,9 @@
 """The agent that users hold: checks, observations and actions, batches and pickling."""
 
 import copy
+import os
 import threading
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
@@ -47,6 +49,7 @@ class MPCAgent:
     """
 
     _reader: Any = None  # of the live env, for model="env"
+    _observation_shape: tuple[int, ...] | None = None  # of an env's, where they are arrays
 
     def __init__(
         self,
@@ -135,6 +138,7 @@ class MPCAgent:
         agent._adapter, agent._observation_axes = binding.adapter, binding.observation_axes
         if binding.reader is not None:
             agent._reader, binding.reader.set_parameters = binding.reader, agent.set_parameters
+        agent._observation_shape = binding.observation_shape
         return agent
 
     @property
@@ -250,6 +254,44 @@ class MPCAgent:
             for horizon in self._horizons:
                 horizon.set_values(values)
             self._values.update(values, 0)
+
+    def export(
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        name: str = "controller",
+        target: str | None = None,
+        cpu: str | None = None,
+    ) -> list[Path]:
+        """Write NAME.h, NAME.o and NAME_example.c, and return their paths. See docs/export.md.
+
+        The controller acts as this agent would after a `reset`, and needs no Python.
+
+        Args:
+            folder: Made if it is missing.
+            name: A C identifier, with which every name in the header starts.
+            target: An LLVM triple, such as "aarch64-linux-gnu". By default this machine's.
+            cpu: A processor of that target, such as "cortex-a72".
+        """
+        from fhdp_mpc.export.writing import Controller, export
+
+        if self._reader is not None:
+            raise ValueError(
+                'With model="env" the agent reads the live env at each step, so it cannot be '
+                "exported. Describe the env in a Problem, and export an agent for that."
+            )
+        with self._lock:
+            horizon = Horizon(self._horizons[0].settings, self._values)
+        controller = Controller(
+            solver=horizon.solver,
+            values=horizon.values,
+            observation=np.asarray(horizon._observation),
+            control=horizon._control,
+            estimated=horizon.settings.priors,
+            adapter=self._adapter,
+            observation_shape=self._observation_shape,
+        )
+        return export(controller, folder, name=name, target=target, cpu=cpu)
 
     def _checked(self, state: Any) -> Array:
         size = self.problem.state_size

@@ -32,6 +32,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("run", "control an env for one episode", _add_run),
         ("compare", "play several policies on the same seeds", _add_compare),
         ("replay", "show an episode that run saved", _add_replay),
+        ("export", "write an env's controller as a header and an object file", _add_export),
     ):
         command = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
         add_arguments(command)
@@ -93,6 +94,17 @@ def _add_replay(parser: argparse.ArgumentParser) -> None:
         "--env", metavar="ENV", help="draw it in this env, such as MODULE:ID for one of your own"
     )
     _add_pictures(parser)
+
+
+def _add_export(parser: argparse.ArgumentParser) -> None:
+    _add_env(parser)
+    add = parser.add_argument
+    add("folder", metavar="FOLDER", help="for NAME.h, NAME.o and NAME_example.c")
+    add("--method", default="spdp", metavar="M", help="an MPC method; by default spdp")
+    add("--name", default="controller", help="a C identifier; by default controller")
+    add("--target", metavar="TRIPLE", help="such as aarch64-linux-gnu; by default this machine")
+    add("--cpu", help="a processor of that target, such as cortex-a72")
+    _add_agent(parser)
 
 
 def _add_env(parser: argparse.ArgumentParser) -> None:

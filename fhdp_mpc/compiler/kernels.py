@@ -11,9 +11,6 @@ from fhdp_mpc.compiler.rewrites import cheapened, near_centre
 from fhdp_mpc.compiler.seam import LANES, Curvature, padded
 from fhdp_mpc.compiler.vectors import MAX_SCRATCH
 
-# LLVM's scheduling and register allocation grow faster than linearly, so past this many lines
-# a kernel gets its quick code generator.
-_MOST_LINES_TO_OPTIMISE = 25_000
 # Two blocks at a time hide the latency of a small model. A large one would only spill.
 _MOST_NODES_TO_INTERLEAVE = 400
 # In bytes: eight lanes of each vector, and of a few more for its derivatives.
@@ -130,7 +127,7 @@ class CompiledKernels:
             digest = hashlib.sha256(text.encode()).digest()
             code = _loaded.get(digest)
             if code is None:
-                effort = 2 if text.count("\n") <= _MOST_LINES_TO_OPTIMISE else 0
+                effort = machine.effort_for(text)
                 code = machine.Code(machine.assemble(text, effort=effort), "kernel")
                 _texts[code], _loaded[digest] = text, code
             self._codes.setdefault(key, code)  # another thread may be using the first already

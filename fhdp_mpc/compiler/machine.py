@@ -16,6 +16,9 @@ LIBRARY_FUNCTIONS = (
     *("asinh", "acosh", "atanh", "expm1", "log1p", "cbrt", "erf", "pow", "fmod"),
     *("tan", "exp", "exp2", "log", "log2", "log10", "hypot", "erfc", "remainder"),
 )
+# LLVM's scheduling and register allocation grow faster than linearly, so past this many lines
+# a kernel gets its quick code generator.
+_MOST_LINES_TO_OPTIMISE = 25_000
 
 
 class Target(NamedTuple):
@@ -47,6 +50,10 @@ def host() -> Target:
     if choice == "baseline" or not features:
         return Target(triple, "x86-64" if triple.startswith("x86_64") else "generic", "")
     return Target(triple, llvm.get_host_cpu_name(), features)
+
+
+def effort_for(text: str) -> int:
+    return 2 if text.count("\n") <= _MOST_LINES_TO_OPTIMISE else 0
 
 
 def assemble(text: str, *, effort: int = 2, target: Target | None = None) -> bytes:

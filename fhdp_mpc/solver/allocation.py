@@ -120,3 +120,13 @@ def allocate(sizes: Sizes) -> Arena:
             setattr(part, field, aligned_zeros(*shape).view(kinds[field].dtype))
     np.fill_diagonal(memory.scratch.identity, 1)
     return memory
+
+
+def trim(memory: Arena) -> None:
+    """Shrink a new arena for an export, which lists no further rows and reads no history."""
+    memory.options.history_size = 1
+    for plan in (memory.plan, memory.best, memory.regulator):
+        plan.history = plan.history[:LANES]
+    count = padded(max(memory.model.rows.count, 2) * (memory.model.horizon + 1))
+    for field in records.array_fields(type(memory.entries)):
+        setattr(memory.entries, field, getattr(memory.entries, field)[:count])

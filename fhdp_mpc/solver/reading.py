@@ -13,7 +13,7 @@ from fhdp_mpc.solver.messages import explain
 from fhdp_mpc.solver.solution import Solution, Status
 from fhdp_mpc.solver.solver import Solver
 
-_STATUSES = {
+STATUSES = {
     arena.RUNNING: Status.ITERATION_LIMIT,
     arena.CONVERGED: Status.CONVERGED,
     arena.LATE: Status.TIME_LIMIT,
@@ -44,7 +44,7 @@ def read_solution(solver: Solver, limit_rows: Array | None = None) -> Solution:
         controls=plan.points[:-1, at.u].copy(),
         gains=plan.gains[:, : program.acting_size, at.x].copy(),
         cost=plan.cost,
-        status=_STATUSES.get(plan.outcome, Status.STALLED),
+        status=STATUSES.get(plan.outcome, Status.STALLED),
         message=explain(solver, hard_excess),
         iterations=memory.episode.iterations,
         cost_history=plan.history[: min(plan.iterations, memory.options.history_size) + 1].copy(),

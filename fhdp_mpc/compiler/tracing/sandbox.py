@@ -25,6 +25,7 @@ from fhdp_mpc.compiler.tracing.networks import TracedNetwork
 from fhdp_mpc.compiler.tracing.runge_kutta import InlinedRungeKutta
 from fhdp_mpc.compiler.tracing.standins import Opaque, is_library, is_own, standin_for
 from fhdp_mpc.compiler.tracing.tape import refuse
+from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.integrators import RungeKutta, rk4
 from fhdp_mpc.problem.network import Network
 
@@ -113,6 +114,8 @@ class Sandbox:
         kind = type(value)
         if value is rk4:
             return self._rk4
+        if value is validation.vector:
+            return _vector
         if value is Network:
             return value
         if kind is Network:
@@ -278,6 +281,11 @@ class _Uncached:
 
     def __get__(self, instance: Any, owner: type) -> Any:
         return self.function(instance)
+
+
+def _vector(_name: str, value: Any, size: int) -> Any:
+    """`validation.vector` in an adapter's map. An export checks for NaN before it calls that."""
+    return as_array(value).reshape(size).copy()
 
 
 def _contents(cell: types.CellType) -> list[Any]:

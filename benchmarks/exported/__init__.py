@@ -1,0 +1,1 @@
+"""Exported controllers: against the agent, beside acados, and on emulated processors."""

@@ -1,0 +1,120 @@
+"""Writes one function of an exported controller, as a C declaration and as LLVM text."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fhdp_mpc.compiler.instructions import Value, Writer, literal
+from fhdp_mpc.compiler.seam import LANES
+from fhdp_mpc.export.image import Image
+from fhdp_mpc.export.maps import Map
+
+_TYPES = {"void": "void", "int": "i32", "double": "double"}
+
+
+class Routine:
+    """Its first argument is the controller. `arguments` are the others, as C declares them.
+
+    Attributes:
+        declarations: Of what it calls, shared by all the routines of a module.
+    """
+
+    def __init__(
+        self,
+        image: Image,
+        declarations: dict[str, str],
+        prefix: str,
+        signature: tuple[str, str, Sequence[str]],
+        comment: str,
+        *,
+        is_const: bool = False,
+    ) -> None:
+        result, name, arguments = signature
+        self.symbol, self.comment = f"{prefix}_{name}", comment
+        first = f"{'const ' * is_const}{prefix}_t *memory"
+        self.declaration = f"{result} {self.symbol}({', '.join([first, *arguments])});"
+        self.arguments = [
+            Value(f"%argument{index}", 1, "ptr" if "*" in each else _TYPES[each.split()[0]])
+            for index, each in enumerate(arguments)
+        ]
+        listed = ", ".join(["ptr %memory", *map(str, self.arguments)])
+        self.header = f"define {_TYPES[result]} @{self.symbol}({listed})"
+        self.out, self._image, self._room = Writer(declarations), image, list[str]()
+
+    def text(self) -> str:
+        return "\n".join([f"{self.header} {{", "entry:", *self._room, *self.out.lines, "}"])
+
+    def at(self, part: Any, offset: int = 0) -> Value:
+        """The address of a record or an array of the arena."""
+        place = self._image.place_of(part) + offset
+        return self.out.assign(f"getelementptr inbounds i8, ptr %memory, i64 {place}", 1, "ptr")
+
+    def room(self, words: int) -> Value:
+        name = self.out.fresh("%room")
+        self._room.append(f"{name} = alloca [{words} x i64], align 8")
+        return Value(name, 1, "ptr")
+
+    def call(self, function: str, result: str, *arguments: Value | int) -> Value:
+        """Call a function of the core, by Numba's convention. A bool is an "i8"."""
+        answer, symbol = self.room(1), f"@fhdp_mpc.solver.core.{function}"
+        values = [answer, self.room(1), *map(_value, arguments)]
+        types = ", ".join(each.type for each in values)
+        self.out.declarations[symbol] = f"declare i32 {symbol}({types})"
+        self.out.assign(f"call i32 {symbol}({', '.join(map(str, values))})", 1)
+        return self.out.assign(f"load {result}, {answer}", 1, result)
+
+    def leave(self, status: int | None = None) -> None:
+        self.out.lines.append("ret void" if status is None else f"ret i32 {status}")
+
+    def leave_if(self, condition: Value, status: int) -> None:
+        leaving, staying = self.out.fresh("leave"), self.out.fresh("stay")
+        self.out.lines.append(f"br {condition}, label %{leaving}, label %{staying}")
+        self.out.begin(leaving)
+        self.leave(status)
+        self.out.begin(staying)
+
+    def leave_unless_finite(self, values: Value, count: Value | int, status: int) -> None:
+        are_finite = self.call("setters.are_finite", "i8", values, count)
+        self.leave_if(self.out.compare("eq", are_finite, 0), status)
+
+    def copy(self, target: Value, source: Value, count: int) -> None:
+        self.out.lines.append(
+            f"call void @llvm.memcpy.p0.p0.i64({target}, {source}, i64 {8 * count}, i1 false)"
+        )
+
+    def copy_out(self, target: Value, view: np.ndarray) -> None:
+        """From a vector or a matrix in the arena, whose rows may be padded."""
+        rows, out = np.atleast_2d(view), self.out
+        source, width, stride = self.at(rows[0]), rows.shape[1], rows.strides[0] // 8
+
+        def copy_row(row: Value, _: list[Value]) -> list[Value]:
+            start = out.offset(source, out.binary("mul", row, stride))
+            self.copy(out.offset(target, out.binary("mul", row, width)), start, width)
+            return []
+
+        out.repeat(len(rows), copy_row)
+
+    def apply(self, function: Map, target: Value, source: Value) -> None:
+        out = self.out
+        points, images = (self.room(LANES * n) for n in (function.input_size, function.output_size))
+        for i in range(function.input_size):
+            lanes = out.broadcast(out.load(out.offset(source, i), 1), LANES)
+            out.store(lanes, out.offset(points, LANES * i))
+        words: list[Value | int] = [0, points, 0, images, 0, 1]  # see `seam.VALUES`
+        arguments = self.room(len(words))
+        for i, word in enumerate(words):
+            if isinstance(word, Value):
+                word = out.assign(f"ptrtoint {word} to i64", 1, "i64")
+            out.store(_value(word), out.offset(arguments, i))
+        out.lines.append(f"call void @{function.symbol}({arguments})")
+        for i in range(function.output_size):
+            value = out.load(out.offset(images, LANES * i), 1)
+            if function.is_single:
+                single = out.assign(f"fptrunc {value} to float", 1, "float")
+                value = out.assign(f"fpext {single} to double", 1)
+            out.store(value, out.offset(target, i))
+
+
+def _value(given: Value | int) -> Value:
+    return given if isinstance(given, Value) else literal(given, 1, "i64")

@@ -1,0 +1,154 @@
+"""Checks that a controller can be exported, compiles it, and writes its files."""
+
+import os
+import pickle
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fhdp_mpc.compiler.kernels import CompiledKernels, loaded_texts
+from fhdp_mpc.export import backend, sources
+from fhdp_mpc.export.image import Image, parts_of
+from fhdp_mpc.export.interface import Controller, Interface
+from fhdp_mpc.export.maps import Map, compiled_map
+from fhdp_mpc.export.targets import checked_target, unknown_cpu
+from fhdp_mpc.solver import library
+from fhdp_mpc.solver.allocation import trim
+from fhdp_mpc.solver.arena import Function
+
+MAX_BYTES = 2**31 - 1
+_IDENTIFIER = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
+_KEYWORDS = """auto break case char const continue default do double else enum extern float for goto
+if inline int long register restrict return short signed sizeof static struct switch typedef union
+unsigned void volatile while"""
+# The C library has a type NAME_t for each of these.
+_TAKEN = r"size|ssize|time|timer|clock|div|pid|id|key|mode|dev|off|wchar|u?int(\d+|ptr|max)|pthread"
+
+
+def export(controller: Controller, folder: Any, *, name: Any, target: Any, cpu: Any) -> list[Path]:
+    """See `MPCAgent.export`. Nothing is written unless all of it compiles."""
+    folder, processor = _checked_folder(folder), checked_target(target, cpu)
+    _check_names(name, controller)
+    kernel_texts = loaded_texts()
+    _check_needs_no_python(controller, kernel_texts)
+    maps = _maps(controller)
+
+    memory = controller.solver.memory
+    options = memory.options
+    options.hook = options.clock = options.reports_estimates = 0
+    options.clock_arguments = np.zeros_like(options.clock_arguments)
+    trim(memory)
+    image = Image(memory, kernel_texts)
+    if image.size > MAX_BYTES:
+        raise ValueError(
+            f"This controller needs {image.size:,} bytes, and an export is limited to "
+            f"{MAX_BYTES:,}. Shorten the horizon."
+        )
+    interface = Interface(name, controller, image, *maps)
+    kernels = image.kernels | {each.symbol: each.text for each in maps if each}
+    public = [routine.symbol for routine in interface.routines]
+    glue = "\n".join([image.readers(), interface.text()])
+    files = {
+        f"{name}.h": sources.header(interface, processor).encode(),
+        f"{name}.o": _compile(backend.Job(library.bitcode(), glue, kernels, public, processor)),
+        f"{name}_example.c": sources.example(name).encode(),
+    }
+    return _write(folder, files)
+
+
+def _checked_folder(folder: Any) -> Path:
+    if not isinstance(folder, str | os.PathLike):
+        raise TypeError(f"folder must be a path, not {folder!r}.")
+    path = Path(folder).expanduser()
+    nearest = next(each for each in (path, *path.absolute().parents) if each.exists())
+    if not nearest.is_dir():
+        raise NotADirectoryError(f"{nearest} is a file. Give a folder to export to.")
+    return path
+
+
+def _check_names(name: Any, controller: Controller) -> None:
+    if not isinstance(name, str):
+        raise TypeError(f'name must be a C identifier such as "controller", not {name!r}.')
+    if not _IDENTIFIER.fullmatch(name) or name in _KEYWORDS.split():
+        raise ValueError(
+            f"name is {name!r}, which is not a C identifier. Use ASCII letters, digits and "
+            "underscores, with no digit first and no keyword of C."
+        )
+    if re.fullmatch(_TAKEN, name):
+        raise ValueError(f"name is {name!r}, but the C library has a {name}_t. Choose another.")
+    for parameter in controller.values.parameters:
+        if not _IDENTIFIER.fullmatch(parameter):
+            raise ValueError(
+                f"The parameter {parameter!r} is not a C identifier, so it can have no setter. "
+                "Name it with ASCII letters, digits and underscores."
+            )
+
+
+def _check_needs_no_python(controller: Controller, texts: dict[int, str]) -> None:
+    memory = controller.solver.memory
+    functions = [part for part in parts_of(memory) if isinstance(part, Function)]
+    if any(each.values and each.values not in texts for each in functions):
+        compiled = controller.adapter.problem._parts.compiled
+        boxes = [name for name, each in compiled.items() if not isinstance(each, CompiledKernels)]
+        raise ValueError(
+            f"{', '.join(boxes) or 'A function of the agent'} runs as a black box, in Python, so "
+            "it cannot be exported. Write it with NumPy or math alone, for one point at a time "
+            "(vectorized=False). Its BlackBoxWarning gives the line that did not compile."
+        )
+    if memory.options.time_budget:
+        raise ValueError(
+            "An exported controller has no clock, so it cannot keep a time_budget. "
+            "Bound its work with max_iterations and restarts instead."
+        )
+    if controller.estimated and controller.values.has_lqr:
+        raise ValueError(
+            'terminal_weight="lqr" follows the estimates in Python, so it cannot be exported '
+            "with estimate=. Give terminal_weight as numbers."
+        )
+
+
+def _maps(controller: Controller) -> tuple[Map | None, Map | None]:
+    adapter, shape = controller.adapter, controller.observation_shape
+    to_state = to_action = None
+    if adapter.to_state is not None:
+        if shape is None:
+            raise ValueError(
+                "The adapter's to_state cannot be compiled: the env's observations are not arrays, "
+                "or this agent was saved without their shape. Make it again with from_env; or "
+                "export MPCAgent(agent.problem), which takes states and gives controls."
+            )
+        to_state = compiled_map("to_state", adapter.to_state, shape, len(controller.observation))
+    if adapter.to_action is not None:
+        to_action = compiled_map("to_action", adapter.to_action, controller.control.shape, None)
+    return to_state, to_action
+
+
+def _compile(job: backend.Job) -> bytes:
+    target = job.target
+    product = f"the controller for {target.triple}"
+    try:
+        code, said = library.run_compiler(backend.__name__, product, pickle.dumps(job))
+    except RuntimeError as error:
+        if "not a recognized processor" not in str(error):
+            raise
+        raise unknown_cpu(target.cpu) from None
+    if "not a recognized processor" in said:  # LLVM goes on with another
+        raise unknown_cpu(target.cpu)
+    return code
+
+
+def _write(folder: Path, files: dict[str, bytes]) -> list[Path]:
+    """A full disk must not leave a new header beside an old object, whose memory may be larger."""
+    folder.mkdir(parents=True, exist_ok=True)
+    drafts = {folder / name: folder / f".{name}.{os.getpid()}" for name in files}
+    try:
+        for path, draft in drafts.items():
+            draft.write_bytes(files[path.name])
+        for path, draft in drafts.items():
+            draft.replace(path)
+    finally:
+        for draft in drafts.values():
+            draft.unlink(missing_ok=True)
+    return list(drafts)
