@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from fhdp_mpc.evaluation.record import Rollout
     from fhdp_mpc.problem.constraints import Soft
     from fhdp_mpc.problem.costs import QuadraticCost
-    from fhdp_mpc.problem.integrators import rk4
+    from fhdp_mpc.problem.integrators import implicit, rk4
     from fhdp_mpc.problem.network import Network
     from fhdp_mpc.problem.parameters import Preview, Schedule
     from fhdp_mpc.problem.problem import Problem
@@ -32,6 +32,7 @@ _HOMES = {
     "Rollout": "evaluation.record",
     "Schedule": "problem.parameters",
     "compare": "evaluation.playing.compare",
+    "implicit": "problem.integrators",
     "rk4": "problem.integrators",
     "rollout": "evaluation.playing.rollout",
     "MPCAgent": "agent.agent",
@@ -60,6 +61,7 @@ __all__ = [
     "Solution",
     "Status",
     "compare",
+    "implicit",
     "rk4",
     "rollout",
     "solve",

@@ -157,7 +157,7 @@ class ProblemEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
         if not (np.isfinite(following).all() and np.isfinite(cost)):
             raise FloatingPointError(
                 f"The plant gave the state {following} and the cost {cost} for x = {state} and "
-                f"u = {control}. Raise rk4's substeps, or end such episodes with terminate=."
+                f"u = {control}. Raise substeps, or end such episodes with terminate=."
             )
         self._pending_controls.append(requested)
         self._pending_controls.popleft()

@@ -5,9 +5,10 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 
 from fhdp_mpc.compiler.graph import Expression, Graph
+from fhdp_mpc.compiler.terms import Term, node_of
 
 _STEPS = frozenset({
-    "floor", "rint", "less", "less_equal", "equal", "below", "lookup", "times_zero",
+    "floor", "rint", "less", "less_equal", "equal", "below", "lookup", "times_zero", "held",
 })  # fmt: skip
 _LINEAR = frozenset({"add", "sub", "neg", "plus_zero", "pack", "entry", "product"})
 _CHOICES = frozenset({"select", "min", "max"})
@@ -150,62 +151,30 @@ def _choice(graph: Graph, node: int) -> tuple[int, ...]:
     return graph.apply("below", *ordered), limit, kept
 
 
-class _Term:
-    """A node with arithmetic operators, so that the rules below read as formulas."""
-
-    def __init__(self, graph: Graph, node: int) -> None:
-        self.graph, self.node = graph, node
-
-    def call(self, operation: str, *operands: "_Term | float") -> "_Term":
-        return _Term(self.graph, self.graph.apply(operation, *map(self.node_of, operands)))
-
-    def node_of(self, value: "_Term | float") -> int:
-        return value.node if isinstance(value, _Term) else self.graph.constant(value)
-
-    def __add__(self, other: "_Term | float") -> "_Term":
-        return self.call("add", self, other)
-
-    def __sub__(self, other: "_Term | float") -> "_Term":
-        return self.call("sub", self, other)
-
-    def __mul__(self, other: "_Term | float") -> "_Term":
-        return self.call("mul", self, other)
-
-    def __rtruediv__(self, other: float) -> "_Term":
-        return self.call("div", other, self)
-
-    def __neg__(self) -> "_Term":
-        return self.call("neg", self)
-
-    def unless_zero(self, other: "_Term") -> "_Term":
-        """Zero where `other` is: a usable slope at the tip of a cone such as ‖v‖."""
-        return self.call("select", other, self, 0)
-
-
 def _partials(graph: Graph, node: int) -> list[int]:
     """The derivative of a node with respect to each of its operands."""
     operation, operands, _ = graph.nodes[node]
-    y, a, b = (_Term(graph, each) for each in (node, operands[0], operands[-1]))
+    y, a, b = (Term(graph, each) for each in (node, operands[0], operands[-1]))
     call = y.call
 
-    def power() -> list[_Term]:
+    def power() -> list[Term]:
         slope = b * call("pow", a, b - 1)
         finite = call("select", call("below", b, 1), slope.unless_zero(a), slope)
         return [finite, call("masked_mul", y, call("log", a)).unless_zero(call("below", 0, a))]
 
-    def angle() -> list[_Term]:
+    def angle() -> list[Term]:
         radius = call("hypot", a, b)
         inverse = (1 / radius).unless_zero(radius)
         along, across = (call("masked_mul", inverse, each) for each in (b, a))
         return [along * inverse, -across * inverse]
 
-    def inverse_root(squared: _Term) -> _Term:
+    def inverse_root(squared: Term) -> Term:
         return (1 / call("sqrt", squared)).unless_zero(squared)
 
-    def bell() -> _Term:
+    def bell() -> Term:
         return call("exp", -(a * a)) * (2 / math.sqrt(math.pi))
 
-    rules: dict[str, Callable[[], Sequence[_Term | float]]] = {
+    rules: dict[str, Callable[[], Sequence[Term | float]]] = {
         "add": lambda: [1, 1],
         "sub": lambda: [1, -1],
         "neg": lambda: [-1],
@@ -245,4 +214,4 @@ def _partials(graph: Graph, node: int) -> list[int]:
         "pow": power,
         "atan2": angle,
     }
-    return [y.node_of(partial) for partial in rules[operation]()]
+    return [node_of(graph, partial) for partial in rules[operation]()]

@@ -36,6 +36,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "below": np.less,
     # Marks an approximation, whose own terms need no care in rounding.
     "roughly": lambda value: value,
+    # Likewise, and derivatives take it for a constant.
+    "held": lambda value: value,
     # A user's x + 0 and x · 0. Unlike ours they are kept, as they can change a sign or be NaN.
     "plus_zero": lambda value: value + 0.0,
     "times_zero": lambda value: value * 0.0,

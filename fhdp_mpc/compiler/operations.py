@@ -51,7 +51,7 @@ def compute(out: Writer, operation: str, values: list[Value], care: Care) -> Val
     if operation in _INTRINSICS:
         return out.intrinsic(_INTRINSICS[operation], first)
     match operation:
-        case "roughly":
+        case "roughly" | "held":
             return first
         case "neg":
             return out.assign(f"fneg {first}", first.width)

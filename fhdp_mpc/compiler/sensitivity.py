@@ -57,7 +57,7 @@ def care_of(graph: Graph, order: Sequence[int]) -> dict[int, Care]:
         # Otherwise one denominator such as M + m sin²θ would slow down every stage before it.
         ends_here = operation == "cos" or (operation == "sin" and care[node] is not Care.SIGN)
         inherited = Care.NONE if ends_here and care[node] < Care.EXACT else care[node]
-        for operand in operands if operation not in ("roughly", "product") else ():
+        for operand in operands if operation not in ("roughly", "held", "product") else ():
             care[operand] = max(care[operand], inherited)
         for operand, needed in _demands(graph, node, bounds).items():
             care[operand] = max(care[operand], needed)

@@ -98,7 +98,7 @@ class Cells:
         """The limits that no value sets. All others start infinite."""
         high = self._program.slot_stride
         for block in self._program.blocks:
-            zeros = np.zeros((1, block.slots.stop - block.slots.start))
+            zeros = np.zeros((1, block.row_count))
             if block.argument == "duration":
                 for side, limit in zip((0, high), self._problem.duration, strict=True):
                     change = np.array([[limit - self._at.first_duration], [0.0]])

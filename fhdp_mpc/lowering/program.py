@@ -7,8 +7,9 @@ Each bounded *slot* is hard or has a price. p, W and the limits are rows of thre
 """
 
 import functools
+import itertools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from fhdp_mpc.lowering.variables import Variables
 from fhdp_mpc.problem.constraints import Soft
 from fhdp_mpc.problem.costs import QuadraticCost
 from fhdp_mpc.problem.functions import UserFunction
-from fhdp_mpc.problem.integrators import RungeKutta
+from fhdp_mpc.problem.integrators import Integrator
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
 
@@ -40,6 +41,18 @@ class Block:
     @property
     def is_equality(self) -> bool:
         return self.argument.endswith("equalities")
+
+    @property
+    def row_count(self) -> int:
+        return self.slots.stop - self.slots.start
+
+
+class Place(NamedTuple):
+    """Where all of an argument's rows lie, by stage and slot. A terminal one has one stage."""
+
+    where: tuple[slice, slice]
+    is_soft: tuple[bool, ...]
+    is_equality: bool
 
 
 class Program:
@@ -61,7 +74,7 @@ class Program:
         self.has_goal = isinstance(problem.cost, QuadraticCost)
         self.is_invertible = self.state_size == self.observed_size
         self.takes_batches = problem.vectorized
-        self.is_explicit_integrator = isinstance(problem.dynamics, RungeKutta)
+        self.integrator = problem.dynamics if isinstance(problem.dynamics, Integrator) else None
         self.extended_covariance = at.extended_covariance
         self._kernels: dict[str, Kernels] = {}
 
@@ -75,6 +88,11 @@ class Program:
         """Whether no function that a rollout calls is a black box."""
         names = (name for name in self._kernels if not name.endswith("rule"))
         return all(isinstance(self._kernels[name], CompiledKernels) for name in names)
+
+    @property
+    def is_all_compiled(self) -> bool:
+        """Whether the rules for goals are compiled too."""
+        return all(isinstance(each, CompiledKernels) for each in self._kernels.values())
 
     def source_of(self, name: str, entry: int) -> tuple[str, int]:
         """The user's name for an entry of a function of the program, and its index there."""
@@ -109,6 +127,27 @@ class Program:
         return blocks
 
     @functools.cached_property
+    def places(self) -> dict[str, Place]:
+        """By argument."""
+        places: dict[str, Place] = {}
+        for argument, group in itertools.groupby(self.blocks, lambda block: block.argument):
+            first, *_ = blocks = list(group)
+            start = first.stages.start if argument.startswith("terminal") else 0
+            stages = slice(start, 1 if argument == "duration" else first.stages.stop)
+            slots = slice(first.slots.start, blocks[-1].slots.stop)
+            is_soft = tuple(bool(each.soft) for each in blocks for _ in range(each.row_count))
+            places[argument] = Place((stages, slots), is_soft, first.is_equality)
+        return places
+
+    @functools.cached_property
+    def unlimited(self) -> Any:
+        """By stage and slot, whether no limit can hold there."""
+        mask = np.ones((self.horizon + 1, self.slot_stride), bool)
+        for block in self.blocks:
+            mask[block.stages.start : block.stages.stop, block.slots] = False
+        return mask
+
+    @functools.cached_property
     def slot_count(self) -> int:
         return max(self.point_size, *(block.slots.stop for block in self.blocks))
 
@@ -125,8 +164,8 @@ class Program:
         linear, quadratic = np.full(self.slot_stride, np.inf), np.zeros(self.slot_stride)
         for block in self.blocks:
             if block.soft:
-                rows = block.slots.stop - block.slots.start
-                linear[block.slots], quadratic[block.slots] = block.soft.prices(block.name, rows)
+                prices = block.soft.prices(block.name, block.row_count)
+                linear[block.slots], quadratic[block.slots] = prices
         return linear, quadratic
 
     def goal_columns(self) -> Any:

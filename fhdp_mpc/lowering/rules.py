@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.lowering.terms import Formula, Piece
+from fhdp_mpc.lowering.terms import Formula, Piece, integrate
 from fhdp_mpc.lowering.variables import Variables
 from fhdp_mpc.problem.constraints import Constraint
 from fhdp_mpc.problem.costs import QuadraticCost
 from fhdp_mpc.problem.functions import UserFunction
-from fhdp_mpc.problem.integrators import RungeKutta
+from fhdp_mpc.problem.integrators import Integrator
 from fhdp_mpc.problem.problem import GOALS, Problem
 
 
@@ -85,17 +85,15 @@ class _GoalRule:
 
 def _timed_rules(problem: Problem, at: Variables) -> dict[str, Rule]:
     integrator = problem.dynamics
-    assert isinstance(integrator, RungeKutta)
+    assert isinstance(integrator, Integrator)
     ode = UserFunction(
         "the dynamics", integrator.ode, problem.state_size, vectorized=problem.vectorized
     )
 
     def stretched_step(pieces: list[Piece], z: Any, p: Any) -> list[Any]:
-        def slope(state: Any) -> Any:
-            return np.array(pieces[0](state, z[at.u], p))
-
         duration = at.duration_at(z)
-        following = integrator.advance(slope, z[at.x], duration / problem.horizon)
+        dt = duration / problem.horizon
+        following = integrate(integrator, pieces[0], z[at.x], z[at.u], p, dt)
         return [*following, *z[at.u][: at.memory_size], duration]
 
     def stretched_cost(pieces: list[Piece], z: Any, p: Any) -> list[Any]:

@@ -4,51 +4,23 @@ A rule takes the entries of a point and of a row of parameters, and gives a list
 run on `Term`s to extend a graph, or on columns of numbers where a piece of it is a black box.
 """
 
+import functools
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.compiler.graph import Expression, Graph
+from fhdp_mpc.compiler.graph import Expression, Graph, GraphTooLargeError
 from fhdp_mpc.compiler.kernels import CompiledKernels
+from fhdp_mpc.compiler.radau import RadauSteps
+from fhdp_mpc.compiler.terms import Term, node_of
+from fhdp_mpc.compiler.tracing import MAX_NODES
 from fhdp_mpc.problem.functions import UserFunction
+from fhdp_mpc.problem.integrators import Integrator, Radau
 from fhdp_mpc.problem.parameters import ParameterLayout
 from fhdp_mpc.problem.validation import Array
-
-
-class Term:
-    """A node of a graph, with arithmetic."""
-
-    def __init__(self, graph: Graph, node: int) -> None:
-        self.graph, self.node = graph, node
-
-    def _apply(self, operation: str, *operands: Any) -> Any:
-        if any(isinstance(each, np.ndarray) for each in operands):
-            return NotImplemented
-        nodes = (node_of(self.graph, each) for each in operands)
-        return Term(self.graph, self.graph.apply(operation, *nodes))
-
-    def __add__(self, other: Any) -> Any:
-        return self._apply("add", self, other)
-
-    def __sub__(self, other: Any) -> Any:
-        return self._apply("sub", self, other)
-
-    def __mul__(self, other: Any) -> Any:
-        return self._apply("mul", self, other)
-
-    def __truediv__(self, other: Any) -> Any:
-        return self._apply("div", self, other)
-
-    __radd__, __rmul__ = __add__, __mul__
-
-    def __floor__(self) -> Any:
-        return self._apply("floor", self)
-
-
-def node_of(graph: Graph, entry: Any) -> int:
-    return entry.node if isinstance(entry, Term) else graph.constant(entry)
 
 
 class _Inputs:
@@ -89,6 +61,32 @@ class Piece:
             return function.batch(states, controls, unpack(row))
         points = zip(states, controls, strict=True)
         return np.array([function(state, control, unpack(row)) for state, control in points])
+
+
+def integrate(
+    integrator: Integrator, ode: Piece, state: Any, control: Any, parameters: Any, dt: Any
+) -> list[Any]:
+    """The integrator's step over `dt`, which is an entry like those of the state."""
+    if not isinstance(dt, Term):
+        slope = functools.partial(ode.evaluate, controls=control.T, row=parameters)
+        return list(integrator.advance(slope, state.T, dt[:, np.newaxis]).T)
+    graph = dt.graph
+    graph.limit = MAX_NODES
+    try:
+        if not isinstance(integrator, Radau):
+            return list(integrator.advance(lambda at: np.array(ode(at, control, None)), state, dt))
+        inputs = [_Inputs(graph, "ode state")[index] for index in range(len(state))]
+        rates = [each.node for each in ode(inputs, control, None)]
+        steps = RadauSteps(graph, "ode state", rates, (dt / integrator.substeps).node)
+        nodes = steps.after([each.node for each in state], integrator.substeps)
+        return [Term(graph, node) for node in nodes]
+    except GraphTooLargeError:
+        raise ValueError(
+            f"With a free duration, a step may have {MAX_NODES:,} operations, and this one has "
+            "more. Take fewer substeps, and a longer horizon."
+        ) from None
+    finally:
+        graph.limit = math.inf
 
 
 Formula = Callable[[list[Piece], Any, Any], Iterable[Any]]

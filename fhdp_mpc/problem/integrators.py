@@ -1,27 +1,37 @@
 """From a differential equation to a discrete step."""
 
+import abc
+import functools
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.errors import ShapeError
 from fhdp_mpc.problem.functions import numbers_from, takes_parameters
+from fhdp_mpc.problem.radau import radau_step
+from fhdp_mpc.problem.validation import Array
 
 MAX_SUBSTEPS = 10_000
 
 
-class RungeKutta:
-    """Classical RK4 steps of `ode` over `dt`, with the control held. Made by `rk4`."""
+class Integrator(abc.ABC):
+    """`substeps` steps of `ode` over `dt`, with the control held."""
+
+    maker: ClassVar[str]  # the public function
 
     def __init__(self, ode: Callable[..., Any], dt: float, substeps: int) -> None:
         self.ode = ode
         self.dt = dt
         self.substeps = substeps
-        self.takes_parameters = takes_parameters("rk4's function", ode, ("x", "u"))
+        self.takes_parameters = takes_parameters(self.ode_name, ode, ("x", "u"))
+
+    @property
+    def ode_name(self) -> str:
+        return f"{self.maker}'s function"
 
     @property
     def __signature__(self) -> inspect.Signature:
@@ -30,23 +40,38 @@ class RungeKutta:
         kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
         return inspect.Signature([inspect.Parameter(name, kind) for name in names])
 
+    def __call__(self, x: Any, u: Any, p: Any = None) -> Any:
+        state, control = np.array(x, dtype=np.float64), np.array(u, dtype=np.float64, ndmin=1)
+        return self.advance(functools.partial(self.rates, control=control, p=p), state, self.dt)
+
+    def rates(self, state: Array, control: Array, p: Any) -> Array:
+        result = self.ode(state.copy(), control.copy(), *(p,) * self.takes_parameters)
+        return self.shaped_like(state, numbers_from(self.ode_name, result))
+
+    def shaped_like(self, state: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        if rates.squeeze().shape != state.squeeze().shape:
+            raise ShapeError(
+                f"The dynamics given to {self.maker} returned shape {rates.shape} for a state of "
+                f"shape {state.shape}. Return one rate for each state."
+            )
+        return rates.reshape(state.shape)
+
+    @abc.abstractmethod
+    def advance(self, slope: Callable[[Any], Any], state: Any, dt: Any) -> Any:
+        """The arithmetic alone. For a batch of states, `dt` may be a column."""
+
+
+class RungeKutta(Integrator):
+    """Classical RK4, whose arithmetic serves numbers and traced expressions alike."""
+
+    maker = "rk4"
+
     def backward(self) -> "RungeKutta":
         """The same step, backward in time."""
         return RungeKutta(self.ode, -self.dt, self.substeps)
 
-    def __call__(self, x: Any, u: Any, p: Any = None) -> Any:
-        state, control = np.array(x, dtype=np.float64), np.array(u, dtype=np.float64, ndmin=1)
-        extra = (p,) if self.takes_parameters else ()
-
-        def slope(at: Any) -> Any:
-            rates = numbers_from("rk4's function", self.ode(at.copy(), control.copy(), *extra))
-            return shaped_like(at, rates)
-
-        return self.advance(slope, state)
-
-    def advance(self, slope: Callable[[Any], Any], state: Any, dt: Any = None) -> Any:
-        """The arithmetic alone, which serves numbers and traced expressions alike."""
-        h = (self.dt if dt is None else dt) / self.substeps
+    def advance(self, slope: Callable[[Any], Any], state: Any, dt: Any) -> Any:
+        h = dt / self.substeps
         for _ in range(self.substeps):
             k1 = slope(state)
             k2 = slope(state + h / 2 * k1)
@@ -56,23 +81,38 @@ class RungeKutta:
         return state
 
 
-def shaped_like(state: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    if rates.squeeze().shape != state.squeeze().shape:
-        raise ShapeError(
-            f"The dynamics given to rk4 returned shape {rates.shape} for a state of shape "
-            f"{state.shape}. Return one rate for each state."
-        )
-    return rates.reshape(state.shape)
+class Radau(Integrator):
+    """It has no `backward`: back in time, a stiff model's step is nothing like the inverse."""
+
+    maker = "implicit"
+
+    def advance(self, slope: Callable[[Any], Any], state: Any, dt: Any) -> Any:
+        shape, state = np.shape(state), np.atleast_1d(state)
+        for _ in range(self.substeps):
+            state = radau_step(slope, state, dt / self.substeps)
+        return state.reshape(shape)
 
 
 def rk4(f: Callable[..., Any], *, dt: float, substeps: int = 1) -> RungeKutta:
     """Turn dx/dt = f(x, u[, p]) into a step of `dt` seconds, for `Problem(dynamics=...)`.
 
     The step also gives the problem its `dt`, and the `backward_dynamics` that UDP needs.
-    Raise `substeps` for a stiff system.
+    For a stiff system, use `implicit`.
     """
-    return RungeKutta(
-        f,
+    return RungeKutta(f, *_checked_steps(dt, substeps))
+
+
+def implicit(f: Callable[..., Any], *, dt: float, substeps: int = 1) -> Radau:
+    """As `rk4`, for a stiff system: one with modes that die out in much less than `dt`.
+
+    It is the two-stage Radau IIA method, which is L-stable and of order 3. Where Newton's method
+    cannot solve a step's equations, the step gives NaN: raise `substeps`.
+    """
+    return Radau(f, *_checked_steps(dt, substeps))
+
+
+def _checked_steps(dt: Any, substeps: Any) -> tuple[float, int]:
+    return (
         validation.positive_number("dt", dt),
         validation.whole_number("substeps", substeps, minimum=1, maximum=MAX_SUBSTEPS),
     )
@@ -81,10 +121,10 @@ def rk4(f: Callable[..., Any], *, dt: float, substeps: int = 1) -> RungeKutta:
 def checked_duration(duration: Any, dynamics: Any) -> tuple[float, float] | None:
     if duration is None:
         return None
-    if not isinstance(dynamics, RungeKutta):
+    if not isinstance(dynamics, Integrator):
         raise ValueError(
             "duration stretches the steps of an integrator, and these dynamics are a fixed step. "
-            "Give dynamics=rk4(f, dt=...)."
+            "Give dynamics=rk4(f, dt=...) or implicit(f, dt=...)."
         )
     limits = validation.real_array("duration", duration, allow_infinite=True)
     if limits.shape != (2,) or not 0 < limits[0] <= limits[1] or limits[0] == math.inf:
@@ -93,9 +133,10 @@ def checked_duration(duration: Any, dynamics: Any) -> tuple[float, float] | None
 
 
 def checked_dt(dt: Any, dynamics: Any) -> float | None:
-    own = dynamics.dt if isinstance(dynamics, RungeKutta) else None
+    own = dynamics.dt if isinstance(dynamics, Integrator) else None
     if dt is None:
         return own
     if validation.positive_number("dt", dt) != own and own is not None:
-        raise ValueError(f"dt is {dt}, but rk4 steps by {own}. Set dt in rk4 alone.")
+        maker = dynamics.maker
+        raise ValueError(f"dt is {dt}, but {maker} steps by {own}. Set dt in {maker} alone.")
     return float(dt)

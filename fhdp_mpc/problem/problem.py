@@ -20,7 +20,7 @@ from fhdp_mpc.problem.constraints import (
 )
 from fhdp_mpc.problem.costs import QuadraticCost, state_difference
 from fhdp_mpc.problem.functions import UserFunction
-from fhdp_mpc.problem.integrators import RungeKutta, checked_dt, checked_duration
+from fhdp_mpc.problem.integrators import Integrator, RungeKutta, checked_dt, checked_duration
 from fhdp_mpc.problem.parameters import (
     ParameterLayout,
     Parameters,
@@ -79,7 +79,7 @@ class Problem:
     they read is frozen when they are compiled.
 
     Args:
-        dynamics: f(x, u[, p]), the next state; or `rk4(...)` of a differential equation.
+        dynamics: f(x, u[, p]), the next state; or `rk4` or `implicit` of a differential equation.
         cost: A `QuadraticCost`, or the stage cost l(x, u[, p]).
         state_size: n, the length of x.
         control_size: s, the length of u.
@@ -97,7 +97,7 @@ class Problem:
         duration: (low, high) in seconds. `solve` then stretches the N steps of an integrator, and
             each stage's cost, to whatever duration costs least.
         parameters: Named numbers, arrays or `Schedule`s that can change with no recompiling.
-        dt: Seconds per step. `rk4` supplies it.
+        dt: Seconds per step. `rk4` and `implicit` supply it.
         backward_dynamics: The state before (x, u[, p]), for UDP. `rk4` supplies it.
         vectorized: The dynamics are a black box that takes (batch, n) and (batch, s).
 
@@ -254,7 +254,7 @@ class Problem:
             raise TypeError(validation.unknown_name("argument of Problem", name, arguments))
         if "dynamics" in changes:
             arguments["backward_dynamics"] = None
-            if isinstance(changes["dynamics"], RungeKutta):
+            if isinstance(changes["dynamics"], Integrator):
                 arguments["dt"] = None
         kept = dict(arguments["parameters"])
         if isinstance(changes.get("cost"), QuadraticCost):

@@ -2,12 +2,10 @@
 
 import numpy as np
 
+from fhdp_mpc.problem.integrators import Radau
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver import arena
 from fhdp_mpc.solver.solver import EXPANDED, Solver
-
-# An explicit step that multiplies a state by this much is more likely unstable than the plant.
-_STIFF_GROWTH = 30.0
 
 
 def explain(solver: Solver, hard_excess: Array) -> str:
@@ -19,11 +17,6 @@ def explain(solver: Solver, hard_excess: Array) -> str:
         sentences.append(f"It does not yet meet {_worst_row(solver, hard_excess)[0]}.")
     if plan.cost < np.inf and plan.has_gaps:
         sentences.append("Its states do not yet follow from its controls.")
-    if plan.outcome != arena.LATE and (growth := _growth(solver)) > _STIFF_GROWTH:
-        sentences.append(
-            f"One step of rk4 multiplies a small change by {growth:.2g}, so the model looks stiff: "
-            "use implicit in place of rk4, or raise substeps."
-        )
     return " ".join(sentences)
 
 
@@ -42,6 +35,11 @@ def _reason(solver: Solver, hard_excess: Array) -> str:
             )
         case arena.INFEASIBLE:
             where, is_first_stage = _worst_row(solver, hard_excess)
+            if is_first_stage and where.startswith("rate_bounds"):
+                return (
+                    f"The first move breaks {where}, which cannot be met within control_bounds. "
+                    "Give a previous_control within them."
+                )
             if is_first_stage:
                 return f"The start breaks {where}, which cannot be met by any control."
             return (
@@ -70,6 +68,14 @@ def _worst_row(solver: Solver, hard_excess: Array) -> tuple[str, bool]:
 
 
 def _fault(solver: Solver) -> str:
+    fault = _faulty_value(solver)
+    is_in_step = solver.memory.episode.fault_function == 1 + EXPANDED.index("dynamics")
+    if is_in_step and isinstance(solver.program.integrator, Radau):
+        fault += " So does implicit where Newton's method cannot solve a step: raise substeps."
+    return fault
+
+
+def _faulty_value(solver: Solver) -> str:
     episode = solver.memory.episode
     if not episode.fault_function:
         return "The plan's expansion overflowed."
@@ -80,12 +86,3 @@ def _fault(solver: Solver) -> str:
         return f"The slopes of {source} are NaN or inf {where}."
     where = f"beside the plan {where}" if episode.fault_is_near else where
     return f"{source} gave NaN or inf {where}" + ("." if "cost" in name else f", in entry {index}.")
-
-
-def _growth(solver: Solver) -> float:
-    """The spectral radius of the first stage's step, where that is an explicit integrator's."""
-    n = solver.program.observed_size
-    slopes = solver.memory.subproblem.jacobians[0, :n, :n]
-    if not (solver.program.is_explicit_integrator and np.isfinite(slopes).all()):
-        return 0.0
-    return float(np.abs(np.linalg.eigvals(slopes)).max())

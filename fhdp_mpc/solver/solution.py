@@ -1,12 +1,15 @@
 """What a solve gives back."""
 
 import enum
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
 from typing import Any
 
+from fhdp_mpc.output.files import FilePath
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.solver.limits import Limit
 
 _PICKLE_FORMAT = 2
 
@@ -32,12 +35,9 @@ class Solution:
         cost: The plan's cost, with that of its moves and of its `Soft` limits. It is inf where no
             finite plan was found.
         status: Why the solver stopped.
-        message: The same in words, with the cure.
         iterations: Directions with their line searches, those of restarts included.
         cost_history: The cost of this plan's first guess, then after each of its iterations.
         constraint_violation: The largest excess over any limit that is not `Soft`.
-        violations: By the name of a `Problem` argument, the excess by stage and row.
-        multipliers: Likewise, the fall in cost for each unit by which a limit is relaxed.
         goal_distance: How far the last state is from a `QuadraticCost`'s goal, over the states
             that carry weight. It tells a plan that arrives from a local optimum that does not.
             None for a cost function.
@@ -53,27 +53,58 @@ class Solution:
     cost_history: Array
     constraint_violation: float
     goal_distance: float | None
-    message: str = ""
-    violations: Mapping[str, Array] = field(default_factory=dict)
-    multipliers: Mapping[str, Array] = field(default_factory=dict)
     duration: float | None = None
-    _limits: Mapping[str, tuple[Array, Array, Array]] = field(default_factory=dict, repr=False)
+    _reason: str = field(default="", repr=False)
+    _advise: Callable[[], str] | None = field(default=None, repr=False)  # it runs the model
+    _limits: Mapping[str, Limit] = field(default_factory=dict, repr=False)
+
+    @functools.cached_property
+    def message(self) -> str:
+        """Why the solver stopped, in words, with the cure."""
+        return f"{self._reason} {self._advise() if self._advise else ''}".rstrip()
+
+    @functools.cached_property
+    def violations(self) -> dict[str, Array]:
+        """By the name of a `Problem` argument, the excess by stage and row."""
+        return {name: limit.excess() for name, limit in self._limits.items()}
+
+    @functools.cached_property
+    def multipliers(self) -> dict[str, Array]:
+        """Laid out as `violations`: the fall in cost for each unit by which a limit is relaxed."""
+        return {name: limit.multipliers() for name, limit in self._limits.items()}
+
+    def save_plot(self, path: FilePath) -> None:
+        """Draw the plan against its limits, as .png, .pdf or .svg."""
+        from fhdp_mpc.solver.plan_plot import save_plan_plot  # it imports matplotlib
+
+        title = self._headline()
+        save_plan_plot(path, self.states, self.controls, self._limits, self.duration, title)
 
     def __str__(self) -> str:
         (stages, s), n = self.controls.shape, self.states.shape[1]
-        length = f" over {self.duration:.6g} s" if self.duration else ""
-        facts = [f"cost {self.cost:.6g}", f"violation {self.constraint_violation:.2g}"]
+        shape = _counted(stages, "stage") + (
+            f" over {self.duration:.6g} s" if self.duration else ""
+        )
+        shape += f", {_counted(n, 'state')}, {_counted(s, 'control')}"
         if self.goal_distance is not None:
-            facts.append(f"distance from the goal {self.goal_distance:.3g}")
+            shape += f"; it ends {self.goal_distance:.3g} from the goal"
+        return f"{self._headline()}\n{shape}\n{self.message}".rstrip()
+
+    def _headline(self) -> str:
         return (
-            f"{self.status.name} after {self.iterations} iterations: {', '.join(facts)}\n"
-            f"{stages} stages{length}, states: {n}, controls: {s}\n{self.message}"
-        ).rstrip()
+            f"{self.status.name} after {_counted(self.iterations, 'iteration')}: "
+            f"cost {self.cost:.6g}, constraint violation {self.constraint_violation:.2g}"
+        )
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"format": _PICKLE_FORMAT}
+        state = {each.name: getattr(self, each.name) for each in fields(self)}
+        return state | {"_reason": self.message, "_advise": None, "format": _PICKLE_FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         validation.check_format("solution", state.pop("format", 1), _PICKLE_FORMAT)
         vars(self).update(vars(Solution(**state)))
+
+
+def _counted(count: int, thing: str) -> str:
+    return f"{count} {thing}" + ("" if count == 1 else "s")

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from fhdp_mpc.lowering.cells import Values
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.problem import Problem, checked_problem
 from fhdp_mpc.solver import arena
@@ -10,8 +9,9 @@ from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.guesses import checked_guess
 from fhdp_mpc.solver.methods import Method, checked_method
 from fhdp_mpc.solver.reading import read_solution
+from fhdp_mpc.solver.reuse import fresh_solver
 from fhdp_mpc.solver.solution import Solution
-from fhdp_mpc.solver.solver import Budget, Solver
+from fhdp_mpc.solver.solver import Budget
 
 
 def solve(
@@ -45,17 +45,18 @@ def solve(
     iterations = validation.whole_number("max_iterations", max_iterations, minimum=1)
     tolerance = validation.positive_number("tolerance", tolerance, allow_zero=True)
     verbose = validation.flag("verbose", verbose)
-    solver = Solver(problem, checked_method(method), Budget.alike(iterations, tolerance))
-    memory = solver.memory
-    solver.reset(Values.of(problem), guess)
-    memory.episode.observation[: len(start)] = start
-    if verbose:
-        print(_LOG_HEADER)
-        memory.options.reports_iterations = 1
-        solver.listeners[arena.ITERATED] = lambda: print(_log_line(memory), flush=True)
-    solver.run(arena.STEP)
-    solver.run(arena.FINISH)
-    solution = read_solution(solver)
+    budget = Budget.alike(iterations, tolerance)
+    with fresh_solver(problem, checked_method(method), budget) as solver:
+        memory = solver.memory
+        solver.start_episode(guess)
+        memory.episode.observation[: len(start)] = start
+        if verbose:
+            print(_LOG_HEADER)
+            memory.options.reports_iterations = 1
+            solver.listeners[arena.ITERATED] = lambda: print(_log_line(memory), flush=True)
+        solver.run(arena.STEP)
+        solver.run(arena.FINISH)
+        solution = read_solution(solver)
     if verbose:
         print(solution)
     return solution

@@ -128,10 +128,13 @@ class Solver:
         connect_clock(options)
 
     def reset(self, values: Values, guess: Guess) -> None:
-        """Start an episode. Until it acts, its controls are taken to have been the reference."""
+        self.tables.write_all(values, 0)
+        self.start_episode(guess)
+
+    def start_episode(self, guess: Guess) -> None:
+        """Until it acts, its controls are taken to have been the reference."""
         memory, at = self.memory, self.program.variables
         episode, points = memory.episode, memory.plan.points
-        self.tables.write_all(values, 0)
         episode.time = episode.has_acted = episode.has_plan = memory.scales.is_measured = 0
         memory.scales.width, memory.stage.placed_width = 1.0, 0.0
         episode.guesses_controls = guess.controls is not None

@@ -62,7 +62,7 @@ def assert_derivatives(kernels, function, centre, weights, parameters=PARAMETERS
 
 
 def test_the_formulas_cover_every_operation():
-    assert OPERATIONS.keys() == graph.OPERATIONS.keys()
+    assert OPERATIONS.keys() == graph.OPERATIONS.keys() - {"held"}  # which has no true slope
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -49,7 +49,8 @@ def batched(name, *, limited=False, dtype=np.float64, sizes=None):
         if sizes is not None:
             sizes.append(len(x))
         x, u = x.T.astype(dtype), u.T.astype(dtype)
-        return problem.dynamics.advance(lambda at: model.dynamics(at, u, p), x).T.astype(dtype)
+        following = problem.dynamics.advance(lambda at: model.dynamics(at, u, p), x, problem.dt)
+        return following.T.astype(dtype)
 
     return problem.replace(dynamics=step, vectorized=True)
 

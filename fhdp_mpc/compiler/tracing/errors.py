@@ -6,7 +6,7 @@ from pathlib import Path
 from types import CodeType, FrameType
 from typing import Any
 
-from fhdp_mpc.problem.integrators import RungeKutta
+from fhdp_mpc.problem.integrators import Integrator
 
 Location = tuple[str, int]
 
@@ -60,7 +60,7 @@ def is_installed(filename: str) -> bool:
 
 def definition(function: Any) -> Location:
     """Where a function, or the one behind a wrapper or a callable object, is defined."""
-    if isinstance(function, RungeKutta):
+    if isinstance(function, Integrator):
         return definition(function.ode)
     if isinstance(function, functools.partial):
         return definition(function.func)

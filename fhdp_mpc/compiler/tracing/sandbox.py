@@ -21,12 +21,12 @@ from fhdp_mpc.compiler.tracing.classes import (
     is_plain_class,
 )
 from fhdp_mpc.compiler.tracing.errors import COPY_MARK
+from fhdp_mpc.compiler.tracing.integrators import Inlined, inlined
 from fhdp_mpc.compiler.tracing.networks import TracedNetwork
-from fhdp_mpc.compiler.tracing.runge_kutta import InlinedRungeKutta
 from fhdp_mpc.compiler.tracing.standins import Opaque, is_library, is_own, standin_for
 from fhdp_mpc.compiler.tracing.tape import refuse
 from fhdp_mpc.problem import validation
-from fhdp_mpc.problem.integrators import RungeKutta, rk4
+from fhdp_mpc.problem.integrators import Radau, RungeKutta, implicit, rk4
 from fhdp_mpc.problem.network import Network
 
 MAX_COPIED = 200_000  # entries of containers and arrays
@@ -72,7 +72,7 @@ class Module:
         refuse(f"it changes {self._original.__name__}.{name}; keep all state in x")
 
 
-_OWN = (Module, InlinedRungeKutta, TracedNetwork, scipy_objects.Standin)
+_OWN = (Module, Inlined, TracedNetwork, scipy_objects.Standin)
 
 
 class Sandbox:
@@ -112,16 +112,16 @@ class Sandbox:
 
     def _new_copy(self, value: Any, name: str) -> Any:
         kind = type(value)
-        if value is rk4:
-            return self._rk4
+        if value is rk4 or value is implicit:
+            return functools.partial(self._integrator, value)
         if value is validation.vector:
             return _vector
         if value is Network:
             return value
         if kind is Network:
             return TracedNetwork.frozen(value)
-        if kind is RungeKutta:
-            return InlinedRungeKutta(value, self.copy(value.ode, name))
+        if kind in (RungeKutta, Radau):
+            return inlined(value, self.copy(value.ode, name))
         if isinstance(value, types.ModuleType):
             return Module(self, value)
         if kind in (np.ndarray, SymbolicArray):
@@ -140,17 +140,18 @@ class Sandbox:
             return wrapper
         return self._instance(value, name) if is_plain_class(kind) else standin_for(value)
 
-    def _rk4(self, f: Any, **options: Any) -> InlinedRungeKutta:
-        """`rk4` within a trace. Its ODE may reach local variables, so it gets an inner sandbox."""
+    def _integrator(self, make: Callable[..., Any], f: Any, **options: Any) -> Inlined:
+        """One that is made in a trace. Its ODE may reach locals, so it gets an inner sandbox."""
+        original = make(f, **options)
 
         def ode(*arguments: Any) -> Any:
             inner = Sandbox()
             inner._copies = dict(self._copies)
-            rates = inner.copy(f, "rk4's function")(*arguments)
+            rates = inner.copy(f, original.ode_name)(*arguments)
             inner.check_unchanged()
             return rates
 
-        return InlinedRungeKutta(rk4(f, **options), ode)
+        return inlined(original, ode)
 
     def _make_room(self, entries: int) -> bool:
         fits = entries <= self._room

@@ -1,0 +1,73 @@
+"""Tells a model that is too stiff for `rk4` from one that is merely unstable, or kinked."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from fhdp_mpc.problem.integrators import RungeKutta
+from fhdp_mpc.problem.parameters import Parameters
+from fhdp_mpc.problem.validation import Array
+
+_MOST_STAGES = 6
+_RK4_REACH = 2.6  # RK4 is stable for every mode that does not grow, up to this |hλ|
+_NARROW, _WIDE = 1e-6, 1e-4  # differences agree on a slope, and not on a jump or a cusp
+
+
+def stiffness_advice(
+    step: RungeKutta,
+    dt: float,
+    takes_batches: bool,
+    plan: tuple[Array, Array],
+    parameters: Callable[[], Parameters],
+) -> str:
+    """A sentence if steps of `dt` amplify a mode that the model does not, along the plan."""
+    h, (states, controls) = dt / step.substeps, plan
+    shape = (1, -1) if takes_batches else (-1,)
+
+    def rates(control: Array, state: Array) -> Array:
+        return step.rates(state.reshape(shape), control.reshape(shape), parameters()).ravel()
+
+    for stage in np.unique(np.linspace(0, len(controls) - 1, _MOST_STAGES).astype(int)):
+        slope = functools.partial(rates, controls[stage])
+        with np.errstate(all="ignore"):
+            try:
+                fastest = _spoiled_mode(slope, states[stage], h)
+            except (ValueError, ArithmeticError, AssertionError):  # beyond the model's domain
+                continue
+        if fastest:
+            return (
+                f"The model is too stiff for rk4: at stage {stage} it has a mode with a time "
+                f"scale of {h / fastest:.2g} s, which steps of {h:.2g} s blow up. Use implicit in "
+                "place of rk4, or raise substeps."
+            )
+    return ""
+
+
+def _spoiled_mode(slope: Callable[[Array], Array], state: Array, h: float) -> float:
+    """Its |hλ|, at the state or where the step first looks ahead to; 0 if there is none."""
+    if not np.isfinite(state).all():
+        return 0.0
+    change = h * slope(state)
+    for point in (state, state + change / 2):
+        sizes = np.abs(point) + 1e-3 * np.abs(change)
+        sizes[sizes == 0] = 1e-3
+        if not np.isfinite(sizes).all():
+            break
+        narrow = _fastest_spoiled(h * _jacobian(slope, point, _NARROW * sizes))
+        wide = narrow and _fastest_spoiled(h * _jacobian(slope, point, _WIDE * sizes))
+        if abs(wide - narrow) < 0.1 * narrow:
+            return narrow
+    return 0.0
+
+
+def _jacobian(slope: Callable[[Array], Array], point: Array, steps: Array) -> Array:
+    changes = [slope(point + step) - slope(point - step) for step in np.diag(steps)]
+    return np.transpose(changes) / (2 * steps)
+
+
+def _fastest_spoiled(jacobian: Array) -> float:
+    z = np.linalg.eigvals(jacobian)
+    growth = np.abs(np.polyval([1 / 24, 1 / 6, 1 / 2, 1, 1], z))
+    is_spoiled = (np.abs(z) > _RK4_REACH) & (growth > 1) & (z.real <= 1e-3 * np.abs(z))
+    return float(np.abs(z[is_spoiled]).max(initial=0))
