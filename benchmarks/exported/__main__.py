@@ -22,8 +22,8 @@ from benchmarks.peers.native import PeerUnavailable
 from benchmarks.tables import markdown
 from fhdp_mpc import MPCAgent, Problem
 
-# The spread of a push on the cart's speed and the pole's, and the chance of one at each step.
-PUSH, PUSH_CHANCE = np.array([0, 0, 0.2, 1.0]), 0.05
+# At each step. Pushes go to the pole: none could keep to a rail if the cart were shoved at its end.
+PUSH_CHANCE = 0.05
 
 
 def difference(agent: MPCAgent, program: Path, seeds: range, under: Sequence[str] = ()) -> float:
@@ -71,7 +71,7 @@ def emulated(folder: Path, arguments: argparse.Namespace, seeds: range) -> None:
         )
 
 
-def pushed(problem: Problem, controller: Controller, seed: int) -> tuple[Array, Array, Array]:
+def pushed(problem: Problem, controller: Controller, seed: int, spread: float) -> tuple[Array, ...]:
     """The states that an episode reaches, and each step's cost and seconds."""
     random, state, steps = np.random.default_rng(seed), np.zeros(4), []
     controller.reset()
@@ -81,16 +81,15 @@ def pushed(problem: Problem, controller: Controller, seed: int) -> tuple[Array, 
             control = controller.act(state)
             seconds = time.perf_counter() - start
             cost = problem.stage_cost(state, control)
-            push = PUSH * random.standard_normal(4) * (random.random() < PUSH_CHANCE)
-            state = problem.step(state, control) + push
+            state = problem.step(state, control)
+            state[3] += spread * random.standard_normal(4)[3] * (random.random() < PUSH_CHANCE)
             steps.append((state, cost, seconds))
     states, costs, times = map(np.array, zip(*steps, strict=True))
     return states, costs, times
 
 
 def worst(folder: Path, arguments: argparse.Namespace, seeds: range) -> None:
-    """Episodes repeat exactly, so a step's least time over the rounds is free of interruptions."""
-    problem, controllers, rows = problem_of("rail"), dict[str, Any](), []
+    problem, controllers = problem_of("rail"), dict[str, Any]()
     for method in arguments.methods:
         for iterations in arguments.iterations:
             label = f"{method}-{iterations}"
@@ -102,10 +101,17 @@ def worst(folder: Path, arguments: argparse.Namespace, seeds: range) -> None:
         controllers["acados-warm"] = peers.constrained_acados(problem, warm_qp=True)
     except PeerUnavailable as reason:
         print(f"Skipping acados: {reason}.")
+    for spread in arguments.pushes:
+        print(f"\nPushes of {spread} rad/s\n\n{race(problem, controllers, seeds, spread)}")
+
+
+def race(problem: Problem, controllers: dict[str, Any], seeds: range, spread: float) -> str:
+    """Episodes repeat exactly, so a step's least time over the rounds is free of interruptions."""
     played: dict[str, list[Any]] = {label: [] for label in controllers}
+    rows = []
     for seed in seeds:
         for label, controller in controllers.items():
-            rounds = [pushed(problem, controller, seed) for _ in range(3)]
+            rounds = [pushed(problem, controller, seed, spread) for _ in range(3)]
             states, costs, times = zip(*rounds, strict=True)
             excess = np.abs(states[0][:, 0]).max() - RAIL[0]
             played[label].append((costs[0].sum(), max(excess, 0), 1e6 * np.min(times, axis=0)))
@@ -116,7 +122,7 @@ def worst(folder: Path, arguments: argparse.Namespace, seeds: range) -> None:
         cells = [f"{each:.0f}" for each in (*figures, micros[:, 0].max())]
         rows.append([label, f"{excess.max():.4f}", str((excess > 1e-3).sum()), *cells])
     headings = ["", "excess", "episodes over 1 mm", "mean cost", "worst cost"]
-    print(markdown([*headings, "mean µs", "p99.9", "worst", "first"], rows))
+    return markdown([*headings, "mean µs", "p99.9", "worst", "first"], rows)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -127,6 +133,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--cases", nargs="+", choices=CASES, default=CASES, help="for agreement")
     add("--methods", nargs="+", default=["spdp", "ddp", "udp"])
     add("--iterations", nargs="+", type=int, default=[1], help="a step, for worst")
+    add("--pushes", nargs="+", type=float, default=[0.1, 0.3, 1.0], help="deviations, in rad/s")
     add("--first-seed", type=int, default=0)
     add("--seeds", type=int, default=20, help="how many (default: 20)")
     arguments = parser.parse_args(argv)
