@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from fhdp_mpc.problem.parameters import Preview, Schedule
     from fhdp_mpc.problem.problem import Problem
     from fhdp_mpc.solver.methods import DDP, SPDP, UDP
+    from fhdp_mpc.solver.samplers import CEM, MPPI, EnsembleDP
     from fhdp_mpc.solver.solution import Solution, Status
     from fhdp_mpc.solver.solve import solve
 
@@ -39,17 +40,23 @@ _HOMES = {
     "DDP": "solver.methods",
     "SPDP": "solver.methods",
     "UDP": "solver.methods",
+    "MPPI": "solver.samplers",
+    "CEM": "solver.samplers",
+    "EnsembleDP": "solver.samplers",
     "Solution": "solver.solution",
     "Status": "solver.solution",
     "solve": "solver.solve",
 }
 
 __all__ = [
+    "CEM",
     "DDP",
+    "MPPI",
     "SPDP",
     "UDP",
     "Adapter",
     "Comparison",
+    "EnsembleDP",
     "MPCAgent",
     "Network",
     "Preview",

@@ -32,18 +32,23 @@ class MPCAgent:
 
     Args:
         problem: What to solve at each step.
-        method: "spdp", "ddp", "ilqr", "udp", or the settings `SPDP(...)`, `DDP(...)`, `UDP(...)`.
-        max_iterations: Per step.
+        method: "spdp", "ddp", "ilqr", "udp", "mppi", "cem", "ensemble", or settings such as
+            `SPDP(...)`.
+        max_iterations: Per step. By default 10; 1 for MPPI; the `iterations` of CEM and EnsembleDP.
         first_iterations: For the first step after a reset: by default 500, or `max_iterations`.
+            A sampling method gets about 20.
         tolerance: A step ends when an iteration can gain no more than this share of the cost.
         time_budget: Seconds per step, checked between iterations. The first step after a reset
             has 20 times as long.
         restarts: How many candidate plans compete with the warm start after a reset, a failure,
             a surprise or a stall. By default 256, or 16 for a black box; 0 turns restarts off.
+            Sampling methods have none by default.
         delay: Steps between an action and its effect.
+        hold: How many calls of `act` make one step of the problem. The first of them plans, and
+            the others repeat its action.
         estimate: Parameters to learn while acting: a list of names, or a mapping from names to
             prior standard deviations (by default 20% of the value).
-        seed: Of the restarts. Without a time budget, the same seed gives the same actions.
+        seed: Of restarts and samples. Without a time budget, the same seed gives the same actions.
 
     `max_iterations=1, restarts=0` is the real-time iteration.
     """
@@ -56,15 +61,18 @@ class MPCAgent:
         problem: Problem,
         *,
         method: Method | str = "spdp",
-        max_iterations: int = 10,
+        max_iterations: int | None = None,
         first_iterations: int | None = None,
         tolerance: float = 1e-3,
         time_budget: float | None = None,
         restarts: int | None = None,
         delay: int = 0,
+        hold: int = 1,
         estimate: Any = None,
         seed: int = 0,
     ) -> None:
+        if max_iterations is None:
+            max_iterations = checked_method(method).effort().iterations
         if time_budget is not None:
             time_budget = validation.positive_number("time_budget", time_budget)
         if restarts is not None:
@@ -89,6 +97,7 @@ class MPCAgent:
             time_budget=time_budget,
             restarts=restarts,
             delay=validation.whole_number("delay", delay, minimum=0, maximum=MAX_DELAY),
+            hold=validation.whole_number("hold", hold, minimum=1, maximum=MAX_DELAY),
             priors={} if estimate is None else checked_priors(problem, estimate),
             seed=validation.whole_number("seed", seed, minimum=0),
         )

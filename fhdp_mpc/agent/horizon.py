@@ -20,7 +20,6 @@ from fhdp_mpc.solver.solution import Solution
 from fhdp_mpc.solver.solver import Budget, Solver
 
 # The first step has no warm start, and every later plan descends from it. So it gets more.
-_FIRST_ITERATIONS = 500
 _FIRST_TOLERANCE = 1e-7
 _CANDIDATES = 256
 _BLACK_BOX_CANDIDATES = 16
@@ -40,12 +39,14 @@ class Settings:
     priors: dict[str, Any]
     seed: int
     first_iterations: int | None = None
+    hold: int = 1
 
     def budget(self) -> Budget:
+        first = max(self.max_iterations, self.method.effort().first_iterations)
         return Budget(
             iterations=self.max_iterations,
             tolerance=self.tolerance,
-            first_iterations=self.first_iterations or max(self.max_iterations, _FIRST_ITERATIONS),
+            first_iterations=self.first_iterations or first,
             first_tolerance=min(self.tolerance, _FIRST_TOLERANCE),
             seconds=self.time_budget or 0.0,
         )
@@ -71,6 +72,9 @@ class Horizon:
         self._observation: Any = memory.episode.observation[: problem.state_size].data
         self._control = memory.episode.control[: problem.control_size]
         candidates = _CANDIDATES if solver.program.is_compiled else _BLACK_BOX_CANDIDATES
+        candidates = 0 if memory.sampler.count else candidates
+        memory.sampler.impatience = settings.method.effort().impatience
+        memory.options.repeats = settings.hold - 1
         memory.restarts.count = candidates if settings.restarts is None else settings.restarts
         solver.listeners[arena.ESTIMATED] = self._follow_estimates
         self.reset(values, Guess())

@@ -14,7 +14,7 @@ from fhdp_mpc.solver.records import Record
 
 FORMAT = 2
 # The records of the arena that one step hands on to the next.
-_CARRIED = ("plan", "scales", "episode", "restarts", "filter")
+_CARRIED = ("plan", "scales", "episode", "restarts", "proposal", "filter")
 
 
 def save(attributes: dict[str, Any], values: Values, horizons: list[Horizon]) -> dict[str, Any]:
@@ -56,7 +56,7 @@ def _restore_horizon(settings: Settings, values: Values, saved: dict[str, Any]) 
     horizon.solver.tables.write_all(horizon.values, saved["episode"]["time"])
     for name in _CARRIED:
         record = getattr(horizon.solver.memory, name)
-        for field, value in saved[name].items():
+        for field, value in saved.get(name, {}).items():
             if field not in records.array_fields(cast(type, type(record))):
                 setattr(record, field, value)
                 continue

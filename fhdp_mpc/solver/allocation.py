@@ -7,7 +7,7 @@ import numpy as np
 
 from fhdp_mpc.compiler.seam import LANES, padded
 from fhdp_mpc.solver import records
-from fhdp_mpc.solver.arena import RIVAL_COUNT, SURVEY_ROWS, TRIAL_COUNT, Arena
+from fhdp_mpc.solver.arena import MOST_KEPT, RIVAL_COUNT, SURVEY_ROWS, TRIAL_COUNT, Arena
 from fhdp_mpc.solver.records import Record, aligned_zeros
 
 # Pages that a problem never touches, such as those for constraints that stay far, cost nothing.
@@ -28,6 +28,8 @@ class Sizes:
     estimates: int = 0
     delay: int = 0
     history: int = 0
+    rollouts: int = 0  # of a sampling method
+    fits_rollouts: bool = False
 
 
 def _named(*groups: tuple[tuple[int, ...], str]) -> Shapes:
@@ -39,6 +41,7 @@ def array_shapes(sizes: Sizes) -> dict[str, Shapes]:
     n, s, stages = sizes.states, sizes.controls, sizes.horizon + 1
     m, row, state, slots = n + s, padded(n + s), padded(n), padded(sizes.slots)
     entries, estimates = padded(2 * sizes.slots * stages), padded(sizes.estimates)
+    trials, drawn = padded(max(sizes.rollouts, TRIAL_COUNT)), stages if sizes.rollouts else 0
     plan: Shapes = {
         "points": (stages, slots),
         "gains": (stages - 1, s, state),
@@ -51,8 +54,20 @@ def array_shapes(sizes: Sizes) -> dict[str, Shapes]:
         **dict.fromkeys(("plan", "best", "regulator"), plan),
         "search": {"feedforward": (stages - 1, s)},
         "trials": _named(
-            ((TRIAL_COUNT // LANES, stages, LANES * sizes.slots), "points"),
-            ((TRIAL_COUNT,), "lengths costs penalties"),
+            ((trials // LANES, stages, LANES * sizes.slots), "points"),
+            ((trials,), "lengths costs penalties"),
+        ),
+        "sampler": _named(
+            ((padded(s),), "noise"),
+            ((0, 0), "pool"),
+            ((trials + LANES,), "early_costs order merits weights"),
+            ((drawn, slots), "centre"),
+            ((trials * sizes.fits_rollouts, row + state), "departures"),
+        ),
+        "proposal": _named(
+            ((drawn, padded(s)), "mean step deviations"),
+            ((MOST_KEPT, drawn, padded(s)), "kept"),
+            ((stages * sizes.fits_rollouts, row, row + state), "moments"),
         ),
         "stage": _named(
             ((row,), "value_gradient gradient centre reach others clamps control_step"),
@@ -78,7 +93,7 @@ def array_shapes(sizes: Sizes) -> dict[str, Shapes]:
             ((row, 2 * row + LANES), "system"),
             ((padded(2 * m) // LANES, LANES * slots), "points images"),
             ((sizes.changes,), "changes"),
-            ((max(sizes.samples + LANES, TRIAL_COUNT),), "scores"),
+            ((max(sizes.samples + LANES, trials),), "scores"),
             ((padded(2 * m), row), "cloud"),
             ((SURVEY_ROWS, slots), "survey"),
         ),
@@ -105,7 +120,8 @@ def array_shapes(sizes: Sizes) -> dict[str, Shapes]:
     if size > MAX_ARENA_BYTES:
         raise ValueError(
             f"This problem needs a workspace of {size:,} bytes, and the limit is "
-            f"{MAX_ARENA_BYTES:,}. Shorten the horizon, or use fewer states or constraints."
+            f"{MAX_ARENA_BYTES:,}. Shorten the horizon, or use fewer states, constraints or "
+            "samples."
         )
     return shapes
 

@@ -47,6 +47,14 @@ SAMPLED = 2  # from its values on a stencil
 CHAIN_RULE = 0
 SIGMA_POINTS = 1  # SPDP
 UNSCENTED = 2  # UDP
+ENSEMBLE = 3  # EnsembleDP
+
+# What a sampling method makes of its trials.
+PATH_INTEGRAL = 0  # MPPI
+CROSS_ENTROPY = 1
+NEWTON = 2  # EnsembleDP
+NOISE_BLOCKS = 16
+MOST_KEPT = 8
 
 # Why the core calls `Options.hook`.
 ITERATED = 0
@@ -164,6 +172,7 @@ class Model(Record):
 class Options(Record):
     max_iterations: Fixed
     first_iterations: Fixed
+    repeats: Fixed  # after a step, this many more give the same control
     history_size: Fixed  # later iterations overwrite the last entry
     tolerance: float
     first_tolerance: float
@@ -253,6 +262,51 @@ class Trials(Record):
     lengths: Vector
     costs: Vector  # inf where the rollout is not finite
     penalties: Vector
+
+
+@record
+class Sampler(Record):
+    """A sampling method's settings, and its space within an iteration: see `core.sampling`."""
+
+    count: Fixed  # of trials; 0 for a method that does not sample
+    update: Fixed
+    round_length: Fixed
+    ranked_count: Fixed
+    elite_count: Fixed  # that iCEM keeps, or that EnsembleDP expands about
+    noise: Vector  # by control; 0 for `noise_share` of its scale
+    noise_share: float
+    taper: float  # each block of trials has this share of the last one's noise
+    late_share: float  # of the blocks, whose noise starts at a random stage
+    pool: Matrix
+    impatience: float  # the share of the last stage's cost that ranking leaves out
+    temperature: float  # or 0, for `warmth` times the spread of the ranked merits
+    warmth: float
+    damping: float  # or 0, to take it from that spread and `caution`
+    caution: float
+    memory: float  # the share of the moments that an iteration leaves
+    ridge: float
+
+    early_costs: Vector  # by trial, the sum over stages of the cost so far
+    order: Indices
+    merits: Vector
+    weights: Vector
+    centre: Matrix  # laid out as a plan's points
+    departures: Matrix
+
+
+@record
+class Proposal(Record):
+    """What a sampling method draws from, by stage and control."""
+
+    time: int
+    width: float  # multiplies the deviations
+    gain: float  # of the present round
+    mean: Matrix  # an offset from the plan's law
+    step: Matrix  # EnsembleDP's last feedforward
+    deviations: Matrix
+    kept_count: int
+    kept: Cube  # the controls of iCEM's elites
+    moments: Cube  # see `core.expansions.ensemble`
 
 
 @record
@@ -347,6 +401,7 @@ class Episode(Record):
     goal: Vector  # of the last stage
     time: int
     has_acted: int  # on the first stage of the plan
+    repeats_left: int
     has_plan: int  # rather than a guess
     knows_last_control: int
     guesses_controls: int
@@ -416,6 +471,8 @@ class Arena(Record):
     regulator: Plan
     search: Search
     trials: Trials
+    sampler: Sampler
+    proposal: Proposal
     stage: Stage
     subproblem: Subproblem
     entries: Entries

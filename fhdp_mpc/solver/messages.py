@@ -48,6 +48,11 @@ def _reason(solver: Solver, hard_excess: Array) -> str:
             )
         case arena.NOT_FINITE:
             return f"{_fault(solver)} Mark the function's domain by bounds, or try another guess."
+    if solver.memory.sampler.count:
+        return (
+            "No sample improves the plan, however narrow the noise. That does not show it to be "
+            'an optimum: try more samples, or method="spdp" from this plan.'
+        )
     if solver.memory.episode.fault_function:
         return f"No step improves the plan. {_fault(solver)} Mark the function's domain by bounds."
     return (

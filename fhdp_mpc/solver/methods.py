@@ -1,6 +1,5 @@
 """Each method is its settings, and the way in which it has each function expanded."""
 
-import abc
 import math
 import warnings
 from dataclasses import dataclass
@@ -14,23 +13,13 @@ from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver import arena, rules
 from fhdp_mpc.solver.arena import Arena
+from fhdp_mpc.solver.base_method import Method as Method
 from fhdp_mpc.solver.expansions import Expansion, derivatives, slopes
+from fhdp_mpc.solver.samplers import CEM, MPPI, EnsembleDP
 from fhdp_mpc.solver.stencils import axis_stencil, rule_stencil
 
 _DEFAULT_COVARIANCE = 1e-6  # in scales
 _SLOPE_NARROWING = 0.1  # a slope needs less room than a curvature
-
-
-class Method(abc.ABC):
-    def check(self, program: Program) -> None:  # noqa: B027
-        """Refuse what would fail, before anything is compiled."""
-
-    @abc.abstractmethod
-    def expansion(self, program: Program, name: str) -> Expansion:
-        """How the program's function `name` is expanded about the plan."""
-
-    def configure(self, memory: Arena, program: Program) -> None:  # noqa: B027
-        """Set whatever else the method needs."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -196,4 +185,7 @@ _NAMED: dict[str, Method] = {
     "ddp": DDP(),
     "ilqr": DDP(gauss_newton=True),
     "udp": UDP(),
+    "mppi": MPPI(),
+    "cem": CEM(),
+    "ensemble": EnsembleDP(),
 }

@@ -31,7 +31,8 @@ def solve(
     Args:
         problem: What to solve. Its functions are compiled on first use.
         x0: The first state.
-        method: "spdp", "ddp", "ilqr", "udp", or the settings `SPDP(...)`, `DDP(...)`, `UDP(...)`.
+        method: "spdp", "ddp", "ilqr", "udp", "mppi", "cem", "ensemble", or settings such as
+            `SPDP(...)`.
         initial_controls: The first guess: (N, s), or one control for every stage. By default
             `control_goal`, else zero. It is clipped to the bounds.
         initial_states: A guess of the states, (N + 1, n). It need not follow from the controls.

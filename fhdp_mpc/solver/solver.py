@@ -83,6 +83,8 @@ class Solver:
                 estimates=estimates,
                 delay=delay,
                 history=history,
+                rollouts=method.effort().rollouts,
+                fits_rollouts=method.effort().fits_rollouts,
             )
         )
         model, options = memory.model, memory.options
@@ -136,6 +138,7 @@ class Solver:
         memory, at = self.memory, self.program.variables
         episode, points = memory.episode, memory.plan.points
         episode.time = episode.has_acted = episode.has_plan = memory.scales.is_measured = 0
+        episode.repeats_left = 0
         memory.scales.width, memory.stage.placed_width = 1.0, 0.0
         episode.guesses_controls = guess.controls is not None
         episode.guesses_states = guess.states is not None

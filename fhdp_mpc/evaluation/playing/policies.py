@@ -13,7 +13,7 @@ from fhdp_mpc.evaluation.playing import baselines, checkpoints
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.problem import Problem
 
-METHODS = ("spdp", "ddp", "ilqr", "udp", "mpc")
+METHODS = ("spdp", "ddp", "ilqr", "udp", "mppi", "cem", "ensemble", "mpc")
 BASELINES = ("zero", "random", "lqr")
 
 

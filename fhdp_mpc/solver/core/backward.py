@@ -13,6 +13,7 @@ import math
 
 from fhdp_mpc.solver.arena import (
     CHAIN_RULE,
+    ENSEMBLE,
     INDEFINITE,
     NO_INVERSE,
     NOT_FINITE,
@@ -23,6 +24,7 @@ from fhdp_mpc.solver.arena import (
 )
 from fhdp_mpc.solver.core.algebra import add_combination, blocks_in, copy, multiply, symmetrise
 from fhdp_mpc.solver.core.box_qp import control_slope, solve_box_qp
+from fhdp_mpc.solver.core.expansions.ensemble import fit_slopes
 from fhdp_mpc.solver.core.expansions.functions import (
     add_value_curvature,
     expand_cost,
@@ -59,7 +61,10 @@ def _expand(arena: Arena, k: int, way: int) -> int:
         return_to_plan(arena, k)
     else:  # DDP's Qz = ℓz + FᵀVx and Qzz = ℓzz + Σ Vxᵢ ∇²fᵢ + FᵀSF
         following, slopes = arena.plan.points[k + 1], stage.value_gradient
-        linearise(arena, model.dynamics, k, following, slopes, stage.jacobian)
+        if way == ENSEMBLE and not arena.search.drops_curvature:
+            fit_slopes(arena, k)
+        else:
+            linearise(arena, model.dynamics, k, following, slopes, stage.jacobian)
         add_combination(stage.gradient, slopes, stage.jacobian, model.state_size, model.point_size)
         return_to_plan(arena, k)
         add_value_curvature(arena, stage.jacobian)

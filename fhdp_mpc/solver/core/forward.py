@@ -10,7 +10,7 @@ import math
 
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena
-from fhdp_mpc.solver.core.algebra import blocks_in, fill
+from fhdp_mpc.solver.core.algebra import add_scaled, blocks_in, fill
 from fhdp_mpc.solver.core.constraints.rows import assess
 from fhdp_mpc.solver.core.costs import add_costs, fill_outputs
 from fhdp_mpc.solver.core.native import (
@@ -39,15 +39,18 @@ from fhdp_mpc.solver.records import Vector
 STEPPING = 0  # the plan's law, with each trial's own length of the search direction
 FOLLOWING = 1  # the plan's law alone
 GIVEN = 2  # the trial itself, as far as it has any
+OFFSET = 3  # the plan's law, plus what the trial has for controls
 
 
 @native
-def _apply_law(arena: Arena, k: int, point: Vector, length: Lanes, is_stepping: bool) -> None:
+def _apply_law(arena: Arena, k: int, point: Vector, length: Lanes, source: int) -> None:
     n, trial, nominal = arena.model.state_size, lanes(point), arena.plan.points[k]
     for j in range(arena.model.control_size):
         control, gain = splat(nominal[n + j]), arena.plan.gains[k, j]
-        if is_stepping:
+        if source == STEPPING:
             control += length * arena.search.feedforward[k, j]
+        elif source == OFFSET:
+            control += trial[n + j]
         for i in range(n):
             control -= gain[i] * (trial[i] - nominal[i])
         trial[n + j] = control
@@ -71,7 +74,7 @@ def _advance(arena: Arena, k: int, count: int, source: int) -> None:
         if source == GIVEN:
             fill_open_controls(arena, k, points[block, k])
         else:
-            _apply_law(arena, k, points[block, k], lengths[block], source == STEPPING)
+            _apply_law(arena, k, points[block, k], lengths[block], source)
         _limit_controls(arena, k, points[block, k])
     distance = stride(points)
     call_kernel(
@@ -98,6 +101,8 @@ def roll_out(arena: Arena, count: int, source: int) -> None:
         if k < model.horizon:
             _advance(arena, k, count, source)
         add_costs(arena, k, k == model.horizon, points[0, k], stride(points), count, costs)
+        if source == OFFSET:
+            add_scaled(arena.sampler.early_costs, 1.0, costs, count)
         if model.rows.reads_outputs:
             fill_outputs(arena, k, points[0, k], stride(points), count)
     if not model.has_goal or model.rows.reads_outputs:  # the cost has not read every slot

@@ -32,6 +32,7 @@ from fhdp_mpc.solver.core.constraints.subproblem import store_subproblem
 from fhdp_mpc.solver.core.line_search import search_line
 from fhdp_mpc.solver.core.native import native
 from fhdp_mpc.solver.core.outside import is_aborted, now, report_iteration
+from fhdp_mpc.solver.core.sampling.rounds import sample_iteration
 from fhdp_mpc.solver.core.scales import measure_scales
 from fhdp_mpc.solver.core.tolerances import negligible_gain
 
@@ -225,7 +226,7 @@ def improve(arena: Arena, iterations: int) -> None:
     plan, search = arena.plan, arena.search
     time, search.uses_chain_rule = now(arena) if search.deadline else 0.0, 0
     while True:
-        plan.outcome = _iterate(arena)
+        plan.outcome = sample_iteration(arena) if arena.sampler.count else _iterate(arena)
         _after_iteration(arena)
         if plan.history[0] - plan.cost > _BOTTOMLESS * arena.scales.first_cost > 0 > plan.cost:
             plan.outcome = UNBOUNDED

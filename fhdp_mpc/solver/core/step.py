@@ -150,6 +150,7 @@ def _commit(arena: Arena) -> None:
     write_goal(model, model.horizon, episode.goal)
     arena.filter.has_transition = arena.filter.size != 0 and arena.scales.is_measured != 0
     episode.has_acted, episode.guesses_controls, episode.guesses_states = 1, 0, 0
+    episode.repeats_left = arena.options.repeats
     episode.has_plan = episode.has_plan or arena.plan.cost < math.inf
 
 
@@ -160,6 +161,9 @@ def step(arena: Arena) -> int:
     for i in range(arena.model.observed_size):
         if not math.isfinite(arena.episode.observation[i]):
             return BAD_START
+    if arena.episode.repeats_left:
+        arena.episode.repeats_left -= 1
+        return plan.outcome
     iterations = _set_terms(arena)
     if begin(arena):
         if restarts.is_starved:

@@ -12,7 +12,7 @@ from fhdp_mpc.solver.records import Vector
 
 
 @native
-def _uniform(plan: int, draw: int) -> float:
+def uniform(plan: int, draw: int) -> float:
     """A number in [0, 1), by SplitMix64's mixing of the two counters."""
     bits = uint64((plan << 20) + draw) * uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
@@ -32,19 +32,19 @@ def write_random_plans(arena: Arena, first_plan: int, count: int) -> None:
     n, horizon, has_goal = arena.model.state_size, arena.model.horizon, arena.restarts.has_goal
     for trial in range(count):
         plan, draw = first_plan + trial, 4
-        hold = 1 + horizon * (0.04 + 0.5 * _uniform(plan, 0) ** 2)
-        reach = 1.0 if _uniform(plan, 1) < 0.75 else _uniform(plan, 2)
-        handover = horizon * (1.5 * _uniform(plan, 3) ** 2 if has_goal else 1.0)
+        hold = 1 + horizon * (0.04 + 0.5 * uniform(plan, 0) ** 2)
+        reach = 1.0 if uniform(plan, 1) < 0.75 else uniform(plan, 2)
+        handover = horizon * (1.5 * uniform(plan, 3) ** 2 if has_goal else 1.0)
         for j in range(arena.model.control_size):
             low, high = arena.restarts.random_low[j], arena.restarts.random_high[j]
-            centre = (1 - reach) * (2 * _uniform(plan, draw + 1) - 1)
-            side, left, control = 1.0 if _uniform(plan, draw) < 0.5 else -1.0, 0.0, 0.0
+            centre = (1 - reach) * (2 * uniform(plan, draw + 1) - 1)
+            side, left, control = 1.0 if uniform(plan, draw) < 0.5 else -1.0, 0.0, 0.0
             for k in range(horizon):
                 if left <= 0:
                     draw += 2
                     side = -side
-                    left = hold * (0.7 + 0.6 * _uniform(plan, draw) if k else _uniform(plan, draw))
-                    level = centre + (side * reach if _uniform(plan, draw + 1) < 0.85 else 0.0)
+                    left = hold * (0.7 + 0.6 * uniform(plan, draw) if k else uniform(plan, draw))
+                    level = centre + (side * reach if uniform(plan, draw + 1) < 0.85 else 0.0)
                     control = min(max(0.5 * (low + high + level * (high - low)), low), high)
                 left -= 1
                 chosen = control if k < handover else math.nan

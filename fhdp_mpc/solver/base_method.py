@@ -1,0 +1,35 @@
+"""What every method tells the solver and the agent."""
+
+import abc
+from dataclasses import dataclass
+
+from fhdp_mpc.lowering.program import Program
+from fhdp_mpc.solver.arena import Arena
+from fhdp_mpc.solver.expansions import Expansion
+
+
+@dataclass(frozen=True, kw_only=True)
+class Effort:
+    """The rollouts that a method needs room for, and an agent's defaults with it."""
+
+    rollouts: int = 0
+    fits_rollouts: bool = False
+    impatience: float = 0.0  # see `arena.Sampler`
+    iterations: int = 10
+    # The first step has no warm start, and every later plan descends from it. So it gets more.
+    first_iterations: int = 500
+
+
+class Method(abc.ABC):
+    def check(self, program: Program) -> None:  # noqa: B027
+        """Refuse what would fail, before anything is compiled."""
+
+    def effort(self) -> Effort:
+        return Effort()
+
+    @abc.abstractmethod
+    def expansion(self, program: Program, name: str) -> Expansion:
+        """How the program's function `name` is expanded about the plan."""
+
+    def configure(self, memory: Arena, program: Program) -> None:  # noqa: B027
+        """Set whatever else the method needs."""

@@ -1,0 +1,66 @@
+"""The dynamics' slopes by statistical linearisation, with whole rollouts as the points.
+
+At each stage, with δ the departure of a rollout from the mean of them all:
+
+    M ← ρ M + Σ δz (δz, δx′ − δx)ᵀ          F = (I 0) + ((M_zz + ridge)⁻¹ M_zx)ᵀ
+
+The moments M outlive iterations and steps, so a fit may have more unknowns than one iteration has
+rollouts. The ridge is a share of each variance, so no unit matters.
+"""
+
+from fhdp_mpc.compiler.seam import LANES
+from fhdp_mpc.solver.arena import ENSEMBLE, Arena
+from fhdp_mpc.solver.core.algebra import blocks_in, copy, fill, multiply, solve_definite
+from fhdp_mpc.solver.core.native import lanes, native, stride
+from fhdp_mpc.solver.core.sampling.ranking import path_of, place_of
+
+_LEAST_SPREAD = 1e-6  # in scales; rollouts that differ by less say nothing of a slope
+
+
+@native
+def forget_rollouts(arena: Arena) -> None:
+    if arena.model.value_expansion == ENSEMBLE:
+        moments = arena.proposal.moments
+        fill(moments[0, 0], 0.0, arena.model.horizon * stride(moments))
+
+
+@native
+def shift_rollouts(arena: Arena) -> None:
+    if arena.model.value_expansion == ENSEMBLE:
+        moments = arena.proposal.moments
+        copy(moments[0, 0], moments[1, 0], (arena.model.horizon - 1) * stride(moments))
+
+
+@native
+def add_rollouts(arena: Arena, count: int) -> None:
+    """The first trials in the sampler's `order`, whose mean is its `centre`."""
+    model, sampler, moments = arena.model, arena.sampler, arena.proposal.moments
+    n, m, rows, centre = model.state_size, model.point_size, sampler.departures, sampler.centre
+    width = LANES * blocks_in(m)
+    for block in range(blocks_in(model.horizon * stride(moments))):
+        lanes(moments[0, 0])[block] *= sampler.memory
+    for k in range(model.horizon):
+        for place in range(count):
+            path, row = path_of(arena, sampler.order[place]), rows[place]
+            for i in range(m):
+                row[i] = path[place_of(arena, k, i)] - centre[k, i]
+            for i in range(n):
+                row[width + i] = path[place_of(arena, k + 1, i)] - centre[k + 1, i] - row[i]
+        multiply(moments[k], rows, rows, m, count, width + n, True)
+
+
+@native
+def fit_slopes(arena: Arena, k: int) -> None:
+    """Fill the stage's `jacobian`."""
+    n, m, system = arena.model.state_size, arena.model.point_size, arena.scratch.system
+    width = LANES * blocks_in(m)
+    for j in range(m):
+        copy(system[j], arena.proposal.moments[k, j], width + n)
+        least = _LEAST_SPREAD * arena.scales.slots[j]
+        system[j, j] += arena.sampler.ridge * system[j, j] + least * least
+    is_solved = solve_definite(system, m, 0, width + n)
+    for i in range(n):
+        copy(arena.stage.jacobian[i], arena.scratch.identity[i], m)
+        if is_solved:
+            for j in range(m):
+                arena.stage.jacobian[i, j] += system[j, width + i]

@@ -1,0 +1,66 @@
+"""Trials in order of merit, and averages over them."""
+
+import math
+
+from fhdp_mpc.compiler.seam import LANES
+from fhdp_mpc.solver.arena import Arena
+from fhdp_mpc.solver.core.algebra import fill
+from fhdp_mpc.solver.core.constraints.rows import weigh_rows
+from fhdp_mpc.solver.core.forward import OFFSET, roll_out
+from fhdp_mpc.solver.core.native import block_of, lane_in, native, stride, tail
+from fhdp_mpc.solver.records import Vector
+
+
+@native
+def path_of(arena: Arena, trial: int) -> Vector:
+    """Its entry `place_of(k, slot)` is that slot at stage k."""
+    return tail(arena.trials.points[block_of(trial), 0], lane_in(trial))
+
+
+@native
+def place_of(arena: Arena, k: int, slot: int) -> int:
+    return k * stride(arena.trials.points[0]) + LANES * slot
+
+
+@native
+def merit_of(arena: Arena, trial: int) -> float:
+    """An agent will sample a late stage again before it acts on it, so that counts for less."""
+    cost, sampler = arena.trials.costs[trial], arena.sampler
+    if cost == math.inf:
+        return cost
+    early = sampler.early_costs[trial] / (arena.model.horizon + 1)
+    return cost + sampler.impatience * (early - cost) + arena.trials.penalties[trial]
+
+
+@native
+def rank_trials(arena: Arena, count: int, unit: float) -> int:
+    """Roll them out, and list the best in `order`. Returns how many it lists; each is finite."""
+    order, merits, most = arena.sampler.order, arena.sampler.merits, arena.sampler.ranked_count
+    fill(arena.sampler.early_costs, 0.0, count)
+    roll_out(arena, count, OFFSET)
+    weigh_rows(arena, count, unit)
+    listed = 0
+    for trial in range(count):
+        merit, place = merit_of(arena, trial), listed
+        if not merit < math.inf:
+            continue
+        while place and merit < merits[place - 1]:
+            order[place], merits[place] = order[place - 1], merits[place - 1]
+            place -= 1
+        order[place], merits[place] = trial, merit
+        listed = min(listed + 1, most)
+    return listed
+
+
+@native
+def average(arena: Arena, count: int, first_slot: int) -> None:
+    """`centre` becomes the mean of the first trials in `order`, by `weights`, from that slot on."""
+    model, sampler, total = arena.model, arena.sampler, 0.0
+    for place in range(count):
+        total += sampler.weights[place]
+    for place in range(count):
+        path, weight = path_of(arena, sampler.order[place]), sampler.weights[place] / total
+        for slot in range(first_slot, model.point_size):
+            for k in range(model.horizon + 1):
+                before = sampler.centre[k, slot] if place else 0.0
+                sampler.centre[k, slot] = before + weight * path[place_of(arena, k, slot)]

@@ -1,0 +1,107 @@
+"""One iteration of a sampling method: draw, roll out, rank, update.
+
+Iterations come in rounds, and an agent's step is one round. A round starts about the plan, with
+fresh noise, which narrows whenever a whole round gains nothing. No number of samples shows that
+a plan is an optimum, so the outcome is never CONVERGED.
+"""
+
+import math
+
+from fhdp_mpc.solver.arena import (
+    CROSS_ENTROPY,
+    NOT_FINITE,
+    PATH_INTEGRAL,
+    RUNNING,
+    STALLED,
+    Arena,
+)
+from fhdp_mpc.solver.core.algebra import copy, fill
+from fhdp_mpc.solver.core.constraints.rows import ranking_unit
+from fhdp_mpc.solver.core.expansions.ensemble import forget_rollouts, shift_rollouts
+from fhdp_mpc.solver.core.forward import find_fault
+from fhdp_mpc.solver.core.native import native, stride
+from fhdp_mpc.solver.core.sampling.draws import draw_trials
+from fhdp_mpc.solver.core.sampling.ranking import merit_of, rank_trials
+from fhdp_mpc.solver.core.sampling.updates import (
+    update_cross_entropy,
+    update_ensemble,
+    update_path_integral,
+)
+from fhdp_mpc.solver.core.stage import highs_at, lows_at
+from fhdp_mpc.solver.core.tolerances import negligible_gain
+from fhdp_mpc.solver.records import Matrix
+
+_NARROWING, _WIDENING, _LEAST_WIDTH = 0.7, 1.1, 1e-4
+_WIDEST_ROOM = 100.0  # in scales. Limits further apart say nothing of a control's size.
+
+
+@native
+def _shift_rows(rows: Matrix, count: int) -> None:
+    copy(rows[0], rows[1], (count - 1) * stride(rows))
+
+
+@native
+def _carry_over(arena: Arena) -> None:
+    """Bring what the last step learnt to this step's stages, or drop it at an episode's start."""
+    proposal, horizon = arena.proposal, arena.model.horizon
+    if arena.search.is_cold:
+        fill(proposal.mean[0], 0.0, horizon * stride(proposal.mean))
+        fill(proposal.step[0], 0.0, horizon * stride(proposal.step))
+        forget_rollouts(arena)
+        proposal.kept_count = 0
+    elif proposal.time != arena.episode.time:
+        _shift_rows(proposal.mean, horizon)
+        _shift_rows(proposal.step, horizon)
+        shift_rollouts(arena)
+        for elite in range(proposal.kept_count):
+            _shift_rows(proposal.kept[elite], horizon)
+    if arena.sampler.update <= CROSS_ENTROPY:  # a restart's plan comes with gains
+        fill(arena.plan.gains[0, 0], 0.0, horizon * stride(arena.plan.gains))
+    proposal.time, proposal.width = arena.episode.time, 1.0
+
+
+@native
+def _start_round(arena: Arena) -> None:
+    model, sampler, proposal = arena.model, arena.sampler, arena.proposal
+    proposal.gain = 0.0
+    for j in range(model.control_size):
+        slot, room = model.state_size + j, 0.0
+        for k in range(model.horizon):
+            room = max(room, highs_at(model, k)[slot] - lows_at(model, k)[slot])
+        size = arena.scales.slots[slot]
+        size = 0.5 * room if room < _WIDEST_ROOM * size else size
+        for k in range(model.horizon):
+            proposal.deviations[k, j] = sampler.noise[j] or sampler.noise_share * size
+
+
+@native
+def _end_round(arena: Arena) -> int:
+    proposal = arena.proposal
+    change = _WIDENING if proposal.gain > negligible_gain(arena) else _NARROWING
+    proposal.width = min(proposal.width * change, 1.0)
+    return RUNNING if proposal.width > _LEAST_WIDTH else STALLED
+
+
+@native
+def sample_iteration(arena: Arena) -> int:
+    sampler, plan, unit = arena.sampler, arena.plan, ranking_unit(arena)
+    arena.search.measures = 0  # the noise would drift with the scales
+    if not plan.iterations:
+        _carry_over(arena)
+    if plan.iterations % sampler.round_length == 0:
+        _start_round(arena)
+    draw_trials(arena)
+    listed = rank_trials(arena, sampler.count, unit)
+    if not listed:
+        find_fault(arena)
+        plan.cost = math.inf
+        return NOT_FINITE
+    before = merit_of(arena, 0)
+    if sampler.update == PATH_INTEGRAL:
+        update_path_integral(arena, listed, unit)
+    elif sampler.update == CROSS_ENTROPY:
+        update_cross_entropy(arena, listed)
+    else:
+        update_ensemble(arena, listed)
+    arena.proposal.gain += before - sampler.merits[0]
+    return RUNNING if (plan.iterations + 1) % sampler.round_length else _end_round(arena)
