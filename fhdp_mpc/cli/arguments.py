@@ -6,7 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 POLICY_NAMES = (
-    "spdp, ddp, ilqr, udp, or mpc for the one that suits the env; zero, random, lqr; or a "
+    "spdp, ddp, ilqr, udp, mppi, cem, ensemble, or mpc for the one that suits the env; "
+    "zero, random, lqr; or a "
     "Stable-Baselines3 checkpoint, as in sac:PATH or ppo:PATH (a pickle: load only files that you "
     "trust)"
 )
