@@ -9,6 +9,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+from fhdp_mpc import rk4, solve
+
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
@@ -63,6 +65,37 @@ def test_the_pole_swings_up_on_the_short_rail(run):
 def test_the_reactor_settles_at_its_unstable_point(run):
     example = run("black_box")
     assert example.rows[-1] == pytest.approx([0.5, 350, 300], rel=5e-3)
+
+
+def test_the_reactor_does_as_under_do_mpc(run):
+    # do-mpc's figures, from `python -m benchmarks.reactor`.
+    runs = run("reactor").runs
+    for kinetics, cost, excess in [(0.9, 0.021036, 0), (1.1, 0.019654, 0.06826)]:
+        states, controls = runs[kinetics]
+        moves = np.diff(controls, axis=0, prepend=[[5, 0]])
+        found = np.sum((states[:, 1] - 0.6) ** 2) + np.sum(moves**2 @ [1e-5, 2.5e-10])
+        overshoot = max(states[:, 2].max() - 140, 0)
+        assert (found, overshoot) == pytest.approx((cost, excess), rel=0.05)
+
+
+def test_the_car_overtakes_with_room_to_spare_and_steers_within_its_rate(run):
+    example = run("overtaking")
+    states, moves = example.states, np.diff(example.controls[:, 1], prepend=0)
+    assert (np.abs(example.gaps) / [example.LENGTH, example.WIDTH]).max(axis=2).min() > 1.3
+    assert (example.gaps[-1, :2, 0] < -20).all()
+    assert states[-1, 1:] == pytest.approx([0, 0, example.CRUISE], abs=0.1)
+    assert 0.999 < np.abs(moves).max() / (example.STEERING_RATE * example.DT) <= 1
+
+
+def test_the_crane_leaves_its_load_still_and_could_be_no_quicker(run):
+    example = run("crane")
+    solution, state = example.solution, np.zeros(4)
+    for control in solution.controls:
+        state = rk4(example.swing, dt=solution.duration / 80, substeps=4)(state, control)
+    assert state == pytest.approx([12, 0, 0, 0], abs=1e-4)
+    hurried = example.problem.replace(duration=(1, 0.995 * solution.duration))
+    assert solve(hurried, np.zeros(4)).constraint_violation > 1e-4
+    assert 12 / 2.5 + 2.5 / 1.5 < solution.duration < 7.6  # the first, with no load to mind
 
 
 def test_the_pendulum_is_learned_in_200_real_steps():

@@ -10,6 +10,7 @@ from fhdp_mpc.problem.parameters import Parameters
 from fhdp_mpc.problem.validation import Array
 
 _MOST_STAGES = 6
+_MANY_STATES = 100  # whose eigenvalues take a while
 _RK4_REACH = 2.6  # RK4 is stable for every mode that does not grow, up to this |hλ|
 _NARROW, _WIDE = 1e-6, 1e-4  # differences agree on a slope, and not on a jump or a cusp
 
@@ -28,12 +29,13 @@ def stiffness_advice(
     def rates(control: Array, state: Array) -> Array:
         return step.rates(state.reshape(shape), control.reshape(shape), parameters()).ravel()
 
-    for stage in np.unique(np.linspace(0, len(controls) - 1, _MOST_STAGES).astype(int)):
+    count = _MOST_STAGES if states.shape[1] <= _MANY_STATES else 1
+    for stage in np.unique(np.linspace(0, len(controls) - 1, count).astype(int)):
         slope = functools.partial(rates, controls[stage])
         with np.errstate(all="ignore"):
             try:
                 fastest = _spoiled_mode(slope, states[stage], h)
-            except (ValueError, ArithmeticError, AssertionError):  # beyond the model's domain
+            except Exception:  # beyond the model's domain; advice is no reason to lose a plan
                 continue
         if fastest:
             return (
