@@ -17,11 +17,13 @@ import fhdp_mpc
 from benchmarks.closed_loop import NOISE, STEPS, Array, collector_paused
 from benchmarks.step_time import BUDGETS, METHODS
 from benchmarks.tables import markdown
-from fhdp_mpc import MPCAgent, Problem, models
+from fhdp_mpc import MPCAgent, Observer, Problem, models
 
 SYSTEMS = ("pendulum", "quadcopter")
 PLAIN, RETUNED = "plain", "weights, bounds, Preview"
 FAR = 100.0
+# Positions and angles, by the number of states.
+SENSED = {2: [0], 12: [0, 1, 2, 6, 7, 8]}
 
 # From a step's number to a function that changes the agent. Only the latter is timed.
 Change = Callable[[int], Callable[[MPCAgent], None]]
@@ -32,7 +34,8 @@ class Loop:
 
     def __init__(self, problem: Problem, change: Change | None = None, **options: Any) -> None:
         self._problem, self._change, self._delay = problem, change, options.get("delay", 0)
-        self._agent = MPCAgent(problem, **options)
+        self._agent, observer = MPCAgent(problem, **options), options.get("observer")
+        self._sense = observer.measurement if observer else np.asarray
 
     def reset(self) -> None:
         """Start an episode, and take its cold first step."""
@@ -48,10 +51,11 @@ class Loop:
         with collector_paused():
             for index in range(steps):
                 change, state = self._change and self._change(self._step), self._state
+                reading = self._sense(state)
                 began = time.perf_counter()
                 if change:
                     change(agent)
-                control = agent.act(state)
+                control = agent.act(reading)
                 seconds[index] = time.perf_counter() - began
                 self._pending.append(control)
                 self._state = self._problem.step(state, self._pending.popleft())
@@ -89,6 +93,16 @@ def retuning(problem: Problem) -> Change:
     return at
 
 
+def positions_only(problem: Problem) -> Observer:
+    """The readings are exact, so that the episode stays close to the plain one."""
+    return Observer(
+        measurement=lambda x: x[SENSED[len(x)]],
+        measurement_noise=NOISE,
+        process_noise=NOISE,
+        initial_deviation=0.1,
+    )
+
+
 def loops(problem: Problem, **options: Any) -> dict[str, Loop]:
     bounded = problem.replace(state_bounds=(-FAR, FAR))
     variants = {
@@ -97,6 +111,7 @@ def loops(problem: Problem, **options: Any) -> dict[str, Loop]:
         "deadline of 1 s": Loop(problem, time_budget=1.0, **options),
         "far bound on every state": Loop(bounded, **options),
         "estimate of the mass": Loop(problem, estimate=["mass"], **options),
+        "observer": Loop(problem, observer=positions_only(problem), **options),
         "new goal": Loop(problem, new_goals(problem), **options),
     }
     if hasattr(fhdp_mpc, "Preview"):

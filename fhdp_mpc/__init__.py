@@ -14,8 +14,10 @@ if TYPE_CHECKING:
     from fhdp_mpc.problem.costs import QuadraticCost
     from fhdp_mpc.problem.integrators import implicit, rk4
     from fhdp_mpc.problem.network import Network
+    from fhdp_mpc.problem.observer import Observer
     from fhdp_mpc.problem.parameters import Preview, Schedule
     from fhdp_mpc.problem.problem import Problem
+    from fhdp_mpc.problem.steady_state import SteadyState
     from fhdp_mpc.solver.methods import DDP, SPDP, UDP
     from fhdp_mpc.solver.samplers import CEM, MPPI, EnsembleDP
     from fhdp_mpc.solver.solution import Solution, Status
@@ -26,6 +28,8 @@ _HOMES = {
     "Adapter": "adapters.adapter",
     "Comparison": "evaluation.comparison",
     "Network": "problem.network",
+    "Observer": "problem.observer",
+    "SteadyState": "problem.steady_state",
     "Preview": "problem.parameters",
     "Soft": "problem.constraints",
     "Problem": "problem.problem",
@@ -59,6 +63,7 @@ __all__ = [
     "EnsembleDP",
     "MPCAgent",
     "Network",
+    "Observer",
     "Preview",
     "Problem",
     "QuadraticCost",
@@ -67,6 +72,7 @@ __all__ = [
     "Soft",
     "Solution",
     "Status",
+    "SteadyState",
     "compare",
     "implicit",
     "rk4",

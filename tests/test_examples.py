@@ -98,6 +98,12 @@ def test_the_crane_leaves_its_load_still_and_could_be_no_quicker(run):
     assert 12 / 2.5 + 2.5 / 1.5 < solution.duration < 7.6  # the first, with no load to mind
 
 
+def test_the_reactor_ends_with_no_offset_after_an_unmeasured_step(run):
+    example = run("no_offset")
+    assert np.abs(example.offsets(example.run[0])).max() < 1e-3
+    assert example.run[3][-20:].mean() == pytest.approx(0.11, rel=0.01)
+
+
 def test_the_pendulum_is_learned_in_200_real_steps():
     pytest.importorskip("torch")
     example = SimpleNamespace(**runpy.run_path(str(EXAMPLES / "learn_and_plan.py")))

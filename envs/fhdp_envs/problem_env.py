@@ -16,10 +16,12 @@ from fhdp_envs.parameters import parameters_at
 from fhdp_envs.rendering.viewer import Viewer
 from fhdp_envs.scenes.scene import Scene
 from fhdp_envs.scenes.traces import TracesScene
+from fhdp_envs.sensors import checked_observe, observer_for
 from fhdp_mpc.adapters.adapter import Adapter
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.costs import QuadraticCost
 from fhdp_mpc.problem.functions import takes_parameters
+from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.problem import GOALS, Problem
 from fhdp_mpc.problem.validation import Array
 
@@ -46,9 +48,10 @@ class ProblemEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
         termination_cost: Taken off the reward of the step that ends the episode early.
         success: f(x[, p]), true for a state at the goal. `info["is_success"]` then tells whether
             the last 10 states were all at the goal, with no early end.
-        parameters: The plant's own values. The adapter learns of `goal` and `control_goal` only.
+        parameters: The plant's own values. The adapter learns only of goals and a setpoint.
         process_noise: Standard deviation added to each new state: one number, or one per state.
         observation_noise: Likewise, added to the state before it is observed.
+        observe: Indices of the states to observe, in that order. By default all are.
         delay: Steps from an action to its effect. Until then `control_goal` is applied.
         normalize_actions: True maps [−1, 1] onto the limits; False takes physical units.
             By default it is true if every control has two finite limits.
@@ -57,6 +60,8 @@ class ProblemEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
     Attributes:
         problem: The plant's problem, with `parameters` applied.
         adapter: The nominal problem and the two maps, for `MPCAgent.from_env`.
+        observer: With `observe`, one for the env's noises and start. `to_state` then gives its
+            measurement.
         state_names: What plots call each state, such as "position (m): x". Names that agree up
             to the colon share a panel. Likewise `control_names`.
     """
@@ -64,6 +69,8 @@ class ProblemEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": DEFAULT_FPS}  # noqa: RUF012
     state_names: tuple[str, ...] = ()
     control_names: tuple[str, ...] = ()
+    observer: Observer | None = None
+    _observed: tuple[int, ...] | None = None
     _scene: type[Scene] = TracesScene
 
     def __init__(
@@ -77,6 +84,7 @@ class ProblemEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
         parameters: Mapping[str, Any] | None = None,
         process_noise: Any = 0.0,
         observation_noise: Any = 0.0,
+        observe: Any = None,
         delay: int = 0,
         normalize_actions: bool | None = None,
         render_mode: str | None = None,
@@ -94,7 +102,10 @@ class ProblemEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
         self.render_mode = render_mode
         self.metadata = self.metadata | {"render_fps": _frames_per_second(problem.dt)}
 
-        self._observations = ObservationEncoding(size, problem.angles)
+        self._observed = None if observe is None else checked_observe(observe, size)
+        shown = self._observed or range(size)
+        angles = [place for place, index in enumerate(shown) if index in problem.angles]
+        self._observations = ObservationEncoding(len(shown), angles)
         self._actions = ActionEncoding(problem.control_bounds, normalize_actions)
         self.observation_space = self._observations.space()
         self.action_space = self._actions.space()
@@ -114,6 +125,9 @@ class ProblemEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
         )
         self._process_noise = _deviations("process_noise", process_noise, size)
         self._observation_noise = _deviations("observation_noise", observation_noise, size)
+        if self._observed:
+            noises = self._process_noise, self._observation_noise
+            self.observer = observer_for(self._observed, self._draw_start, *noises)
 
         self._state: Array | None = None
         self._time = 0
@@ -262,14 +276,19 @@ class ProblemEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
             raise ValueError(validation.unknown_name("reset option", name, ["state"]))
         if "state" in options:
             return validation.vector('options["state"]', options["state"], size)
+        return self._draw_start(self.np_random)
+
+    def _draw_start(self, random: np.random.Generator) -> Array:
         if callable(self._initial_state):
-            drawn = self._initial_state(self.np_random)
-            return validation.vector("initial_state's result", drawn, size)
+            drawn = self._initial_state(random)
+            return validation.vector("initial_state's result", drawn, self.problem.state_size)
         return self._initial_state.copy()
 
     def _observe(self) -> Observation:
         sensed = self._with_noise(self.state, self._observation_noise)
-        return self._observations.to_observation(sensed)
+        return self._observations.to_observation(
+            sensed[list(self._observed)] if self._observed else sensed
+        )
 
     def _with_noise(self, state: Array, deviations: Array | None) -> Array:
         if deviations is None:
@@ -315,7 +334,8 @@ def _plant_and_nominal(problem: Problem, parameters: Any) -> tuple[Problem, Prob
         )
     # `replace` would declare an unknown name, and accept a new shape.
     values = {name: problem._parts.layout.checked(name, parameters[name]) for name in parameters}
-    task = {name: values[name] for name in GOALS if name in values}
+    goals = ("setpoint",) if problem._parts.equilibrium else GOALS
+    task = {name: values[name] for name in goals if name in values}
     nominal = problem.replace(parameters=task) if task else problem
     return problem.replace(parameters=values), nominal
 

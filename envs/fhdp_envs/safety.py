@@ -55,6 +55,8 @@ class SafetyFilter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Record
                 "SafetyFilter needs each action to act at once, but this env has a delay. Leave "
                 "that out, or give an adapter whose state holds the actions on their way."
             )
+        if binding.options.get("observer"):
+            raise ValueError("A safety filter needs the whole state. Leave out the env's observe=.")
         self._adapter = binding.adapter
         self._controls = _Controls(binding.adapter, env.action_space)
         nearest = _nearest_control(binding.adapter.problem, self._controls)

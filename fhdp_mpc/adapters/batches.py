@@ -18,15 +18,22 @@ def axes_of(space: Any) -> Axes:
     return tuple(map(axes_of, parts)) if parts else len(space.shape or ())
 
 
-def rows_of(observation: Any, axes: Axes) -> Sequence[Any] | None:
-    """The observations in a batch. None if `observation` is a single one."""
+def rows_of(observation: Any, axes: Axes, *, has_gaps: bool = False) -> Sequence[Any] | None:
+    """The observations in a batch. None if `observation` is a single one.
+
+    With `has_gaps`, it may hold NaN.
+    """
     if isinstance(axes, int):
         if not isinstance(observation, Mapping | str):
-            validation.real_array("observation", observation)
+            (validation.numbers_in if has_gaps else validation.real_array)(
+                "observation", observation
+            )
         return observation if np.ndim(observation) == axes + 1 else None
     keys = list(axes) if isinstance(axes, dict) else list(range(len(axes)))
     try:
-        columns: list[Any] = [rows_of(observation[key], axes[key]) for key in keys]
+        columns: list[Any] = [
+            rows_of(observation[key], axes[key], has_gaps=has_gaps) for key in keys
+        ]
     except (LookupError, TypeError):
         raise ValueError(f"observation must have the parts {keys}, as the env's do.") from None
     if any(column is None for column in columns):

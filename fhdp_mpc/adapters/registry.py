@@ -18,6 +18,7 @@ from fhdp_mpc.adapters.maps import box_action
 from fhdp_mpc.adapters.survey import EnvSettings, Survey
 from fhdp_mpc.adapters.wrappers import rescaled, rescalings
 from fhdp_mpc.problem import validation
+from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.methods import SPDP
@@ -105,13 +106,17 @@ def bind(
             raise ValueError(
                 'model="env" makes its own problem and adapter. Give one or the other.'
             )
+        if options.get("observer") is not None:
+            raise ValueError('model="env" reads the env\'s own state. Leave out the observer.')
         from fhdp_mpc.adapters.env_model.binding import own_model  # it loads LLVM
 
         reader, adapter, chosen = own_model(env, horizon, budget, options)
         return Binding(adapter, chosen, axes_of(env.observation_space), reader)
 
     survey = Survey(env)
-    adapter, defaults = _adapter_and_defaults(survey, adapter, problem)
+    adapter, defaults = _adapter_and_defaults(
+        survey, adapter, problem, options.get("observer") is not None
+    )
     if horizon is not None:
         adapter = dataclasses.replace(adapter, problem=adapter.problem.replace(horizon=horizon))
     chosen = defaults | dict(options)
@@ -122,7 +127,7 @@ def bind(
 
 
 def _adapter_and_defaults(
-    survey: Survey, adapter: Adapter | None, problem: Problem | None
+    survey: Survey, adapter: Adapter | None, problem: Problem | None, has_observer: bool
 ) -> tuple[Adapter, dict[str, Any]]:
     """Whoever gives an `adapter` answers for the env's wrappers."""
     if not isinstance(adapter, Adapter | None):
@@ -135,11 +140,13 @@ def _adapter_and_defaults(
 
     # In an env that offers no adapter, `delay` could mean anything.
     offers_one = all(isinstance(each, Adapter) for each in survey.read("adapter"))
-    options = {"delay": survey.shared("delay") or 0} if offers_one else {}
+    options: dict[str, Any] = {"delay": survey.shared("delay") or 0} if offers_one else {}
     if adapter is not None:
-        adapter = _fitted(adapter, survey)
+        adapter = _fitted(adapter, survey, has_observer)
     elif offers_one:
-        adapter = _fitted(_through_wrappers(survey.shared("adapter"), survey), survey)
+        adapter = _fitted(_through_wrappers(survey.shared("adapter"), survey), survey, has_observer)
+        if isinstance(observer := survey.shared("observer"), Observer):
+            options["observer"] = observer
     else:
         built_in = _look_up(survey)
         adapter = _through_wrappers(built_in.build(EnvSettings(survey)), survey)
@@ -184,10 +191,10 @@ def _with_problem(adapter: Adapter, problem: Problem) -> Adapter:
     return dataclasses.replace(adapter, problem=problem)
 
 
-def _fitted(adapter: Adapter, survey: Survey) -> Adapter:
+def _fitted(adapter: Adapter, survey: Survey, has_observer: bool) -> Adapter:
     """Check an adapter against the env's spaces. Its maps may keep state, so none is called."""
     problem, observations, actions = adapter.problem, survey.observation_space, survey.action_space
-    if adapter.to_state is None and observations.shape != (problem.state_size,):
+    if not (adapter.to_state or has_observer) and observations.shape != (problem.state_size,):
         raise ValueError(
             f"The adapter's problem has state_size={problem.state_size}, but the env observes "
             f"{observations}. Give the Adapter a to_state that maps one to the other."

@@ -12,11 +12,12 @@ import numpy as np
 from fhdp_mpc.adapters.adapter import Adapter
 from fhdp_mpc.adapters.batches import Axes, rows_of, stacked
 from fhdp_mpc.agent import saving
-from fhdp_mpc.agent.estimation import checked_priors
+from fhdp_mpc.agent.estimation import checked_observer, checked_priors
 from fhdp_mpc.agent.horizon import Horizon, Settings
 from fhdp_mpc.agent.rows import for_each_row
 from fhdp_mpc.lowering.cells import Values, checked_change
 from fhdp_mpc.problem import validation
+from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.problem import Problem, checked_problem
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.guesses import Guess, checked_guess
@@ -48,6 +49,7 @@ class MPCAgent:
             the others repeat its action.
         estimate: Parameters to learn while acting: a list of names, or a mapping from names to
             prior standard deviations (by default 20% of the value).
+        observer: An `Observer`, to estimate the state from measurements.
         seed: Of restarts and samples. Without a time budget, the same seed gives the same actions.
 
     `max_iterations=1, restarts=0` is the real-time iteration.
@@ -69,6 +71,7 @@ class MPCAgent:
         delay: int = 0,
         hold: int = 1,
         estimate: Any = None,
+        observer: Observer | None = None,
         seed: int = 0,
     ) -> None:
         if max_iterations is None:
@@ -99,6 +102,7 @@ class MPCAgent:
             delay=validation.whole_number("delay", delay, minimum=0, maximum=MAX_DELAY),
             hold=validation.whole_number("hold", hold, minimum=1, maximum=MAX_DELAY),
             priors={} if estimate is None else checked_priors(problem, estimate),
+            observer=checked_observer(observer),
             seed=validation.whole_number("seed", seed, minimum=0),
         )
         self._adapter = Adapter(problem)
@@ -106,6 +110,7 @@ class MPCAgent:
         self._values = Values.of(problem)
         # `act` uses the first. `predict` adds one for each further row of a batch.
         self._horizons = [Horizon(settings, self._values)]
+        self._horizons[0].estimator.check_observability()
         self._lock = threading.Lock()
 
     @classmethod
@@ -182,11 +187,24 @@ class MPCAgent:
         with self._lock:
             return [horizon.parameters() for horizon in self._horizons]
 
+    @property
+    def state(self) -> Array | None:
+        """The observer's estimate as of the last `act`; with no observer, the state last given."""
+        with self._lock:
+            return self._horizons[0].estimator.state()
+
+    @property
+    def state_covariance(self) -> Array | None:
+        """Of the observer's estimate. None with no observer."""
+        with self._lock:
+            return self._horizons[0].estimator.state_covariance()
+
     def act(self, observation: Any, *, applied: Any = None) -> Any:
         """The action for one observation. It is always finite, and within the control bounds.
 
         Args:
-            observation: The state, or with `from_env` the env's observation.
+            observation: The state; with an observer, a measurement, in which NaN is a sensor with
+                no reading; with `from_env`, the env's observation.
             applied: The control that the plant really got at the last step, in the problem's
                 units, if that was not the agent's. Estimates and limits on moves count from it.
         """
@@ -214,7 +232,8 @@ class MPCAgent:
         Each row has a plan of its own, which `episode_start` resets. `state` is handed back
         as it came, and `deterministic` changes nothing. A compiled model's rows share the cores.
         """
-        batch = rows_of(observation, self._observation_axes)
+        has_gaps = self._horizons[0].settings.observer is not None
+        batch = rows_of(observation, self._observation_axes, has_gaps=has_gaps)
         if self._reader is not None:
             self._reader.check_batch(batch)
         to_state, to_action = self._adapter.to_state, self._adapter.to_action
@@ -303,7 +322,9 @@ class MPCAgent:
         return export(controller, folder, name=name, target=target, cpu=cpu)
 
     def _checked(self, state: Any) -> Array:
-        size = self.problem.state_size
+        size, sensors = self.problem.state_size, self._horizons[0].solver.memory.sensors
+        if sensors.is_observer:
+            return validation.readings("observation", state, sensors.count)
         if self._adapter.to_state is None:
             return validation.vector("observation", state, size)
         return validation.vector("The state that to_state made of the observation", state, size)

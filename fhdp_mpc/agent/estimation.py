@@ -1,16 +1,20 @@
-"""Sets up the core's filter of parameters, and reads its estimates."""
+"""Sets up the core's filter, and reads its estimates."""
 
+import reprlib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
+from fhdp_mpc.agent.observability import reading_periods, warn_of_blind_spots
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.costs import QuadraticCost
+from fhdp_mpc.problem.functions import UserFunction
+from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.parameters import ParameterLayout, Schedule, holds_networks
 from fhdp_mpc.problem.problem import GOALS, Problem
 from fhdp_mpc.problem.validation import Array
-from fhdp_mpc.solver.arena import Filter
+from fhdp_mpc.solver.solver import Solver
 
 _DEFAULT_SPREAD = 0.2
 
@@ -41,32 +45,145 @@ def checked_priors(problem: Problem, estimate: Any) -> dict[str, Any]:
     return priors
 
 
-def start_filter(
-    estimates: Filter, layout: ParameterLayout, priors: Mapping[str, Any], values: Mapping[str, Any]
-) -> None:
-    """Forget all that has been learnt, and start from `values`."""
-    start, spread = np.hstack([prior_of(name, values[name], priors[name]) for name in priors])
-    size, is_positive = len(start), start > 0
-    scale = np.where(is_positive, start, 1)
-    estimates.size = size
-    estimates.columns[:size] = np.r_[tuple(layout.slices[name] for name in priors)]
-    estimates.is_positive[:size] = is_positive
-    estimates.mean[:size] = np.where(is_positive, np.log(scale), start)
-    estimates.prior[:size] = np.minimum(spread / scale, np.where(is_positive, 2, np.inf)) ** 2
-    estimates.covariance[:] = np.diag(estimates.prior)
-    estimates.noise[:] = estimates.updates = estimates.outliers = 0
+def checked_observer(observer: Any) -> Observer | None:
+    if not isinstance(observer, Observer | None):
+        raise TypeError(f"observer must be an Observer, not {reprlib.repr(observer)}.")
+    return observer
 
 
-def estimated_values(
-    estimates: Filter, layout: ParameterLayout, names: Iterable[str]
-) -> dict[str, Any]:
-    mean = estimates.mean
-    natural = np.where(estimates.is_positive, np.exp(np.minimum(mean, 300)), mean)
-    found = ParameterLayout({name: layout.shapes[name] for name in names}).unpack(natural)
-    return {
-        name: validation.read_only(value) if value.ndim else float(value)
-        for name, value in vars(found).items()
-    }
+class Estimator:
+    """One arena's filter, which does nothing unless there are `priors` or an `observer`."""
+
+    def __init__(
+        self, solver: Solver, problem: Problem, priors: Mapping[str, Any], observer: Observer | None
+    ) -> None:
+        self._problem, self._priors, self._observer = problem, priors, observer
+        self._memory, self._layout = solver.memory, problem._parts.layout
+        self._filter, sensors, n = solver.memory.filter, solver.memory.sensors, problem.state_size
+        self._first = first = self._filter.size = len(self._filter.columns)
+        self._x = slice(first, first + n)
+        self._measurement: UserFunction | None = None
+        if not (priors or observer):
+            return
+        self._filter.columns[:] = self._columns(priors)
+        goals = GOALS if isinstance(problem.cost, QuadraticCost) else ()
+        values = problem._parts.values
+        sensors.held_columns = self._columns(
+            name
+            for name, value in values.items()
+            if not (name in priors or name in goals or holds_networks(value))
+        )
+        sensors.held_count = len(sensors.held_columns)
+        self._filter.held_values = np.zeros(sensors.held_count)
+        sensors.count, sensors.is_observer = len(sensors.reading), observer is not None
+        if observer is None or observer.measurement is None:
+            sensors.periods[:] = sensors.state_periods[:n]
+        if observer:
+            self._connect(observer)
+
+    def _columns(self, names: Iterable[str]) -> Any:
+        places = (self._layout.slices[name] for name in names)
+        return np.array([i for each in places for i in range(each.start, each.stop)], np.int64)
+
+    def _connect(self, observer: Observer) -> None:
+        problem, sensors = self._problem, self._memory.sensors
+        count = sensors.count
+        if not count:
+            raise ValueError("measurement returns no numbers. Return one for each sensor.")
+        self._start, self._deviation, self._process_noise = (
+            validation.vector(name, getattr(observer, name), problem.state_size, broadcast=True)
+            for name in ("initial_state", "initial_deviation", "process_noise")
+        )
+        noise = observer.measurement_noise
+        if noise.ndim and noise.size != count:
+            raise ValueError(
+                f"measurement_noise has {noise.size} entries, and the measurement has {count}. "
+                "Give one number, or one for each reading."
+            )
+        sensors.noise[:] = np.ravel(noise) ** 2
+        if function := observer.function():
+            self._measurement = function.with_size(count)
+            sensors.periods[:] = reading_periods(problem, self._measurement, self._start, count)
+        if max(observer.angles, default=0) >= count:
+            raise ValueError(
+                f"The observer's angles hold {max(observer.angles)}. "
+                f"Give indices of readings, from 0 to {count - 1}."
+            )
+        sensors.periods[list(observer.angles)] = 2 * np.pi
+
+    def check_observability(self) -> None:
+        problem, values = self._problem, self._problem._parts.values
+        if not (self._priors or self._observer):
+            return
+        if self._observer:
+            state, spread = self._start, np.maximum(self._deviation, self._process_noise)
+        else:
+            has_goal = isinstance(problem.cost, QuadraticCost)
+            state = (
+                problem._parts.parameters_at(0).goal if has_goal else np.zeros(problem.state_size)
+            )
+            spread = np.zeros(problem.state_size)
+        spread = np.where(spread > 0, spread, np.maximum(0.01 * np.abs(state), 1))
+        spread = np.maximum(spread, 1e-5 * np.abs(state))
+        names = [
+            f"the parameter {name}" + (f"[{i}]" if np.ndim(values[name]) else "")
+            for name in self._priors
+            for i in range(np.size(values[name]))
+        ]
+        names += [f"state {i}" for i in range(problem.state_size)]
+        centre, deviations = np.hstack([self._priors_of(values), [state, spread]])
+        columns = self._filter.columns
+        warn_of_blind_spots(problem, self._measurement, columns, names, centre, deviations)
+
+    def _priors_of(self, values: Mapping[str, Any]) -> Array:
+        priors = (prior_of(name, values[name], spread) for name, spread in self._priors.items())
+        return np.hstack([np.zeros((2, 0)), *priors])
+
+    def reset(self, values: Mapping[str, Any]) -> None:
+        """Start an episode."""
+        estimates, x = self._filter, self._x
+        estimates.covariance[:] = estimates.surprises[:] = estimates.updates = 0
+        estimates.has_transition, estimates.awaits_reading = 0, self._observer is not None
+        self.restart_parameters(values)
+        if self._observer:
+            estimates.mean[x] = self._memory.episode.last_point[: len(self._start)] = self._start
+            estimates.covariance[x, x] = np.diag(self._deviation**2)
+            estimates.noise[: len(self._start)] = self._process_noise**2
+
+    def restart_parameters(self, values: Mapping[str, Any]) -> None:
+        """Forget what has been learnt of them, and start from `values`."""
+        estimates, first, (start, spread) = self._filter, self._first, self._priors_of(values)
+        estimates.is_positive[:] = is_positive = start > 0
+        scale = np.where(is_positive, start, 1)
+        estimates.mean[:first] = np.where(is_positive, np.log(scale), start)
+        estimates.prior[:] = np.minimum(spread / scale, np.where(is_positive, 2, np.inf)) ** 2
+        estimates.covariance[:first] = estimates.covariance[:, :first] = 0
+        estimates.covariance[:first, :first] = np.diag(estimates.prior)
+        self._first_mean = estimates.mean[:first].copy()
+        if not self._observer:
+            estimates.noise[:] = estimates.updates = estimates.outliers = 0
+
+    def parameters(self) -> dict[str, Any]:
+        """The estimates, once they have moved. Until then the values that were set are exact."""
+        mean = self._filter.mean[: self._first]
+        if (mean == self._first_mean).all():
+            return {}
+        natural = np.where(self._filter.is_positive, np.exp(np.minimum(mean, 300)), mean)
+        shapes = {name: self._layout.shapes[name] for name in self._priors}
+        return {
+            name: validation.read_only(value) if value.ndim else float(value)
+            for name, value in vars(ParameterLayout(shapes).unpack(natural)).items()
+        }
+
+    def state(self) -> Array | None:
+        episode = self._memory.episode
+        if self._observer:
+            return self._filter.mean[self._x].copy()
+        has_seen = episode.time or episode.has_acted
+        return episode.last_point[: self._problem.state_size].copy() if has_seen else None
+
+    def state_covariance(self) -> Array | None:
+        return self._filter.covariance[self._x, self._x].copy() if self._observer else None
 
 
 def prior_of(name: str, value: Any, spread: Array | None) -> Array:

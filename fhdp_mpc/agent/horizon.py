@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.agent.estimation import estimated_values, prior_of, start_filter
+from fhdp_mpc.agent.estimation import Estimator, prior_of
 from fhdp_mpc.lowering.cells import Values
+from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.parameters import is_derived, shown_parameters
 from fhdp_mpc.problem.problem import GOALS, Problem
 from fhdp_mpc.problem.settings import BOUNDS
@@ -40,6 +41,7 @@ class Settings:
     seed: int
     first_iterations: int | None = None
     hold: int = 1
+    observer: Observer | None = None
 
     def budget(self) -> Budget:
         first = max(self.max_iterations, self.method.effort().first_iterations)
@@ -65,11 +67,18 @@ class Horizon:
         self._layout = layout = problem._parts.layout
         estimates = sum(math.prod(layout.shapes[name]) for name in settings.priors)
         self.solver = solver = Solver(
-            problem, settings.method, settings.budget(), delay=settings.delay, estimates=estimates
+            problem,
+            settings.method,
+            settings.budget(),
+            delay=settings.delay,
+            estimates=estimates,
+            observer=settings.observer,
         )
+        self.estimator = Estimator(solver, problem, settings.priors, settings.observer)
         memory, self._step, self._errors = solver.memory, solver.step, solver.program.mailbox.errors
-        self._episode = memory.episode
-        self._observation: Any = memory.episode.observation[: problem.state_size].data
+        self._episode, self._is_steady = memory.episode, bool(problem._parts.equilibrium)
+        observation = memory.episode.observation[: problem.state_size]
+        self._observation: Any = (memory.sensors.reading if settings.observer else observation).data
         self._control = memory.episode.control[: problem.control_size]
         candidates = _CANDIDATES if solver.program.is_compiled else _BLACK_BOX_CANDIDATES
         candidates = 0 if memory.sampler.count else candidates
@@ -83,9 +92,7 @@ class Horizon:
         memory = self.solver.memory
         self.use(Values(dict(values.parameters), dict(values.settings)))
         self.solver.reset(self.values, guess)
-        if self.settings.priors:
-            start_filter(memory.filter, self._layout, self.settings.priors, self.values.parameters)
-        memory.filter.has_transition = 0
+        self.estimator.reset(self.values.parameters)
         restarts = memory.restarts
         restarts.next_plan = (
             int(np.random.SeedSequence(self.settings.seed).generate_state(1)[0]) << 10
@@ -120,27 +127,37 @@ class Horizon:
         self.solver.tables.write(values, changes, time)
         self.use(values)
         if restarts_filter:
-            start_filter(self.solver.memory.filter, self._layout, priors, values.parameters)
+            self.estimator.restart_parameters(values.parameters)
 
     def _check_goals(self, values: Values) -> None:
-        """A goal that follows the parameters must stay finite."""
-        if any(map(is_derived, values.parameters.values())):
+        """A goal that follows the parameters must stay finite. A steady state always does."""
+        if not self._is_steady and any(map(is_derived, values.parameters.values())):
             self._layout.table(values.parameters)
 
     def current_values(self) -> Values:
         """A copy of `values`, with the estimates in it."""
-        values, estimates = self.values.copy(), self.solver.memory.filter
-        if estimates.updates:
-            values.parameters |= estimated_values(estimates, self._layout, self.settings.priors)
+        values = self.values.copy()
+        if self.settings.priors:
+            values.parameters |= self.estimator.parameters()
         return values
 
     def parameters(self) -> dict[str, Any]:
         parameters = self.current_values().parameters
-        return shown_parameters(self._layout, parameters, self._layout.table(parameters))
+        if not self._is_steady:
+            return shown_parameters(self._layout, parameters, self._layout.table(parameters))
+        if self._episode.rules_are_stale:
+            self.solver.run(arena.UPDATE_TABLES)
+        return shown_parameters(
+            self._layout, parameters, self.solver.memory.model.parameters.rows[:1]
+        )
 
     def _follow_estimates(self) -> None:
         """The Riccati equation is SciPy's to solve."""
-        self.solver.tables.write(self.current_values(), ["terminal_weight"], self._episode.time)
+        values = self.current_values()
+        if self._is_steady:  # the core has just found it
+            last = self.solver.memory.model.parameters.rows[-1]
+            values.parameters |= {name: last[self._layout.slices[name]] for name in GOALS}
+        self.solver.tables.write(values, ["terminal_weight"], self._episode.time)
 
     def override(self, applied: Array) -> None:
         self._episode.last_point[self.solver.program.variables.u] = applied
@@ -148,6 +165,8 @@ class Horizon:
 
     def step(self, state: Any) -> Array | None:
         """The control; or None, with nothing changed, unless `state` is a finite float64 vector.
+
+        With an observer it is a measurement, and need not be finite.
 
         Each line of Python costs about 1% of a small model's step, so the copy is what checks
         the state's type and shape, and the core checks that it is finite.

@@ -9,19 +9,20 @@ import numpy as np
 
 from fhdp_mpc.agent.horizon import Horizon, Settings
 from fhdp_mpc.lowering.cells import Values
+from fhdp_mpc.problem.problem import GOALS
 from fhdp_mpc.solver import arena, records
 from fhdp_mpc.solver.records import Record
 
 FORMAT = 2
 # The records of the arena that one step hands on to the next.
-_CARRIED = ("plan", "scales", "episode", "restarts", "proposal", "filter")
+_CARRIED = ("plan", "scales", "episode", "restarts", "proposal", "filter", "equilibrium")
 
 
 def save(attributes: dict[str, Any], values: Values, horizons: list[Horizon]) -> dict[str, Any]:
     return {
         "attributes": attributes,
         "settings": dict(vars(horizons[0].settings)),
-        "values": vars(values.copy()),
+        "values": _save_values(horizons[0].settings, values.copy()),
         "horizons": [_save_horizon(horizon) for horizon in horizons],
     }
 
@@ -31,15 +32,27 @@ def restore(version: int, saved: dict[str, Any]) -> tuple[dict[str, Any], Values
     settings = Settings(**saved["settings"])
     if version == 1:
         saved = _from_format_1(saved, settings)
-    values = Values(**saved["values"])
+    values = _restore_values(settings, saved["values"])
     horizons = [_restore_horizon(settings, values, each) for each in saved["horizons"]]
     return saved["attributes"], values, horizons
+
+
+def _save_values(settings: Settings, values: Values) -> dict[str, Any]:
+    """The goals of a `SteadyState` are private functions, which the problem makes again."""
+    for name in GOALS if settings.problem._parts.equilibrium else ():
+        del values.parameters[name]
+    return vars(values)
+
+
+def _restore_values(settings: Settings, saved: dict[str, Any]) -> Values:
+    return Values(**saved | {"parameters": settings.problem._parts.values | saved["parameters"]})
 
 
 def _save_horizon(horizon: Horizon) -> dict[str, Any]:
     saved = {name: _fields(getattr(horizon.solver.memory, name)) for name in _CARRIED}
     saved["plan"]["history"] = saved["plan"]["history"][: saved["plan"]["iterations"] + 1]
-    return saved | {"values": vars(horizon.current_values()), "solution": horizon.solution()}
+    values = _save_values(horizon.settings, horizon.current_values())
+    return saved | {"values": values, "solution": horizon.solution()}
 
 
 def _fields(record: Record) -> dict[str, Any]:
@@ -52,7 +65,7 @@ def _fields(record: Record) -> dict[str, Any]:
 def _restore_horizon(settings: Settings, values: Values, saved: dict[str, Any]) -> Horizon:
     """Fields go by name and arrays from their first corner, so no padding or order matters."""
     horizon = Horizon(settings, values)
-    horizon.use(Values(**saved["values"]))
+    horizon.use(_restore_values(settings, saved["values"]))
     horizon.solver.tables.write_all(horizon.values, saved["episode"]["time"])
     for name in _CARRIED:
         record = getattr(horizon.solver.memory, name)
@@ -106,5 +119,6 @@ def _horizon_from_format_1(saved: dict[str, Any], settings: Settings) -> dict[st
         "episode": episode,
         "restarts": restarts,
         "filter": estimator,
+        "equilibrium": {},
         "solution": saved["solution"],
     }

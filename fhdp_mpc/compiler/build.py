@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -30,9 +31,14 @@ _SAMPLE_SPREADS = (0.0, 0.1, 0.1, 1.0, 1.0, 1.0, 3.0, 3.0)
 _MISTAKES = (ShapeError, AttributeError, IndexError, NameError, TypeError)
 
 
-def compile_once(problem: Problem, function: UserFunction) -> CompiledKernels | int:
-    """The kernels of a function of the problem's z and p, or for a black box its result's size."""
-    compiled = problem._parts.compiled
+def compile_once(
+    problem: Problem, function: UserFunction, compiled: dict[str, Any] | None = None
+) -> CompiledKernels | int:
+    """The kernels of a function of the problem's z and p, or for a black box its result's size.
+
+    They are kept in `compiled`, which is by default the problem's own.
+    """
+    compiled = problem._parts.compiled if compiled is None else compiled
     if function.name not in compiled:
         if function.name == "backward_dynamics":  # it alone may come long after the others
             problem._parts.warn_if_stale("backward_dynamics")

@@ -33,6 +33,8 @@ class Episode:
         statuses: (T,), the name of each plan's `Status`.
         iterations: (T,), the iterations spent on each plan.
         constraint_violations: (T,), each plan's largest excess over a constraint.
+        state_estimates: (T, n), what the agent's observer took the state to be at each step.
+        state_deviations: (T, n), their standard deviations.
         estimates: Each parameter of the agent that changed in the episode, one row per step.
     """
 
@@ -59,6 +61,8 @@ class Episode:
     statuses: np.ndarray | None = None
     iterations: np.ndarray | None = None
     constraint_violations: np.ndarray | None = None
+    state_estimates: np.ndarray | None = None
+    state_deviations: np.ndarray | None = None
     estimates: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property

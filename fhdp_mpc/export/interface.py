@@ -73,6 +73,8 @@ class Interface:
         self._add_step(to_state, to_action)
         self._add_applied()
         self._add_plan()
+        if self._memory.sensors.is_observer:
+            self._add_state()
         values = controller.values
         for parameter, value in values.parameters.items():
             self._add_parameter(parameter, value)
@@ -103,8 +105,9 @@ class Interface:
             f"From {taken} to {given}. After a negative status, `control` is as it was.",
         )
         (observation, control), out, controller = step.arguments, step.out, self._controller
-        if to_state:  # it might hide a NaN
-            step.leave_unless_finite(observation, self.observation_size, BAD_INPUT)
+        if to_state:
+            if not self._memory.sensors.is_observer:  # it might hide a NaN
+                step.leave_unless_finite(observation, self.observation_size, BAD_INPUT)
             step.apply(to_state, step.at(controller.observation), observation)
         else:
             step.copy(step.at(controller.observation), observation, self.observation_size)
@@ -147,6 +150,13 @@ class Interface:
         points, at = self._memory.plan.points, self._program.variables
         routine.copy_out(routine.arguments[0], points[:, at.x])
         routine.copy_out(routine.arguments[1], points[:-1, at.u])
+        routine.leave()
+
+    def _add_state(self) -> None:
+        comment = f"The observer's estimate as of the last step: {self.state_size} numbers."
+        routine = self._add("void", "state", ["double *state"], comment)
+        estimates = self._memory.filter
+        routine.copy_out(routine.arguments[0], estimates.mean[estimates.size :][: self.state_size])
         routine.leave()
 
     def _add_parameter(self, name: str, value: Any) -> None:

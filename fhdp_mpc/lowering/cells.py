@@ -12,8 +12,9 @@ from fhdp_mpc.lowering.program import Program
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.constraints import Soft, widest
 from fhdp_mpc.problem.parameters import Preview, Schedule, numbers_of, rows_from
-from fhdp_mpc.problem.problem import Problem
+from fhdp_mpc.problem.problem import GOALS, Problem
 from fhdp_mpc.problem.settings import BOUNDS, WEIGHTS, checked_setting
+from fhdp_mpc.problem.steady_state import refuse_steady_goal
 from fhdp_mpc.problem.validation import Array
 
 
@@ -62,6 +63,8 @@ class Values:
 def checked_change(problem: Problem, name: str, value: Any) -> Any:
     """A new value for a parameter, or else for a weight or a bound."""
     parts = problem._parts
+    if parts.equilibrium and name in GOALS:
+        refuse_steady_goal(name)
     if name in parts.values:
         return parts.layout.checked(name, value)
     if isinstance(value, Soft):

@@ -8,6 +8,7 @@ Each bounded *slot* is hard or has a price. p, W and the limits are rows of thre
 
 import functools
 import itertools
+import weakref
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -24,8 +25,13 @@ from fhdp_mpc.problem.constraints import Soft
 from fhdp_mpc.problem.costs import QuadraticCost
 from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.integrators import Integrator
+from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
+
+# A problem keeps its own compiled functions, but may be paired with many observers.
+_MEASUREMENTS: weakref.WeakKeyDictionary[Observer, dict[Problem, dict[str, Any]]]
+_MEASUREMENTS = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +69,14 @@ class Program:
         rules: The functions that the program has.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self.mailbox = problem, Mailbox()
+    def __init__(self, problem: Problem, observer: Observer | None = None) -> None:
+        self._problem, self._observer, self.mailbox = problem, observer, Mailbox()
         self.variables = at = Variables(problem)
         self.state_size, self.control_size = at.state_size, at.control_size
         self.point_size, self.horizon, self.angles = at.size, problem.horizon, problem.angles
         self.observed_size, self.acting_size = problem.state_size, problem.control_size
-        self.layout, self.rules = problem._parts.layout, rules_of(problem, at)
+        self.layout = problem._parts.layout
+        self.rules = rules_of(problem, at, observer.function() if observer else None)
         self.parameter_size = self.layout.size + 1  # a zero, for what has no goal
         self.has_goal = isinstance(problem.cost, QuadraticCost)
         self.is_invertible = self.state_size == self.observed_size
@@ -86,13 +93,29 @@ class Program:
     @property
     def is_compiled(self) -> bool:
         """Whether no function that a rollout calls is a black box."""
-        names = (name for name in self._kernels if not name.endswith("rule"))
+        names = (name for name in self._kernels if not name.endswith(("rule", "measurement")))
         return all(isinstance(self._kernels[name], CompiledKernels) for name in names)
 
     @property
     def is_all_compiled(self) -> bool:
         """Whether the rules for goals are compiled too."""
         return all(isinstance(each, CompiledKernels) for each in self._kernels.values())
+
+    @property
+    def reading_size(self) -> int:
+        """How many numbers a step is given."""
+        is_whole = "measurement" not in self.rules
+        return self.observed_size if is_whole else self.kernels("measurement").size
+
+    def first_equilibrium(self) -> tuple[Array, Array]:
+        """The z of a `SteadyState` under the problem's own parameters, and its rough sizes."""
+        parts, at = self._problem._parts, self.variables
+        point, sizes = np.zeros((2, at.size))
+        if parts.equilibrium:
+            users = np.r_[at.x, at.u]
+            point[users] = parts.table[0, self.goal_columns()[users]]
+            sizes[users] = parts.equilibrium.sizes(point[users])
+        return point, sizes
 
     def source_of(self, name: str, entry: int) -> tuple[str, int]:
         """The user's name for an entry of a function of the program, and its index there."""
@@ -178,7 +201,10 @@ class Program:
         return columns
 
     def _piece(self, function: UserFunction) -> Piece:
-        compiled = compile_once(self._problem, function)
+        kept = None
+        if self._observer and function.name == "measurement":
+            kept = _MEASUREMENTS.setdefault(self._observer, {}).setdefault(self._problem, {})
+        compiled = compile_once(self._problem, function, kept)
         if isinstance(compiled, int):
             return Piece(function.with_size(compiled), None, self.layout)
         return Piece(function.with_size(compiled.size), compiled, self.layout)
@@ -192,7 +218,8 @@ class Program:
             evaluate = functools.partial(run_formula, rule.formula, pieces)
             sizes = (self.point_size, self.layout.size, size)
             return BlackBoxKernels(boxed[0], evaluate, sizes, used, self.mailbox)
-        if len(pieces) == 1 and at.state_size == self.observed_size:
+        # A measurement reads x alone, which comes first in any z.
+        if name == "measurement" or (len(pieces) == 1 and at.state_size == self.observed_size):
             assert pieces[0].kernels is not None
             return pieces[0].kernels
         built, key = self._problem._parts.compiled, f"lowered {name}"

@@ -33,7 +33,7 @@ def stage_constraints(problem: Problem, *, terminal: bool) -> list[Constraint]:
     return [each for each in constraints if each.function.takes_control != terminal]
 
 
-def rules_of(problem: Problem, at: Variables) -> dict[str, Rule]:
+def rules_of(problem: Problem, at: Variables, measurement: UserFunction | None) -> dict[str, Rule]:
     """By the name of the function in `solver.arena.Model`."""
     functions, joined = problem._parts.functions, partial(_joined, at)
     rules = {"dynamics": Rule(partial(_step, at), [functions["dynamics"]], at.memory_size)}
@@ -46,7 +46,11 @@ def rules_of(problem: Problem, at: Variables) -> dict[str, Rule]:
         rules["outputs"] = Rule(partial(_outputs, at), outputs, at.memory_size)
     if last:
         rules["terminal_outputs"] = Rule(joined, [each.function for each in last])
-    if isinstance(problem.cost, QuadraticCost):
+    if measurement:
+        rules["measurement"] = Rule(joined, [measurement])
+    if problem._parts.equilibrium:
+        rules["setpoint_rule"] = Rule(joined, [problem._parts.equilibrium.miss])
+    elif isinstance(problem.cost, QuadraticCost):
         for name in GOALS:
             if callable(goal := problem._parts.values[name]):
                 size = problem._parts.layout.shapes[name][0]

@@ -8,6 +8,7 @@ import numpy as np
 
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.parameters import Schedule
+from fhdp_mpc.problem.steady_state import SteadyState
 from fhdp_mpc.problem.validation import Array
 
 
@@ -18,12 +19,13 @@ class QuadraticCost:
     Errors in the problem's `angles` wrap to [−π, π].
 
     Args:
-        goal: The state to reach. It becomes the parameter `goal`.
+        goal: The state to reach, or a `SteadyState`. It becomes the parameter `goal`.
         state_weight: W, as a scalar, a diagonal or a matrix.
         control_weight: R, likewise.
         terminal_weight: W_T, likewise; `state_weight` by default. "lqr" takes the solution of
             the Riccati equation at the goal.
         control_goal: The control that costs nothing. It becomes the parameter `control_goal`.
+            A `SteadyState` takes it as a first guess, and sets its own.
 
     Goals and weights may be a `Schedule` or a `Preview`. A goal may also be a function of `p`,
     which follows the other parameters.
@@ -40,6 +42,8 @@ class QuadraticCost:
             object.__setattr__(self, name, checked_weight(name, getattr(self, name)))
         for name in ("goal", "control_goal"):  # copies, deaf to later edits of the user's arrays
             goal = getattr(self, name)
+            if isinstance(goal, SteadyState) and name == "goal":
+                continue
             if not callable(goal) and not isinstance(goal, Schedule):
                 copy = validation.read_only(validation.real_array(name, goal))
                 object.__setattr__(self, name, copy)

@@ -8,6 +8,7 @@ from types import MappingProxyType
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.constraints import (
@@ -19,6 +20,7 @@ from fhdp_mpc.problem.constraints import (
     widest,
 )
 from fhdp_mpc.problem.costs import QuadraticCost, state_difference
+from fhdp_mpc.problem.equilibrium import Equilibrium
 from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.integrators import Integrator, RungeKutta, checked_dt, checked_duration
 from fhdp_mpc.problem.parameters import (
@@ -31,6 +33,7 @@ from fhdp_mpc.problem.parameters import (
     value_at,
 )
 from fhdp_mpc.problem.settings import BOUNDS, WEIGHTS, checked_setting
+from fhdp_mpc.problem.steady_state import SteadyState, refuse_steady_goal
 from fhdp_mpc.problem.validation import Array
 
 GOALS = ("goal", "control_goal")
@@ -48,6 +51,7 @@ class Parts:
         settings: The weights, as full matrices, and the bounds, where the problem has them.
         values: Each parameter as a number, an array, a `Schedule` or a function of `p`.
         table: `values` laid out by `layout`, one row per step.
+        equilibrium: What finds the goal, if that is a `SteadyState`.
         compiled: The compiler's results by function name, kept for as long as the problem is.
         staleness_checks: For each compiled function, what warns if it would now compile otherwise.
     """
@@ -59,6 +63,7 @@ class Parts:
     layout: ParameterLayout
     values: dict[str, Any]
     table: Array
+    equilibrium: Equilibrium | None
     compiled: dict[str, Any] = dataclasses.field(default_factory=dict)
     staleness_checks: dict[str, Callable[[str], None]] = dataclasses.field(default_factory=dict)
 
@@ -153,7 +158,8 @@ class Problem:
             each for name in CONSTRAINT_ARGUMENTS for each in constraints_of(name, given[name])
         ]
         functions |= {each.function.name: each.function for each in constraints}
-        layout, values = self._declared_parameters()
+        equilibrium = self._equilibrium(functions["dynamics"], settings, given["state_bounds"])
+        layout, values = self._declared_parameters(equilibrium)
         table = validation.read_only(layout.table(values))
 
         # Copies, so that `replace` and pickling are deaf to later edits of the user's lists.
@@ -165,7 +171,9 @@ class Problem:
             given[name] = frozen(given[name])
         store(
             parameters=MappingProxyType(shown_parameters(layout, values, table)),
-            _parts=Parts(given, functions, constraints, settings, layout, values, table),
+            _parts=Parts(
+                given, functions, constraints, settings, layout, values, table, equilibrium
+            ),
         )
 
     def _settings(self) -> dict[str, Any]:
@@ -201,7 +209,26 @@ class Problem:
             functions += [UserFunction("terminal_cost", self.terminal_cost, 1, takes_control=False)]
         return {function.name: function for function in functions}
 
-    def _declared_parameters(self) -> tuple[ParameterLayout, dict[str, Any]]:
+    def _equilibrium(
+        self, dynamics: UserFunction, settings: dict[str, Any], state_bounds: Any
+    ) -> Equilibrium | None:
+        cost = self.cost
+        if not (isinstance(cost, QuadraticCost) and isinstance(cost.goal, SteadyState)):
+            return None
+        if callable(cost.control_goal) or isinstance(cost.control_goal, Schedule):
+            raise ValueError("A SteadyState sets control_goal. Leave that out, or give a guess.")
+        guess = validation.vector(
+            "control_goal", cost.control_goal, self.control_size, broadcast=True
+        )
+        bounds = np.hstack([self.state_bounds, self.control_bounds])
+        if isinstance(state_bounds, Soft):
+            bounds[:, : self.state_size] = [[-np.inf], [np.inf]]
+        weights = np.diag(value_at(settings["state_weight"], 0))
+        return Equilibrium(cost.goal, dynamics, self.angles, bounds, weights, guess)
+
+    def _declared_parameters(
+        self, equilibrium: Equilibrium | None
+    ) -> tuple[ParameterLayout, dict[str, Any]]:
         if not isinstance(self.parameters, Mapping | None):
             raise TypeError(
                 f"parameters must map names to values, as in {{'mass': 1.0}}, "
@@ -212,7 +239,13 @@ class Problem:
         if isinstance(self.cost, QuadraticCost):
             shapes = {"goal": (self.state_size,), "control_goal": (self.control_size,)}
             values = {name: getattr(self.cost, name) for name in GOALS} | values
-        derived = {name for name in shapes if callable(values[name])}
+            if equilibrium:
+                for name in (self.parameters or {}).keys() & set(GOALS):
+                    refuse_steady_goal(name)
+                shapes["setpoint"] = self.cost.goal.shape()
+                values = {"setpoint": self.cost.goal.setpoint} | values
+                values |= {"goal": equilibrium.state, "control_goal": equilibrium.control}
+        derived = {name for name in GOALS if name in shapes and callable(values[name])}
         shapes |= {
             name: declared_shape(name, value)
             for name, value in values.items()
@@ -259,7 +292,9 @@ class Problem:
         kept = dict(arguments["parameters"])
         if isinstance(changes.get("cost"), QuadraticCost):
             arguments["terminal_cost"] = None
-            kept = {name: value for name, value in kept.items() if name not in GOALS}
+            is_steady = isinstance(changes["cost"].goal, SteadyState)
+            dropped = (*GOALS, "setpoint") if is_steady else GOALS
+            kept = {name: value for name, value in kept.items() if name not in dropped}
         added = changes.get("parameters", {})
         if isinstance(added, Mapping):
             # A goal that follows other parameters goes on doing so when it is handed back as is.

@@ -14,8 +14,8 @@ Array = NDArray[np.float64]
 _FEW = 32
 
 
-def real_array(name: str, value: Any, *, allow_infinite: bool = False) -> Array:
-    """Return a fresh float64 copy of `value`, which must hold real numbers."""
+def numbers_in(name: str, value: Any) -> Array:
+    """Return a fresh float64 copy of `value`, whose numbers need not be finite."""
     try:
         array = np.asarray(value)
     except (TypeError, ValueError):
@@ -25,7 +25,12 @@ def real_array(name: str, value: Any, *, allow_infinite: bool = False) -> Array:
             f"{name} must be a number or a rectangular array of real numbers, "
             f"not {reprlib.repr(value)}."
         )
-    array = array.astype(np.float64, order="C")
+    return array.astype(np.float64, order="C")
+
+
+def real_array(name: str, value: Any, *, allow_infinite: bool = False) -> Array:
+    """Return a fresh float64 copy of `value`, which must hold real numbers."""
+    array = numbers_in(name, value)
     if not is_finite(array) and (not allow_infinite or np.count_nonzero(np.isnan(array))):
         found, cure = ("NaN", "numbers or ±inf") if allow_infinite else ("NaN or inf", "finite")
         raise ValueError(f"{name} contains {found}: {array}. Its entries must be {cure}.")
@@ -68,6 +73,30 @@ def whole_number(name: str, value: Any, *, minimum: int, maximum: int | None = N
     if maximum is not None and int(value) > maximum:
         raise ValueError(f"{name} must be at most {maximum:,}, not {value}.")
     return int(value)
+
+
+def indices(name: str, value: Any) -> tuple[int, ...]:
+    """Distinct indices, in the order given."""
+    try:
+        listed = tuple(whole_number(name, index, minimum=0) for index in value)
+    except TypeError:
+        raise TypeError(
+            f"{name} must list indices, as in [0], not {reprlib.repr(value)}."
+        ) from None
+    if len(set(listed)) < len(listed):
+        raise ValueError(f"{name} is {list(listed)}. List each index once.")
+    return listed
+
+
+def readings(name: str, value: Any, size: int) -> Array:
+    """Like `vector`, but NaN stands for a sensor with no reading."""
+    array = numbers_in(name, value)
+    if array.shape not in ((size,), (size, 1)) and (array.ndim, size) != (0, 1):
+        raise ValueError(
+            f"{name} has shape {array.shape}, and the observer's measurement has {size} "
+            f"entries. Give shape ({size},), with NaN for a sensor that has no reading."
+        )
+    return array.reshape(size)
 
 
 def positive_number(name: str, value: Any, *, allow_zero: bool = False) -> float:

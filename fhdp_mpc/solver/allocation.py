@@ -26,6 +26,8 @@ class Sizes:
     samples: int = 0  # on the largest stencil
     changes: int = 0  # numbers that those give
     estimates: int = 0
+    readings: int = 0  # that a filter takes, if there is one
+    setpoints: int = 0
     delay: int = 0
     history: int = 0
     rollouts: int = 0  # of a sampling method
@@ -36,11 +38,66 @@ def _named(*groups: tuple[tuple[int, ...], str]) -> Shapes:
     return {name: shape for shape, names in groups for name in names.split()}
 
 
+def _batches(sizes: Sizes, count: int, outputs: int) -> Shapes:
+    """Samples as kernels take and give them, and their values by row."""
+    blocks = padded(count) // LANES
+    return {
+        "points": (blocks, LANES * (sizes.states + sizes.controls)),
+        "images": (blocks, LANES * max(sizes.states, outputs)),
+        "values": (count, padded(outputs)),
+    }
+
+
+def _filter_shapes(sizes: Sizes) -> dict[str, Shapes]:
+    readings, outputs = sizes.readings, max(sizes.states, sizes.readings)
+    size = padded(sizes.estimates + sizes.states) if readings else 0
+    rows, width = 2 * size + readings, size + padded(readings)
+    return {
+        "sensors": _named(
+            ((readings,), "reading noise periods"),
+            ((sizes.states,), "state_periods"),
+            ((0,), "held_columns"),
+        ),
+        "filter": _named(
+            ((sizes.estimates,), "columns is_positive prior"),
+            ((size,), "mean"),
+            ((size, size), "covariance"),
+            ((sizes.states,), "noise"),
+            ((readings,), "surprises"),
+            ((0,), "held_values"),
+        ),
+        "filter_scratch": _batches(sizes, 2 * size + 1, outputs)
+        | _named(
+            ((size, size + 1), "root"),
+            ((rows, width), "factor"),
+            ((rows,), "reaches shares"),
+            ((outputs,), "expected errors"),
+            ((width,), "gains change doubts"),
+        ),
+    }
+
+
+def _equilibrium_shapes(sizes: Sizes) -> dict[str, Shapes]:
+    m = sizes.states + sizes.controls if sizes.setpoints else 0
+    row, residuals = padded(m + 1), padded(sizes.states + sizes.setpoints)
+    return {
+        "equilibrium": _named(((row,), "anchor sizes")),
+        "equilibrium_scratch": _batches(sizes, 2 * m + 1, residuals)
+        | _named(
+            ((row,), "start point trial lows highs sizes step clamps"),
+            ((2 * m + 1,), "offsets"),
+            ((residuals,), "residuals weights"),
+            ((m, residuals), "slopes"),
+            ((m, row), "normal system"),
+        ),
+    }
+
+
 def array_shapes(sizes: Sizes) -> dict[str, Shapes]:
     """By record and field. Refuses a problem for which they are too large."""
     n, s, stages = sizes.states, sizes.controls, sizes.horizon + 1
     m, row, state, slots = n + s, padded(n + s), padded(n), padded(sizes.slots)
-    entries, estimates = padded(2 * sizes.slots * stages), padded(sizes.estimates)
+    entries = padded(2 * sizes.slots * stages)
     trials, drawn = padded(max(sizes.rollouts, TRIAL_COUNT)), stages if sizes.rollouts else 0
     plan: Shapes = {
         "points": (stages, slots),
@@ -104,17 +161,8 @@ def array_shapes(sizes: Sizes) -> dict[str, Shapes]:
         "restarts": _named(
             ((row,), "goal random_low random_high"), ((padded(RIVAL_COUNT),), "rivals rival_merits")
         ),
-        "filter": _named(
-            ((estimates,), "columns is_positive mean prior"),
-            ((estimates, estimates), "covariance"),
-            ((n,), "noise"),
-        ),
-        "filter_scratch": _named(
-            ((estimates, estimates), "root"),
-            ((estimates, n), "slopes"),
-            ((estimates, 2 * estimates + LANES), "system"),
-            ((n,), "error unexplained"),
-        ),
+        **_filter_shapes(sizes),
+        **_equilibrium_shapes(sizes),
     }
     size = 8 * sum(math.prod(shape) for fields in shapes.values() for shape in fields.values())
     if size > MAX_ARENA_BYTES:

@@ -59,6 +59,10 @@ MOST_KEPT = 8
 # Why the core calls `Options.hook`.
 ITERATED = 0
 ESTIMATED = 1
+MISSED_SETPOINT = 2
+
+# How the search for a steady state ended.
+REACHED, OUT_OF_REACH, NO_EQUILIBRIUM = range(3)
 
 # The words of a track in a `Table`.
 COLUMN, WIDTH, START, LENGTH, ORIGIN, TRACK_SIZE = range(6)
@@ -150,6 +154,8 @@ class Model(Record):
     terminal_outputs: Function
     goal_rule: Function  # these two work out parameters from the others
     control_goal_rule: Function
+    setpoint_rule: Function  # how far a state misses the setpoint of a steady state
+    measurement: Function
     value_expansion: Fixed
     has_own_points: Fixed  # the user has said how far apart they lie
     is_sampled: Fixed  # some function is
@@ -181,7 +187,7 @@ class Options(Record):
     spread: float  # UDP's h, or 0 to take it from the scale of the cost
     narrowing: float  # multiplies SPDP's standard deviations after each iteration,
     least_width: float  # down to this share of the first
-    hook: Fixed  # a kernel that is told of ITERATED and ESTIMATED
+    hook: Fixed  # a kernel that is told of ITERATED and the other events
     reports_iterations: Fixed  # all of them; otherwise only often enough for Ctrl-C
     reports_estimates: Fixed
     signals: Vector  # from black boxes: see `compiler.black_box.Mailbox`
@@ -437,28 +443,84 @@ class Restarts(Record):
 
 
 @record
-class Filter(Record):
-    """Estimates of parameters: the logarithm of each that is positive, and any other as it is."""
+class Sensors(Record):
+    """What the filter reads. Without an observer that is `Episode.observation`, with no noise."""
 
-    size: Fixed
+    is_observer: Fixed
+    count: Fixed
+    reading: Vector  # an observer's input to the step, with NaN where there is none
+    noise: Vector  # variances
+    periods: Vector  # 0 for what is no angle
+    state_periods: Vector
+    held_count: Fixed
+    held_columns: Indices  # the parameters that may be set between a step and its prediction
+
+
+@record
+class Filter(Record):
+    """The estimate w: parameters, each by its logarithm if it is positive, and then the state."""
+
+    size: Fixed  # of the parameters
     columns: Indices
     is_positive: Vector
-    mean: Vector
     prior: Vector
+    mean: Vector
     covariance: Matrix
-    noise: Vector  # the variance of a transition, by state; 0 until the scales are known
+    noise: Vector  # the variance of a transition, by state; if it is learnt, 0 at first
     updates: int
-    outliers: int
-    has_transition: int
+    outliers: int  # pushes in a row
+    surprises: Indices  # wild values in a row, by reading
+    has_transition: int  # that is yet to be predicted
+    awaits_reading: int
+    held_count: int
+    held_values: Vector
 
 
 @record
 class FilterScratch(Record):
-    root: Matrix
+    root: Matrix  # L
+    factor: Matrix  # G
+    row_count: int
+    reaches: Vector  # by sample
+    points: Matrix
+    images: Matrix
+    values: Matrix
+    expected: Vector
+    errors: Vector
+    shares: Vector  # a column of G
+    gains: Vector
+    change: Vector
+    doubts: Vector
+
+
+@record
+class Equilibrium(Record):
+    """The state of a `SteadyState` goal."""
+
+    anchor: Vector  # the last z that met its setpoint
+    sizes: Vector  # until the scales are measured; 0 for the entries that are not the user's
+    outcome: int
+
+
+@record
+class EquilibriumScratch(Record):
+    start: Vector
+    point: Vector
+    trial: Vector
+    lows: Vector
+    highs: Vector
+    sizes: Vector
+    step: Vector
+    clamps: Vector
+    offsets: Vector
+    points: Matrix
+    images: Matrix
+    values: Matrix
+    residuals: Vector
+    weights: Vector
     slopes: Matrix
+    normal: Matrix
     system: Matrix
-    error: Vector
-    unexplained: Vector
 
 
 @record
@@ -479,5 +541,8 @@ class Arena(Record):
     scratch: Scratch
     episode: Episode
     restarts: Restarts
+    sensors: Sensors
     filter: Filter
     filter_scratch: FilterScratch
+    equilibrium: Equilibrium
+    equilibrium_scratch: EquilibriumScratch

@@ -5,14 +5,16 @@ import numpy as np
 from fhdp_mpc.problem.integrators import Radau
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver import arena
-from fhdp_mpc.solver.solver import EXPANDED, Solver
+from fhdp_mpc.solver.solver import EXPANDED, MISSED_SETPOINTS, Solver
 
 
 def explain(solver: Solver, hard_excess: Array) -> str:
     """`hard_excess` is by stage and slot."""
     plan, sentences = solver.memory.plan, [_reason(solver, hard_excess)]
+    if solver.memory.equilibrium.outcome != arena.REACHED:
+        sentences.append(MISSED_SETPOINTS[solver.memory.equilibrium.outcome])
     if plan.outcome == arena.CONVERGED:
-        return sentences[0]
+        return " ".join(sentences)
     if plan.cost < np.inf and plan.last_violated >= 0 and plan.outcome != arena.INFEASIBLE:
         sentences.append(f"It does not yet meet {_worst_row(solver, hard_excess)[0]}.")
     if plan.cost < np.inf and plan.has_gaps:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from fhdp_mpc.lowering.cells import Values
 from fhdp_mpc.problem.problem import Problem
+from fhdp_mpc.solver.arena import ITERATED
 from fhdp_mpc.solver.methods import Method
 from fhdp_mpc.solver.records import Record
 from fhdp_mpc.solver.solver import Budget, Solver
@@ -72,7 +73,7 @@ def fresh_solver(problem: Problem, method: Method, budget: Budget) -> Iterator[S
             kept = solver, _Snapshot(parts)
     yield solver
     if kept:
-        solver.listeners.clear()
+        solver.listeners.pop(ITERATED, None)
         if len(idle) >= _MOST_KEPT:
             idle.clear()
         idle[key] = kept

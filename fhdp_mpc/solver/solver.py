@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ import numpy as np
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.lowering.cells import Cells, Values
 from fhdp_mpc.lowering.program import Program
+from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.solver import arena, library
 from fhdp_mpc.solver.allocation import Sizes, allocate, array_shapes
@@ -21,6 +23,12 @@ from fhdp_mpc.solver.methods import Method
 from fhdp_mpc.solver.tables import Tables
 
 EXPANDED = ("dynamics", "cost", "terminal_cost", "outputs", "terminal_outputs")
+MISSED_SETPOINTS = {
+    arena.OUT_OF_REACH: "The setpoint is out of reach, so the goal is the nearest equilibrium that "
+    "was found. Change the setpoint, or widen the bounds.",
+    arena.NO_EQUILIBRIUM: "The setpoint is out of reach: no equilibrium was found within the "
+    "bounds, so the goal is the state that drifts least. Widen them, or give SteadyState a guess.",
+}
 _LONGEST_HISTORY = 100_000
 _MOST_ITERATIONS = 2**62
 
@@ -61,8 +69,9 @@ class Solver:
         *,
         delay: int = 0,
         estimates: int = 0,
+        observer: Observer | None = None,
     ) -> None:
-        self.program = program = Program(problem)
+        self.program = program = Program(problem, observer)
         n, s, horizon = program.state_size, program.control_size, program.horizon
         array_shapes(Sizes(states=n, controls=s, horizon=horizon, slots=n + s))
         method.check(program)
@@ -81,6 +90,10 @@ class Solver:
                 samples=max(each.sample_count() for each in expansions.values()),
                 changes=max(each.sample_count() * sizes[name] for name, each in expansions.items()),
                 estimates=estimates,
+                readings=program.reading_size if observer or estimates else 0,
+                setpoints=program.kernels("setpoint_rule").size
+                if problem._parts.equilibrium
+                else 0,
                 delay=delay,
                 history=history,
                 rollouts=method.effort().rollouts,
@@ -108,6 +121,7 @@ class Solver:
         model.delay, model.has_goal = delay, program.has_goal
         model.goal_columns = program.goal_columns()
         model.angles, model.angle_count = np.array(program.angles, np.int64), len(program.angles)
+        self.memory.sensors.state_periods[model.angles] = 2 * np.pi
         model.memory_size, model.move_slot = program.variables.memory_size, program.point_size
         for number, name in enumerate(EXPANDED, 1):
             getattr(model, name).number = number
@@ -125,6 +139,7 @@ class Solver:
         self.listeners: dict[int, Callable[[], None]] = {}
         parts = self.memory.model, self.memory.plan, self.memory.stage
         program.mailbox.centres_ahead = functools.partial(centres_ahead, *parts)
+        self.listeners[arena.MISSED_SETPOINT] = functools.partial(_warn, self.memory.equilibrium)
         options.signals = program.mailbox.signals
         options.hook = program.mailbox.kernel(1, functools.partial(_notify, self.listeners))
         connect_clock(options)
@@ -144,6 +159,10 @@ class Solver:
         episode.guesses_states = guess.states is not None
         episode.knows_last_control = guess.previous_control is not None
         points[:] = episode.last_point[:] = 0
+        if memory.model.setpoint_rule.values:
+            steady = memory.equilibrium
+            steady.anchor[: at.size], steady.sizes[: at.size] = self.program.first_equilibrium()
+            steady.outcome = arena.REACHED
         if at.is_timed:
             episode.observation[at.duration] = at.first_duration
         if guess.controls is not None:
@@ -166,6 +185,10 @@ class Solver:
                 'Give the problem backward_dynamics, or use method="spdp" or "ddp".'
             )
         return outcome
+
+
+def _warn(steady: arena.Equilibrium) -> None:
+    warnings.warn(MISSED_SETPOINTS[steady.outcome], stacklevel=7)
 
 
 def _notify(listeners: dict[int, Callable[[], None]], event: int) -> None:

@@ -16,7 +16,7 @@ from fhdp_mpc.evaluation.episode import Episode
 from fhdp_mpc.output.files import FilePath, replacing
 
 FORMAT = "fhdp-mpc rollout"
-VERSION = 1
+VERSION = 2  # it adds the estimates of the state; a file with none is written as version 1
 ESTIMATE_PREFIX = "estimate."
 
 # Each array's axes. T counts steps; the other letters must agree wherever they recur.
@@ -36,10 +36,13 @@ OPTIONAL_ARRAYS = {
     "statuses": ("T",),
     "iterations": ("T",),
     "constraint_violations": ("T",),
+    "state_estimates": ("T", "m"),
+    "state_deviations": ("T", "m"),
 }
 ARRAYS: dict[str, tuple[Any, ...]] = {**REQUIRED_ARRAYS, **OPTIONAL_ARRAYS}
 TOGETHER = (
     ("states", "controls"),
+    ("state_estimates", "state_deviations"),
     ("plans", "plan_costs", "statuses", "iterations", "constraint_violations"),
 )
 
@@ -85,7 +88,8 @@ _DAMAGE = (
 
 def write(path: FilePath, episode: Episode) -> None:
     fields = {each.name: getattr(episode, each.name) for each in dataclasses.fields(episode)}
-    header = {"format": FORMAT, "version": VERSION} | {name: fields[name] for name in HEADER}
+    version = 1 if episode.state_estimates is None else VERSION
+    header = {"format": FORMAT, "version": version} | {name: fields[name] for name in HEADER}
     arrays = {name: fields[name] for name in ARRAYS if fields[name] is not None}
     arrays |= {ESTIMATE_PREFIX + name: rows for name, rows in fields["estimates"].items()}
     _check_arrays(arrays)  # NumPy would pickle an array of objects

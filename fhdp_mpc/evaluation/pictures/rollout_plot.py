@@ -17,6 +17,7 @@ from fhdp_mpc.output.figures import (
     make_logarithmic,
 )
 from fhdp_mpc.output.files import FilePath
+from fhdp_mpc.problem.costs import state_difference
 
 MOST_PANELS = 6
 MOST_NAMED_PANELS = 12
@@ -37,7 +38,12 @@ def save(episode: Episode, path: FilePath) -> None:
     controls = _as_columns(episode.actions if episode.controls is None else episode.controls)
     state_panels, control_panels = _layout(episode, states.shape[1], controls.shape[1])
     times = np.arange(episode.steps + 1) * (episode.dt or 1)
-    left_count = len(state_panels) + len(episode.estimates)
+    bands = _bands(episode)
+    band_panels = []
+    if bands is not None and (episode.states is None or bands.shape[2] != states.shape[1]):
+        band_panels = _numbered("estimated state", bands.shape[2])  # there is no truth to go by
+    first_estimate = len(state_panels) + len(band_panels)
+    left_count = first_estimate + len(episode.estimates)
     right_count = len(control_panels) + 1
 
     with figure_at(path, width=11, height=1.2 + 1.7 * max(left_count, right_count)) as figure:
@@ -48,7 +54,13 @@ def save(episode: Episode, path: FilePath) -> None:
         )
         for axes, panel in zip(left, state_panels, strict=False):
             _draw_states(axes, panel, times, states, _goals_near(episode, states))
-        for axes, name in zip(left[len(state_panels) :], episode.estimates, strict=True):
+            if bands is not None and not band_panels:
+                _draw_bands(axes, panel, times, bands)
+        for axes, panel in zip(left[len(state_panels) :], band_panels, strict=False):
+            assert bands is not None
+            _draw_states(axes, panel, times[:-1], bands.mean(axis=0), None)
+            _draw_bands(axes, panel, times, bands)
+        for axes, name in zip(left[first_estimate:], episode.estimates, strict=True):
             axes.plot(times[:-1], _as_columns(episode.estimates[name])[:, :MOST_LINES])
             axes.set_ylabel(f"estimated {printable(name)}")
         for axes, panel in zip(right, control_panels, strict=False):
@@ -57,8 +69,10 @@ def save(episode: Episode, path: FilePath) -> None:
         for half, column in zip(halves, (left, right), strict=True):
             column[-1].set(xlabel="time (s)" if episode.dt else "step", xlim=times[[0, -1]])
             half.align_ylabels(column)
-        if episode.goals is not None:
-            halves[0].suptitle("dotted: goal", color=MUTED_COLOR, fontsize="small")
+        notes = ["dotted: goal"] if episode.goals is not None else []
+        notes += ["band: estimate ± 2 deviations"] if bands is not None else []
+        if notes:
+            halves[0].suptitle("; ".join(notes), color=MUTED_COLOR, fontsize="small")
         if episode.limits is not None:
             halves[1].suptitle("dashed: limits", color=MUTED_COLOR, fontsize="small")
         where = f" on {episode.env_id}" if episode.env_id else ""
@@ -115,6 +129,23 @@ def _goals_near(episode: Episode, states: np.ndarray) -> np.ndarray | None:
         turns = np.rint((states[-1, index] - goals[-1, index]) / (2 * np.pi))
         goals[:, index] += 2 * np.pi * turns
     return goals
+
+
+def _bands(episode: Episode) -> np.ndarray | None:
+    """The low and the high edge of each estimate, with each angle on the truth's turn."""
+    if episode.state_estimates is None or episode.state_deviations is None:
+        return None
+    centres, truth = episode.state_estimates.astype(float), episode.states
+    if truth is not None and truth.shape[1] == centres.shape[1]:
+        angles = [index for index in episode.angles if index < truth.shape[1]]
+        centres = truth[:-1] + state_difference(centres, truth[:-1], angles)
+    return centres + np.multiply.outer([-2, 2], episode.state_deviations)
+
+
+def _draw_bands(axes: Axes, panel: Panel, times: np.ndarray, bands: np.ndarray) -> None:
+    for line, column in zip(axes.lines, panel.columns, strict=False):
+        low, high = bands[:, :, column]
+        axes.fill_between(times[:-1], low, high, color=line.get_color(), alpha=0.3, linewidth=0)
 
 
 def _draw_states(

@@ -9,6 +9,7 @@ from gymnasium import spaces
 from fhdp_mpc.adapters.adapter import Adapter
 from fhdp_mpc.evaluation.environments import Env
 from fhdp_mpc.problem.costs import state_difference
+from fhdp_mpc.problem.observer import Observer
 
 
 class Zero:
@@ -52,6 +53,8 @@ class GoalLQR:
     def __init__(self, env: Env) -> None:
         from fhdp_mpc.lowering.lqr import goal_regulator  # SciPy is slow to import
 
+        if isinstance(getattr(env.unwrapped, "observer", None), Observer):
+            raise ValueError("Leave out the policy lqr: it needs the whole state, and no observe=.")
         self._adapter = _adapter_of(env)
         self._problem = self._adapter.problem
         try:

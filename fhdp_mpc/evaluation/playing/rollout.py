@@ -132,6 +132,9 @@ def _note_plan(agent: Any, columns: Columns, parameters: Columns) -> None:
     columns["statuses"].append(plan.status.name)
     columns["iterations"].append(plan.iterations)
     columns["constraint_violations"].append(plan.constraint_violation)
+    if (covariance := getattr(agent, "state_covariance", None)) is not None:
+        columns["state_estimates"].append(agent.state)
+        columns["state_deviations"].append(np.sqrt(np.diag(covariance)))
     for name, value in agent.parameters.items():
         if name not in GOALS and not (isinstance(value, Schedule) or holds_networks(value)):
             parameters[name].append(np.array(value))

@@ -7,6 +7,7 @@ from fhdp_mpc.solver.arena import (
     ABORTED,
     BAD_START,
     CONVERGED,
+    ESTIMATED,
     LATE,
     NO_INVERSE,
     NOT_FINITE,
@@ -14,18 +15,18 @@ from fhdp_mpc.solver.arena import (
     Arena,
 )
 from fhdp_mpc.solver.core.algebra import copy
-from fhdp_mpc.solver.core.filter import learn
+from fhdp_mpc.solver.core.filter.kalman import correct, note_transition, observe, predict
 from fhdp_mpc.solver.core.forward import adopt
 from fhdp_mpc.solver.core.iterate import find_direction, improve
 from fhdp_mpc.solver.core.native import call_kernel, lanes, native, stride
-from fhdp_mpc.solver.core.outside import is_aborted, is_late, now
+from fhdp_mpc.solver.core.outside import is_aborted, is_late, now, report
 from fhdp_mpc.solver.core.plans import copy_plan, guess_controls, shift
 from fhdp_mpc.solver.core.restarts.policy import is_restart_due
 from fhdp_mpc.solver.core.restarts.rivals import ROUND_ITERATIONS, probe, restart
 from fhdp_mpc.solver.core.scales import are_scales_stale, forget_scales, measure_scales
 from fhdp_mpc.solver.core.stage import clipped_control, highs_at, lows_at, row_of, write_goal
 from fhdp_mpc.solver.core.start import follow, start_cold, start_warm
-from fhdp_mpc.solver.core.tables import update_tables
+from fhdp_mpc.solver.core.tables import follow_tracks, update_goals
 
 # The first step has no warm start, and every later plan descends from it. So it gets more time.
 _FIRST_TIME = 20
@@ -48,13 +49,20 @@ def _set_terms(arena: Arena) -> int:
 def _move_on(arena: Arena) -> None:
     """Leave the last step behind. Each part is done once, even if the step has to be repeated."""
     episode = arena.episode
-    if arena.filter.has_transition:
-        learn(arena)
+    if arena.sensors.count and arena.filter.has_transition:
+        predict(arena)
+        if is_aborted(arena):
+            return
     if episode.has_acted:
         episode.time += 1
         episode.has_acted = 0
         shift(arena)
-    update_tables(arena)
+    follow_tracks(arena)
+    if arena.sensors.count and arena.filter.awaits_reading:
+        correct(arena)
+    update_goals(arena)
+    if arena.options.reports_estimates and arena.filter.size and not is_aborted(arena):
+        report(arena, ESTIMATED)
     episode.rules_are_stale = episode.rules_are_stale and is_aborted(arena)
     episode.iterations = episode.fault_function = 0
 
@@ -97,8 +105,13 @@ def begin(arena: Arena) -> bool:
     """Make the plan from which this step starts. False if no finite one is found."""
     episode, plan = arena.episode, arena.plan
     _move_on(arena)
-    if not episode.time:
+    if not (episode.time or episode.has_acted):
         _assume_reference_controls(arena)
+    if arena.sensors.is_observer:
+        observe(arena)
+    if is_aborted(arena):
+        plan.outcome = ABORTED
+        return False
     _look_ahead(arena)
     if episode.has_plan:
         is_finite = start_warm(arena)
@@ -148,7 +161,7 @@ def _commit(arena: Arena) -> None:
         copy(episode.pending[0], episode.pending[1], (model.delay - 1) * stride(episode.pending))
         copy(episode.pending[model.delay - 1], episode.control, model.control_size)
     write_goal(model, model.horizon, episode.goal)
-    arena.filter.has_transition = arena.filter.size != 0 and arena.scales.is_measured != 0
+    note_transition(arena)
     episode.has_acted, episode.guesses_controls, episode.guesses_states = 1, 0, 0
     episode.repeats_left = arena.options.repeats
     episode.has_plan = episode.has_plan or arena.plan.cost < math.inf
@@ -159,7 +172,7 @@ def step(arena: Arena) -> int:
     """Returns the plan's outcome. After BAD_START, ABORTED or NO_INVERSE there is no control."""
     plan, restarts = arena.plan, arena.restarts
     for i in range(arena.model.observed_size):
-        if not math.isfinite(arena.episode.observation[i]):
+        if not (math.isfinite(arena.episode.observation[i]) or arena.sensors.is_observer):
             return BAD_START
     if arena.episode.repeats_left:
         arena.episode.repeats_left -= 1

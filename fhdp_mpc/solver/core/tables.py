@@ -13,6 +13,7 @@ from fhdp_mpc.solver.arena import (
     Table,
 )
 from fhdp_mpc.solver.core.algebra import fill
+from fhdp_mpc.solver.core.equilibrium import follow_equilibrium
 from fhdp_mpc.solver.core.native import call_kernel, native, tail
 from fhdp_mpc.solver.records import Vector
 
@@ -41,14 +42,30 @@ def _apply_rule(arena: Arena, rule: Function, parameters: Vector, first: int) ->
 
 
 @native
-def update_tables(arena: Arena) -> None:
-    model, episode = arena.model, arena.episode
-    _follow_tracks(model.parameters, episode.time)
-    _follow_tracks(model.weights, episode.time)
-    _follow_tracks(model.limits, episode.time)
-    if episode.rules_are_stale or model.parameters.track_count:
+def follow_tracks(arena: Arena) -> None:
+    model, time = arena.model, arena.episode.time
+    _follow_tracks(model.parameters, time)
+    _follow_tracks(model.weights, time)
+    _follow_tracks(model.limits, time)
+
+
+@native
+def update_goals(arena: Arena) -> None:
+    """Those that follow from other parameters."""
+    model = arena.model
+    is_stale = arena.episode.rules_are_stale or model.parameters.track_count
+    if model.setpoint_rule.values:
+        if is_stale or model.limits.track_count:
+            follow_equilibrium(arena)
+    elif is_stale:
         for row in range(model.parameters.last_row + 1):
             _apply_rule(arena, model.goal_rule, model.parameters.rows[row], 0)
             _apply_rule(
                 arena, model.control_goal_rule, model.parameters.rows[row], model.state_size
             )
+
+
+@native
+def update_tables(arena: Arena) -> None:
+    follow_tracks(arena)
+    update_goals(arena)

@@ -1,0 +1,187 @@
+"""Finds a `SteadyState` with no start to go on. From there `solver.core.equilibrium` follows it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from fhdp_mpc.problem import validation
+from fhdp_mpc.problem.costs import state_difference
+from fhdp_mpc.problem.errors import ShapeError
+from fhdp_mpc.problem.functions import UserFunction, takes_parameters
+from fhdp_mpc.problem.parameters import Parameters, numbers_of
+from fhdp_mpc.problem.steady_state import SteadyState
+from fhdp_mpc.problem.validation import Array
+
+# What the states that nothing else is known of are tried at.
+_MAGNITUDES = (0.0, 1.0, 100.0, 1e4, 0.01)
+_DRIFT_WEIGHTS = (1.0, 30.0, 900.0, 27000.0)
+_NEAR = 1e-7
+
+
+class _Miss:
+    """How far a state's outputs are from the setpoint."""
+
+    def __init__(self, outputs: Any, weights: Array) -> None:
+        self.outputs, self.weights = outputs, weights
+        self.takes_p = callable(outputs) and takes_parameters("outputs", outputs, ("x",))
+
+    def __call__(self, x: Any, p: Any) -> Any:
+        if not callable(self.outputs):
+            return self.weights * (np.array([x[i] for i in self.outputs]) - p.setpoint)
+        outputs = np.ravel(np.array(self.outputs(x, p) if self.takes_p else self.outputs(x)))
+        if len(outputs) != len(self.weights):
+            raise TypeError(
+                f"outputs gives {len(outputs)} numbers, and setpoint has {len(self.weights)}. "
+                "Give a setpoint for each output."
+            )
+        return outputs - p.setpoint
+
+
+class Equilibrium:
+    """A `SteadyState` on one model. `state` and `control` are goals that are functions of `p`.
+
+    Attributes:
+        miss: The outputs less the setpoint. Listed states count by their weights in the cost.
+    """
+
+    def __init__(
+        self,
+        goal: SteadyState,
+        dynamics: UserFunction,
+        angles: tuple[int, ...],
+        bounds: Array,
+        state_weights: Array,
+        control_guess: Array,
+    ) -> None:
+        self._goal, self._dynamics, self._angles, self._bounds = goal, dynamics, angles, bounds
+        self._n, self._control_guess = len(state_weights), control_guess
+        weights = np.ones(goal.shape())
+        if not callable(goal.outputs):
+            if max(goal.outputs) >= self._n:
+                raise ValueError(
+                    f"outputs holds {max(goal.outputs)}. Give indices from 0 to {self._n - 1}."
+                )
+            chosen = state_weights[list(goal.outputs)]
+            weights = np.sqrt(chosen) if chosen.all() else weights
+        miss = _Miss(goal.outputs, weights)
+        self.miss = UserFunction("SteadyState", miss, len(weights), takes_control=False)
+        self._first: Array | None = None
+        self._last: tuple[bytes, Array] = b"", np.zeros(0)
+
+    def state(self, p: Parameters) -> Array:
+        return self._point(p)[: self._n]
+
+    def control(self, p: Parameters) -> Array:
+        return self._point(p)[self._n :]
+
+    def sizes(self, point: Array) -> Array:
+        """Rough ones, for want of a plan to measure."""
+        own = np.where(np.abs(point) > 1e-9, np.abs(point), 1.0)
+        room = np.diff(self._bounds, axis=0)[0] / 2
+        return np.where((room > 0) & (room < 1e3 * own), room, own)
+
+    def _point(self, p: Parameters) -> Array:
+        others = (value for name, value in vars(p).items() if name not in ("goal", "control_goal"))
+        key, last = b"".join(map(_bytes_of, others)), self._last
+        if key != last[0]:
+            self._last = last = key, self._search(p)
+            self._first = last[1] if self._first is None else self._first
+        return last[1]
+
+    @np.errstate(all="ignore")
+    def _search(self, p: Parameters) -> Array:
+        found = []
+        for start in self._starts(p):
+            if np.isfinite(self._residuals(start, p)).all():
+                found.append(self._settle(start, p))
+                if found[-1][0] == (False, 0.0):
+                    break
+        if not found:
+            raise ValueError(
+                "SteadyState found no state at which the dynamics are finite. "
+                "Give it a guess=, and the QuadraticCost a control_goal near the steady control."
+            )
+        return min(found, key=lambda each: each[0])[1]
+
+    def _starts(self, p: Parameters) -> Iterator[Array]:
+        goal, (low, high) = self._goal, self._bounds
+        if self._first is not None:
+            yield self._first
+        guesses = [np.full(self._n, each) for each in _MAGNITUDES]
+        if goal.guess is not None:
+            guesses = [validation.vector("guess", goal.guess, self._n)]
+        for state in guesses:
+            start = np.r_[state, self._control_guess]
+            is_outside = (start <= low) | (start >= high)
+            start = np.where(is_outside & np.isfinite(high - low), (low + high) / 2, start)
+            if not callable(goal.outputs):
+                start[list(goal.outputs)] = p.setpoint
+            yield np.clip(start, low, high)
+
+    def _residuals(self, point: Array, p: Parameters) -> Array:
+        state, control = point[: self._n], point[self._n :]
+        try:
+            drift = state_difference(self._dynamics(state, control, p), state, self._angles)
+            return np.r_[drift, self.miss(state, control, p)]
+        except (ValueError, ArithmeticError) as error:  # outside the model's domain
+            if isinstance(error, ShapeError):
+                raise
+            return np.full(self._n + len(p.setpoint), np.nan)
+
+    def _slopes(self, point: Array, p: Parameters, sizes: Array) -> Array:
+        """Per size of each entry, and one-sided at the edge of the bounds or of the domain."""
+        centre, columns = self._residuals(point, p), []
+        for j, step in enumerate(1e-6 * np.diag(sizes)):
+            ends = []
+            for end in np.clip([point + step, point - step], *self._bounds):
+                values = self._residuals(end, p)
+                ends.append((end[j], values) if np.isfinite(values).all() else (point[j], centre))
+            span = ends[0][0] - ends[1][0]
+            columns.append((ends[0][1] - ends[1][1]) * (sizes[j] / span if span else 0))
+        return np.transpose(columns)
+
+    def _settle(self, point: Array, p: Parameters) -> tuple[tuple[bool, float], Array]:
+        """The point, after its rank: whether it drifts, and its miss or else its drift."""
+        n = self._n
+        for weight in _DRIFT_WEIGHTS:
+            sizes = self.sizes(point)
+            slopes = np.abs(self._slopes(point, p, sizes)).max(axis=1)
+            slopes[:n], slopes[n:] = np.maximum(slopes[:n], 1e-5 * sizes[:n]), slopes[n:].max() or 1
+            weights = np.where(np.arange(len(slopes)) < n, weight, 1) / slopes
+            point = self._least_squares(point, p, sizes, weights)
+            residuals = self._residuals(point, p)
+            drift, miss = (np.linalg.norm(each) for each in np.split(residuals / slopes, [n]))
+            if max(drift, miss) < _NEAR:
+                return (False, 0.0), point
+        drifts = bool(drift > 100 * _NEAR * max(float(miss), 0.1))
+        return (drifts, float(drift if drifts else np.linalg.norm(residuals[n:]))), point
+
+    def _least_squares(self, start: Array, p: Parameters, sizes: Array, weights: Array) -> Array:
+        from scipy.optimize import least_squares  # slow to import, and seldom needed
+
+        low, high = (self._bounds - start) / sizes
+        free = low < high
+
+        def point_at(step: Array) -> Array:
+            point = start.copy()
+            point[free] += sizes[free] * (step - 1)
+            return np.clip(point, *self._bounds)
+
+        # Steps count from 1, because SciPy's first trust region is as large as its start.
+        result = least_squares(
+            lambda step: weights * self._residuals(point_at(step), p),
+            np.ones(free.sum()),
+            lambda step: weights[:, None] * self._slopes(point_at(step), p, sizes)[:, free],
+            bounds=(1 + low[free], 1 + high[free]),
+            method="dogbox",
+            xtol=1e-12,
+            ftol=1e-10,
+            gtol=1e-14,
+            max_nfev=100,
+        )
+        return point_at(result.x)
+
+
+def _bytes_of(value: Any) -> bytes:
+    return numbers_of(value).tobytes()

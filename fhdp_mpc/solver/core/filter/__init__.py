@@ -1,0 +1,1 @@
+"""One sigma-point Kalman filter of parameters and states, for `estimate=` and an `Observer`."""

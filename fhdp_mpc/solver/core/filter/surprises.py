@@ -1,0 +1,105 @@
+"""What the filter makes of an error that is too large to be noise.
+
+One such error is skipped: an observer takes it for a wild reading, and where the state is measured
+exactly it was a push. A run of them is a change, after which the filter doubts what it knew.
+"""
+
+import math
+
+from fhdp_mpc.solver.arena import Arena
+from fhdp_mpc.solver.core.native import native
+
+# In standard deviations. A push only costs one step's learning, and so is sooner suspected.
+WILD = 5.0
+_PUSH = 4.0
+_CALM = 2.0
+CHANGE_STEPS = 3
+# After a change, a state may be off by this many times what the reading alone would move it.
+_DOUBT = 3.0
+# Without an observer, the noise of a transition is learnt. In scales, it starts here.
+FIRST_NOISE = 0.005
+_LEAST_NOISE = 3e-7
+_NOISE_RATE = 0.05  # it forgets at least this fast
+
+
+@native
+def reopen_parameters(arena: Arena) -> None:
+    estimates = arena.filter
+    for i in range(estimates.size):
+        estimates.covariance[i, i] = max(estimates.covariance[i, i], estimates.prior[i])
+
+
+@native
+def judge_reading(arena: Arena, i: int, error: float, variance: float) -> bool:
+    """Count reading i's surprises. True if they make a change; `doubts` then grow by it.
+
+    `variance` is that of the reading without its noise, and `gains` its covariance with w.
+    """
+    estimates, work = arena.filter, arena.filter_scratch
+    surprise = error * error / (variance + arena.sensors.noise[i])
+    if surprise <= WILD**2:
+        if surprise < _CALM**2 or estimates.surprises[i] < CHANGE_STEPS:
+            estimates.surprises[i] = 0
+        return False
+    # A first reading has no track record to contradict: it is the initial state that is in doubt.
+    estimates.surprises[i] += 1 if estimates.updates else CHANGE_STEPS
+    if estimates.surprises[i] < CHANGE_STEPS or not estimates.updates or variance <= 0:
+        return False
+    for j in range(estimates.size, estimates.size + arena.model.observed_size):
+        work.doubts[j] += min((_DOUBT * error * (work.gains[j] / variance)) ** 2, 1e100)
+    return True
+
+
+@native
+def _is_push(arena: Arena) -> bool:
+    """`errors` become what the parameters' `change` would leave of them."""
+    size, work, worst = arena.filter.size, arena.filter_scratch, 0.0
+    steps = work.gains  # along the axes
+    for axis in range(size):
+        left = work.change[axis]
+        for earlier in range(axis):
+            left -= work.root[axis, earlier] * steps[earlier]
+        steps[axis] = left / work.root[axis, axis] if work.root[axis, axis] else 0.0
+        worst = max(worst, steps[axis] ** 2)
+    for i in range(arena.model.observed_size):
+        unexplained = 0.0
+        for axis in range(size):
+            work.errors[i] -= work.root[size + i, axis] * steps[axis]
+        for axis in range(size, size + i + 1):
+            unexplained += work.root[size + i, axis] ** 2
+        worst = max(worst, work.errors[i] ** 2 / max(unexplained, arena.filter.noise[i]))
+    return not worst <= _PUSH**2
+
+
+@native
+def _learn_noise(arena: Arena, ceiling: float) -> None:
+    """No error counts for more than `ceiling` times the variance."""
+    estimates = arena.filter
+    rate = max(_NOISE_RATE, 1 / (estimates.updates + 4))
+    for i in range(arena.model.observed_size):
+        noise = estimates.noise[i]
+        noise += rate * (min(arena.filter_scratch.errors[i] ** 2, ceiling * noise) - noise)
+        estimates.noise[i] = max(noise, (_LEAST_NOISE * arena.scales.slots[i]) ** 2)
+
+
+@native
+def judge_transition(arena: Arena) -> bool:
+    """Whether to learn from a state that is measured exactly.
+
+    A run of pushes means new parameters, or else more noise.
+    """
+    estimates = arena.filter
+    if not _is_push(arena):
+        estimates.outliers = 0
+        _learn_noise(arena, math.inf)
+        return True
+    estimates.outliers += 1
+    if estimates.outliers >= CHANGE_STEPS:
+        reopen_parameters(arena)
+    if estimates.outliers <= CHANGE_STEPS:
+        _learn_noise(arena, _PUSH**2)
+        return False
+    for i in range(arena.model.observed_size):
+        noise = estimates.noise[i]
+        estimates.noise[i] = max(noise, min(arena.filter_scratch.errors[i] ** 2, 100 * noise))
+    return False
