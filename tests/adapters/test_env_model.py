@@ -13,7 +13,7 @@ from fhdp_mpc import MPCAgent, rollout
 from fhdp_mpc.adapters.env_model.noise import MeanNoise
 from fhdp_mpc.problem.errors import BlackBoxWarning
 from tests.adapters import users_envs
-from tests.adapters.test_simulator_state import EDITS, edited_file
+from tests.adapters.edited_models import EDITS, edited_file
 from tests.adapters.users_envs import box
 
 CHEAP = {"horizon": 3, "restarts": 0, "max_iterations": 1, "first_iterations": 1}
