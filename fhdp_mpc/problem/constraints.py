@@ -100,7 +100,8 @@ def checked_bounds(name: str, value: Any, size: int) -> Bounds:
     try:
         low, high = (None, None) if value is None else value
     except (TypeError, ValueError):
-        raise TypeError(f"{name} must be a pair (low, high), not {value!r}.") from None
+        cure = " Give each side a Schedule of its own." if isinstance(value, Schedule) else ""
+        raise TypeError(f"{name} must be a pair (low, high), not {value!r}.{cure}") from None
     low, high = _checked_side(name, low, size, -np.inf), _checked_side(name, high, size, np.inf)
     _check_room(name, low, high)
     if name == "rate_bounds" and (_rows(low).max() > 0 or _rows(high).min() < 0):
@@ -115,6 +116,8 @@ def widest(bounds: Bounds) -> tuple[Array, Array]:
 
 
 def _checked_side(name: str, side: Any, size: int, free: float) -> Any:
+    if isinstance(side, Soft):
+        raise TypeError(f"One side of {name} is Soft. Wrap the whole pair: Soft((low, high), ...).")
     if not isinstance(side, Schedule):
         side = free if side is None else side
         return validation.vector(name, side, size, broadcast=True, allow_infinite=True)

@@ -19,6 +19,10 @@ def explain(solver: Solver, hard_excess: Array) -> str:
         sentences.append(f"It does not yet meet {_worst_row(solver, hard_excess)[0]}.")
     if plan.cost < np.inf and plan.has_gaps:
         sentences.append("Its states do not yet follow from its controls.")
+    outputs = plan.points[:, solver.program.point_size :][: len(hard_excess)]
+    is_broken = hard_excess[:, solver.program.point_size :] > 0
+    if is_broken.any() and (outputs[is_broken] == 1).all():
+        sentences.append("If a constraint returns a <= b, have it return a - b instead.")
     return " ".join(sentences)
 
 
@@ -43,7 +47,10 @@ def _reason(solver: Solver, hard_excess: Array) -> str:
                     "Give a previous_control within them."
                 )
             if is_first_stage:
-                return f"The start breaks {where}, which cannot be met by any control."
+                return (
+                    f"The start breaks {where}, which cannot be met by any control. "
+                    "Make it Soft, or give it as state_bounds, which leave the start out."
+                )
             return (
                 f"No plan near this one meets {where}: the constraint cannot be met from here. "
                 "Relax it, make it Soft, or try a longer horizon or another guess."

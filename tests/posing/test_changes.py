@@ -189,6 +189,8 @@ def test_a_bad_change_is_refused_and_changes_nothing(change, error, text):
         (lambda: Soft(Soft(abs, linear=1), linear=1), TypeError, "another Soft"),
         (lambda: {"control_bounds": Soft((0, 1), linear=1)}, TypeError, "cannot be Soft"),
         (lambda: {"rate_bounds": Soft((-1, 1), linear=1)}, TypeError, "cannot be Soft"),
+        (lambda: {"state_bounds": (0, Soft(1, linear=1))}, TypeError, "the whole pair"),
+        (lambda: {"state_bounds": Schedule([[0, 1]])}, TypeError, "each side"),
         (lambda: {"rate_bounds": (0.1, 1)}, ValueError, "stay as it is"),
         (lambda: {"state_bounds": Soft((0, 1), linear=[1, 2, 3])}, ValueError, "price of state_"),
         (lambda: {"constraints": Soft(lambda x, u: x, linear=[1] * 3)}, ValueError, "price of con"),

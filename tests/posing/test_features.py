@@ -172,6 +172,22 @@ def test_moves_count_from_the_control_that_was_applied():
     assert agent.act([0, 0], applied=[-1.0]) == pytest.approx(-0.6, abs=1e-4)
 
 
+@pytest.mark.parametrize("delay", [0, 3])
+def test_the_first_action_is_one_move_from_the_previous_control(delay):
+    agent = MPCAgent(posed("limit on moves"), delay=delay)
+    agent.reset(previous_control=-1.0)
+    assert agent.act([0, 0]) == pytest.approx(-0.6, abs=1e-4)
+    assert agent.plan.states[0, 1] == pytest.approx(-0.1 * delay)
+
+
+@pytest.mark.parametrize("method", ["mppi", "cem", "ensemble"])
+@pytest.mark.parametrize("feature", [name for name in FEATURES if "equality" not in name][:-1])
+def test_sampling_comes_near_within_the_limits(feature, method):
+    solution = solve(posed(feature), [0, 0], method=method, max_iterations=100)
+    assert solution.constraint_violation < 1e-6
+    assert 1 - 1e-6 < solution.cost / optimum_of(feature).cost < 1.06
+
+
 def test_a_matrix_weighs_the_moves_of_two_controls():
     weight, previous = np.array([[2.0, 0.7], [0.7, 1.0]]), np.array([0.5, -1.0])
     sizes = {"state_size": 2, "control_size": 2, "horizon": 1}

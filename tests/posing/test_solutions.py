@@ -40,6 +40,11 @@ def test_a_previous_control_that_is_out_of_reach_is_named():
     assert "previous_control" in solution.message
 
 
+def test_a_comparison_in_place_of_a_difference_is_pointed_out():
+    assert "a - b" in solve(CART.replace(constraints=lambda x, u: x[1] <= 0.3), [0, 0]).message
+    assert "a - b" not in solve(CART.replace(constraints=lambda x, u: 0.3 - x[1]), [0, 0]).message
+
+
 @pytest.fixture
 def panels(tmp_path, monkeypatch):
     figures, save = [], Figure.savefig
@@ -88,7 +93,7 @@ def everything(solution):
     return [each.tobytes() for each in arrays], solution.iterations, solution.message
 
 
-@pytest.mark.parametrize("method", [*METHODS, SPDP(covariance=1e-2)])
+@pytest.mark.parametrize("method", [*METHODS, "cem", SPDP(covariance=1e-2)])
 def test_a_solve_is_bit_for_bit_the_same_whatever_came_before(method):
     problem = models.pendulum.benchmark(limited=True).replace(state_bounds=(-4, 4), rate_weight=0.1)
     first = solve(problem, [0, 0], method=method)

@@ -69,12 +69,18 @@ def _move_on(arena: Arena) -> None:
 
 @native
 def _assume_reference_controls(arena: Arena) -> None:
-    """Before the first action, the last control and those on their way are the reference."""
+    """Before the first action, the last control and those on their way are the reference.
+
+    If the last control is known, it is held until the first action takes effect.
+    """
     model, episode, n = arena.model, arena.episode, arena.model.state_size
     for slot in range(n, model.point_size):
         for step in range(model.delay):
             reference, limits = row_of(model.parameters, step), row_of(model.limits, step)
-            control = max(reference[model.goal_columns[slot]], limits[slot])
+            control = reference[model.goal_columns[slot]]
+            if episode.knows_last_control:
+                control = episode.last_point[slot]
+            control = max(control, limits[slot])
             episode.pending[step, slot - n] = min(control, limits[model.slot_stride + slot])
         if not episode.knows_last_control:
             episode.last_point[slot] = model.parameters.rows[0, model.goal_columns[slot]]
