@@ -12,6 +12,7 @@ from fhdp_mpc.problem.parameters import Schedule, rows_from
 from fhdp_mpc.problem.validation import Array
 
 CONSTRAINT_ARGUMENTS = ("constraints", "equalities", "terminal_constraints", "terminal_equalities")
+_FLOAT = np.dtype(np.float64)
 
 # (low, high). Each side is a vector, or a Schedule of them.
 Bounds = tuple[Any, Any]
@@ -102,8 +103,11 @@ def checked_bounds(name: str, value: Any, size: int) -> Bounds:
     except (TypeError, ValueError):
         cure = " Give each side a Schedule of its own." if isinstance(value, Schedule) else ""
         raise TypeError(f"{name} must be a pair (low, high), not {value!r}.{cure}") from None
-    low, high = _checked_side(name, low, size, -np.inf), _checked_side(name, high, size, np.inf)
-    _check_room(name, low, high)
+    if _are_plainly_ordered(low, high, size):
+        low, high = low.copy(), high.copy()
+    else:
+        low, high = _checked_side(name, low, size, -np.inf), _checked_side(name, high, size, np.inf)
+        _check_room(name, low, high)
     if name == "rate_bounds" and (_rows(low).max() > 0 or _rows(high).min() < 0):
         raise ValueError("rate_bounds must let a control stay as it is. Give low <= 0 <= high.")
     return low, high
@@ -113,6 +117,16 @@ def widest(bounds: Bounds) -> tuple[Array, Array]:
     """The fixed bounds that allow all that these ever do."""
     low, high = _rows(bounds[0]).min(axis=0), _rows(bounds[1]).max(axis=0)
     return validation.read_only(low), validation.read_only(high)
+
+
+def _are_plainly_ordered(low: Any, high: Any, size: int) -> bool:
+    """The usual case, which may come at every control step. A NaN fails it."""
+    return (
+        type(low) is type(high) is np.ndarray
+        and low.shape == high.shape == (size,)
+        and low.dtype is high.dtype is _FLOAT
+        and all(map(operator.lt, low.tolist(), high.tolist()))
+    )
 
 
 def _checked_side(name: str, side: Any, size: int, free: float) -> Any:
@@ -136,7 +150,7 @@ def _rows(side: Any) -> Array:
 
 
 def _check_room(name: str, low: Any, high: Any) -> None:
-    if type(low) is type(high) is np.ndarray and all(map(operator.lt, low.tolist(), high.tolist())):
+    if _are_plainly_ordered(low, high, np.size(low)):
         return
     lows, highs = _rows(low), _rows(high)
     if len(lows) > 1 and len(highs) > 1 and type(low) is not type(high):

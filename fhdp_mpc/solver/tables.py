@@ -84,6 +84,7 @@ class Tables:
         self._model, self._episode = model, memory.episode
         self._goals = {name: program.layout.slices[name] for name in GOALS if program.has_goal}
         self._finite, self._has_black_box = b"", not program.is_compiled
+        self._off_diagonal = np.flatnonzero(1 - np.eye(cells.weight_width))
         model.weight_is_diagonal = True
         model.rows.linear, model.rows.quadratic = program.prices()
         for cell in cells.fixed():
@@ -135,12 +136,8 @@ class Tables:
                 self._program.mailbox.domain = self._cells.domain(values)
 
     def _describe_weights(self, rows: Array) -> None:
-        width = self._cells.weight_width
-        on_diagonal = np.count_nonzero(rows[:, : width * width : width + 1])
-        self._model.weight_is_diagonal = int(
-            np.count_nonzero(rows[:, : width * width]) == on_diagonal
-        )
-        self._model.has_weights = self._program.has_goal or bool(on_diagonal)
+        self._model.weight_is_diagonal = not np.count_nonzero(rows.take(self._off_diagonal, axis=1))
+        self._model.has_weights = self._program.has_goal or bool(rows.any())
 
     def _list_rows(self) -> None:
         finite = self._columns["limits"].ever(np.isfinite)
