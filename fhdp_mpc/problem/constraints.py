@@ -104,7 +104,7 @@ def checked_bounds(name: str, value: Any, size: int) -> Bounds:
         cure = " Give each side a Schedule of its own." if isinstance(value, Schedule) else ""
         raise TypeError(f"{name} must be a pair (low, high), not {value!r}.{cure}") from None
     if _are_plainly_ordered(low, high, size):
-        low, high = low.copy(), high.copy()
+        low, high = np.array(low), np.array(high)
     else:
         low, high = _checked_side(name, low, size, -np.inf), _checked_side(name, high, size, np.inf)
         _check_room(name, low, high)
