@@ -1,15 +1,20 @@
 """From a budget of simulated steps for each action to an agent's iterations and restarts."""
 
+from dataclasses import replace
 from typing import Any
 
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.solver.arena import RIVAL_COUNT, STEP_LENGTH_COUNT
 from fhdp_mpc.solver.methods import DDP, SPDP, checked_method
+from fhdp_mpc.solver.samplers import CEM, LEAST_SAMPLES, MPPI, EnsembleDP, Sampling
 
 _MOST_ITERATIONS = 10  # after the first step, as for any agent
 _ROLLOUTS_IN_A_LINE_SEARCH = STEP_LENGTH_COUNT + 1
 _SET_UP = 3  # iterations' worth, for the first rollouts and the scales
 _CANDIDATES = 16
+_SURVEYS = 24  # calls for each entry of a point, while a first step measures its scales
+_RESURVEY = 6  # likewise, each time that the number of iterations doubles
+_RESTING_ROUNDS = 40
 SET_BY_A_BUDGET = ("max_iterations", "first_iterations", "restarts")
 
 
@@ -23,19 +28,46 @@ def iteration_steps(problem: Problem, method: Any) -> int:
 
 
 def least_budget(problem: Problem, method: Any, steps_per_call: int = 1) -> int:
+    if isinstance(settings := checked_method(method), Sampling):
+        samples = LEAST_SAMPLES if isinstance(method, str) else settings.samples
+        return steps_per_call * (_sampling_set_up(problem) + problem.horizon * (samples + 1))
     return (_SET_UP + 1) * steps_per_call * iteration_steps(problem, method)
 
 
-def spending(budget: int, problem: Problem, method: Any, steps_per_call: int = 1) -> dict[str, int]:
+def _sampling_set_up(problem: Problem) -> int:
+    return 2 * problem.horizon + _SURVEYS * (problem.state_size + problem.control_size)
+
+
+def _sampling(rollouts: int, method: Any) -> dict[str, Any]:
+    """A method that is only named gets the samples that fit. Settings keep theirs."""
+    settings = checked_method(method)
+    assert isinstance(settings, MPPI | CEM | EnsembleDP)
+    if isinstance(method, str):
+        samples = max(rollouts // settings.effort().iterations - 1, LEAST_SAMPLES)
+        if isinstance(settings, EnsembleDP):  # it gains more from iterations
+            samples = min(samples, settings.samples)
+        settings = replace(settings, samples=samples)
+    count = rollouts // (settings.samples + isinstance(settings, MPPI))  # its mean is one more
+    return {"method": settings, "max_iterations": count, "first_iterations": count, "restarts": 0}
+
+
+def spending(budget: int, problem: Problem, method: Any, steps_per_call: int = 1) -> dict[str, Any]:
     """An agent's options: as many iterations as fit, and restarts if a whole one fits as well."""
     if budget < (least := least_budget(problem, method, steps_per_call)):
         raise ValueError(
             f"budget is {budget:,}, but at horizon {problem.horizon} this method needs {least:,} "
             "simulated steps. Raise it, or shorten the horizon."
         )
-    count = budget // (steps_per_call * iteration_steps(problem, method)) - _SET_UP
+    calls, size = budget // steps_per_call, problem.state_size + problem.control_size
+    if isinstance(checked_method(method), Sampling):
+        return _sampling((calls - _sampling_set_up(problem)) // problem.horizon, method)
+    iteration = iteration_steps(problem, method)
+    # Scales and a resting point cost the same at any horizon, so at a short one they dominate.
+    surveys = size * (_SURVEYS + _RESURVEY * (calls // iteration).bit_length())
+    count = max(calls // iteration - max(_SET_UP, surveys // iteration + 1), 1)
+    resting = _RESTING_ROUNDS * (2 * size + 1) // iteration
     # A restart looks for a resting point, tries its candidates and refines the best of them.
-    each = (count - 2 * _SET_UP) // (1 + RIVAL_COUNT)
+    each = (count - 2 * _SET_UP - resting) // (1 + RIVAL_COUNT)
     restarts, first = (_CANDIDATES, each) if each >= _MOST_ITERATIONS else (0, count)
     return {
         "max_iterations": min(first, _MOST_ITERATIONS),

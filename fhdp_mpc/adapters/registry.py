@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from fhdp_mpc.adapters import classic, simulated
+from fhdp_mpc.adapters import classic, contact, simulated
 from fhdp_mpc.adapters.adapter import Adapter
 from fhdp_mpc.adapters.batches import Axes, axes_of
 from fhdp_mpc.adapters.budgets import SET_BY_A_BUDGET, spending
@@ -45,6 +45,7 @@ class _BuiltIn:
     env_id: str
     build: Callable[[Any], Adapter]
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
+    planning: contact.Planning | None = None
 
 
 # Each point costs a simulation, so take the method that needs the fewest.
@@ -70,6 +71,22 @@ _BUILT_IN = {
             "InvertedDoublePendulum-v5", simulated.inverted_double_pendulum, _SIMULATED
         ),
         "mujoco.reacher_v5:ReacherEnv": _BuiltIn("Reacher-v5", simulated.reacher, _SIMULATED),
+        "mujoco.half_cheetah_v5:HalfCheetahEnv": _BuiltIn(
+            "HalfCheetah-v5", contact.half_cheetah, planning=contact.HALF_CHEETAH
+        ),
+        "mujoco.hopper_v5:HopperEnv": _BuiltIn(
+            "Hopper-v5", contact.hopper, planning=contact.HOPPER
+        ),
+        "mujoco.walker2d_v5:Walker2dEnv": _BuiltIn(
+            "Walker2d-v5", contact.walker, planning=contact.WALKER
+        ),
+        "mujoco.swimmer_v5:SwimmerEnv": _BuiltIn(
+            "Swimmer-v5", contact.swimmer, planning=contact.SWIMMER
+        ),
+        "mujoco.ant_v5:AntEnv": _BuiltIn("Ant-v5", contact.ant, planning=contact.ANT),
+        "mujoco.pusher_v5:PusherEnv": _BuiltIn(
+            "Pusher-v5", contact.pusher, planning=contact.PUSHER
+        ),
     }.items()
 }
 _WRITE_ONE = (
@@ -114,12 +131,15 @@ def bind(
         return Binding(adapter, chosen, axes_of(env.observation_space), reader)
 
     survey = Survey(env)
-    adapter, defaults = _adapter_and_defaults(
+    adapter, defaults, planning = _adapter_and_defaults(
         survey, adapter, problem, options.get("observer") is not None
     )
     if horizon is not None:
         adapter = dataclasses.replace(adapter, problem=adapter.problem.replace(horizon=horizon))
     chosen = defaults | dict(options)
+    if planning:
+        usual = planning.options(adapter.problem, chosen.pop("method", "ensemble"))
+        chosen = usual | chosen
     if budget is not None:
         chosen |= spending(budget, adapter.problem, chosen.get("method", "spdp"))
     space = survey.observation_space
@@ -128,7 +148,7 @@ def bind(
 
 def _adapter_and_defaults(
     survey: Survey, adapter: Adapter | None, problem: Problem | None, has_observer: bool
-) -> tuple[Adapter, dict[str, Any]]:
+) -> tuple[Adapter, dict[str, Any], contact.Planning | None]:
     """Whoever gives an `adapter` answers for the env's wrappers."""
     if not isinstance(adapter, Adapter | None):
         raise TypeError(
@@ -141,6 +161,7 @@ def _adapter_and_defaults(
     # In an env that offers no adapter, `delay` could mean anything.
     offers_one = all(isinstance(each, Adapter) for each in survey.read("adapter"))
     options: dict[str, Any] = {"delay": survey.shared("delay") or 0} if offers_one else {}
+    planning = None
     if adapter is not None:
         adapter = _fitted(adapter, survey, has_observer)
     elif offers_one:
@@ -150,10 +171,10 @@ def _adapter_and_defaults(
     else:
         built_in = _look_up(survey)
         adapter = _through_wrappers(built_in.build(EnvSettings(survey)), survey)
-        options = dict(built_in.options)
+        options, planning = dict(built_in.options), built_in.planning
     if problem is not None:
         adapter = _with_problem(adapter, problem)
-    return adapter, options
+    return adapter, options, planning
 
 
 def _look_up(survey: Survey) -> _BuiltIn:

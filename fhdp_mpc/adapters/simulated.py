@@ -96,16 +96,21 @@ def _reacher_state(observation: Any) -> Array:
     return np.array([math.atan2(sin_1, cos_1), math.atan2(sin_2, cos_2), *target_and_rates, 0, 0])
 
 
+def checked_model(env: Any, nq: int, nv: int, nu: int) -> Any:
+    model = env.model
+    if (model.nq, model.nv, model.nu) != (nq, nv, nu):
+        joints = f"nq = nv = {nq}" if nq == nv else f"nq = {nq}, nv = {nv}"
+        raise ValueError(
+            f"The built-in adapter is for a MuJoCo model with {joints} and nu = {nu}, but this "
+            f"env's has nq = {model.nq}, nv = {model.nv} and nu = {model.nu}. {_CURE}"
+        )
+    return model
+
+
 def _simulator(env: Any, *, joints: int, motors: int) -> Any:
     from fhdp_mpc.adapters.simulator import Simulator  # it imports MuJoCo
 
-    model = env.model
-    if (model.nq, model.nv, model.nu) != (joints, joints, motors):
-        raise ValueError(
-            f"The built-in adapter is for a MuJoCo model with nq = nv = {joints} and nu = "
-            f"{motors}, but this env's has nq = {model.nq}, nv = {model.nv} and nu = {model.nu}. "
-            f"{_CURE}"
-        )
+    model = checked_model(env, joints, joints, motors)
     simulator = Simulator(model, env.frame_skip)
     if model.nmocap:  # a simulation puts each such body where its model has it
         bodies = np.flatnonzero(model.body_mocapid >= 0)

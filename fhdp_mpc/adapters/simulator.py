@@ -1,6 +1,7 @@
 """A MuJoCo model as a black box that takes batches. This module needs the `mujoco` extra."""
 
 import copy
+import os
 import threading
 from typing import Any
 
@@ -8,15 +9,21 @@ import mujoco
 import numpy as np
 from mujoco.rollout import Rollout
 
+from fhdp_mpc.adapters.cores import simulator_threads
 from fhdp_mpc.adapters.physics_state import PhysicsState
 from fhdp_mpc.problem.validation import Array
 
 
 class Simulator:
-    """One env step from each row of a `PhysicsState`, on a copy of the env's model."""
+    """One env step from each row of a `PhysicsState`, on a copy of the env's model.
 
-    def __init__(self, model: Any, frame_skip: int) -> None:
-        self.model, self.frame_skip = copy.copy(model), frame_skip
+    Args:
+        is_parallel: Share each batch among threads. Every row starts afresh, so the result
+            is the same on any number.
+    """
+
+    def __init__(self, model: Any, frame_skip: int, is_parallel: bool = False) -> None:
+        self.model, self.frame_skip, self.is_parallel = copy.copy(model), frame_skip, is_parallel
         # The solver keeps to the limits itself. Sigma points beyond them must see no kink.
         self.model.opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL)
         self.state = PhysicsState(self.model)
@@ -31,14 +38,13 @@ class Simulator:
         return results
 
     def _simulate(self, states: Array, controls: Array) -> Array:
-        scratch, count, frames = self._scratch, len(states), self.frame_skip
-        if not hasattr(scratch, "data"):
-            scratch.engine, scratch.data = Rollout(), mujoco.MjData(self.model)
+        count, frames = len(states), self.frame_skip
+        engine, data = self._engine(self.is_parallel and count > 1)
         starts = self.state.to_full(states)
         paths = np.empty((count, frames, starts.shape[1]))
-        scratch.engine.rollout(
+        engine.rollout(
             [self.model] * count,
-            [scratch.data],
+            data,
             starts,
             np.repeat(controls[:, np.newaxis], frames, axis=1),
             nstep=frames,
@@ -47,6 +53,14 @@ class Simulator:
         )
         return self.state.from_full(paths[:, -1])
 
+    def _engine(self, is_parallel: bool) -> tuple[Any, list[Any]]:
+        engines, key = vars(self._scratch), f"{os.getpid()} {is_parallel}"  # a fork has no threads
+        if key not in engines:
+            threads = simulator_threads() if is_parallel else 1
+            data = [mujoco.MjData(self.model) for _ in range(threads)]
+            engines[key] = Rollout(nthread=threads if threads > 1 else 0), data
+        return engines[key]
+
     def body_position(self, name: str, qpos: Array) -> Array:
         data = mujoco.MjData(self.model)
         data.qpos[:] = qpos
@@ -54,4 +68,32 @@ class Simulator:
         return np.array(data.body(name).xpos)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Simulator, (self.model, self.frame_skip)
+        return Simulator, (self.model, self.frame_skip, self.is_parallel)
+
+
+class Treadmill(Simulator):
+    """For a walker on level ground, where its place changes nothing.
+
+    Each step starts at the origin. The first `axes` entries of the state, which would be that
+    place, hold the mean velocity over the step instead.
+    """
+
+    def __init__(self, model: Any, frame_skip: int, axes: int) -> None:
+        super().__init__(model, frame_skip, is_parallel=True)
+        self.axes = axes
+
+    def __call__(self, states: Array, controls: Array) -> Array:
+        starts = states.copy()
+        starts[:, : self.axes] = 0
+        results = super().__call__(starts, controls)
+        results[:, : self.axes] /= self.frame_skip * self.model.opt.timestep
+        return results
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Treadmill, (self.model, self.frame_skip, self.axes)
+
+
+def with_euler_steps(model: Any, timestep: float) -> Any:
+    coarse = copy.copy(model)
+    coarse.opt.integrator, coarse.opt.timestep = mujoco.mjtIntegrator.mjINT_EULER, timestep
+    return coarse

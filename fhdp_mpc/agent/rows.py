@@ -7,6 +7,8 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
+from fhdp_mpc.adapters.cores import usable_cores
+
 # Waking a thread, and passing the GIL to and fro, cost more than this much work gains.
 _LEAST_SECONDS_A_THREAD = 3e-4
 
@@ -35,12 +37,6 @@ def for_each_row(step: Callable[[int], Any], count: int, *, may_spread: bool) ->
     for helper in begun:
         helper.result()
     return results
-
-
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 @functools.cache

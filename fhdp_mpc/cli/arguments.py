@@ -43,9 +43,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _add_run(parser: argparse.ArgumentParser) -> None:
     _add_env(parser)
-    parser.add_argument(
-        "--method", metavar="M", help=f"{POLICY_NAMES}; by default spdp, or mpc with --model"
-    )
+    parser.add_argument("--method", metavar="M", help=f"{POLICY_NAMES}; by default mpc")
     parser.add_argument(
         "--seed", type=_at_least(0), default=0, metavar="S", help="the episode's seed (default 0)"
     )

@@ -15,7 +15,7 @@ from fhdp_mpc.evaluation.playing.rollout import rollout
 def execute(arguments: Namespace) -> int:
     settings.check_outputs(rollout=arguments.save, plot=arguments.plot, video=arguments.video)
     keywords = settings.env_keywords(arguments)
-    name = ("mpc" if arguments.model else "spdp") if arguments.method is None else arguments.method
+    name = "mpc" if arguments.method is None else arguments.method
     (policy,) = settings.policies_named([name], arguments)
     if arguments.video is not None:
         settings.check_can_film(arguments.env, keywords)
@@ -28,6 +28,8 @@ def execute(arguments: Namespace) -> int:
             environments.check_render_mode(env, "human")
         settings.announce_compiling([policy])
         policy = policies.prepared(policy, env)
+        if arguments.method is None and not (arguments.model or policy.method.effort().rollouts):
+            name = "spdp"
         if arguments.model or name.lower() == "mpc":
             notify(f"Planning with {policy!r}")
         episode = rollout(env, policy, seed=arguments.seed, name=name)

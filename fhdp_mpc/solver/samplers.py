@@ -17,8 +17,8 @@ from fhdp_mpc.solver.expansions import Expansion, derivatives, slopes
 from fhdp_mpc.solver.records import aligned_zeros
 
 LEAST_SAMPLES = 8
+_MOST_COLOUR = 10
 _FIRST_ITERATIONS = 20
-_IMPATIENCE = 0.7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,10 +44,20 @@ class Noise:
 class Sampling(Method):
     samples: int
     noise: Any = None
+    colour: float | None = None
+    impatience: float = 0.7
 
     def __post_init__(self) -> None:
         samples = validation.whole_number("samples", self.samples, minimum=LEAST_SAMPLES)
-        vars(self).update(samples=samples)
+        impatience = validation.positive_number("impatience", self.impatience, allow_zero=True)
+        if impatience >= 1:
+            raise ValueError(f"impatience must be below 1, not {impatience}.")
+        vars(self).update(samples=samples, impatience=impatience)
+        if self.colour is not None:
+            colour = validation.positive_number("colour", self.colour, allow_zero=True)
+            if colour > _MOST_COLOUR:
+                raise ValueError(f"colour must be at most {_MOST_COLOUR}, not {colour}.")
+            vars(self).update(colour=colour)
         if self.noise is not None:
             noise = validation.real_array("noise", self.noise)
             if noise.ndim > 1 or not noise.size or not (np.isfinite(noise) & (noise > 0)).all():
@@ -73,7 +83,8 @@ class Sampling(Method):
     def _configure_draws(self, memory: Arena, program: Program, usual: Noise) -> None:
         sampler = memory.sampler
         sampler.count, sampler.round_length = self.samples, self.effort().iterations
-        sampler.pool = _pool(program.horizon, usual.colour, usual.cycles)
+        colour = usual.colour if self.colour is None else self.colour
+        sampler.pool = _pool(program.horizon, colour, usual.cycles)
         sampler.noise_share = usual.share
         sampler.taper = usual.narrowest ** (LANES / (padded(self.samples) - LANES))
         sampler.late_share = usual.late
@@ -91,6 +102,9 @@ class MPPI(Sampling):
         noise: The standard deviation of each control, in its own units. By default the samples
             range from wide to narrow, in the scales that the solver finds.
         temperature: λ, in the cost's units. By default it follows the spread of the best costs.
+        colour: The noise's power falls with frequency f as f^−colour; 0 is white. By default 4.
+        impatience: An agent ranks plans with a weight on each stage's cost, which falls evenly
+            from 1 by this much. `solve` weighs all alike.
     """
 
     samples: int = 1024
@@ -105,7 +119,7 @@ class MPPI(Sampling):
     def effort(self) -> Effort:
         return Effort(
             rollouts=self.samples,
-            impatience=_IMPATIENCE,
+            impatience=self.impatience,
             iterations=1,
             first_iterations=_FIRST_ITERATIONS,
         )
@@ -131,7 +145,7 @@ class _InRounds(Sampling):
         return Effort(
             rollouts=self.samples,
             fits_rollouts=isinstance(self, EnsembleDP),
-            impatience=_IMPATIENCE,
+            impatience=self.impatience,
             iterations=self.iterations,
             first_iterations=self.iterations + _FIRST_ITERATIONS,
         )
@@ -145,6 +159,7 @@ class CEM(_InRounds):
         samples: Rollouts an iteration.
         iterations: In an agent's step. After that many, the draws are widened again.
         noise: The first standard deviation of each control, as for `MPPI`.
+        colour, impatience: As for `MPPI`.
     """
 
     samples: int = 256
@@ -165,7 +180,7 @@ class EnsembleDP(_InRounds):
     Args:
         samples: Rollouts an iteration.
         iterations: In an agent's step.
-        noise: The standard deviation of each control, as for `MPPI`.
+        noise, colour, impatience: As for `MPPI`, but the default colour is 2.
         damping: Added to the cost's curvature in each control. By default it follows the spread
             of the rollouts' costs.
     """
@@ -185,7 +200,8 @@ class EnsembleDP(_InRounds):
         sampler, memory.model.value_expansion = memory.sampler, arena.ENSEMBLE
         sampler.update, sampler.ranked_count = arena.NEWTON, round(0.7 * self.samples)
         sampler.elite_count, sampler.memory, sampler.ridge = max(self.samples // 10, 4), 0.75, 1e-3
-        sampler.damping, sampler.caution = self.damping or 0.0, 0.03
+        # A given noise has no narrow samples, so its fit is rougher and is trusted less.
+        sampler.damping, sampler.caution = self.damping or 0.0, 0.2 if self.noise else 0.03
 
 
 @functools.lru_cache(maxsize=8)

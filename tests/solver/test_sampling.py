@@ -193,6 +193,8 @@ def test_a_held_action_is_repeated_and_survives_pickling():
         (lambda: MPPI(noise=0), "noise"),
         (lambda: MPPI(noise=[[1]]), "noise"),
         (lambda: MPPI(temperature=np.nan), "temperature"),
+        (lambda: CEM(colour=-1), "colour"),
+        (lambda: CEM(impatience=1), "impatience"),
         (lambda: CEM(iterations=0), "iterations"),
         (lambda: EnsembleDP(damping=-1), "damping"),
         (lambda: MPCAgent(CART, method=CEM(noise=[1, 1])), "control_size is 1"),

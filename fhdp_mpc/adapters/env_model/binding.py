@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from fhdp_mpc.adapters import wrappers
 from fhdp_mpc.adapters.adapter import Adapter
@@ -22,9 +23,12 @@ from fhdp_mpc.compiler.tracing import UntraceableError
 from fhdp_mpc.problem.errors import BlackBoxWarning
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.solver.methods import DDP, SPDP, Method
+from fhdp_mpc.solver.samplers import EnsembleDP
 
 COMPILED_HORIZON, COPIED_HORIZON = 80, 20
 SIMULATOR_BUDGET, COPIED_BUDGET = 6000, 25_000
+CONTACT_BUDGET = 2700
+_CONTACT_NOISE = 0.2  # of a control's range
 _LARGEST_POINT_FOR_SPDP = 10
 
 
@@ -43,25 +47,39 @@ def own_model(
     reader = LiveReader(env, layers, model)
     problem = model.problem(default if horizon is None else horizon)
     problem = problem.replace(angles=angles_in(problem, model.examples()))
-    method = options.get("method", _method_for(model, problem))
+    method = options.get("method", _method_for(model, problem, layers))
     if method == "spdp" and isinstance(model, CopiedModel):
         method = SPDP(gauss_newton=True)
     chosen: dict[str, Any] = {}
     calls = model.actions.steps_per_call
     if budget is None and isinstance(model, CopiedModel):
         usual = SIMULATOR_BUDGET if model.simulators else COPIED_BUDGET
+        usual = CONTACT_BUDGET if _has_contact(model, layers) else usual
         budget = max(usual, least_budget(problem, method, calls))
     if budget is not None:
         chosen |= spending(budget, problem, method, calls)
     adapter = Adapter(problem, to_state=reader, to_action=model.actions.to_action)
-    return reader, adapter, chosen | dict(options) | {"method": method}
+    return reader, adapter, chosen | dict(options) | {"method": chosen.get("method", method)}
 
 
-def _method_for(model: TracedModel | CopiedModel, problem: Problem) -> Method:
+def _method_for(model: TracedModel | CopiedModel, problem: Problem, layers: Layers) -> Method | str:
+    if isinstance(model.actions, WholeChoices):  # nothing has a slope
+        return "cem"
+    if _has_contact(model, layers):
+        low, high = model.actions.bounds
+        noise = _CONTACT_NOISE * (high - low) if np.isfinite(high - low).all() else None
+        return EnsembleDP(noise=noise, colour=0.7, impatience=0)
     if isinstance(model, CopiedModel):
         return SPDP(gauss_newton=True)  # each point costs a step, and this needs the fewest
     is_small = problem.state_size + problem.control_size <= _LARGEST_POINT_FOR_SPDP
     return SPDP() if is_small else DDP()
+
+
+def _has_contact(model: TracedModel | CopiedModel, layers: Layers) -> bool:
+    """Whether it is simulated, with shapes that can collide."""
+    simulators = model.simulators if isinstance(model, CopiedModel) else []
+    models = [anatomy.at(layers, each.path[:-1]).model for each in simulators]
+    return any((each.geom_contype[:, np.newaxis] & each.geom_conaffinity).any() for each in models)
 
 
 def _model_of(layers: Layers) -> TracedModel | CopiedModel:

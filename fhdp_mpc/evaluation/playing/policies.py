@@ -41,7 +41,10 @@ class Recipe:
         # SPDP is every adapter's default, and a simulator's comes with settings that suit it.
         defaults = ("mpc",) if self.agent_options.get("model") else ("mpc", "spdp")
         method = {} if self.kind in defaults else {"method": self.kind}
-        return MPCAgent.from_env(env, **{**method, **self.agent_options})
+        agent = MPCAgent.from_env(env, **{**method, **self.agent_options})
+        if self.kind == "spdp" and agent.method.effort().rollouts:  # but for those with contact
+            return MPCAgent.from_env(env, **{"method": "spdp", **self.agent_options})
+        return agent
 
 
 def is_policy_name(text: str) -> bool:

@@ -1,0 +1,246 @@
+"""Gymnasium's MuJoCo walkers and its Pusher: for each a cost, and a simulator to plan on.
+
+A walker's cost is minus its speed, plus the env's control cost, plus squared excesses over ranges
+that keep it upright. Nothing here says how to move. docs/gymnasium.md lists every term.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fhdp_mpc.adapters.adapter import Adapter
+from fhdp_mpc.adapters.budgets import least_budget, spending
+from fhdp_mpc.adapters.kinematics import BodyPoint
+from fhdp_mpc.adapters.maps import box_action
+from fhdp_mpc.adapters.simulated import checked_model
+from fhdp_mpc.problem import validation
+from fhdp_mpc.problem.problem import Problem
+from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.solver.methods import SPDP, checked_method
+from fhdp_mpc.solver.samplers import CEM, MPPI, EnsembleDP, Sampling
+
+MOST_STEPS = 6000  # simulated for an action, by default
+
+
+@dataclass(frozen=True, kw_only=True)
+class Planning:
+    """How an env is planned.
+
+    Attributes:
+        hold: Env steps in a stage.
+        timestep: Of the Euler steps that the plan is simulated with. None for the env's own.
+    """
+
+    horizon: int
+    method: EnsembleDP
+    hold: int = 1
+    timestep: float | None = None
+
+    def options(self, problem: Problem, method: Any) -> dict[str, Any]:
+        """For the agent. A method that is only named gets this env's noise and its rollouts."""
+        samples, iterations = self.method.samples, self.method.iterations
+        draws = {name: getattr(self.method, name) for name in ("noise", "colour", "impatience")}
+        named = {
+            "ensemble": self.method,
+            "mppi": MPPI(samples=samples * iterations, **draws),
+            "cem": CEM(samples=samples, iterations=iterations, **draws),
+            "spdp": SPDP(gauss_newton=True),
+        }
+        method = checked_method(
+            named.get(method.lower(), method) if isinstance(method, str) else method
+        )
+        options = spending(max(MOST_STEPS, least_budget(problem, method)), problem, method)
+        if isinstance(method, Sampling):
+            del options["max_iterations"]
+        return options | {"method": method, "hold": self.hold}
+
+
+HALF_CHEETAH = Planning(
+    horizon=15,
+    method=EnsembleDP(samples=48, iterations=7, noise=0.45, colour=0.7, damping=0.3, impatience=0),
+)
+HOPPER = Planning(
+    horizon=30,
+    hold=4,
+    timestep=0.004,
+    method=EnsembleDP(samples=32, iterations=2, noise=0.2, damping=1),
+)
+WALKER = Planning(
+    horizon=20,
+    hold=4,
+    timestep=0.004,
+    method=EnsembleDP(samples=40, iterations=2, noise=0.35, damping=1),
+)
+SWIMMER = Planning(
+    horizon=18,
+    hold=3,
+    timestep=0.02,
+    method=EnsembleDP(samples=32, iterations=3, noise=0.8, damping=0.03, impatience=0),
+)
+ANT = Planning(
+    horizon=12,
+    timestep=0.0125,
+    method=EnsembleDP(samples=32, iterations=2, noise=0.2, damping=1),
+)
+PUSHER = Planning(
+    horizon=10,
+    hold=3,
+    method=EnsembleDP(samples=24, iterations=2, noise=0.3, damping=0.3, impatience=0),
+)
+
+
+def _beyond(value: Any, low: float = -math.inf, high: float = math.inf) -> Any:
+    """The square of the distance from the range."""
+    return (value - np.clip(value, low, high)) ** 2
+
+
+def half_cheetah(env: Any) -> Adapter:
+    def posture(x: Array) -> Any:
+        return 50 * _beyond(x[1], low=-0.1) + 10 * _beyond(x[2], -0.15, 0.15)
+
+    return _walker(env, HALF_CHEETAH, (9, 9, 6), posture, ending=lambda x: -2 * x[9])
+
+
+def hopper(env: Any) -> Adapter:
+    def posture(x: Array) -> Any:
+        speed, height, pitch, thigh, leg = x[:5]
+        upright = 20 * _beyond(height, low=1.2) + 50 * pitch**2 + 2 * (thigh**2 + leg**2)
+        return upright + 3000 * _beyond(pitch, -0.12, 0.12) + _beyond(speed, high=2.6)
+
+    return _walker(env, HOPPER, (6, 6, 3), posture)
+
+
+def walker(env: Any) -> Adapter:
+    def posture(x: Array) -> Any:
+        falling = 200 * (_beyond(x[1], low=1.0) + _beyond(x[2], -0.6, 0.6))
+        # The env clips the rates that it shows at 10.
+        rates = 0.02 * _beyond(x[11], -4, 4) + 0.005 * sum(_beyond(x[12:], -10, 10))
+        return 15 * _beyond(x[1], 1.1, 1.5) + 10 * _beyond(x[2], -0.1, 0.3) + falling + rates
+
+    return _walker(env, WALKER, (9, 9, 6), posture)
+
+
+def swimmer(env: Any) -> Adapter:
+    """Its head swings to and fro, so a plan's progress is that of the centre of mass."""
+    model = checked_model(env, 5, 5, 2)
+    shares = model.body_mass / model.body_mass.sum()
+    parts = [BodyPoint(model, body, model.body_ipos[body]) for body in range(model.nbody)]
+    dt = SWIMMER.hold * env.frame_skip * model.opt.timestep
+
+    def ending(x: Array) -> Any:
+        pose = np.array([0, 0, *x[2:5]])
+        return -sum(share * part(pose)[0] for share, part in zip(shares, parts, strict=True)) / dt
+
+    def posture(x: Array) -> Any:
+        return 0.3 * _beyond(x[2], -0.8, 0.8)
+
+    return _walker(env, SWIMMER, (5, 5, 2), posture, ending=ending, unseen=2)
+
+
+def ant(env: Any) -> Adapter:
+    def posture(x: Array) -> Any:
+        return 100 * _beyond(x[2], 0.4, 0.65) + 30 * (x[4] ** 2 + x[5] ** 2)
+
+    return _walker(env, ANT, (15, 14, 8), posture, unseen=2)
+
+
+def _walker(
+    env: Any,
+    planning: Planning,
+    sizes: tuple[int, int, int],
+    posture: Callable[[Array], Any],
+    *,
+    ending: Callable[[Array], Any] = lambda x: 0.0,
+    unseen: int = 1,
+) -> Adapter:
+    """The state is (qpos, qvel), but for the `unseen` first entries: see `Treadmill`."""
+    from fhdp_mpc.adapters.simulator import Treadmill  # it imports MuJoCo
+
+    simulator = Treadmill(*_coarse(checked_model(env, *sizes), env.frame_skip, planning), unseen)
+    pace, effort = env._forward_reward_weight, env._ctrl_cost_weight
+    problem = _problem(
+        simulator,
+        planning,
+        cost=lambda x, u: posture(x) - pace * x[0] + effort * (u @ u),
+        terminal_cost=lambda x: posture(x) - pace * x[0] + pace * ending(x),
+    )
+    first = 0 if env._exclude_current_positions_from_observation else unseen
+    shown = sum(env.observation_structure.values()) - env.observation_structure["skipped_qpos"]
+    to_state = partial(_walker_state, shown, first, unseen, *sizes[:2])
+    return Adapter(problem, to_state=to_state, to_action=box_action(*problem.control_bounds))
+
+
+def _walker_state(shown: int, first: int, unseen: int, nq: int, nv: int, observation: Any) -> Array:
+    seen = validation.vector("observation", observation, shown)[first:][: nq - unseen + nv]
+    return np.concatenate([seen[-nv:][:unseen], seen])
+
+
+def pusher(env: Any) -> Adapter:
+    """The env's cost, with the hand drawn to the far side of the object from the goal."""
+    from fhdp_mpc.adapters.simulator import Simulator  # it imports MuJoCo
+
+    model = checked_model(env, 11, 11, 7)
+    hand, thing, goal = (
+        BodyPoint(model, model.body(name).id) for name in ("tips_arm", "object", "goal")
+    )
+    near, far = env._reward_near_weight, env._reward_dist_weight
+    effort = env._reward_control_weight
+
+    def length(vector: Array) -> Any:
+        return np.sqrt(vector @ vector + 0.02**2)
+
+    def distances(x: Array) -> Any:
+        left = thing(x) - goal(x)
+        behind = thing(x) + 0.08 * left * [1, 1, 0] / length(left)
+        return far * length(left) + near * length(hand(x) - behind)
+
+    problem = _problem(
+        Simulator(*_coarse(model, env.frame_skip, PUSHER), is_parallel=True),
+        PUSHER,
+        cost=lambda x, u: distances(x) + effort * (u @ u),
+        terminal_cost=lambda x: 20 * distances(x),
+    )
+    homes = np.concatenate([thing(np.zeros(11)), goal(np.zeros(11))])
+    to_state = partial(_pusher_state, homes)
+    return Adapter(problem, to_state=to_state, to_action=box_action(*problem.control_bounds))
+
+
+def _pusher_state(homes: Array, observation: Any) -> Array:
+    """The object and the goal slide along y, then x. They are light and damped, so at rest."""
+    seen = validation.vector("observation", observation, 23)
+    return np.concatenate([seen[:7], (seen[17:] - homes)[[1, 0, 4, 3]], seen[7:14], np.zeros(4)])
+
+
+def _coarse(model: Any, frame_skip: int, planning: Planning) -> tuple[Any, int]:
+    """The model to plan on, and how many of its steps make a stage."""
+    from fhdp_mpc.adapters.simulator import with_euler_steps
+
+    frames = planning.hold * frame_skip
+    if planning.timestep is None:
+        return model, frames
+    seconds = frames * model.opt.timestep
+    steps = max(round(seconds / planning.timestep), 1)
+    return with_euler_steps(model, seconds / steps), steps
+
+
+def _problem(simulator: Any, planning: Planning, **costs: Any) -> Problem:
+    model = simulator.model
+    if simulator.state.size > model.nq + model.nv:
+        raise ValueError(
+            "This env's MuJoCo model has more state than its observations show, which the "
+            'built-in adapter cannot read. Use model="env".'
+        )
+    return Problem(
+        dynamics=simulator,
+        vectorized=True,
+        state_size=simulator.state.size,
+        control_size=model.nu,
+        control_bounds=tuple(model.actuator_ctrlrange.T),
+        horizon=planning.horizon,
+        dt=model.opt.timestep * simulator.frame_skip,
+        **costs,
+    )

@@ -1,0 +1,96 @@
+"""The adapters for the walkers and Pusher, against the envs themselves."""
+
+import pickle
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from fhdp_mpc import SPDP, EnsembleDP, MPCAgent, rollout
+from fhdp_mpc.adapters.kinematics import BodyPoint
+from fhdp_mpc.adapters.registry import bind
+from fhdp_mpc.evaluation.playing import policies
+
+mujoco = pytest.importorskip("mujoco")
+WALKERS = ["HalfCheetah-v5", "Hopper-v5", "Walker2d-v5", "Swimmer-v5", "Ant-v5"]
+CHEAP = {"method": EnsembleDP(samples=8, iterations=1), "first_iterations": 1, "horizon": 3}
+
+
+@pytest.mark.parametrize(
+    ("env_id", "keywords"),
+    [
+        *((env_id, {}) for env_id in [*WALKERS, "Pusher-v5"]),
+        ("Hopper-v5", {"exclude_current_positions_from_observation": False, "frame_skip": 2}),
+        ("Ant-v5", {"include_cfrc_ext_in_observation": False}),
+    ],
+)
+def test_a_stage_predicts_the_env_and_its_speed(env_id, keywords):
+    env = gym.make(env_id, **keywords)
+    binding, data = bind(env), env.unwrapped.data
+    problem, to_state = binding.adapter.problem, binding.adapter.to_state
+    observation, _ = env.reset(seed=0)
+    action = np.linspace(-0.1, 0.2, problem.control_size)
+    before, place = to_state(observation), data.qpos[0]
+    predicted = problem.step(before, action)
+    for _ in range(binding.options["hold"]):
+        env.step(action)
+    truth = np.r_[data.qpos, data.qvel]
+    assert np.abs(predicted - truth)[2:].max() < 0.25 * np.abs(before - truth)[2:].max()
+    assert problem.dt == pytest.approx(data.time)
+    if env_id in WALKERS:
+        assert predicted[0] == pytest.approx((truth[0] - place) / data.time, abs=0.03)
+
+
+@pytest.mark.parametrize("env_id", ["Pusher-v5", "Swimmer-v5", "Walker2d-v5"])
+def test_points_of_bodies_are_where_mujoco_has_them(env_id):
+    model = gym.make(env_id).unwrapped.model
+    data = mujoco.MjData(model)
+    data.qpos = np.random.default_rng(0).normal(size=model.nq)
+    mujoco.mj_kinematics(model, data)
+    for body in range(model.nbody):
+        point = BodyPoint(model, body, model.body_ipos[body])
+        assert point(data.qpos) == pytest.approx(data.xipos[body], abs=1e-12)
+
+
+def test_the_actions_are_the_same_on_any_number_of_threads_and_after_pickling(monkeypatch):
+    env, actions = gym.make("Walker2d-v5", max_episode_steps=40), []
+    agent = MPCAgent.from_env(env, **CHEAP)
+    for threads in ("1", "3"):
+        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+        actions.append(rollout(env, agent, seed=0).actions)
+        agent = pickle.loads(pickle.dumps(agent))
+    assert np.array_equal(*actions)
+    assert np.array_equal(actions[0], np.repeat(actions[0][::4], 4, axis=0))
+    assert np.ptp(actions[0]) > 0.1
+
+
+@pytest.mark.parametrize("method", ["ensemble", "mppi", "cem", "spdp"])
+@pytest.mark.parametrize("budget", [700, 1500])
+def test_no_action_simulates_more_than_the_budget(method, budget, monkeypatch):
+    from fhdp_mpc.adapters.simulator import Simulator
+
+    rows, simulate = [], Simulator._simulate
+    monkeypatch.setattr(
+        Simulator, "_simulate", lambda *given: (rows.append(len(given[1])), simulate(*given))[1]
+    )
+    env = gym.make("Swimmer-v5")
+    agent = MPCAgent.from_env(env, method=method, horizon=4, budget=budget, hold=1)
+    observation, _ = env.reset(seed=0)
+    for _ in range(2):
+        rows.clear()
+        observation, *_ = env.step(agent.act(observation))
+        assert (0 if method == "spdp" else budget / 2) < sum(rows) <= budget
+
+
+def test_a_policy_is_the_method_that_it_names():
+    env = gym.make("Hopper-v5")
+    assert isinstance(policies.prepared("spdp", env).method, SPDP)
+    assert isinstance(policies.prepared("mpc", env).method, EnsembleDP)
+    assert isinstance(MPCAgent.from_env(env, model="env").method, EnsembleDP)
+
+
+def test_the_hopper_hops_where_it_would_have_fallen():
+    env = gym.make("Hopper-v5", max_episode_steps=160)
+    assert rollout(env, "zero", seed=0).terminated
+    assert not rollout(env, "mpc", seed=0).terminated
+    assert env.unwrapped.data.qpos[0] > 0.8
