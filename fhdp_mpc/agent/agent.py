@@ -301,7 +301,8 @@ class MPCAgent:
             target: An LLVM triple, such as "aarch64-linux-gnu". By default this machine's.
             cpu: A processor of that target, such as "cortex-a72".
         """
-        from fhdp_mpc.export.writing import Controller, export
+        from fhdp_mpc.export.controller import Controller
+        from fhdp_mpc.export.writing import export
 
         if self._reader is not None:
             raise ValueError(
@@ -316,6 +317,7 @@ class MPCAgent:
             observation=np.asarray(horizon._observation),
             control=horizon._control,
             estimated=horizon.settings.priors,
+            spreads=horizon.estimator.spreads(),
             adapter=self._adapter,
             observation_shape=self._observation_shape,
         )

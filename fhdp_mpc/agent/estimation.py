@@ -139,6 +139,14 @@ class Estimator:
         priors = (prior_of(name, values[name], spread) for name, spread in self._priors.items())
         return np.hstack([np.zeros((2, 0)), *priors])
 
+    def spreads(self) -> Array:
+        """For each entry that is estimated, a and b of its prior deviation a + b · |value|."""
+        pairs: list[tuple[float, float]] = []
+        for name, spread in self._priors.items():
+            size = len(self._columns([name]))
+            pairs += [(0.0, _DEFAULT_SPREAD)] * size if spread is None else [(a, 0) for a in spread]
+        return np.array(pairs, float).reshape(-1, 2)
+
     def reset(self, values: Mapping[str, Any]) -> None:
         """Start an episode."""
         estimates, x = self._filter, self._x

@@ -10,6 +10,7 @@ from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.export.image import Image
 from fhdp_mpc.export.maps import Map
 
+BAD_INPUT = -1
 _TYPES = {"void": "void", "int": "i32", "double": "double"}
 
 
@@ -27,8 +28,7 @@ class Routine:
         prefix: str,
         signature: tuple[str, str, Sequence[str]],
         comment: str,
-        *,
-        is_const: bool = False,
+        is_const: bool,
     ) -> None:
         result, name, arguments = signature
         self.symbol, self.comment = f"{prefix}_{name}", comment
@@ -55,6 +55,13 @@ class Routine:
         self._room.append(f"{name} = alloca [{words} x i64], align 8")
         return Value(name, 1, "ptr")
 
+    def stored(self, values: Sequence[Value]) -> Value:
+        """The address of a copy of them, a word each."""
+        room = self.room(len(values))
+        for index, value in enumerate(values):
+            self.out.store(value, self.out.offset(room, index))
+        return room
+
     def call(self, function: str, result: str, *arguments: Value | int) -> Value:
         """Call a function of the core, by Numba's convention. A bool is an "i8"."""
         answer, symbol = self.room(1), f"@fhdp_mpc.solver.core.{function}"
@@ -74,9 +81,10 @@ class Routine:
         self.leave(status)
         self.out.begin(staying)
 
-    def leave_unless_finite(self, values: Value, count: Value | int, status: int) -> None:
-        are_finite = self.call("setters.are_finite", "i8", values, count)
-        self.leave_if(self.out.compare("eq", are_finite, 0), status)
+    def require(self, function: str, *arguments: Value | int) -> None:
+        """Call one of `core.setters`, and leave with BAD_INPUT if it says no."""
+        answer = self.call(f"setters.{function}", "i8", *arguments)
+        self.leave_if(self.out.compare("eq", answer, 0), BAD_INPUT)
 
     def copy(self, target: Value, source: Value, count: int) -> None:
         self.out.lines.append(
@@ -101,12 +109,9 @@ class Routine:
         for i in range(function.input_size):
             lanes = out.broadcast(out.load(out.offset(source, i), 1), LANES)
             out.store(lanes, out.offset(points, LANES * i))
-        words: list[Value | int] = [0, points, 0, images, 0, 1]  # see `seam.VALUES`
-        arguments = self.room(len(words))
-        for i, word in enumerate(words):
-            if isinstance(word, Value):
-                word = out.assign(f"ptrtoint {word} to i64", 1, "i64")
-            out.store(_value(word), out.offset(arguments, i))
+        first, second = (out.assign(f"ptrtoint {at} to i64", 1, "i64") for at in (points, images))
+        words: list[Value | int] = [0, first, 0, second, 0, 1]  # see `seam.VALUES`
+        arguments = self.stored([_value(word) for word in words])
         out.lines.append(f"call void @{function.symbol}({arguments})")
         for i in range(function.output_size):
             value = out.load(out.offset(images, LANES * i), 1)

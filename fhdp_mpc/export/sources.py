@@ -1,6 +1,7 @@
 """The C header and the example."""
 
-from fhdp_mpc.export.interface import BAD_INPUT, CODES, NO_INVERSE, Interface
+from fhdp_mpc.export.interface import CODES, NO_INVERSE, Interface
+from fhdp_mpc.export.routines import BAD_INPUT
 from fhdp_mpc.export.targets import Target
 from fhdp_mpc.solver.solution import Status
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from fhdp_mpc.compiler.kernels import CompiledKernels, loaded_texts
 from fhdp_mpc.export import backend, sources
+from fhdp_mpc.export.controller import Controller
 from fhdp_mpc.export.image import Image, parts_of
-from fhdp_mpc.export.interface import Controller, Interface
+from fhdp_mpc.export.interface import Interface
 from fhdp_mpc.export.maps import Map, compiled_map
 from fhdp_mpc.export.targets import checked_target, unknown_cpu
 from fhdp_mpc.solver import library

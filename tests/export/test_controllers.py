@@ -45,6 +45,7 @@ SLEDGE = Problem(
     parameters={"mass": 1.0, "slope": 0.5, "drag": drag(0), "wind": Preview(np.zeros(6))},
     control_bounds=(-3, 3),
     rate_bounds=(-1, 1),
+    rate_weight=0.01,
     state_bounds=(-INF, [INF, 0.8]),
     constraints=Soft(lambda x, u: [x[0] + 0.1 * u[0] - 1.05], linear=20),
 )
@@ -114,6 +115,9 @@ GUSTS = np.array([0.5, -0.5, 1.0])
 CHANGES = {
     "goal": (np.array([-0.5, 0]), "set_goal", np.array([-0.5, 0])),
     "slope": (2.0, "set_slope", 2.0),
+    "mass": (2.5, "set_mass", 2.5),
+    "state_weight": ([0.5, 1], "set_state_weight", np.array([0.5, 1])),
+    "control_weight": (3.0, "set_control_weight", np.array([3.0])),
     "drag": (drag(1), "set_drag", drag(1).weights),
     "wind": (Preview(GUSTS), "preview_wind", GUSTS, 3),
     "wind, held": (0.7, "set_wind", 0.7),
@@ -152,6 +156,8 @@ def test_it_can_be_told_the_control_that_was_applied(twins):
     [
         ("set_slope", np.nan),
         ("set_goal", np.array([0, INF])),
+        ("set_mass", 0.0),
+        ("set_state_weight", np.array([1.0, -1.0])),
         ("applied", np.array([np.nan])),
         ("preview_wind", np.zeros(7), 7),
         ("preview_wind", np.zeros(7), 0),

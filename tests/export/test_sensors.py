@@ -24,3 +24,7 @@ def test_the_reactor_is_run_as_the_agent_runs_it(tmp_path):
     exported.call("state", estimate)
     assert estimate == pytest.approx(agent.state, rel=1e-6)
     assert state[[0, 2]] == pytest.approx([0.89, 0.7], abs=5e-3)
+    assert exported.call("setpoint_status") == 0
+    exported.call("set_setpoint", np.array([5.0, 0.7]))  # richer than the feed
+    exported.act(reading)
+    assert exported.call("setpoint_status") != 0

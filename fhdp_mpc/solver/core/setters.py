@@ -52,3 +52,31 @@ def set_limits(arena: Arena, slot: int, width: int, lows: Vector, highs: Vector)
     set_columns(arena, model.limits, slot, width, lows, 1)
     set_columns(arena, model.limits, model.slot_stride + slot, width, highs, 1)
     return True
+
+
+@native
+def set_estimate(arena: Arena, column: int, width: int, values: Vector, spreads: Vector) -> bool:
+    """Estimation starts afresh, as in `agent.estimation`. False if a prior would have no width.
+
+    Entry i has the deviation spreads[2i] + spreads[2i + 1] · |value|.
+    """
+    estimates, parameters = arena.filter, arena.model.parameters
+    for i in range(estimates.size):
+        j = estimates.columns[i] - column
+        if 0 <= j < width and values[j] == 0 and spreads[2 * i] == 0:
+            return False
+    set_columns(arena, parameters, column, width, values, 1)
+    for i in range(estimates.size):
+        value = parameters.rows[0, estimates.columns[i]]
+        spread = spreads[2 * i] + spreads[2 * i + 1] * abs(value)
+        estimates.is_positive[i] = value > 0
+        estimates.mean[i] = math.log(value) if value > 0 else value
+        spread = min(spread / value, 2.0) if value > 0 else spread
+        for j in range(estimates.size + arena.model.observed_size):
+            estimates.covariance[i, j] = estimates.covariance[j, i] = 0.0
+        estimates.covariance[i, i] = estimates.prior[i] = spread * spread
+    if not arena.sensors.is_observer:
+        estimates.updates = estimates.outliers = 0
+        for i in range(arena.model.observed_size):
+            estimates.noise[i] = 0.0
+    return True
