@@ -165,7 +165,7 @@ class Estimator:
         scale = np.where(is_positive, start, 1)
         estimates.mean[:first] = np.where(is_positive, np.log(scale), start)
         estimates.prior[:] = np.minimum(spread / scale, np.where(is_positive, 2, np.inf)) ** 2
-        estimates.covariance[:first] = estimates.covariance[:, :first] = 0
+        estimates.covariance[:first] = estimates.covariance[:, :first] = estimates.trends[:] = 0
         estimates.covariance[:first, :first] = np.diag(estimates.prior)
         self._first_mean = estimates.mean[:first].copy()
         if not self._observer:

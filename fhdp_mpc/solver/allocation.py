@@ -59,7 +59,7 @@ def _filter_shapes(sizes: Sizes) -> dict[str, Shapes]:
             ((0,), "held_columns"),
         ),
         "filter": _named(
-            ((sizes.estimates,), "columns is_positive prior"),
+            ((sizes.estimates,), "columns is_positive prior trends"),
             ((size,), "mean"),
             ((size, size), "covariance"),
             ((sizes.states,), "noise"),

@@ -464,6 +464,7 @@ class Filter(Record):
     columns: Indices
     is_positive: Vector
     prior: Vector
+    trends: Vector  # each one's recent corrections, in their own deviations
     mean: Vector
     covariance: Matrix
     noise: Vector  # the variance of a transition, by state; if it is learnt, 0 at first

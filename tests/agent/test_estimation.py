@@ -59,6 +59,17 @@ def test_a_push_is_ignored_and_a_change_is_followed():
     assert agent.parameters["control_goal"][0] == pytest.approx(0.8 * 9.81, rel=0.01)
 
 
+def test_a_constant_is_held_steady_and_a_drift_is_followed():
+    winds = np.r_[np.zeros(150), np.linspace(0, 0.3, 150)]
+    agent, rng = MPCAgent(geared(), estimate={"wind": 0.2}, restarts=0), np.random.default_rng(0)
+    state, errors = np.zeros(1), []
+    for wind in winds:
+        state = state + agent.act(state) + wind + 0.02 * rng.standard_normal(1)
+        errors.append(agent.parameters["wind"] - wind)
+    assert np.abs(np.diff(errors[50:150])).mean() < 1e-3
+    assert np.abs(errors[200:]).mean() < 0.025
+
+
 def test_noise_larger_than_expected_is_learnt():
     problem, rng = geared(), np.random.default_rng(0)
     agent, state = MPCAgent(problem, estimate=["gear"]), np.zeros(1)

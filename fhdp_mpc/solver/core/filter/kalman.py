@@ -28,6 +28,7 @@ from fhdp_mpc.solver.core.filter.surprises import (
     CHANGE_STEPS,
     FIRST_NOISE,
     WILD,
+    follow_drift,
     judge_reading,
     judge_transition,
     reopen_parameters,
@@ -35,8 +36,6 @@ from fhdp_mpc.solver.core.filter.surprises import (
 from fhdp_mpc.solver.core.native import native, stride, tail
 from fhdp_mpc.solver.core.outside import is_aborted
 
-# The share of the way back to the prior that parameters go each step, so that drift is followed.
-_FORGETTING = 1e-4
 # These keep rounding from making the covariance singular: a share of each variance, and a noise
 # of this many times the model's rounding.
 _RIDGE = 1e-12
@@ -173,12 +172,12 @@ def _accept(arena: Arena) -> None:
     size = first + arena.model.observed_size if arena.sensors.is_observer else first
     for i in range(size):
         estimates.mean[i] += work.change[i]
-        work.doubts[i] = _RIDGE * _RIDGE * covariance[i, i]
+        work.doubts[i] = covariance[i, i]
     multiply(covariance, work.factor, work.factor, size, work.row_count, size, False)
     for i in range(size):
-        covariance[i, i] += _RIDGE * covariance[i, i] + work.doubts[i]
+        covariance[i, i] += _RIDGE * (covariance[i, i] + _RIDGE * work.doubts[i])
         if i < first:
-            covariance[i, i] += _FORGETTING * max(estimates.prior[i] - covariance[i, i], 0.0)
+            follow_drift(arena, i, work.doubts[i] - covariance[i, i])
 
 
 @native

@@ -1,6 +1,6 @@
-"""What the filter makes of an error that is too large to be noise.
+"""What the filter makes of errors that are too large, or too one-sided, to be noise.
 
-One such error is skipped: an observer takes it for a wild reading, and where the state is measured
+One large error is skipped: an observer takes it for a wild reading, and where the state is measured
 exactly it was a push. A run of them is a change, after which the filter doubts what it knew.
 """
 
@@ -20,6 +20,25 @@ _DOUBT = 3.0
 FIRST_NOISE = 0.005
 _LEAST_NOISE = 3e-7
 _NOISE_RATE = 0.05  # it forgets at least this fast
+# The share of the way back to its prior that a parameter's variance goes each step. It is small,
+# since an estimate that jitters moves the plan, until corrections keep to one side: that is drift.
+_FORGETTING = 1e-5
+_MOST_FORGETTING = 1e-3
+_TREND_RATE = 0.1
+
+
+@native
+def follow_drift(arena: Arena, i: int, variance: float) -> None:
+    """After parameter i has had its `change`, of which chance alone would give this variance."""
+    estimates = arena.filter
+    if variance > 0:
+        correction = arena.filter_scratch.change[i] / math.sqrt(variance)
+        estimates.trends[i] += _TREND_RATE * (
+            min(max(correction, -WILD), WILD) - estimates.trends[i]
+        )
+    evidence = estimates.trends[i] ** 2 * (2 / _TREND_RATE - 1)  # 1 on average, with no drift
+    share = min(_FORGETTING * max(0.5 * evidence, 1.0) ** 2, _MOST_FORGETTING)
+    estimates.covariance[i, i] += share * max(estimates.prior[i] - estimates.covariance[i, i], 0.0)
 
 
 @native
