@@ -82,7 +82,7 @@ def draw(run, path):
         panels[i].set(ylabel=label)
     for panel, setpoint in zip(panels[::2], SETPOINT, strict=True):
         panel.axhline(setpoint, color="0.3", linestyle=":", linewidth=1)
-    panels[0].set(ylim=(0.86, 0.92))
+    panels[0].set(ylim=(0.874, 0.883))
     panels[3].plot(minutes, np.where(np.arange(STEPS) < STEP_OF_CHANGE, 0.1, 0.11), "k:", lw=1)
     panels[3].plot(minutes, inflows, color="C0")
     panels[3].set(xlabel="time, min", ylabel="inflow, m³/min")
