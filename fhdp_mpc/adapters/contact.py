@@ -6,7 +6,7 @@ that keep it upright. Nothing here says how to move. docs/gymnasium.md lists eve
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -23,6 +23,7 @@ from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.methods import SPDP, checked_method
 from fhdp_mpc.solver.samplers import CEM, MPPI, EnsembleDP, Sampling
 
+_FLOAT32_SLACK = 1e-6
 MOST_STEPS = 6000  # simulated for an action, by default
 
 
@@ -117,11 +118,33 @@ def hopper(env: Any) -> Adapter:
 def walker(env: Any) -> Adapter:
     def posture(x: Array) -> Any:
         falling = 200 * (_beyond(x[1], low=1.0) + _beyond(x[2], -0.6, 0.6))
-        # The env clips the rates that it shows at 10.
         rates = 0.02 * _beyond(x[11], -4, 4) + 0.005 * sum(_beyond(x[12:], -10, 10))
         return 15 * _beyond(x[1], 1.1, 1.5) + 10 * _beyond(x[2], -0.1, 0.3) + falling + rates
 
-    return _walker(env, WALKER, (9, 9, 6), posture)
+    adapter = _walker(env, WALKER, (9, 9, 6), posture)
+    return replace(adapter, to_state=_Unclipped(adapter.to_state, env.live("data") or []))
+
+
+class _Unclipped:
+    """Walker2d shows speeds clipped at 10, and a running leg is often faster.
+
+    They are read from the live env that is in the observed pose. With none, as in a copy of the
+    agent, they stay as observed.
+    """
+
+    def __init__(self, observed: Any, live: list[Any]) -> None:
+        self._observed, self._live = observed, live
+
+    def __call__(self, observation: Any) -> Array:
+        state = self._observed(observation)
+        for data in self._live:
+            joints = len(data.qpos)
+            if np.abs(data.qpos - state[:joints])[1:].max() < _FLOAT32_SLACK:
+                state[0], state[joints:] = data.qvel[0], data.qvel
+        return state
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Unclipped, (self._observed, [])
 
 
 def swimmer(env: Any) -> Adapter:

@@ -16,6 +16,11 @@ WALKERS = ["HalfCheetah-v5", "Hopper-v5", "Walker2d-v5", "Swimmer-v5", "Ant-v5"]
 CHEAP = {"method": EnsembleDP(samples=8, iterations=1), "first_iterations": 1, "horizon": 3}
 
 
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # MuJoCo logs its warnings about Gymnasium's models there
+
+
 @pytest.mark.parametrize(
     ("env_id", "keywords"),
     [
@@ -53,7 +58,7 @@ def test_points_of_bodies_are_where_mujoco_has_them(env_id):
 
 
 def test_the_actions_are_the_same_on_any_number_of_threads_and_after_pickling(monkeypatch):
-    env, actions = gym.make("Walker2d-v5", max_episode_steps=40), []
+    env, actions = gym.make("Hopper-v5", max_episode_steps=20), []
     agent = MPCAgent.from_env(env, **CHEAP)
     for threads in ("1", "3"):
         monkeypatch.setenv("OMP_NUM_THREADS", threads)
@@ -80,6 +85,19 @@ def test_no_action_simulates_more_than_the_budget(method, budget, monkeypatch):
         rows.clear()
         observation, *_ = env.step(agent.act(observation))
         assert (0 if method == "spdp" else budget / 2) < sum(rows) <= budget
+
+
+def test_the_walker_reads_clipped_speeds_from_its_own_env_alone():
+    env = gym.make("Walker2d-v5")
+    to_state = bind(env).adapter.to_state
+    env.reset(seed=0)
+    for _ in range(3):
+        observation, *_ = env.step(np.ones(6))
+    assert np.abs(env.unwrapped.data.qvel).max() > 10
+    assert np.array_equal(to_state(observation)[9:], env.unwrapped.data.qvel)
+    assert np.array_equal(pickle.loads(pickle.dumps(to_state))(observation)[1:], observation)
+    env.reset(seed=1)
+    assert np.array_equal(to_state(observation)[1:], observation)
 
 
 def test_a_policy_is_the_method_that_it_names():

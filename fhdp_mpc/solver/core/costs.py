@@ -4,6 +4,7 @@ from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core.algebra import blocks_in
 from fhdp_mpc.solver.core.native import Lanes, call_kernel, lanes, native, splat, tail
+from fhdp_mpc.solver.core.sampling.batches import add_diagonal_costs
 from fhdp_mpc.solver.core.stage import (
     first_output_at,
     outputs_at,
@@ -47,7 +48,9 @@ def add_costs(
         )
         for block in range(blocks_in(count)):
             lanes(costs)[block] += lanes(scores)[block]
-    if model.has_weights:
+    if model.has_weights and arena.sampler.count and model.weight_is_diagonal and not is_last:
+        add_diagonal_costs(arena, k, points, distance, count, costs)
+    elif model.has_weights:
         for block in range(blocks_in(count)):
             lanes(costs)[block] += _quadratic_cost(
                 arena, k, is_last, tail(points, block * distance)

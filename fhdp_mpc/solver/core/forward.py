@@ -25,6 +25,7 @@ from fhdp_mpc.solver.core.native import (
     stride,
 )
 from fhdp_mpc.solver.core.restarts.random_plans import fill_open_controls
+from fhdp_mpc.solver.core.sampling.batches import add_law_to_offsets
 from fhdp_mpc.solver.core.stage import (
     first_output_at,
     highs_at,
@@ -43,14 +44,12 @@ OFFSET = 3  # the plan's law, plus what the trial has for controls
 
 
 @native
-def _apply_law(arena: Arena, k: int, point: Vector, length: Lanes, source: int) -> None:
+def _apply_law(arena: Arena, k: int, point: Vector, length: Lanes, is_stepping: bool) -> None:
     n, trial, nominal = arena.model.state_size, lanes(point), arena.plan.points[k]
     for j in range(arena.model.control_size):
         control, gain = splat(nominal[n + j]), arena.plan.gains[k, j]
-        if source == STEPPING:
+        if is_stepping:
             control += length * arena.search.feedforward[k, j]
-        elif source == OFFSET:
-            control += trial[n + j]
         for i in range(n):
             control -= gain[i] * (trial[i] - nominal[i])
         trial[n + j] = control
@@ -70,12 +69,16 @@ def _limit_controls(arena: Arena, k: int, point: Vector) -> None:
 @native
 def _advance(arena: Arena, k: int, count: int, source: int) -> None:
     model, points, lengths = arena.model, arena.trials.points, lanes(arena.trials.lengths)
-    for block in range(blocks_in(count)):
-        if source == GIVEN:
-            fill_open_controls(arena, k, points[block, k])
-        else:
-            _apply_law(arena, k, points[block, k], lengths[block], source)
-        _limit_controls(arena, k, points[block, k])
+    is_sampled = arena.sampler.count != 0 and source == OFFSET
+    if is_sampled:
+        add_law_to_offsets(arena, k, count)
+    if model.memory_size or not is_sampled:
+        for block in range(blocks_in(count)):
+            if source == GIVEN:
+                fill_open_controls(arena, k, points[block, k])
+            elif not is_sampled:
+                _apply_law(arena, k, points[block, k], lengths[block], source == STEPPING)
+            _limit_controls(arena, k, points[block, k])
     distance = stride(points)
     call_kernel(
         model.dynamics.values,

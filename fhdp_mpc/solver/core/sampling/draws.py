@@ -10,7 +10,7 @@ early noise ruins the rest of a plan, so some trials have none until a random st
 import math
 
 from fhdp_mpc.compiler.seam import LANES
-from fhdp_mpc.solver.arena import NOISE_BLOCKS, PATH_INTEGRAL, Arena
+from fhdp_mpc.solver.arena import NEWTON, NOISE_BLOCKS, PATH_INTEGRAL, Arena
 from fhdp_mpc.solver.core.algebra import blocks_in
 from fhdp_mpc.solver.core.native import block_of, lane_in, lanes, native, tail
 from fhdp_mpc.solver.core.restarts.random_plans import uniform
@@ -31,8 +31,9 @@ def _draw_block(arena: Arena, block: int, amplitude: float) -> None:
     model, proposal, trials = arena.model, arena.proposal, arena.trials
     number = arena.restarts.next_plan
     arena.restarts.next_plan += 1
-    for lane in range(LANES):
-        trials.lengths[LANES * block + lane] = _LONGEST_STEP * uniform(number, lane)
+    if arena.sampler.update == NEWTON:
+        for lane in range(LANES):
+            trials.lengths[LANES * block + lane] = _LONGEST_STEP * uniform(number, lane)
     points, lengths = lanes(trials.points)[block], lanes(trials.lengths)[block]
     onset = 0
     if uniform(number, LANES) < arena.sampler.late_share:
