@@ -48,10 +48,10 @@ def agreement(folder: Path, arguments: argparse.Namespace, seeds: range) -> None
             agent = MPCAgent(problem_of(case), method=method)
             agent.export(folder)
             program = programs.build_replay(folder)
-            programs.replay(program, play(agent.problem, agent).states[:10], programs.VALGRIND)
+            if arguments.valgrind:  # it raises if it finds anything
+                programs.replay(program, play(agent.problem, agent).states[:10], programs.VALGRIND)
             rows.append([case, method, f"{difference(agent, program, seeds):.1g}", *sizes(folder)])
     print(markdown(["case", "method", "largest difference", "code kB", "memory kB"], rows))
-    print("Valgrind found nothing in the first 10 steps of each.")
 
 
 def emulated(folder: Path, arguments: argparse.Namespace, seeds: range) -> None:
@@ -131,6 +131,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add = parser.add_argument
     add("part", choices=parts)
     add("--cases", nargs="+", choices=CASES, default=CASES, help="for agreement")
+    add("--valgrind", action="store_true", help="for agreement: up to a minute more for each")
     add("--methods", nargs="+", default=["spdp", "ddp", "udp"])
     add("--iterations", nargs="+", type=int, default=[1], help="a step, for worst")
     add("--pushes", nargs="+", type=float, default=[0.1, 0.3, 1.0], help="deviations, in rad/s")

@@ -1,5 +1,6 @@
 """The kernels of a traced function, each compiled when it is first asked for."""
 
+import copy
 import hashlib
 import weakref
 from collections.abc import Callable
@@ -117,6 +118,15 @@ class CompiledKernels:
             "scores": Blocks(LANES, LANES),
         }
         return emit(graph, seam.SIGMA, Loop(blocks, self._width), results, shortcut=shortcut)
+
+    def short_texts(self) -> dict[int, str]:
+        """Its sigma kernels by address, with one block in each round: about half the code."""
+        narrow = copy.copy(self)
+        narrow._width = LANES
+        codes = [
+            (key, code) for key, code in list(self._codes.items()) if isinstance(key, Curvature)
+        ]
+        return {code.address: narrow.sigma_text(key) for key, code in codes}
 
     def _at(self, graph: Graph, point: list[int]) -> list[int]:
         return graph.inline(*self._expression, _placed("point", point))

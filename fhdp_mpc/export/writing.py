@@ -18,6 +18,7 @@ from fhdp_mpc.export.targets import checked_target, unknown_cpu
 from fhdp_mpc.solver import library
 from fhdp_mpc.solver.allocation import trim
 from fhdp_mpc.solver.arena import Function
+from fhdp_mpc.solver.solver import EXPANDED
 
 MAX_BYTES = 2**31 - 1
 _IDENTIFIER = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
@@ -35,6 +36,8 @@ def export(controller: Controller, folder: Any, *, name: Any, target: Any, cpu: 
     kernel_texts = loaded_texts()
     _check_needs_no_python(controller, kernel_texts)
     maps = _maps(controller)
+    if processor.is_small:
+        kernel_texts |= _short_texts(controller)
 
     memory = controller.solver.memory
     options = memory.options
@@ -108,6 +111,14 @@ def _check_needs_no_python(controller: Controller, texts: dict[int, str]) -> Non
             'terminal_weight="lqr" follows the estimates in Python, so it cannot be exported '
             "with estimate=. Give terminal_weight as numbers."
         )
+
+
+def _short_texts(controller: Controller) -> dict[int, str]:
+    program, texts = controller.solver.program, dict[int, str]()
+    for name in program.rules.keys() & EXPANDED:
+        if isinstance(kernels := program.kernels(name), CompiledKernels):
+            texts |= kernels.short_texts()
+    return texts
 
 
 def _maps(controller: Controller) -> tuple[Map | None, Map | None]:
