@@ -50,7 +50,12 @@ def private_copy(layers: Layers, lost: set[str] | None = None) -> Layers:
     for key, function in closures.items():  # or they would go on using the live env
         for cell, source in zip(memo[key].__closure__, function.__closure__, strict=True):
             cell.cell_contents = copied(source.cell_contents, function.__name__)
-    return [memo[id(layer)] for layer in layers]
+    copies = [memo[id(layer)] for layer in layers]
+    if closures:  # from Python 3.14, `deepcopy` keeps a function whatever its memo says
+        for path, holder, value in list(anatomy.walk(copies, into_numbers=False)):
+            if id(value) in closures and not isinstance(holder, tuple):
+                anatomy.put(holder, path[-1], memo[id(value)])
+    return copies
 
 
 def _is_closure(value: Any) -> bool:
