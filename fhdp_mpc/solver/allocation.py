@@ -103,6 +103,7 @@ def array_shapes(sizes: Sizes) -> dict[str, Shapes]:
         "points": (stages, slots),
         "gains": (stages - 1, s, state),
         "gaps": (stages - 1, state),
+        "costates": (stages, state),
         "multipliers": (stages, 2 * slots),
         "history": (padded(sizes.history + 1),),
     }
@@ -127,7 +128,7 @@ def array_shapes(sizes: Sizes) -> dict[str, Shapes]:
             ((stages * sizes.fits_rollouts, row, row + state), "moments"),
         ),
         "stage": _named(
-            ((row,), "value_gradient gradient centre reach others clamps control_step"),
+            ((row,), "value_gradient gradient centre reach margin others clamps control_step"),
             ((state, state), "value_hessian"),
             ((row, row), "hessian"),
             ((n, row), "jacobian"),
@@ -135,6 +136,7 @@ def array_shapes(sizes: Sizes) -> dict[str, Shapes]:
         ),
         "subproblem": _named(
             ((stages, row), "gradients steps"),
+            ((stages, state), "costates"),
             ((stages, m, row), "hessians"),
             ((stages - 1, state, row), "jacobians"),
             ((stages, sizes.outputs, row), "output_jacobians"),

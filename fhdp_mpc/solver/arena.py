@@ -22,7 +22,7 @@ ADOPT = 6  # make that trial the plan
 STEP_LENGTH_COUNT = 11
 TRIAL_COUNT = 32
 RIVAL_COUNT = 3
-SURVEY_ROWS = 7
+SURVEY_ROWS = 8
 
 # Outcomes.
 RUNNING = 0  # from a step: the iterations are spent
@@ -31,12 +31,13 @@ STALLED = 2
 LATE = 3
 INFEASIBLE = 4
 UNBOUNDED = 5
-NOT_FINITE = 6
-INDEFINITE = 7
-BLOCKED = 8  # a plan that ignores the constraints has met one
-NO_INVERSE = 9
-BAD_START = 10
-ABORTED = 11
+SADDLE = 6
+NOT_FINITE = 7
+INDEFINITE = 8
+BLOCKED = 9  # a plan that ignores the constraints has met one
+NO_INVERSE = 10
+BAD_START = 11
+ABORTED = 12
 
 # How a function is expanded about the plan.
 ABSENT = 0
@@ -218,6 +219,7 @@ class Plan(Record):
     points: Matrix  # (N + 1) × slots
     gains: Cube  # N × s × n
     gaps: Matrix  # f(z_k) − x_{k+1}
+    costates: Matrix  # the multipliers of the dynamics, while the plan is constrained
     multipliers: Matrix  # laid out as the limits are
     history: Vector  # the cost before the last iterations, and after each
     has_gaps: int
@@ -229,7 +231,8 @@ class Plan(Record):
     total_violation: float
     last_violated: int  # the last stage with one beyond the tolerance, or −1
     regularisation: float  # β
-    price: float  # of a hard row's excess, in scales
+    price: float  # the least that the next subproblem's may be
+    lapses: int  # steps in a row in which a hard row has given way
     barrier: float  # the last subproblem's μ
     rejections: int
     iterations: int
@@ -243,6 +246,7 @@ class Search(Record):
     tolerance: float
     deadline: float  # 0 for none
     is_cold: int
+    patience: int  # a plan that is trapped after this many iterations makes way for a fresh one
     measures: int  # the scales, again and again
     insists_on_inverse: int  # UDP gives up on a model with none, rather than take its slopes
     is_hurried: int  # there is a deadline, or a budget of one iteration
@@ -326,6 +330,7 @@ class Stage(Record):
     jacobian: Matrix
     centre: Vector  # of the expansion
     reach: Vector  # of the samples about it
+    margin: Vector  # that it keeps from an edge
     placed_width: float  # the samples were placed for this `Scales.width`; 0 to place them anew
     forces: Vector  # on each slot
     others: Vector  # the gradient of the Lagrangian, less that of the cost
@@ -342,9 +347,15 @@ class Subproblem(Record):
     jacobians: Cube
     output_jacobians: Cube
     steps: Matrix  # δz
+    costates: Matrix
     slope: float  # of the cost along them
     barrier: float
+    price: float  # of one scale of excess over a hard row
+    growth: float  # of that price with each scale of excess, as a share of it
+    softness: float  # δ, for a row of size 1
     mean_product: float
+    largest_excess: float  # over a hard row, in scales
+    priced_excess: float  # what the rows that give way cost
     overshoot: float  # the largest excess, in scales, that the last pass has not priced
 
 

@@ -34,6 +34,11 @@ def _reason(solver: Solver, hard_excess: Array) -> str:
             return "The iterations were spent while the plan still changed. Allow more."
         case arena.LATE:
             return "The time was spent while the plan still changed. Raise time_budget."
+        case arena.SADDLE:
+            return (
+                "The plan is stationary, but the cost bends down from it, as it can where the "
+                "problem is symmetric. Move initial_controls a little to one side."
+            )
         case arena.UNBOUNDED:
             return (
                 "The cost has no lower bound: it falls for ever along this plan. "

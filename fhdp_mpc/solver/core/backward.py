@@ -78,8 +78,12 @@ def _expand_within_domain(arena: Arena, k: int) -> int:
     outcome = _expand(arena, k, way)
     if outcome == RUNNING or (outcome == NO_INVERSE and arena.search.insists_on_inverse):
         return outcome
-    move_into_domain(arena, k)
-    return _expand(arena, k, CHAIN_RULE)
+    if outcome != NOT_FINITE:
+        return _expand(arena, k, CHAIN_RULE)
+    dropped = move_into_domain(arena, k)
+    outcome = _expand(arena, k, CHAIN_RULE)
+    arena.search.drops_curvature = dropped
+    return outcome
 
 
 @native

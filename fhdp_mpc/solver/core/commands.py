@@ -12,9 +12,10 @@ from fhdp_mpc.solver.arena import (
     Arena,
 )
 from fhdp_mpc.solver.core.backward import backward_pass
+from fhdp_mpc.solver.core.finish import finish
 from fhdp_mpc.solver.core.forward import STEPPING, adopt, roll_out
 from fhdp_mpc.solver.core.native import native
-from fhdp_mpc.solver.core.step import begin, finish, step
+from fhdp_mpc.solver.core.step import begin, step
 from fhdp_mpc.solver.core.tables import update_tables
 
 

@@ -291,6 +291,16 @@ def smaller(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def square_root(_: Any, value: Any) -> Any:
+    def instruction(builder: Any, value: Any) -> Any:
+        kind = ir.FunctionType(_BLOCK, [_BLOCK])
+        name = f"llvm.sqrt.v{LANES}f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [value])
+
+    return _lanes(value), _lanewise(instruction)
+
+
+@intrinsic
 def lane_of(_: Any, value: Any, lane: Any) -> Any:
     def lower(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         return builder.extract_element(*values)

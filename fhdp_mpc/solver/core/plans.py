@@ -5,10 +5,8 @@ import math
 from fhdp_mpc.solver.arena import RUNNING, Arena, Plan
 from fhdp_mpc.solver.core.algebra import copy, fill
 from fhdp_mpc.solver.core.native import native, stride
+from fhdp_mpc.solver.core.regularisation import FIRST_REGULARISATION
 from fhdp_mpc.solver.core.stage import clipped_control, parameters_at
-
-FIRST_REGULARISATION = 1.0
-LEAST_PRICE = 10.0
 
 
 @native
@@ -17,13 +15,14 @@ def copy_plan(arena: Arena, target: Plan, source: Plan) -> None:
     copy(target.points[0], source.points[0], (horizon + 1) * stride(source.points))
     copy(target.gains[0, 0], source.gains[0, 0], horizon * stride(source.gains))
     copy(target.gaps[0], source.gaps[0], horizon * stride(source.gaps))
+    copy(target.costates[0], source.costates[0], (horizon + 1) * stride(source.costates))
     copy(target.multipliers[0], source.multipliers[0], (horizon + 1) * stride(source.multipliers))
     copy(target.history, source.history, min(source.iterations, arena.options.history_size) + 1)
     target.has_gaps, target.is_constrained = source.has_gaps, source.is_constrained
     target.cost, target.soft_cost = source.cost, source.soft_cost
     target.violation, target.total_violation = source.violation, source.total_violation
     target.last_violated, target.regularisation = source.last_violated, source.regularisation
-    target.price, target.barrier = source.price, source.barrier
+    target.price, target.lapses, target.barrier = source.price, source.lapses, source.barrier
     target.rejections, target.iterations = source.rejections, source.iterations
     target.outcome, target.is_clear = source.outcome, source.is_clear
 
@@ -33,7 +32,8 @@ def release_constraints(arena: Arena) -> None:
     """Go back to iterations that ignore the constraints until they meet one."""
     plan = arena.plan
     fill(plan.multipliers[0], 0.0, (arena.model.horizon + 1) * stride(plan.multipliers))
-    plan.is_constrained, plan.is_clear, plan.barrier = 0, 0, 0.0
+    fill(plan.costates[0], 0.0, (arena.model.horizon + 1) * stride(plan.costates))
+    plan.is_constrained, plan.is_clear, plan.lapses, plan.barrier = 0, 0, 0, 0.0
 
 
 @native
@@ -42,7 +42,7 @@ def forget(arena: Arena) -> None:
     plan = arena.plan
     fill(plan.gains[0, 0], 0.0, arena.model.horizon * stride(plan.gains))
     release_constraints(arena)
-    plan.regularisation, plan.price = FIRST_REGULARISATION, LEAST_PRICE
+    plan.regularisation, plan.price = FIRST_REGULARISATION, 0.0
     plan.has_gaps = plan.rejections = plan.iterations = 0
     plan.cost = plan.history[0] = math.inf
     plan.soft_cost = plan.violation = plan.total_violation = 0.0
@@ -68,6 +68,7 @@ def shift(arena: Arena) -> None:
     copy(plan.gains[0, 0], plan.gains[1, 0], last * stride(plan.gains))
     if plan.is_constrained:
         copy(plan.multipliers[0], plan.multipliers[1], last * stride(plan.multipliers))
+        copy(plan.costates[0], plan.costates[1], last * stride(plan.costates))
         if last:
             for i in range(model.state_size):
                 plan.points[last, i] = plan.points[last + 1, i]

@@ -15,7 +15,7 @@ import math
 
 from fhdp_mpc.compiler.seam import MODEL_PRECISION
 from fhdp_mpc.solver.arena import SURVEY_ROWS, Arena
-from fhdp_mpc.solver.core.algebra import add_combination, add_product, fill
+from fhdp_mpc.solver.core.algebra import add_combination, add_product, copy, fill
 from fhdp_mpc.solver.core.constraints.rows import assess
 from fhdp_mpc.solver.core.expansions.functions import expand_cost, is_finite, linearise
 from fhdp_mpc.solver.core.expansions.placement import (
@@ -27,13 +27,15 @@ from fhdp_mpc.solver.core.native import native, tail
 from fhdp_mpc.solver.core.stage import first_output_at, highs_at, lows_at, outputs_at
 
 # The rows of `Scratch.survey`, each by slot.
-_SPAN, _MAGNITUDE, _ROOM, _SLOPE, _BEND, _STEP, _NEXT = range(SURVEY_ROWS)
+_SPAN, _MAGNITUDE, _ROOM, _SLOPE, _BEND, _STEP, _NEXT, _BEFORE = range(SURVEY_ROWS)
 _RESPONSE_STEPS = 10
 _FLOAT64_PRECISION = 2.2e-16
 # No scale falls below this share of its first value, however still the plan becomes.
 _LEAST_SHARE = 1e-3
 # A change of this share of a size is rounding, or comes of expanding beside a limit.
 _NOTHING = 1e-9
+# In a solve no scale changes by more than this at once, or a wild iterate would feed on itself.
+_MOST_CHANGE = 4.0
 
 
 @native
@@ -222,6 +224,12 @@ def _measure_outputs(arena: Arena) -> None:
     model, sizes, survey = arena.model, arena.scales.slots, arena.scratch.survey
     for slot in range(model.point_size, model.slot_count):
         size = survey[_SPAN, slot]
+        if slot >= model.point_size + model.outputs.size:  # it has no span, but may have far to go
+            value, is_equality = (
+                arena.plan.points[model.horizon, slot],
+                lows_at(model, 0)[slot] == 0,
+            )
+            size = abs(value) if is_equality else max(value, 0.0)
         for number in range(4):
             k = _surveyed_stage(arena, number)
             row = slot - first_output_at(model, k)
@@ -253,9 +261,21 @@ def _settle(arena: Arena) -> None:
     if not 1e-200 < scales.cost < 1e200:
         scales.cost = 1.0
     for j in range(model.control_size):
-        size = scales.slots[model.state_size + j]
-        scales.damping[j] = scales.cost / (model.horizon * size * size)
+        slot, stages = model.state_size + j, 0
+        for k in range(model.horizon):
+            stages += lows_at(model, k)[slot] < highs_at(model, k)[slot]
+        scales.damping[j] = scales.cost / (max(stages, 1) * scales.slots[slot] ** 2)
     _set_rounding(arena)
+
+
+@native
+def _limit_change(arena: Arena, cost_before: float) -> None:
+    scales, before = arena.scales, arena.scratch.survey[_BEFORE]
+    for slot in range(arena.model.slot_count):
+        least, most = before[slot] / _MOST_CHANGE, before[slot] * _MOST_CHANGE
+        scales.slots[slot] = min(max(scales.slots[slot], least), most)
+    least, most = cost_before / _MOST_CHANGE**2, cost_before * _MOST_CHANGE**2
+    scales.cost = min(max(scales.cost, least), most)
 
 
 @native
@@ -266,11 +286,15 @@ def measure_scales(arena: Arena) -> None:
     if not scales.is_measured:
         _guess_scales(arena)
         _settle(arena)
+    cost_before = scales.cost
+    copy(arena.scratch.survey[_BEFORE], scales.slots, arena.model.slot_count)
     for _ in range(1 if scales.is_measured else 2):
         if _survey_cost(arena):
             _measure_point(arena)
             _measure_outputs(arena)
             _measure_cost(arena)
+        if scales.is_measured:
+            _limit_change(arena, cost_before)
         _settle(arena)
     if not scales.first_cost:
         scales.first_cost = scales.cost

@@ -2,15 +2,13 @@
 
 import math
 
-from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core.algebra import fill
-from fhdp_mpc.solver.core.constraints.rows import assess, score, weigh_rows
-from fhdp_mpc.solver.core.costs import add_costs, fill_outputs
-from fhdp_mpc.solver.core.forward import FOLLOWING, adopt, find_fault, note_first_fault, roll_out
-from fhdp_mpc.solver.core.native import call_kernel, lane_of, native, splat
+from fhdp_mpc.solver.core.constraints.rows import score, weigh_rows
+from fhdp_mpc.solver.core.forward import FOLLOWING, adopt, find_fault, roll_out
+from fhdp_mpc.solver.core.gaps import take_with_gaps
+from fhdp_mpc.solver.core.native import lane_of, native, splat
 from fhdp_mpc.solver.core.plans import (
-    LEAST_PRICE,
     copy_plan,
     forget,
     guess_controls,
@@ -21,74 +19,12 @@ from fhdp_mpc.solver.core.stage import (
     clipped_control,
     highs_at,
     lows_at,
-    parameters_at,
     whole_turns,
 )
 
 # A simulated guess has run away if it costs this many times more than staying at the start.
 _RUNAWAY = 1e3
 _OTHER_GUESSES = 3
-
-
-@native
-def _evaluate_stages(arena: Arena, first: int, count: int) -> float:
-    """Fill the outputs and the gaps of up to a block of stages, and return their cost."""
-    model, plan, scratch = arena.model, arena.plan, arena.scratch
-    point, image, costs = scratch.points[0], scratch.images[0], scratch.vector
-    fill(point, 0.0, LANES * model.slot_count)
-    for lane in range(count):
-        for i in range(model.point_size):
-            point[LANES * i + lane] = plan.points[first + lane, i]
-    fill(costs, 0.0, LANES)
-    add_costs(arena, first, first == model.horizon, point, 0, count, costs)
-    fill_outputs(arena, first, point, 0, count)
-    if first < model.horizon:
-        call_kernel(model.dynamics.values, (parameters_at(model, first), point, 0, image, 0, count))
-    total = 0.0
-    for lane in range(count):
-        k, taint = first + lane, 0.0
-        for slot in range(model.point_size, model.slot_count):
-            plan.points[k, slot] = point[LANES * slot + lane]
-            taint += plan.points[k, slot]
-        if k < model.horizon:
-            for i in range(model.state_size):
-                plan.gaps[k, i] = image[LANES * i + lane] - plan.points[k + 1, i]
-                taint += plan.gaps[k, i]
-        total += costs[lane] + 0.0 * taint
-    return total
-
-
-@native
-def _note_fault_among(arena: Arena, first: int, count: int) -> None:
-    for k in range(first, first + count):
-        _evaluate_stages(arena, k, 1)
-        if note_first_fault(arena, k, arena.scratch.points[0], arena.scratch.images[0]):
-            return
-
-
-@native
-def _take_as_it_is(arena: Arena) -> bool:
-    """Make a plan of the present points, from the start on. False if it is not finite."""
-    model, plan, horizon = arena.model, arena.plan, arena.model.horizon
-    for i in range(model.state_size):
-        plan.points[0, i] = arena.episode.start[i]
-    for k in range(horizon):
-        for j in range(model.control_size):
-            slot = model.state_size + j
-            plan.points[k, slot] = clipped_control(model, k, j, plan.points[k, slot])
-    # Stages can share a block where they share their parameters.
-    batch = 1 if model.parameters.last_row or model.weights.last_row else LANES
-    first, cost = 0, 0.0
-    while first <= horizon:
-        count = min(batch, horizon - first) if 0 < first < horizon else 1
-        cost += _evaluate_stages(arena, first, count)
-        if not math.isfinite(cost):
-            _note_fault_among(arena, first, count)
-            return False
-        first += count
-    plan.has_gaps = plan.is_constrained = 1
-    assess(arena, cost)
-    return True
 
 
 @native
@@ -110,12 +46,12 @@ def _start_from_controls(arena: Arena) -> bool:
         for i in range(model.state_size):
             plan.points[k, i] = arena.episode.start[i]
     forget_scales(arena)
-    is_held = _take_as_it_is(arena)
+    is_held = take_with_gaps(arena)
     ceiling, unit = math.inf, 1.0
     if is_held:
         measure_scales(arena)
         unit = arena.scales.cost
-        ceiling = plan.cost + _RUNAWAY * (score(arena, unit) - plan.cost)
+        ceiling = plan.cost + _RUNAWAY * (score(plan, unit) - plan.cost)
     else:
         fill(arena.scales.slots, 1.0, model.slot_count)
     if not follow(arena, unit) < ceiling:
@@ -138,7 +74,7 @@ def _start_from_states(arena: Arena) -> bool:
             points[k, i] = (
                 points[k - 1, model.state_size + j] if is_memory else arena.episode.start[i]
             )
-    return _take_as_it_is(arena)
+    return take_with_gaps(arena)
 
 
 @native
@@ -196,7 +132,7 @@ def start_warm(arena: Arena) -> bool:
     """
     plan, first = arena.plan, arena.stage.others
     _turn_angles(arena)
-    plan.rejections, plan.price = 0, max(plan.price, LEAST_PRICE)
+    plan.rejections = 0
     if plan.is_clear:
         release_constraints(arena)
     if not plan.is_constrained and follow(arena, 1.0) < math.inf:
@@ -204,7 +140,7 @@ def start_warm(arena: Arena) -> bool:
         return True
     for i in range(arena.model.state_size):
         first[i] = plan.points[0, i]
-    if _take_as_it_is(arena):
+    if take_with_gaps(arena):
         return True
     for i in range(arena.model.state_size):
         plan.points[0, i] = first[i]

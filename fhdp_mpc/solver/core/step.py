@@ -6,7 +6,6 @@ from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import (
     ABORTED,
     BAD_START,
-    CONVERGED,
     ESTIMATED,
     LATE,
     NO_INVERSE,
@@ -16,20 +15,20 @@ from fhdp_mpc.solver.arena import (
 )
 from fhdp_mpc.solver.core.algebra import copy
 from fhdp_mpc.solver.core.filter.kalman import correct, note_transition, observe, predict
-from fhdp_mpc.solver.core.forward import adopt
-from fhdp_mpc.solver.core.iterate import find_direction, improve
+from fhdp_mpc.solver.core.iterate import improve
 from fhdp_mpc.solver.core.native import call_kernel, lanes, native, stride
 from fhdp_mpc.solver.core.outside import is_aborted, is_late, now, report
-from fhdp_mpc.solver.core.plans import copy_plan, guess_controls, shift
+from fhdp_mpc.solver.core.plans import guess_controls, shift
 from fhdp_mpc.solver.core.restarts.policy import is_restart_due
-from fhdp_mpc.solver.core.restarts.rivals import ROUND_ITERATIONS, probe, restart
+from fhdp_mpc.solver.core.restarts.rivals import ROUND_ITERATIONS, escape, probe, restart
 from fhdp_mpc.solver.core.scales import are_scales_stale, forget_scales, measure_scales
 from fhdp_mpc.solver.core.stage import clipped_control, highs_at, lows_at, row_of, write_goal
-from fhdp_mpc.solver.core.start import follow, start_cold, start_warm
+from fhdp_mpc.solver.core.start import start_cold, start_warm
 from fhdp_mpc.solver.core.tables import follow_tracks, update_goals
 
 # The first step has no warm start, and every later plan descends from it. So it gets more time.
 _FIRST_TIME = 20
+_PATIENCE = 2  # iterations, before a trapped plan has to compete
 
 
 @native
@@ -42,6 +41,8 @@ def _set_terms(arena: Arena) -> int:
     search.deadline = now(arena) + budget if budget else 0.0
     search.is_hurried = budget != 0 or (iterations == 1 and not is_first)
     search.is_cold = search.measures = search.insists_on_inverse = is_first
+    search.patience = _PATIENCE if iterations >= 3 * _PATIENCE and not is_first else 0
+    search.patience *= not arena.sampler.count
     return iterations
 
 
@@ -191,28 +192,14 @@ def step(arena: Arena) -> int:
             plan.outcome = LATE if is_late(arena, arena.search.iteration_seconds) else RUNNING
         if plan.outcome == RUNNING:
             improve(arena, iterations)
+        if arena.search.patience:
+            escape(arena, iterations)
     if plan.outcome == NO_INVERSE:
         return NO_INVERSE
-    if restarts.count and not is_aborted(arena) and is_restart_due(arena):
+    if not is_aborted(arena) and is_restart_due(arena):
         restart(arena, max(iterations, ROUND_ITERATIONS))
     if is_aborted(arena):
         return ABORTED
     _choose_control(arena)
     _commit(arena)
     return plan.outcome
-
-
-@native
-def finish(arena: Arena) -> None:
-    """A quick solve ends with regularisation left, which weakens the gains though not the plan."""
-    plan = arena.plan
-    if plan.has_gaps and plan.cost < math.inf and follow(arena, 1.0) < math.inf:
-        adopt(arena, 0, 1.0)
-        plan.history[min(plan.iterations, arena.options.history_size)] = plan.cost
-    if plan.outcome == CONVERGED:
-        copy_plan(arena, arena.best, plan)
-        plan.regularisation *= 1e-6
-        if not arena.model.has_own_points:
-            arena.scales.width = 1.0  # gains suffer more from rounding than from blur
-        if find_direction(arena) != RUNNING or arena.search.was_indefinite:
-            copy_plan(arena, plan, arena.best)

@@ -22,9 +22,24 @@ def cost_size(arena: Arena) -> float:
 
 
 @native
+def force_unit(arena: Arena) -> float:
+    """What multipliers and prices are measured against, for one scale of a row."""
+    return max(cost_size(arena), 0.01 * arena.scales.cost)
+
+
+@native
 def negligible_gain(arena: Arena) -> float:
     rounding = 1e-15 * abs(arena.plan.cost) + arena.scales.rounding * cost_size(arena)
-    return max(arena.search.tolerance * cost_size(arena), rounding)
+    tolerance, excess = arena.search.tolerance, 0.0
+    if arena.plan.is_constrained:
+        excess = max(tolerance, _TIGHTEST_FOR_ROWS) * arena.subproblem.priced_excess
+    return max(tolerance * cost_size(arena) + excess, rounding)
+
+
+@native
+def unmeasurable_gain(arena: Arena) -> float:
+    """What the rounding of a whole rollout may hide."""
+    return 10 * arena.model.horizon * arena.scales.rounding * cost_size(arena)
 
 
 @native

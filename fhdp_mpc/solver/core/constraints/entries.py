@@ -3,15 +3,18 @@
 import math
 
 from fhdp_mpc.solver.arena import Arena
-from fhdp_mpc.solver.core.native import lane_in, native
+from fhdp_mpc.solver.core.algebra import blocks_in
+from fhdp_mpc.solver.core.native import lane_in, lanes, native
 from fhdp_mpc.solver.core.stage import first_output_at, highs_at, lows_at
 
-# A control limit never gives way: its price is this many times that of any other row.
+# A rollout clips to the limits on controls and on their moves, so those must not give way to other
+# rows. Their prices are these multiples of the others'.
 _CONTROL_PRICE = 1e6
+_MOVE_PRICE = 1e3
 
 
 @native
-def _is_settled_by_start(arena: Arena, slot: int) -> bool:
+def is_settled_by_start(arena: Arena, slot: int) -> bool:
     """Whether no control can move this output of the first stage."""
     model = arena.model
     slopes = arena.subproblem.output_jacobians[0, slot - first_output_at(model, 0)]
@@ -26,14 +29,20 @@ def _append(arena: Arena, k: int, row: int, is_equality: bool) -> None:
     rows, entries, entry = arena.model.rows, arena.entries, arena.entries.count
     slot, sign, column = rows.slots[row], rows.signs[row], rows.columns[row]
     size, limit = arena.scales.slots[slot], lows_at(arena.model, k)[column]
-    price = rows.linear[slot]
+    price, quadratic = rows.linear[slot], rows.quadratic[slot]
     if price == math.inf:
-        price = arena.plan.price * arena.scales.cost / size
-        price *= 1.0 if row < rows.watched else _CONTROL_PRICE
+        price = arena.subproblem.price / size
+        quadratic = (
+            arena.subproblem.growth * price / size * (row < rows.watched and not is_equality)
+        )
+        if row >= rows.watched:
+            price *= _CONTROL_PRICE
+        elif 0 <= slot - arena.model.move_slot < arena.model.memory_size:
+            price *= _MOVE_PRICE
     entries.slots[entry], entries.columns[entry], entries.signs[entry] = slot, column, sign
     entries.limits[entry], entries.sizes[entry] = limit, size
     entries.floors[entry], entries.ceilings[entry] = -price if is_equality else 0.0, price
-    entries.quadratics[entry] = rows.quadratic[slot]
+    entries.quadratics[entry] = quadratic
     entries.values[entry] = sign * (arena.plan.points[k, slot] - limit)
     entries.duals[entry] = arena.plan.multipliers[k, column]
     entries.count += 1
@@ -66,7 +75,7 @@ def list_entries(arena: Arena) -> None:
             is_needed = abs(lows[rows.columns[row]]) < math.inf
             if is_equality:  # one entry serves both sides, and a control is simply held
                 is_needed = rows.signs[row] > 0 and row < rows.watched
-            if k == 0 and slot >= model.point_size and _is_settled_by_start(arena, slot):
+            if k == 0 and slot >= model.point_size and is_settled_by_start(arena, slot):
                 is_needed = False
             if is_needed:
                 _append(arena, k, row, is_equality)
@@ -87,6 +96,9 @@ def update_multipliers(arena: Arena, share: float) -> None:
     """Move the plan's multipliers that share of the way to the subproblem's."""
     entries, multipliers = arena.entries, arena.plan.multipliers
     for k in range(arena.model.horizon + 1):
+        costate, target = lanes(arena.plan.costates)[k], lanes(arena.subproblem.costates)[k]
+        for block in range(blocks_in(arena.model.state_size)):
+            costate[block] += share * (target[block] - costate[block])
         for entry in range(entries.stage_starts[k], entries.stage_starts[k + 1]):
             column = entries.columns[entry]
             multipliers[k, column] += share * (multiplier(arena, entry) - multipliers[k, column])
@@ -105,6 +117,17 @@ def largest_force(arena: Arena, hard_only: bool) -> float:
         is_hard = arena.model.rows.linear[entries.slots[entry]] == math.inf
         if (is_hard or not hard_only) and not is_control_limit(arena, entry):
             largest = max(largest, abs(multiplier(arena, entry)) * entries.sizes[entry])
+    return largest
+
+
+@native
+def largest_excess(arena: Arena) -> float:
+    """Over a hard row at the subproblem's solution, in scales."""
+    entries, largest = arena.entries, 0.0
+    for entry in range(entries.count):
+        excess = abs(entries.moved[entry]) if entries.floors[entry] else entries.moved[entry]
+        if excess > 0 and arena.model.rows.linear[entries.slots[entry]] == math.inf:
+            largest = max(largest, excess / entries.sizes[entry])
     return largest
 
 

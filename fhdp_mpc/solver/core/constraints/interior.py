@@ -18,6 +18,8 @@ import math
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import INDEFINITE, NOT_FINITE, RUNNING, Arena
 from fhdp_mpc.solver.core.algebra import blocks_in, largest_lane
+from fhdp_mpc.solver.core.constraints.entries import largest_excess
+from fhdp_mpc.solver.core.constraints.interior_start import start_afresh
 from fhdp_mpc.solver.core.constraints.subproblem import sweep_backward, sweep_forward
 from fhdp_mpc.solver.core.native import (
     Lanes,
@@ -26,28 +28,27 @@ from fhdp_mpc.solver.core.native import (
     native,
     smaller,
     splat,
+    square_root,
     sum_lanes,
 )
-from fhdp_mpc.solver.core.tolerances import cost_size, negligible_gain, row_tolerance
+from fhdp_mpc.solver.core.tolerances import cost_size, force_unit, negligible_gain, row_tolerance
 
-_COLD_GAP = 0.01
-_BARRIER_KEPT = 1.0
-_WARM_GAP = 0.001
-_MISMATCH_SHARE = 0.1
-_BALANCE = 1.0
-_SOFTNESS = 1e-08
-_WRONG_SIGN = 0.1
-_KEPT = 0.01
-_IS_COMMON = 0
-_MOST_PASSES = 40
-_FINEST_SHARE = 0.3
-_PROGRESS_SHARE = 0.05
-_OVERSHOOT = 0.001
-_BOLD_STEP = 1.0
-_BOLD_PASSES = 6
+# At first every variable takes its whole Newton step, as far as it stays positive. That changes
+# many rows at once, and mostly ends within a few passes. If it does not, the method starts afresh
+# with the classical common step, which is slower and sure.
+_BOLD_PASSES = 10
+_MOST_PASSES = 50
+_LEAST_SOFTNESS = 1e-8  # δ, in scales
+_KEPT = 0.01  # no variable falls below this share of itself in one pass,
+_RECENTRE = 0.01  # nor a product below this share of μ
 _LEAST_CENTRING = 0.05
 _MOST_CENTRING = 0.5
-_AIM = 0.3
+# The duality gap that is good enough, as a share of a negligible gain or of the step's own.
+_FINEST_SHARE = 0.3
+_PROGRESS_SHARE = 0.05
+_AIM = 0.5  # μ aims this far within it
+_WRONG_SIGN = 0.1  # in scales, how far a row would move whose multiplier wants it released
+_OVERSHOOT = 1e-3  # likewise, what a cold solve's longest steps may exceed a row by
 
 
 @native
@@ -56,48 +57,9 @@ def _magnitude(value: Lanes) -> Lanes:
 
 
 @native
-def start_interior(arena: Arena) -> None:
-    """Put each row near the central path, with the multiplier that it had."""
-    entries, size = arena.entries, cost_size(arena)
-    count = max(entries.count, 1)
-    mismatch = 0.0
-    for entry in range(entries.count):
-        if entries.values[entry] > 0 or entries.floors[entry]:
-            force = max(abs(entries.duals[entry]), size / entries.sizes[entry])
-            mismatch += force * abs(entries.values[entry])
-    barrier = _COLD_GAP * size / count
-    if arena.plan.barrier:
-        barrier = _BARRIER_KEPT * arena.plan.barrier
-        if arena.plan.has_gaps:
-            barrier = max(barrier, _WARM_GAP * size / count)
-    barrier = max(barrier, _MISMATCH_SHARE * mismatch / count)
-    arena.subproblem.barrier = barrier
-    balance = math.sqrt(barrier * size / arena.model.horizon) * _BALANCE
-    for entry in range(LANES * blocks_in(entries.count)):
-        value, floor = entries.values[entry], entries.floors[entry]
-        dual, room = entries.duals[entry] - floor, entries.ceilings[entry] - floor
-        least = balance / entries.sizes[entry]
-        slack = max(-value, barrier / max(dual, least))
-        dual = max(dual, barrier / slack)
-        excess = max(value, 0.0) if entries.quadratics[entry] else 0.0
-        spare = room + entries.quadratics[entry] * excess - dual
-        if spare > least:
-            excess = max(excess, barrier / spare)
-        else:  # it gives way
-            excess = max(value, barrier / min(least, 0.5 * room) if room else barrier / least)
-            if entries.quadratics[entry]:
-                excess = max(excess, 2 * (dual - room) / entries.quadratics[entry])
-            room += entries.quadratics[entry] * excess
-            spare = min(barrier / excess, 0.5 * room)
-            dual = room - spare
-        entries.slacks[entry], entries.duals[entry] = slack, dual
-        entries.excesses[entry], entries.spares[entry] = excess, spare
-
-
-@native
 def _set_springs(arena: Arena) -> None:
     entries, barrier = arena.entries, arena.subproblem.barrier
-    softness = _SOFTNESS / max(cost_size(arena), 1e-2 * arena.scales.cost)
+    stored, unit = arena.subproblem, force_unit(arena)
     for block in range(blocks_in(entries.count)):
         slack, dual = lanes(entries.slacks)[block], lanes(entries.duals)[block]
         excess, spare = lanes(entries.excesses)[block], lanes(entries.spares)[block]
@@ -106,7 +68,10 @@ def _set_springs(arena: Arena) -> None:
         over_give = 1.0 / (lanes(entries.quadratics)[block] * excess + spare)
         imbalance = spare + dual - (lanes(entries.ceilings)[block] - floor)
         offset = barrier * over_dual - over_give * (excess * imbalance + barrier)
-        stiffness = 1.0 / (slack * over_dual + excess * over_give + softness * size * size)
+        # Limits that a rollout clips to have far higher prices, and are never softened.
+        share = smaller(splat(1.0), stored.price / (lanes(entries.ceilings)[block] * size))
+        softness = larger(stored.softness * share, _LEAST_SOFTNESS) * (size * size / unit)
+        stiffness = 1.0 / (slack * over_dual + excess * over_give + softness)
         lanes(entries.stiffnesses)[block] = stiffness
         lanes(entries.pulls)[block] = (
             dual + floor + stiffness * (lanes(entries.values)[block] + offset)
@@ -117,7 +82,8 @@ def _set_springs(arena: Arena) -> None:
 def _take_newton_targets(arena: Arena) -> float:
     """Fill the `next_` values. Returns the cost that they may leave unclaimed or ignore."""
     entries, barrier = arena.entries, arena.subproblem.barrier
-    gap, broken, zero = splat(0.0), splat(0.0), splat(0.0)
+    gap = broken = priced = zero = splat(0.0)
+    softness = _LEAST_SOFTNESS / force_unit(arena)
     for block in range(blocks_in(entries.count)):
         slack, dual = lanes(entries.slacks)[block], lanes(entries.duals)[block]
         excess, spare = lanes(entries.excesses)[block], lanes(entries.spares)[block]
@@ -133,16 +99,21 @@ def _take_newton_targets(arena: Arena) -> float:
         lanes(entries.next_spares)[block] = next_spare
         gap += _magnitude(next_slack * next_dual) + _magnitude(next_excess * next_spare)
         gap -= _WRONG_SIGN * size * (smaller(next_dual, zero) + smaller(next_spare, zero))
-        broken = larger(broken, (0.0 - next_slack) / size)
+        priced += lanes(entries.ceilings)[block] * smaller(
+            larger(lanes(entries.moved)[block], zero), larger(next_excess, zero)
+        )
+        sag = _magnitude(next_dual - dual) * size * softness
+        broken = larger(broken, sag - smaller(next_slack, zero) / size)
     arena.subproblem.overshoot = largest_lane(broken)
+    arena.subproblem.priced_excess = sum_lanes(priced)
     return sum_lanes(gap)
 
 
 @native
-def _step_towards_targets(arena: Arena, least_step: float) -> float:
+def _step_towards_targets(arena: Arena, is_bold: bool) -> float:
     """Go as far as keeps every variable positive. Returns the share of the way."""
     entries, primal, dual = arena.entries, splat(0.0), splat(0.0)
-    keep = _KEPT
+    keep, least = _KEPT, _RECENTRE * arena.subproblem.barrier
     for block in range(blocks_in(entries.count)):
         primal = smaller(primal, lanes(entries.next_slacks)[block] / lanes(entries.slacks)[block])
         primal = smaller(
@@ -153,9 +124,7 @@ def _step_towards_targets(arena: Arena, least_step: float) -> float:
     primal_step = 1 / (1 + largest_lane(0.0 - primal))
     dual_step = 1 / (1 + largest_lane(0.0 - dual))
     reached = min(primal_step, dual_step)
-    if _IS_COMMON:
-        primal_step = dual_step = reached
-    primal_step, dual_step = max(primal_step, least_step), max(dual_step, least_step)
+    primal_step, dual_step = (1.0, 1.0) if is_bold else (primal_step, dual_step)
     products = splat(0.0)
     for block in range(blocks_in(entries.count)):
         slack, force = lanes(entries.slacks)[block], lanes(entries.duals)[block]
@@ -170,7 +139,10 @@ def _step_towards_targets(arena: Arena, least_step: float) -> float:
         room += lanes(entries.quadratics)[block] * excess
         moved = force + dual_step * (lanes(entries.next_duals)[block] - force)
         force = larger(smaller(moved, room - keep * spare), keep * force)
+        lift = square_root(larger(splat(1.0), least / (slack * force)))
+        slack, force = lift * slack, smaller(lift * force, larger(force, 0.5 * room))
         spare = larger(room - force, keep * spare)
+        excess = larger(excess, least / spare)
         lanes(entries.slacks)[block], lanes(entries.duals)[block] = slack, force
         lanes(entries.excesses)[block], lanes(entries.spares)[block] = excess, spare
         products += slack * force + excess * spare
@@ -195,11 +167,16 @@ def solve_interior(arena: Arena) -> int:
         # There is no use in solving a model much more finely than it is about to be changed.
         progress = min(abs(stored.slope), cost_size(arena))
         wanted = max(_FINEST_SHARE * negligible_gain(arena), _PROGRESS_SHARE * progress)
-        allowed = max(row_tolerance(arena), _OVERSHOOT * progress / cost_size(arena))
+        allowed = max(
+            row_tolerance(arena), _OVERSHOOT * search.is_cold * progress / cost_size(arena)
+        )
         if search.uncertainty <= wanted and stored.overshoot <= allowed:
             break
-        reached = _step_towards_targets(arena, _BOLD_STEP if turn < _BOLD_PASSES else 0.0)
+        if turn == _BOLD_PASSES:
+            start_afresh(arena)
+            continue
+        reached = _step_towards_targets(arena, turn < _BOLD_PASSES)
         centring = max(_LEAST_CENTRING, _MOST_CENTRING * (1 - reached) ** 2)
         stored.barrier = max(centring * stored.mean_product, _AIM * wanted / products)
-    arena.plan.barrier = stored.barrier
+    arena.plan.barrier, stored.largest_excess = stored.barrier, largest_excess(arena)
     return RUNNING

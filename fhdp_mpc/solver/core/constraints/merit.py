@@ -8,12 +8,11 @@ violation accepts Newton's full steps near a solution. A row adds the integral o
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core.algebra import blocks_in, fill
 from fhdp_mpc.solver.core.constraints.entries import is_control_limit, largest_force, multiplier
-from fhdp_mpc.solver.core.constraints.subproblem import cost_change
+from fhdp_mpc.solver.core.constraints.subproblem import conclude
 from fhdp_mpc.solver.core.native import Lanes, clip, lane_of, lanes, larger, native, smaller, splat
 from fhdp_mpc.solver.core.tolerances import cost_size
 
-_PENALTY = 10.0
-_FORCE_SHARE = 1.0
+_PENALTY = 10.0  # the least ρ, in scales, as a multiple of the cost or of the largest multiplier
 
 
 @native
@@ -59,8 +58,8 @@ def _row_gain(arena: Arena) -> float:
 @native
 def choose_merit(arena: Arena) -> None:
     """Set ρ so that the subproblem's step leads downhill, and predict its gain."""
-    entries, search, change = arena.entries, arena.search, cost_change(arena)
-    entries.penalty = _PENALTY * max(cost_size(arena), _FORCE_SHARE * largest_force(arena, False))
+    entries, search, change = arena.entries, arena.search, conclude(arena)
+    entries.penalty = _PENALTY * max(cost_size(arena), largest_force(arena, False))
     search.predicted_gain = _row_gain(arena) - change
     for _ in range(4):
         if search.predicted_gain > -search.uncertainty or arena.plan.has_gaps:

@@ -2,7 +2,7 @@
 
 import math
 
-from fhdp_mpc.solver.arena import Arena
+from fhdp_mpc.solver.arena import Arena, Plan
 from fhdp_mpc.solver.core.algebra import blocks_in, fill
 from fhdp_mpc.solver.core.native import lanes, larger, native, splat
 from fhdp_mpc.solver.core.stage import lows_at
@@ -63,9 +63,8 @@ def assess(arena: Arena, bare_cost: float) -> None:
 
 
 @native
-def score(arena: Arena, unit: float) -> float:
+def score(plan: Plan, unit: float) -> float:
     """The plan's cost, with a price on violations and gaps that no saving is likely to outweigh."""
-    plan = arena.plan
     return plan.cost + unit * (_RANKING_PRICE * plan.total_violation + plan.has_gaps)
 
 

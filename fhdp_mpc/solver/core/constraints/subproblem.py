@@ -31,64 +31,52 @@ from fhdp_mpc.solver.core.expansions.placement import (
 )
 from fhdp_mpc.solver.core.native import native, stride, tail
 from fhdp_mpc.solver.core.stage import first_output_at, outputs_at
+from fhdp_mpc.solver.records import Vector
 
 
 @native
 def _expand(arena: Arena, k: int) -> bool:
-    """Store stage k. Its `gradient` is left as that of the Lagrangian."""
+    """Store stage k. False if it is not finite."""
     model, stage, stored, plan = arena.model, arena.stage, arena.subproblem, arena.plan
-    m, is_last, others = model.point_size, k == model.horizon, arena.stage.others
+    m, is_last, zeros = model.point_size, k == model.horizon, arena.scratch.zeros
     expand_cost(arena, k)
-    if not is_finite(arena, model.terminal_cost if is_last else model.cost, k):
+    cost = model.terminal_cost if is_last else model.cost
+    if cost.values and not is_finite(arena, cost, k):
         return False
-    for slot in range(model.slot_count):
-        stage.forces[slot] = (
-            plan.multipliers[k, model.slot_stride + slot] - plan.multipliers[k, slot]
-        )
-    copy(others, stage.forces, m)
-
     outputs, first = outputs_at(model, k), first_output_at(model, k)
     if outputs.values and model.rows.reads_outputs:
-        forces, slopes = tail(stage.forces, first), stored.output_jacobians[k]
-        linearise(arena, outputs, k, tail(plan.points[k], first), forces, slopes)
-        add_combination(others, forces, slopes, outputs.size, m)
-        add_scaled(stage.gradient, 0.0, others, m)  # so that a slope of NaN shows
+        below, above = (
+            tail(plan.multipliers[k], first),
+            tail(plan.multipliers[k], model.slot_stride + first),
+        )
+        for i in range(outputs.size):
+            stage.forces[i] = above[i] - below[i]
+        slopes = stored.output_jacobians[k]
+        linearise(arena, outputs, k, tail(plan.points[k], first), stage.forces, slopes)
+        add_combination(stage.gradient, zeros, slopes, outputs.size, m)  # so that a NaN shows
         if not is_finite(arena, outputs, k):
             return False
     if not is_last:
-        costate, slopes = stage.value_gradient, stored.jacobians[k]
-        linearise(arena, model.dynamics, k, plan.points[k + 1], costate, slopes)
-        add_combination(others, costate, slopes, model.state_size, m)
+        slopes = stored.jacobians[k]
+        linearise(arena, model.dynamics, k, plan.points[k + 1], plan.costates[k + 1], slopes)
+        add_combination(stage.gradient, zeros, slopes, model.state_size, m)
     return_to_plan(arena, k)
     copy(stored.gradients[k], stage.gradient, m)
     copy(stored.hessians[k, 0], stage.hessian[0], m * stride(stage.hessian))
-    add_scaled(stage.gradient, 1.0, others, m)
     return is_finite(arena, model.dynamics, k)
 
 
 @native
 def store_subproblem(arena: Arena) -> int:
-    """Expand every stage.
-
-    The costate that weighs the dynamics' curvature is the Lagrangian's gradient under the last
-    gains, λ = Lx − KᵀLu. It needs no memory of its own, and stays bounded on an unstable plant.
-    """
-    model, stage, n = arena.model, arena.stage, arena.model.state_size
     place_samples(arena)
-    for done in range(model.horizon + 1):
-        k = model.horizon - done
+    for k in range(arena.model.horizon + 1):
         choose_centre(arena, k)
         if not _expand(arena, k):
-            move_into_domain(arena, k)
-            if not _expand(arena, k):
+            dropped = move_into_domain(arena, k)
+            is_usable = _expand(arena, k)
+            arena.search.drops_curvature = dropped
+            if not is_usable:
                 return NOT_FINITE
-        if arena.search.drops_curvature:
-            fill(stage.value_gradient, 0.0, n)
-            continue
-        copy(stage.value_gradient, stage.gradient, n)
-        if done:
-            for j in range(model.control_size):
-                add_scaled(stage.value_gradient, -stage.gradient[n + j], arena.plan.gains[k, j], n)
     return RUNNING
 
 
@@ -161,12 +149,41 @@ def sweep_forward(arena: Arena) -> None:
 
 
 @native
-def cost_change(arena: Arena) -> float:
-    """What the model's cost changes by along `steps`."""
-    stored, m, bent = arena.subproblem, arena.model.point_size, arena.scratch.vector
-    change = stored.slope
-    for k in range(arena.model.horizon + 1):
-        fill(bent, 0.0, m)
-        add_combination(bent, stored.steps[k], stored.hessians[k], m, m)
-        change += 0.5 * dot(bent, stored.steps[k], m)
+def _add_forces(arena: Arena, k: int, gradient: Vector) -> None:
+    model, entries, m = arena.model, arena.entries, arena.model.point_size
+    for entry in range(entries.stage_starts[k], entries.stage_starts[k + 1]):
+        slot = entries.slots[entry]
+        force = entries.signs[entry] * (entries.next_duals[entry] + entries.floors[entry])
+        if slot < m:
+            gradient[slot] += force
+        else:
+            slopes = arena.subproblem.output_jacobians[k, slot - first_output_at(model, k)]
+            add_scaled(gradient, force, slopes, m)
+
+
+@native
+def conclude(arena: Arena) -> float:
+    """Fill the solution's `costates`, and return what its cost differs by from the plan's.
+
+    A costate is the Lagrangian's gradient Lx. Lu is zero but for rounding, which an unstable plant
+    would multiply at each stage, so it is taken as Lx − KᵀLu.
+    """
+    model, stored, gradient = arena.model, arena.subproblem, arena.stage.gradient
+    n, m, change = model.state_size, model.point_size, stored.slope
+    for done in range(model.horizon + 1):
+        k = model.horizon - done
+        step, costate = stored.steps[k], stored.costates[k]
+        fill(gradient, 0.0, m)
+        add_combination(gradient, step, stored.hessians[k], m, m)
+        change += 0.5 * dot(gradient, step, m)
+        add_scaled(gradient, 1.0, stored.gradients[k], m)
+        _add_forces(arena, k, gradient)
+        if done:
+            add_combination(gradient, stored.costates[k + 1], stored.jacobians[k], n, m)
+        copy(costate, gradient, n)
+        if done:
+            for j in range(model.control_size):
+                damping = arena.plan.regularisation * arena.scales.damping[j]
+                slope = gradient[n + j] + damping * step[n + j]
+                add_scaled(costate, -slope, arena.plan.gains[k, j], n)
     return change

@@ -22,6 +22,9 @@ from fhdp_mpc.solver.core.stage import highs_at, lows_at, note_fault, outputs_at
 _UNIT = 0.05
 # In scales. Derivatives are taken this far within a limit, on the side of any kink that counts.
 _LEAST_REACH = 1e-10
+# At the edge of a domain, slopes may be boundless. A solve's first look at a state there is from
+# this far inside, and each later one from a quarter as far.
+_FIRST_MARGIN = 0.05
 
 
 @native
@@ -48,17 +51,21 @@ def _place(arena: Arena, function: Function) -> None:
 @native
 def place_samples(arena: Arena) -> None:
     """Bring the points of every function up to date with the scales."""
-    model, scales = arena.model, arena.scales
-    if arena.stage.placed_width == scales.width:
-        return
-    arena.stage.placed_width = scales.width
+    model, scales, stage = arena.model, arena.scales, arena.stage
+    if stage.placed_width != scales.width:
+        stage.placed_width = scales.width
+        for j in range(model.point_size):
+            stage.reach[j] = max(_LEAST_REACH, 8 * scales.rounding) * scales.slots[j]
+        _place(arena, model.dynamics)
+        _place(arena, model.cost)
+        _place(arena, model.terminal_cost)
+        _place(arena, model.outputs)
+        _place(arena, model.terminal_outputs)
+    share = 0.0
+    if arena.search.is_cold or arena.plan.rejections:
+        share = _FIRST_MARGIN / (1 << 2 * min(arena.plan.iterations, 30))
     for j in range(model.point_size):
-        arena.stage.reach[j] = max(_LEAST_REACH, 8 * scales.rounding) * scales.slots[j]
-    _place(arena, model.dynamics)
-    _place(arena, model.cost)
-    _place(arena, model.terminal_cost)
-    _place(arena, model.outputs)
-    _place(arena, model.terminal_outputs)
+        stage.margin[j] = max(stage.reach[j], share * scales.slots[j] * (j < model.state_size))
 
 
 @native
@@ -67,7 +74,7 @@ def choose_centre(arena: Arena, k: int) -> None:
     model, stage = arena.model, arena.stage
     lows, highs = lanes(lows_at(model, k)), lanes(highs_at(model, k))
     for block in range(blocks_in(model.point_size)):
-        point, reach = lanes(arena.plan.points)[k, block], lanes(stage.reach)[block]
+        point, reach = lanes(arena.plan.points)[k, block], lanes(stage.margin)[block]
         inside = clip(point, lows[block] + reach, highs[block] - reach)
         lanes(stage.centre)[block] = clip(inside, point - 2.0 * reach, point + 2.0 * reach)
 
@@ -76,7 +83,7 @@ def choose_centre(arena: Arena, k: int) -> None:
 def return_to_plan(arena: Arena, k: int) -> None:
     """Turn the gradient at the centre into that at the plan's point."""
     stage, back, m = arena.stage, arena.scratch.vector, arena.model.point_size
-    if not arena.model.is_sampled:
+    if not (arena.model.is_sampled or arena.search.is_cold or arena.plan.rejections):
         return
     moved = splat(0.0)
     for block in range(blocks_in(m)):
@@ -109,8 +116,11 @@ def _find_edges(arena: Arena, function: Function, k: int) -> None:
 
 
 @native
-def move_into_domain(arena: Arena, k: int) -> None:
-    """Move the centre away from wherever the samples about it are not finite."""
+def move_into_domain(arena: Arena, k: int) -> int:
+    """Move the centre away from wherever the samples about it are not finite.
+
+    Curvature means little so near an edge, so this drops it. Returns the setting to go back to.
+    """
     model, stage, away = arena.model, arena.stage, arena.scratch.vector
     fill(away, 0.0, model.point_size)
     _find_edges(arena, outputs_at(model, k), k)
@@ -118,4 +128,6 @@ def move_into_domain(arena: Arena, k: int) -> None:
     if k < model.horizon:
         _find_edges(arena, model.dynamics, k)
     for i in range(model.point_size):
-        stage.centre[i] += 1.5 * away[i] * stage.reach[i]
+        stage.centre[i] += 1.5 * away[i] * stage.margin[i]
+    dropped, arena.search.drops_curvature = arena.search.drops_curvature, 1
+    return dropped

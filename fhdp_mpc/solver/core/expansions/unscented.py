@@ -7,7 +7,7 @@ and its gradient g solves (yᵢ⁺ − yᵢ⁻)ᵀ g = 2h Vxᵀ Lᵢ.
 
 import math
 
-from fhdp_mpc.solver.arena import NOT_FINITE, RUNNING, Arena
+from fhdp_mpc.solver.arena import INDEFINITE, NOT_FINITE, RUNNING, Arena
 from fhdp_mpc.solver.core.algebra import (
     add_scaled,
     batch_to_rows,
@@ -40,7 +40,8 @@ def _spread(arena: Arena) -> float:
 def _inverse_root(arena: Arena, matrix: Matrix, first: int, end: int) -> bool:
     """Put Lᵀ in rows first…end of `root`, where L Lᵀ inverts that block of `matrix`.
 
-    L is lower triangular. A block that is not positive definite has its diagonal raised.
+    L is lower triangular. A block that is not positive definite has its diagonal raised where the
+    user has chosen the spread. Otherwise the stage is left to the chain rule, which has no bias.
     """
     work, root, m = arena.scratch.square, arena.scratch.root, arena.model.point_size
     scale, sizes = 0.0, arena.scales.slots
@@ -64,8 +65,8 @@ def _inverse_root(arena: Arena, matrix: Matrix, first: int, end: int) -> bool:
             for block in range(block_of(first), blocks_in(p)):
                 subtract_row(work, first, p, p, block, lanes(work)[p, block] * inverse)
             p -= 1
-        if p < first:
-            return True
+        if p < first or not arena.model.has_own_points:
+            return p < first
         shift = max(4 * shift, _FIRST_SHIFT * scale)
     return False
 
@@ -150,7 +151,7 @@ def add_unscented_value(arena: Arena, k: int) -> int:
         _inverse_root(arena, arena.stage.value_hessian, 0, n)
         and _inverse_root(arena, arena.stage.hessian, n, m)
     ):
-        return NOT_FINITE
+        return INDEFINITE
     spread = _spread(arena)
     _spread_points(arena, k, spread)
     outcome = send_backward(arena, k)

@@ -1,6 +1,7 @@
 """When to restart: after a reset, a failure or a surprise, and ever more seldom otherwise."""
 
 from fhdp_mpc.solver.arena import NOT_FINITE, Arena
+from fhdp_mpc.solver.core.constraints.prices import is_far_from_feasible, starts_outside
 from fhdp_mpc.solver.core.native import native
 from fhdp_mpc.solver.core.restarts.goal import miss
 from fhdp_mpc.solver.core.tolerances import least_cost
@@ -17,17 +18,31 @@ _SURPRISE_SHARE = 0.15
 _SURPRISE_RISES = 12
 _PEAK_MEMORY = 0.99
 _RISE_MEMORY = 0.97
+_BEYOND_NOISE = 0.5  # an excess, in scales
+
+
+@native
+def _is_surprising(arena: Arena) -> bool:
+    restarts = arena.restarts
+    bar = _SURPRISE_SHARE * restarts.peak_cost + _SURPRISE_RISES * restarts.usual_rise
+    return arena.plan.cost - restarts.last_cost > bar + least_cost(arena)
+
+
+@native
+def is_trapped(arena: Arena) -> bool:
+    """The plan is about to break a limit, which a plan of another kind may not have to."""
+    if not is_far_from_feasible(arena) or starts_outside(arena):
+        return False
+    return arena.plan.violation > _BEYOND_NOISE or _is_surprising(arena)
 
 
 @native
 def _notice_surprise(arena: Arena) -> None:
     restarts, cost = arena.restarts, arena.plan.cost
-    rise, restarts.last_cost = cost - restarts.last_cost, cost
-    if rise > 0:
-        bar = _SURPRISE_SHARE * restarts.peak_cost + _SURPRISE_RISES * restarts.usual_rise
-        if rise > bar + least_cost(arena):
-            restarts.is_urgent = 1
-        restarts.usual_rise += (1 - _RISE_MEMORY) * rise
+    if _is_surprising(arena):
+        restarts.is_urgent = 1
+    restarts.usual_rise += (1 - _RISE_MEMORY) * max(cost - restarts.last_cost, 0.0)
+    restarts.last_cost = cost
     restarts.usual_rise *= _RISE_MEMORY
     size = min(abs(cost), 10 * arena.scales.cost)  # an offset is no part of the peak
     restarts.peak_cost = max(_PEAK_MEMORY * restarts.peak_cost, size)
@@ -41,7 +56,7 @@ def _ends_well(arena: Arena) -> bool:
         return False
     restarts.peak_miss = max(_PEAK_MEMORY * restarts.peak_miss, miss(arena, 0))
     arrives = miss(arena, horizon) <= _FAR_SHARE * restarts.peak_miss + least_cost(arena)
-    return arrives and (2 * arena.plan.last_violated < horizon or arena.plan.violation < 1e-2)
+    return arrives and not (2 * arena.plan.last_violated > horizon and is_far_from_feasible(arena))
 
 
 @native
@@ -49,8 +64,10 @@ def is_restart_due(arena: Arena) -> bool:
     restarts = arena.restarts
     if arena.plan.outcome == NOT_FINITE:
         restarts.is_urgent = 1
-        return True
+        return restarts.count != 0
     _notice_surprise(arena)
+    if not restarts.count:
+        return False
     ends_well = _ends_well(arena)
     if restarts.is_urgent:
         return True

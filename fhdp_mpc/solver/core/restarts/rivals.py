@@ -17,22 +17,25 @@ from fhdp_mpc.solver.core.iterate import improve
 from fhdp_mpc.solver.core.native import native, stride
 from fhdp_mpc.solver.core.outside import is_aborted, is_late, now
 from fhdp_mpc.solver.core.plans import (
-    FIRST_REGULARISATION,
     copy_plan,
     forget,
     guess_controls,
     release_constraints,
 )
+from fhdp_mpc.solver.core.regularisation import FIRST_REGULARISATION
 from fhdp_mpc.solver.core.restarts.goal import find_resting_point
-from fhdp_mpc.solver.core.restarts.policy import note_restart
+from fhdp_mpc.solver.core.restarts.policy import is_trapped, note_restart
 from fhdp_mpc.solver.core.restarts.random_plans import write_random_plans
 from fhdp_mpc.solver.core.scales import measure_scales
 from fhdp_mpc.solver.core.stage import highs_at, lows_at, write_goal
 from fhdp_mpc.solver.core.start import follow
-from fhdp_mpc.solver.core.tolerances import cost_size
+from fhdp_mpc.solver.core.tolerances import cost_size, row_tolerance
 
 # A rival must be this much cheaper to count as a different optimum.
 _CLEAR_WIN = 0.01
+# A rival's excess, as a share of the incumbent's: mended below the one, worse above the other.
+_MENDED = 0.1
+_SAME_EXCESS = 1.1
 # A rival is refined in rounds, and dropped if this many more like its last would not win.
 ROUND_ITERATIONS = 10
 _HOPEFUL_ROUNDS = 5
@@ -135,30 +138,54 @@ def _draw_shortlist(arena: Arena, unit: float) -> None:
 
 
 @native
-def _refine(arena: Arena, best: float, iterations: int, unit: float) -> float:
-    """Improve the plan for as long as it leads, or may yet beat `best`. Returns its score."""
+def _lead(arena: Arena, unit: float) -> float:
+    """How much better the plan is than the best so far.
+    No saving makes up for a further excess, and mending one is worth whatever it costs.
+    """
+    plan, best = arena.plan, arena.best
+    if plan.outcome >= NOT_FINITE or best.outcome >= NOT_FINITE:
+        return -math.inf if plan.outcome >= NOT_FINITE else math.inf
+    if plan.violation > max(row_tolerance(arena), _SAME_EXCESS * best.violation):
+        return min(score(best, unit) - score(plan, unit), -_CLEAR_WIN * unit)
+    if plan.violation <= _MENDED * best.violation:
+        unit = max(unit, plan.cost - best.cost)
+    return score(best, unit) - score(plan, unit)
+
+
+@native
+def _compete(arena: Arena, iterations: int, unit: float) -> bool:
+    """Improve the plan for as long as it leads or may yet. True if it has won clearly."""
     plan = arena.plan
-    plan.history[0], present = plan.cost, score(arena, unit)
-    while True:
+    plan.history[0], plan.outcome = plan.cost, RUNNING
+    if not arena.scales.is_measured:
+        measure_scales(arena)
+    lead, margin = _lead(arena, unit), 0.0
+    while plan.outcome == RUNNING and plan.iterations < iterations:
         improve(arena, min(iterations, plan.iterations + ROUND_ITERATIONS))
-        before, present = present, score(arena, unit)
-        hope = present - _HOPEFUL_ROUNDS * abs(before - present)
-        is_hopeless = present >= best and hope + _CLEAR_WIN * cost_size(arena) > best
-        if plan.outcome != RUNNING or plan.iterations >= iterations or is_hopeless:
-            return present if plan.outcome < NOT_FINITE else math.inf
+        before, lead, margin = lead, _lead(arena, unit), _CLEAR_WIN * cost_size(arena)
+        if lead <= 0 and lead + _HOPEFUL_ROUNDS * abs(lead - before) < margin:
+            break
+    if lead > 0:
+        copy_plan(arena, arena.best, plan)
+    return lead > margin
+
+
+@native
+def _set_aside(arena: Arena) -> float:
+    """Make the plan the best so far. Returns the unit by which its rivals are ranked."""
+    copy_plan(arena, arena.best, arena.plan)
+    arena.search.measures = arena.search.insists_on_inverse = arena.search.patience = 0
+    return ranking_unit(arena)
 
 
 @native
 def restart(arena: Arena, iterations: int) -> None:
     """Leave the best plan in the arena. Each rival gets up to that many iterations."""
-    restarts, plan = arena.restarts, arena.plan
+    restarts, has_won = arena.restarts, False
     if is_late(arena, _LEAST_TIME * arena.search.iteration_seconds):
         restarts.is_starved = 1
         return
-    copy_plan(arena, arena.best, plan)
-    unit = ranking_unit(arena)
-    best = incumbent = score(arena, unit) if plan.outcome != NOT_FINITE else math.inf
-    arena.search.measures = arena.search.insists_on_inverse = 0
+    unit = _set_aside(arena)
     _set_random_range(arena)
     _make_regulator(arena)
     _draw_shortlist(arena, unit)
@@ -167,14 +194,28 @@ def restart(arena: Arena, iterations: int) -> None:
             break
         _try_candidate(arena, restarts.rivals[place], unit)
         adopt(arena, 0, 1.0)
-        if not arena.scales.is_measured:
-            measure_scales(arena)
-        found = _refine(arena, best, iterations, unit)
-        if found < best:
-            copy_plan(arena, arena.best, plan)
-            best = found
+        has_won |= _compete(arena, iterations, unit)
+    copy_plan(arena, arena.plan, arena.best)
+    note_restart(arena, has_won)
+
+
+@native
+def escape(arena: Arena, iterations: int) -> None:
+    """A trapped plan competes with the first guess, which gets what is left of the iterations."""
+    plan, left = arena.plan, iterations - arena.episode.iterations
+    if (
+        left < arena.search.patience
+        or not is_trapped(arena)
+        or is_late(arena, arena.search.iteration_seconds)
+    ):
+        return
+    unit = _set_aside(arena)
+    guess_controls(arena)
+    forget(arena)
+    if follow(arena, unit) < math.inf:
+        adopt(arena, 0, 1.0)
+        _compete(arena, left, unit)
     copy_plan(arena, plan, arena.best)
-    note_restart(arena, best + _CLEAR_WIN * cost_size(arena) < incumbent)
 
 
 @native
@@ -186,7 +227,7 @@ def probe(arena: Arena) -> None:
     _set_random_range(arena)
     _try_random(arena, restarts.next_plan, _SMALL_BATCH, unit)
     restarts.next_plan += _SMALL_BATCH
-    best, least = -1, score(arena, unit) - unit * arena.plan.has_gaps
+    best, least = -1, score(arena.plan, unit) - unit * arena.plan.has_gaps
     for trial in range(_SMALL_BATCH):
         if trials.costs[trial] + trials.penalties[trial] < least:
             best, least = trial, trials.costs[trial] + trials.penalties[trial]

@@ -38,7 +38,7 @@ def rank_trials(arena: Arena, count: int, unit: float) -> int:
     order, merits, most = arena.sampler.order, arena.sampler.merits, arena.sampler.ranked_count
     fill(arena.sampler.early_costs, 0.0, count)
     roll_out(arena, count, OFFSET)
-    weigh_rows(arena, count, unit)
+    weigh_rows(arena, count, 10 * unit)  # no later step will mend what a ranking lets through
     listed = 0
     for trial in range(count):
         merit, place = merit_of(arena, trial), listed

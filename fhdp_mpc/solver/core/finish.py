@@ -1,0 +1,40 @@
+"""What a lone solve does after its step, and an episode has no time for."""
+
+import math
+
+from fhdp_mpc.solver.arena import CONVERGED, RUNNING, SADDLE, Arena
+from fhdp_mpc.solver.core.direction import find_direction
+from fhdp_mpc.solver.core.forward import adopt
+from fhdp_mpc.solver.core.native import native
+from fhdp_mpc.solver.core.plans import copy_plan
+from fhdp_mpc.solver.core.start import follow
+
+# A model that needs more regularisation than this to be convex bends down in earnest.
+_MOST_AT_AN_OPTIMUM = 0.01
+
+
+@native
+def _look_again(arena: Arena) -> None:
+    """A quick solve ends with some β left, which weakens the gains and can hide a saddle."""
+    plan = arena.plan
+    copy_plan(arena, arena.best, plan)
+    plan.regularisation *= 1e-6
+    if not arena.model.has_own_points:
+        arena.scales.width = 1.0  # gains suffer more from rounding than from blur
+    outcome = find_direction(arena)
+    noise = 3e4 * math.sqrt(arena.scales.rounding)  # in sampled curvature
+    is_saddle = outcome == RUNNING and plan.regularisation > max(_MOST_AT_AN_OPTIMUM, noise)
+    if outcome != RUNNING or arena.search.was_indefinite:
+        copy_plan(arena, plan, arena.best)
+    if is_saddle:
+        plan.outcome = SADDLE
+
+
+@native
+def finish(arena: Arena) -> None:
+    plan = arena.plan
+    if plan.has_gaps and plan.cost < math.inf and follow(arena, 1.0) < math.inf:
+        adopt(arena, 0, 1.0)
+        plan.history[min(plan.iterations, arena.options.history_size)] = plan.cost
+    if plan.outcome == CONVERGED:
+        _look_again(arena)
