@@ -19,7 +19,7 @@ MATCH_TOLERANCE = 1e-3
 def constant_spdp(rule: str, covariance: float = 1e-6) -> SPDP:
     with warnings.catch_warnings():  # UT3 is here to show why it is warned against
         warnings.filterwarnings("ignore", "The rule .* cannot see curvature")
-        return SPDP(rule=rule, covariance=covariance, covariance_decay=1)
+        return SPDP(rule=rule, covariance=covariance, covariance_decay=1, reuse_curvature=False)
 
 
 def compared_methods(system: str) -> dict[str, Method]:

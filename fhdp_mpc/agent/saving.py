@@ -15,7 +15,16 @@ from fhdp_mpc.solver.records import Record
 
 FORMAT = 2
 # The records of the arena that one step hands on to the next.
-_CARRIED = ("plan", "scales", "episode", "restarts", "proposal", "filter", "equilibrium")
+_CARRIED = (
+    "plan",
+    "curvature",
+    "scales",
+    "episode",
+    "restarts",
+    "proposal",
+    "filter",
+    "equilibrium",
+)
 
 
 def save(attributes: dict[str, Any], values: Values, horizons: list[Horizon]) -> dict[str, Any]:

@@ -134,6 +134,7 @@ def array_shapes(sizes: Sizes) -> dict[str, Shapes]:
             ((n, row), "jacobian"),
             ((slots,), "forces"),
         ),
+        "curvature": {"stages": (0, m, row)},
         "subproblem": _named(
             ((stages, row), "gradients steps"),
             ((stages, state), "costates"),

@@ -339,6 +339,14 @@ class Stage(Record):
 
 
 @record
+class Curvature(Record):
+    """The dynamics' curvature by stage, where SPDP reuses it: see `core.expansions.curvature`."""
+
+    period: Fixed  # one stage in this many is sampled anew in a pass; 0 for no reuse
+    stages: Cube
+
+
+@record
 class Subproblem(Record):
     """The plan's quadratic model by stage, and its solution."""
 
@@ -548,6 +556,7 @@ class Arena(Record):
     sampler: Sampler
     proposal: Proposal
     stage: Stage
+    curvature: Curvature
     subproblem: Subproblem
     entries: Entries
     scratch: Scratch

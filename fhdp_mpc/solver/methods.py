@@ -15,9 +15,14 @@ from fhdp_mpc.solver import arena, rules
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.base_method import Method as Method
 from fhdp_mpc.solver.expansions import Expansion, derivatives, slopes
+from fhdp_mpc.solver.records import aligned_zeros
 from fhdp_mpc.solver.samplers import CEM, MPPI, EnsembleDP
 from fhdp_mpc.solver.stencils import axis_stencil, rule_stencil
 
+# Where curvature is reused, the slopes take this many times the samples that it does. A model too
+# small for the period that follows has too little to save.
+_REFRESH_RATIO = 3
+_LEAST_PERIOD = 16
 _DEFAULT_COVARIANCE = 1e-6  # in scales
 _SLOPE_NARROWING = 0.1  # a slope needs less room than a curvature
 
@@ -35,6 +40,8 @@ class SPDP(Method):
         covariance_decay: Multiplies both after each iteration; 1 holds them constant.
         min_covariance: They stop shrinking when the largest variance is down to this.
         gauss_newton: Leave out the dynamics' curvature, for 2(n + s) model calls a stage.
+        reuse_curvature: In an agent's warm steps on a larger model, sample the dynamics' curvature
+            for a few stages at a time. False gives the paper's passes, as any `covariance` does.
     """
 
     rule: str = "ut5"
@@ -43,6 +50,7 @@ class SPDP(Method):
     covariance_decay: float = 0.5
     min_covariance: float = 1e-8
     gauss_newton: bool = False
+    reuse_curvature: bool = True
 
     def __post_init__(self) -> None:
         store = vars(self).update
@@ -51,6 +59,7 @@ class SPDP(Method):
             covariance_decay=validation.positive_number("covariance_decay", self.covariance_decay),
             min_covariance=validation.positive_number("min_covariance", self.min_covariance),
             gauss_newton=validation.flag("gauss_newton", self.gauss_newton),
+            reuse_curvature=validation.flag("reuse_curvature", self.reuse_curvature),
         )
         for name in ("covariance", "terminal_covariance"):
             if getattr(self, name) is not None:
@@ -92,6 +101,12 @@ class SPDP(Method):
         if not self.gauss_newton:
             memory.model.value_expansion = arena.SIGMA_POINTS
         memory.model.has_own_points = bool(self.covariance or self.terminal_covariance)
+        period = _REFRESH_RATIO * memory.model.dynamics.point_count // (2 * program.point_size)
+        is_exact = memory.model.has_own_points or self.gauss_newton or program.takes_batches
+        if self.reuse_curvature and not is_exact and period >= _LEAST_PERIOD:
+            memory.curvature.period = min(period, max(program.horizon, 2))
+            shape = memory.curvature.stages.shape[1:]
+            memory.curvature.stages = aligned_zeros(program.horizon, *shape)
         program.mailbox.has_fixed_points = self.covariance is not None
         if self.covariance_decay < 1:
             covariances = self._covariances(program.observed_size, program.acting_size)

@@ -1,5 +1,6 @@
 """SPDP's covariance: wide for rough costs, and per coordinate for badly scaled models."""
 
+import copy
 import itertools
 
 import numpy as np
@@ -112,3 +113,20 @@ def test_the_points_have_the_covariance_and_shrink_to_its_floor():
 def test_a_covariance_of_the_wrong_size_is_refused(settings, message):
     with pytest.raises(ValueError, match=message):
         solve(KINKED, [0, 0], method=SPDP(**settings))
+
+
+def test_reused_curvature_costs_few_iterations_and_changes_no_plan():
+    problem = models.quadcopter.benchmark(limited=True)
+    exact, reusing = (
+        MPCAgent(problem, method=SPDP(reuse_curvature=each), tolerance=1e-9, max_iterations=40)
+        for each in (False, True)
+    )
+    state, random, iterations = np.zeros(12), np.random.default_rng(0), np.zeros(2)
+    for _ in range(40):
+        control = exact.act(state)
+        assert reusing.act(state) == pytest.approx(control, abs=1e-3)
+        iterations += exact.plan.iterations, reusing.plan.iterations
+        state = problem.step(state, control) + 0.02 * random.standard_normal(12)
+    assert iterations[0] < iterations[1] < 2 * iterations[0]
+    twin = copy.deepcopy(reusing)
+    assert (twin.act(state) == reusing.act(state)).all()

@@ -24,12 +24,12 @@ from fhdp_mpc.solver.arena import (
 )
 from fhdp_mpc.solver.core.algebra import add_combination, blocks_in, copy, multiply, symmetrise
 from fhdp_mpc.solver.core.box_qp import control_slope, solve_box_qp
+from fhdp_mpc.solver.core.expansions.curvature import is_reusing_curvature, linearise_dynamics
 from fhdp_mpc.solver.core.expansions.ensemble import fit_slopes
 from fhdp_mpc.solver.core.expansions.functions import (
     add_value_curvature,
     expand_cost,
     is_finite,
-    linearise,
 )
 from fhdp_mpc.solver.core.expansions.placement import (
     choose_centre,
@@ -60,11 +60,11 @@ def _expand(arena: Arena, k: int, way: int) -> int:
         add_sigma_value(arena, k)
         return_to_plan(arena, k)
     else:  # DDP's Qz = ℓz + FᵀVx and Qzz = ℓzz + Σ Vxᵢ ∇²fᵢ + FᵀSF
-        following, slopes = arena.plan.points[k + 1], stage.value_gradient
+        slopes = stage.value_gradient
         if way == ENSEMBLE and not arena.search.drops_curvature:
             fit_slopes(arena, k)
         else:
-            linearise(arena, model.dynamics, k, following, slopes, stage.jacobian)
+            linearise_dynamics(arena, k, slopes, stage.jacobian)
         add_combination(stage.gradient, slopes, stage.jacobian, model.state_size, model.point_size)
         return_to_plan(arena, k)
         add_value_curvature(arena, stage.jacobian)
@@ -72,17 +72,17 @@ def _expand(arena: Arena, k: int, way: int) -> int:
 
 
 @native
-def _expand_within_domain(arena: Arena, k: int) -> int:
-    way = CHAIN_RULE if arena.search.uses_chain_rule else arena.model.value_expansion
+def _expand_within_domain(arena: Arena, k: int, way: int) -> int:
+    """If the method's own way fails here, the chain rule gets a second try."""
+    search, dropped, outcome = arena.search, arena.search.drops_curvature, RUNNING
     choose_centre(arena, k)
-    outcome = _expand(arena, k, way)
-    if outcome == RUNNING or (outcome == NO_INVERSE and arena.search.insists_on_inverse):
-        return outcome
-    if outcome != NOT_FINITE:
-        return _expand(arena, k, CHAIN_RULE)
-    dropped = move_into_domain(arena, k)
-    outcome = _expand(arena, k, CHAIN_RULE)
-    arena.search.drops_curvature = dropped
+    for attempt in range(2):
+        if outcome == NOT_FINITE:
+            move_into_domain(arena, k)
+        outcome = _expand(arena, k, CHAIN_RULE if attempt else way)
+        if outcome == RUNNING or (outcome == NO_INVERSE and search.insists_on_inverse):
+            break
+    search.drops_curvature = dropped
     return outcome
 
 
@@ -141,9 +141,11 @@ def backward_pass(arena: Arena) -> int:
     search, horizon = arena.search, arena.model.horizon
     search.predicted_gain, search.uncertainty, search.is_damped = 0.0, 0.0, 0
     search.passes += 1
+    uses_chain_rule = search.uses_chain_rule or is_reusing_curvature(arena)
+    way = CHAIN_RULE if uses_chain_rule else arena.model.value_expansion
     place_samples(arena)
     for done in range(horizon + 1):
-        outcome = _expand_within_domain(arena, horizon - done)
+        outcome = _expand_within_domain(arena, horizon - done, way)
         if done and outcome == RUNNING:
             outcome = _minimise_over_control(arena, horizon - done)
         if outcome != RUNNING:

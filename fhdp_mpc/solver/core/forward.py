@@ -44,26 +44,22 @@ OFFSET = 3  # the plan's law, plus what the trial has for controls
 
 
 @native
-def _apply_law(arena: Arena, k: int, point: Vector, length: Lanes, is_stepping: bool) -> None:
-    n, trial, nominal = arena.model.state_size, lanes(point), arena.plan.points[k]
-    for j in range(arena.model.control_size):
-        control, gain = splat(nominal[n + j]), arena.plan.gains[k, j]
-        if is_stepping:
-            control += length * arena.search.feedforward[k, j]
-        for i in range(n):
-            control -= gain[i] * (trial[i] - nominal[i])
-        trial[n + j] = control
-
-
-@native
-def _limit_controls(arena: Arena, k: int, point: Vector) -> None:
-    model, trial = arena.model, lanes(point)
+def _choose_controls(arena: Arena, k: int, point: Vector, length: Lanes, source: int) -> None:
+    model, trial, nominal = arena.model, lanes(point), arena.plan.points[k]
     n, lows, highs = model.state_size, lows_at(model, k), highs_at(model, k)
-    for j in range(model.memory_size):
-        last, move = trial[model.observed_size + j], model.move_slot + j
-        trial[n + j] = clip(trial[n + j], last + lows[move], last + highs[move])
-    for slot in range(n, model.point_size):
-        trial[slot] = clip(trial[slot], lows[slot], highs[slot])
+    for j in range(model.control_size):
+        control, gain = splat(nominal[n + j]), arena.plan.gains[k, j]
+        if source == STEPPING:
+            control += length * arena.search.feedforward[k, j]
+        if source >= GIVEN:
+            control = trial[n + j]
+        else:
+            for i in range(n):
+                control -= gain[i] * (trial[i] - nominal[i])
+        if j < model.memory_size:
+            last, move = trial[model.observed_size + j], model.move_slot + j
+            control = clip(control, last + lows[move], last + highs[move])
+        trial[n + j] = clip(control, lows[n + j], highs[n + j])
 
 
 @native
@@ -76,9 +72,7 @@ def _advance(arena: Arena, k: int, count: int, source: int) -> None:
         for block in range(blocks_in(count)):
             if source == GIVEN:
                 fill_open_controls(arena, k, points[block, k])
-            elif not is_sampled:
-                _apply_law(arena, k, points[block, k], lengths[block], source == STEPPING)
-            _limit_controls(arena, k, points[block, k])
+            _choose_controls(arena, k, points[block, k], lengths[block], source)
     distance = stride(points)
     call_kernel(
         model.dynamics.values,

@@ -4,6 +4,7 @@ import math
 
 from fhdp_mpc.solver.arena import RUNNING, Arena, Plan
 from fhdp_mpc.solver.core.algebra import copy, fill
+from fhdp_mpc.solver.core.expansions.curvature import forget_curvature, shift_curvature
 from fhdp_mpc.solver.core.native import native, stride
 from fhdp_mpc.solver.core.regularisation import FIRST_REGULARISATION
 from fhdp_mpc.solver.core.stage import clipped_control, parameters_at
@@ -42,6 +43,7 @@ def forget(arena: Arena) -> None:
     plan = arena.plan
     fill(plan.gains[0, 0], 0.0, arena.model.horizon * stride(plan.gains))
     release_constraints(arena)
+    forget_curvature(arena)
     plan.regularisation, plan.price = FIRST_REGULARISATION, 0.0
     plan.has_gaps = plan.rejections = plan.iterations = 0
     plan.cost = plan.history[0] = math.inf
@@ -66,6 +68,7 @@ def shift(arena: Arena) -> None:
     last = model.horizon - 1
     copy(plan.points[0], plan.points[1], last * stride(plan.points))
     copy(plan.gains[0, 0], plan.gains[1, 0], last * stride(plan.gains))
+    shift_curvature(arena)
     if plan.is_constrained:
         copy(plan.multipliers[0], plan.multipliers[1], last * stride(plan.multipliers))
         copy(plan.costates[0], plan.costates[1], last * stride(plan.costates))

@@ -5,12 +5,12 @@ import math
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core.algebra import blocks_in
 from fhdp_mpc.solver.core.native import lane_in, lanes, native
-from fhdp_mpc.solver.core.stage import first_output_at, highs_at, lows_at
+from fhdp_mpc.solver.core.stage import clipped_control, first_output_at, highs_at, lows_at
 
 # A rollout clips to the limits on controls and on their moves, so those must not give way to other
 # rows. Their prices are these multiples of the others'.
 _CONTROL_PRICE = 1e6
-_MOVE_PRICE = 1e3
+_MOVE_PRICE = 30.0
 
 
 @native
@@ -22,6 +22,13 @@ def is_settled_by_start(arena: Arena, slot: int) -> bool:
     for i in range(model.state_size, model.point_size):
         reach += abs(slopes[i]) * arena.scales.slots[i]
     return reach < 1e-9 * arena.scales.slots[slot]
+
+
+@native
+def _least_first_move(arena: Arena, slot: int) -> float:
+    j = slot - arena.model.move_slot
+    last = arena.episode.start[arena.model.observed_size + j]
+    return clipped_control(arena.model, 0, j, last) - last
 
 
 @native
@@ -39,6 +46,8 @@ def _append(arena: Arena, k: int, row: int, is_equality: bool) -> None:
             price *= _CONTROL_PRICE
         elif 0 <= slot - arena.model.move_slot < arena.model.memory_size:
             price *= _MOVE_PRICE
+            if k == 0:  # where the control limits force a longer first move, that is its limit
+                limit = sign * max(sign * limit, sign * _least_first_move(arena, slot))
     entries.slots[entry], entries.columns[entry], entries.signs[entry] = slot, column, sign
     entries.limits[entry], entries.sizes[entry] = limit, size
     entries.floors[entry], entries.ceilings[entry] = -price if is_equality else 0.0, price

@@ -57,9 +57,14 @@ def _magnitude(value: Lanes) -> Lanes:
 
 
 @native
+def _stiffness_unit(arena: Arena) -> float:
+    return max(force_unit(arena), 1e-3 * arena.subproblem.price)
+
+
+@native
 def _set_springs(arena: Arena) -> None:
     entries, barrier = arena.entries, arena.subproblem.barrier
-    stored, unit = arena.subproblem, force_unit(arena)
+    stored, unit = arena.subproblem, _stiffness_unit(arena)
     for block in range(blocks_in(entries.count)):
         slack, dual = lanes(entries.slacks)[block], lanes(entries.duals)[block]
         excess, spare = lanes(entries.excesses)[block], lanes(entries.spares)[block]
@@ -83,7 +88,7 @@ def _take_newton_targets(arena: Arena) -> float:
     """Fill the `next_` values. Returns the cost that they may leave unclaimed or ignore."""
     entries, barrier = arena.entries, arena.subproblem.barrier
     gap = broken = priced = zero = splat(0.0)
-    softness = _LEAST_SOFTNESS / force_unit(arena)
+    softness = _LEAST_SOFTNESS / _stiffness_unit(arena)
     for block in range(blocks_in(entries.count)):
         slack, dual = lanes(entries.slacks)[block], lanes(entries.duals)[block]
         excess, spare = lanes(entries.excesses)[block], lanes(entries.spares)[block]

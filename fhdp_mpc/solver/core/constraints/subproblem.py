@@ -17,6 +17,7 @@ from fhdp_mpc.solver.core.algebra import (
 )
 from fhdp_mpc.solver.core.backward import eliminate_control, set_value
 from fhdp_mpc.solver.core.box_qp import solve_without_limits
+from fhdp_mpc.solver.core.expansions.curvature import linearise_dynamics
 from fhdp_mpc.solver.core.expansions.functions import (
     add_value_curvature,
     expand_cost,
@@ -58,7 +59,7 @@ def _expand(arena: Arena, k: int) -> bool:
             return False
     if not is_last:
         slopes = stored.jacobians[k]
-        linearise(arena, model.dynamics, k, plan.points[k + 1], plan.costates[k + 1], slopes)
+        linearise_dynamics(arena, k, plan.costates[k + 1], slopes)
         add_combination(stage.gradient, zeros, slopes, model.state_size, m)
     return_to_plan(arena, k)
     copy(stored.gradients[k], stage.gradient, m)

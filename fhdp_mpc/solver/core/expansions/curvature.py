@@ -1,0 +1,59 @@
+"""Carries the dynamics' curvature along with the plan, as in Bock's multi-level iterations.
+
+A full sigma-point rule costs far more than the slopes alone. So in a warm step SPDP samples the
+slopes of every stage, and the curvature Σ λᵢ ∇²fᵢ of just a few in turn. Only the speed of
+convergence depends on the curvature, and not the plan that is converged to.
+"""
+
+import math
+
+from fhdp_mpc.solver.arena import Arena
+from fhdp_mpc.solver.core.algebra import add_scaled, copy, dot, fill
+from fhdp_mpc.solver.core.expansions.functions import linearise
+from fhdp_mpc.solver.core.native import native, stride
+from fhdp_mpc.solver.records import Matrix, Vector
+
+
+@native
+def is_reusing_curvature(arena: Arena) -> bool:
+    return arena.curvature.period != 0 and not arena.search.is_cold
+
+
+@native
+def forget_curvature(arena: Arena) -> None:
+    stored = arena.curvature.stages
+    if arena.curvature.period:
+        fill(stored[0, 0], 0.0, arena.model.horizon * stride(stored))
+
+
+@native
+def shift_curvature(arena: Arena) -> None:
+    """Stages lie in a ring by their time. The new last one starts with its neighbour's."""
+    stored, horizon, time = arena.curvature.stages, arena.model.horizon, arena.episode.time
+    if arena.curvature.period:
+        last, before = (time + horizon - 1) % horizon, (time + 2 * horizon - 2) % horizon
+        copy(stored[last, 0], stored[before, 0], stride(stored))
+
+
+@native
+def linearise_dynamics(arena: Arena, k: int, costate: Vector, jacobian: Matrix) -> None:
+    """`linearise`, with the stored curvature unless it is this stage's turn."""
+    model, search, following = arena.model, arena.search, arena.plan.points[k + 1]
+    if search.drops_curvature or not is_reusing_curvature(arena):
+        linearise(arena, model.dynamics, k, following, costate, jacobian)
+        return
+    size, hessian = stride(arena.curvature.stages), arena.stage.hessian[0]
+    stored = arena.curvature.stages[(arena.episode.time + k) % model.horizon, 0]
+    # A stage's number falls by one at each step, so the same numbers meet every stage in turn.
+    if (k + arena.plan.iterations) % arena.curvature.period:
+        search.drops_curvature = 1
+        linearise(arena, model.dynamics, k, following, costate, jacobian)
+        search.drops_curvature = 0
+        add_scaled(hessian, 1.0, stored, size)
+        return
+    fill(stored, 0.0, size)
+    add_scaled(stored, -1.0, hessian, size)
+    linearise(arena, model.dynamics, k, following, costate, jacobian)
+    add_scaled(stored, 1.0, hessian, size)
+    if not math.isfinite(dot(stored, stored, size)):
+        fill(stored, 0.0, size)
