@@ -70,8 +70,8 @@ class RungeKutta(Integrator):
         """The same step, backward in time."""
         return RungeKutta(self.ode, -self.dt, self.substeps)
 
-    def advance(self, slope: Callable[[Any], Any], state: Any, dt: Any) -> Any:
-        h = dt / self.substeps
+    def advance(self, slope: Callable[[Any], Any], state: Any, dt: Any = None) -> Any:
+        h = (self.dt if dt is None else dt) / self.substeps
         for _ in range(self.substeps):
             k1 = slope(state)
             k2 = slope(state + h / 2 * k1)

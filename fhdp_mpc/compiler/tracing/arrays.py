@@ -76,6 +76,9 @@ class SymbolicArray(np.ndarray):
     def astype(self, dtype: Any, *, copy: bool = True) -> Any:  # type: ignore[override]
         return as_array(self, dtype, copy=copy)
 
+    def clip(self, min: Any = None, max: Any = None, out: Any = None) -> Any:  # type: ignore[override]
+        return np.clip(self, min, max, out=out)  # before NumPy 2.1, it knows them by other names
+
     def fill(self, value: Any) -> None:
         self[...] = value
 
@@ -89,7 +92,6 @@ class SymbolicArray(np.ndarray):
     __pow__ = _as_function(np.power)  # NumPy's shortcuts depend on the true dtype
     all = _as_function(np.all)
     any = _as_function(np.any)
-    clip = _as_function(np.clip)
     dot = _as_function(np.dot)
     mean = _as_function(np.mean)
     round = _as_function(np.round)

@@ -12,6 +12,7 @@ from fhdp_mpc.problem.parameters import Parameters
 # A copied class inherits from these as they are, and does without the markers.
 PLAIN_BASES = (object, tuple, types.SimpleNamespace, Parameters)
 MARKER_BASES = (abc.ABC, typing.Generic, typing.Protocol)
+_IMMUTABLE_TYPE = 1 << 8
 
 
 def is_plain_class(kind: type) -> bool:
@@ -39,6 +40,8 @@ def attributes_of(instance: Any) -> dict[str, Any]:
 
 def _is_written_in_python(kind: type) -> bool:
     """An extension type, whose state is hidden, gives itself away by its constructor."""
+    if kind.__flags__ & _IMMUTABLE_TYPE:  # such as Cython's type of functions, which has none
+        return False
     constructors = (vars(kind).get("__new__"), vars(kind).get("__init__"))
     return not any(
         isinstance(each, types.BuiltinFunctionType | types.WrapperDescriptorType)

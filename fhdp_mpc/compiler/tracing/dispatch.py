@@ -38,6 +38,9 @@ def call_function(function: Any, /, *arguments: Any, **options: Any) -> Any:
         return _by_rule(function, numpy_rules.RULES[function], arguments, options)
     if function in numpy_rules.PRODUCTS:
         return _product(function, *arguments, **options)
+    if function is np.cross and list(map(np.ndim, arguments)) == [1, 1]:
+        # As rows: before NumPy 2.3, its scratch space for one vector may not hold objects.
+        return _on_objects(function, *(as_array(each)[np.newaxis] for each in arguments))[0]
     if function not in _ON_OBJECTS:
         refuse(f"it gives a varying number to {function.__name__}, which cannot be traced")
     return _on_objects(function, *arguments, **options)
