@@ -51,7 +51,10 @@ class Simulator:
             state=paths,
             skip_checks=True,
         )
-        return self.state.from_full(paths[:, -1])
+        results = self.state.from_full(paths[:, -1])
+        # A simulation that blows up is reset, which only its clock shows.
+        results[paths[:, -1, 0] < (frames - 0.5) * self.model.opt.timestep] = np.nan
+        return results
 
     def _engine(self, is_parallel: bool) -> tuple[Any, list[Any]]:
         engines, key = vars(self._scratch), f"{os.getpid()} {is_parallel}"  # a fork has no threads

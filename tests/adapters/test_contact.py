@@ -9,6 +9,7 @@ import pytest
 from fhdp_mpc import SPDP, EnsembleDP, MPCAgent, rollout
 from fhdp_mpc.adapters.kinematics import BodyPoint
 from fhdp_mpc.adapters.registry import bind
+from fhdp_mpc.evaluation.pictures.replay import stage_for
 from fhdp_mpc.evaluation.playing import policies
 
 mujoco = pytest.importorskip("mujoco")
@@ -98,6 +99,21 @@ def test_the_walker_reads_clipped_speeds_from_its_own_env_alone():
     assert np.array_equal(pickle.loads(pickle.dumps(to_state))(observation)[1:], observation)
     env.reset(seed=1)
     assert np.array_equal(to_state(observation)[1:], observation)
+
+
+def test_a_video_follows_the_walker():
+    env = gym.make("Hopper-v5", max_episode_steps=1)
+    with stage_for(rollout(env, "zero", seed=0), None) as stage:
+        camera = stage.unwrapped.model.camera(stage.unwrapped.mujoco_renderer.camera_id)
+        assert camera.mode == mujoco.mjtCamLight.mjCAMLIGHT_TRACKCOM
+
+
+def test_a_simulation_that_blows_up_gives_nan_and_spoils_no_other_row():
+    problem = bind(gym.make("Swimmer-v5")).adapter.problem
+    states, controls = np.zeros((3, 10)), np.array([[0.5, 0], [9000, -9000], [0.5, 0]])
+    first, wild, last = problem.dynamics(states, controls)
+    assert np.isnan(wild).all()
+    assert np.array_equal(first, last)
 
 
 def test_a_policy_is_the_method_that_it_names():

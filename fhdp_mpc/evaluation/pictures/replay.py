@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import gymnasium as gym
@@ -16,6 +16,7 @@ from fhdp_mpc.evaluation.pictures import overlay, video
 from fhdp_mpc.output.files import FilePath, checked_output
 
 CAPTION_HEIGHT = 28
+_CAMERA_KEYWORDS = ("camera_id", "camera_name", "default_camera_config")
 
 
 @contextmanager
@@ -33,10 +34,19 @@ def stage_for(
             env = stack.enter_context(
                 environments.make_env(source or _trusted_id(episode), keywords)
             )
+            if keywords.keys().isdisjoint(_CAMERA_KEYWORDS):
+                _follow_body(env.unwrapped)
         environments.check_render_mode(env, render_mode)
         if env.render_mode != render_mode:
             raise ValueError(f"To draw an episode, make env with render_mode={render_mode!r}.")
         yield env
+
+
+def _follow_body(env: Any) -> None:
+    """Gymnasium's own camera for MuJoCo stands still, and a walker soon leaves its view."""
+    if hasattr(env, "mujoco_renderer"):
+        with suppress(KeyError):  # the model has no such camera
+            env.mujoco_renderer.camera_id = env.model.camera("track").id
 
 
 def _trusted_id(episode: Episode) -> str:
