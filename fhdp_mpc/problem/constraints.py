@@ -119,6 +119,28 @@ def widest(bounds: Bounds) -> tuple[Array, Array]:
     return validation.read_only(low), validation.read_only(high)
 
 
+class _Widest(tuple[Array, Array]):
+    """A pair that stands for `Soft` or scheduled bounds, which `dataclasses.replace` hands back."""
+
+    given: Any
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return tuple, (tuple(self),)
+
+
+def shown_bounds(bounds: Bounds, given: Any) -> tuple[Array, Array]:
+    """The attribute of a `Problem`, from which `given_bounds` recovers all that `given` says."""
+    if not isinstance(given, Soft) and not any(isinstance(side, Schedule) for side in bounds):
+        return widest(bounds)
+    shown = _Widest(widest(bounds))
+    shown.given = given
+    return shown
+
+
+def given_bounds(value: Any) -> Any:
+    return value.given if isinstance(value, _Widest) else value
+
+
 def _are_plainly_ordered(low: Any, high: Any, size: int) -> bool:
     """The usual case, which may come at every control step. A NaN fails it."""
     return (

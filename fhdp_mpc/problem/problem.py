@@ -17,7 +17,8 @@ from fhdp_mpc.problem.constraints import (
     Soft,
     constraints_of,
     frozen,
-    widest,
+    given_bounds,
+    shown_bounds,
 )
 from fhdp_mpc.problem.costs import QuadraticCost, state_difference
 from fhdp_mpc.problem.equilibrium import Equilibrium
@@ -133,8 +134,9 @@ class Problem:
     _parts: Parts = dataclasses.field(init=False)
 
     def __post_init__(self) -> None:
-        given = {each.name: getattr(self, each.name) for each in _arguments()}
         store = vars(self).update
+        store({name: given_bounds(getattr(self, name)) for name in BOUNDS})
+        given = {each.name: getattr(self, each.name) for each in _arguments()}
         for name in ("state_size", "control_size", "horizon"):
             store({name: validation.whole_number(name, given[name], minimum=1)})
         n, s = self.state_size, self.control_size
@@ -144,7 +146,13 @@ class Problem:
                 "the solver's matrices are dense. Plan with a smaller model."
             )
         settings = self._settings()
-        store({name: widest(settings[name]) for name in BOUNDS if name in settings})
+        # Copies, so that `replace` and pickling are deaf to later edits of the user's lists.
+        for name in (*BOUNDS, "rate_weight", "duration"):
+            given[name] = copy.deepcopy(given[name])
+        for name in CONSTRAINT_ARGUMENTS:
+            given[name] = frozen(given[name])
+        for name in settings.keys() & BOUNDS:
+            store({name: shown_bounds(settings[name], given[name])})
         store(
             angles=_checked_angles(self.angles, n),
             duration=checked_duration(self.duration, self.dynamics),
@@ -162,13 +170,8 @@ class Problem:
         layout, values = self._declared_parameters(equilibrium)
         table = validation.read_only(layout.table(values))
 
-        # Copies, so that `replace` and pickling are deaf to later edits of the user's lists.
         given["angles"] = self.angles
         given["parameters"] = {name: values[name] for name in self.parameters or {}}
-        for name in (*BOUNDS, "rate_weight", "duration"):
-            given[name] = copy.deepcopy(given[name])
-        for name in CONSTRAINT_ARGUMENTS:
-            given[name] = frozen(given[name])
         store(
             parameters=MappingProxyType(shown_parameters(layout, values, table)),
             _parts=Parts(

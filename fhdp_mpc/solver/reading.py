@@ -15,7 +15,7 @@ from fhdp_mpc.solver import arena
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.limits import Limit, excess
 from fhdp_mpc.solver.messages import explain
-from fhdp_mpc.solver.solution import Solution, Status
+from fhdp_mpc.solver.solution import Details, Solution, Status
 from fhdp_mpc.solver.solver import Solver
 from fhdp_mpc.solver.stiffness import stiffness_advice
 
@@ -57,9 +57,9 @@ def read_solution(solver: Solver, limit_rows: Array | None = None) -> Solution:
         constraint_violation=float(hard_excess.max()),
         goal_distance=_goal_distance(memory, program),
         duration=duration or None,
-        _reason=explain(solver, hard_excess),
-        _advise=_stiffness_check(solver, points, duration),
-        _limits=limits,
+        _details=Details(
+            explain(solver, hard_excess), _stiffness_check(solver, points, duration), limits
+        ),
     )
 
 

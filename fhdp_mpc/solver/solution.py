@@ -3,8 +3,8 @@
 import enum
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import InitVar, dataclass, fields
+from typing import Any, NamedTuple, cast
 
 from fhdp_mpc.output.files import FilePath
 from fhdp_mpc.problem import validation
@@ -22,6 +22,14 @@ class Status(enum.Enum):
     TIME_LIMIT = "time limit"
     STALLED = "stalled"  # no step helps, a constraint cannot be met, or the cost has no floor
     FAILED = "failed"  # a function gave NaN or inf
+
+
+class Details(NamedTuple):
+    """What a solution's message, violations and multipliers are made from, once asked for."""
+
+    reason: str
+    advise: Callable[[], str] | None  # it runs the model
+    limits: Mapping[str, Limit]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -54,14 +62,21 @@ class Solution:
     constraint_violation: float
     goal_distance: float | None
     duration: float | None = None
-    _reason: str = field(default="", repr=False)
-    _advise: Callable[[], str] | None = field(default=None, repr=False)  # it runs the model
-    _limits: Mapping[str, Limit] = field(default_factory=dict, repr=False)
+    # No field, so that `dataclasses.asdict` gives plain data, while `replace` still hands it on.
+    _details: InitVar[Details | None] = None
+
+    def __post_init__(self, _details: Details | None) -> None:
+        vars(self)["_details"] = _details or Details("", None, {})
+
+    @property
+    def _limits(self) -> Mapping[str, Limit]:
+        return cast(Details, vars(self)["_details"]).limits
 
     @functools.cached_property
     def message(self) -> str:
         """Why the solver stopped, in words, with the cure."""
-        return f"{self._reason} {self._advise() if self._advise else ''}".rstrip()
+        reason, advise, _ = vars(self)["_details"]
+        return f"{reason} {advise() if advise else ''}".rstrip()
 
     @functools.cached_property
     def violations(self) -> dict[str, Array]:
@@ -98,12 +113,13 @@ class Solution:
 
     def __getstate__(self) -> dict[str, Any]:
         state = {each.name: getattr(self, each.name) for each in fields(self)}
-        return state | {"_reason": self.message, "_advise": None, "format": _PICKLE_FORMAT}
+        return state | {"_reason": self.message, "_limits": self._limits, "format": _PICKLE_FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         validation.check_format("solution", state.pop("format", 1), _PICKLE_FORMAT)
-        vars(self).update(vars(Solution(**state)))
+        details = Details(state.pop("_reason", ""), None, state.pop("_limits", {}))
+        vars(self).update(vars(Solution(**state, _details=details)))
 
 
 def _counted(count: int, thing: str) -> str:
