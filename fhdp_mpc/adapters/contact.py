@@ -128,8 +128,8 @@ def walker(env: Any) -> Adapter:
 class _Unclipped:
     """Walker2d shows speeds clipped at 10, and a running leg is often faster.
 
-    They are read from the live env that is in the observed pose. With none, as in a copy of the
-    agent, they stay as observed.
+    They are read from the live env that is in the observed pose. With none, as for envs in other
+    processes, they stay as observed.
     """
 
     def __init__(self, observed: Any, live: list[Any]) -> None:
@@ -144,6 +144,12 @@ class _Unclipped:
         return state
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if self._live:
+            raise TypeError(
+                "Walker2d clips the speeds that it shows, so this agent reads them from the env "
+                "that it was made from, and cannot be copied or pickled. Call from_env again, "
+                'or give compare the policy "mpc".'
+            )
         return _Unclipped, (self._observed, [])
 
 

@@ -1,5 +1,6 @@
 """The adapters for the walkers and Pusher, against the envs themselves."""
 
+import copy
 import pickle
 
 import gymnasium as gym
@@ -96,9 +97,15 @@ def test_the_walker_reads_clipped_speeds_from_its_own_env_alone():
         observation, *_ = env.step(np.ones(6))
     assert np.abs(env.unwrapped.data.qvel).max() > 10
     assert np.array_equal(to_state(observation)[9:], env.unwrapped.data.qvel)
-    assert np.array_equal(pickle.loads(pickle.dumps(to_state))(observation)[1:], observation)
     env.reset(seed=1)
     assert np.array_equal(to_state(observation)[1:], observation)
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, pickle.dumps])
+def test_the_walkers_agent_refuses_to_part_from_its_env(duplicate):
+    agent = MPCAgent.from_env(gym.make("Walker2d-v5"), **CHEAP)
+    with pytest.raises(TypeError, match="cannot be copied or pickled"):
+        duplicate(agent)
 
 
 def test_a_video_follows_the_walker():
