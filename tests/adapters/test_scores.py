@@ -31,14 +31,14 @@ def play(env, agent, observation, steps):
 
 def test_the_pendulum_keeps_up_with_value_iteration():
     shortfall = VALUE_ITERATION_RETURNS[:20] - score("Pendulum-v1", range(20)).returns
-    assert shortfall.mean() < 7 and shortfall.max() < 130
+    assert shortfall.mean() < 0.3 and shortfall.max() < 3
 
 
 @pytest.mark.parametrize(
     ("env_id", "least"),
     [
         ("CartPole-v1", 500),
-        ("MountainCarContinuous-v0", 98),
+        ("MountainCarContinuous-v0", 98.5),
         ("MountainCar-v0", -104),
         ("Acrobot-v1", -72),
     ],
@@ -52,19 +52,19 @@ def test_a_pendulum_hanging_exactly_at_rest_swings_up(method):
     env = make("Pendulum-v1")
     env.reset(seed=0)
     env.unwrapped.state = np.array([np.pi, 0.0])
-    _, observation = play(env, MPCAgent.from_env(env, method=method), [-1.0, 0.0, 0.0], 100)
-    assert observation == pytest.approx([1, 0, 0], abs=0.05)
+    total, observation = play(env, MPCAgent.from_env(env, method=method), [-1.0, 0.0, 0.0], 100)
+    assert total > -300 and observation == pytest.approx([1, 0, 0], abs=0.005)
 
 
 def test_a_car_at_the_very_bottom_arrives_in_time():
     env = make("MountainCarContinuous-v0")
     observation, _ = env.reset(options={"low": -np.pi / 6, "high": -np.pi / 6})
-    assert play(env, MPCAgent.from_env(env), observation, 700)[0] > 98
+    assert play(env, MPCAgent.from_env(env), observation, 700)[0] > 98.5
 
 
 @pytest.mark.parametrize(
     ("env_id", "steps", "least"),
-    [("InvertedPendulum-v5", 60, 60), ("InvertedDoublePendulum-v5", 40, 373)],
+    [("InvertedPendulum-v5", 60, 60), ("InvertedDoublePendulum-v5", 40, 373.8)],
 )
 def test_a_simulated_pendulum_is_balanced(env_id, steps, least):
     env = make(env_id)
@@ -76,7 +76,7 @@ def test_the_reacher_plans_to_reach_its_target():
     agent = MPCAgent.from_env(env, restarts=0, max_iterations=2)
     start, _ = env.reset(seed=0)
     _, end = play(env, agent, start, 30)
-    assert np.hypot(*end[-2:]) < 0.03 < 0.3 * np.hypot(*start[-2:])
+    assert np.hypot(*end[-2:]) < 0.01 < 0.1 * np.hypot(*start[-2:])
 
 
 @pytest.mark.parametrize("env_id", ["Pendulum-v1", "CartPole-v1", "InvertedDoublePendulum-v5"])
