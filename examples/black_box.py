@@ -37,8 +37,7 @@ problem = Problem(
     control_bounds=(280, 320),
 )
 
-# Variances in each coordinate's own units, kept wide enough to see past the integrator's error.
-method = SPDP(gauss_newton=True, covariance=[1e-6, 1e-2, 1e-2], covariance_decay=1)
+method = SPDP(gauss_newton=True)
 
 
 def simulate():
