@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from fhdp_mpc.problem.problem import Problem
-from fhdp_mpc.solver.arena import RIVAL_COUNT, STEP_LENGTH_COUNT
+from fhdp_mpc.solver.arena import RESTING_ROUNDS, RIVAL_COUNT, STEP_LENGTH_COUNT
 from fhdp_mpc.solver.methods import DDP, SPDP, checked_method
 from fhdp_mpc.solver.samplers import CEM, LEAST_SAMPLES, MPPI, EnsembleDP, Sampling
 
@@ -14,7 +14,6 @@ _SET_UP = 3  # iterations' worth, for the first rollouts and the scales
 _CANDIDATES = 16
 _SURVEYS = 24  # calls for each entry of a point, while a first step measures its scales
 _RESURVEY = 6  # likewise, each time that the number of iterations doubles
-_RESTING_ROUNDS = 40
 SET_BY_A_BUDGET = ("max_iterations", "first_iterations", "restarts")
 
 
@@ -65,7 +64,7 @@ def spending(budget: int, problem: Problem, method: Any, steps_per_call: int = 1
     # Scales and a resting point cost the same at any horizon, so at a short one they dominate.
     surveys = size * (_SURVEYS + _RESURVEY * (calls // iteration).bit_length())
     count = max(calls // iteration - max(_SET_UP, surveys // iteration + 1), 1)
-    resting = _RESTING_ROUNDS * (2 * size + 1) // iteration
+    resting = RESTING_ROUNDS * (2 * size + 1) // iteration
     # A restart looks for a resting point, tries its candidates and refines the best of them.
     each = (count - 2 * _SET_UP - resting) // (1 + RIVAL_COUNT)
     restarts, first = (_CANDIDATES, each) if each >= _MOST_ITERATIONS else (0, count)

@@ -22,6 +22,7 @@ ADOPT = 6  # make that trial the plan
 STEP_LENGTH_COUNT = 11
 TRIAL_COUNT = 32
 RIVAL_COUNT = 3
+RESTING_ROUNDS = 40  # of the search for a cost function's goal
 SURVEY_ROWS = 8
 
 # Outcomes.

@@ -14,7 +14,8 @@ def centres_ahead(model: Model, plan: Plan, stage: Stage) -> tuple[Array, list[A
     size, steps = model.point_size, model.delay + np.arange(model.horizon)
     limits = model.limits.rows[np.minimum(steps, model.limits.last_row)]
     lows, highs = limits[:, :size], limits[:, model.slot_stride :][:, :size]
-    points, margin = plan.points[: model.horizon, :size], stage.margin[:size]
+    points = plan.points[: model.horizon, :size]
+    margin = np.maximum(stage.reach[:size], np.minimum(stage.margin[:size], (highs - lows) / 4))
     inside = np.clip(points, lows + margin, highs - margin)
     rows = [model.parameters.rows[at] for at in np.minimum(steps, model.parameters.last_row)]
     return np.clip(inside, points - 2 * margin, points + 2 * margin), rows

@@ -261,3 +261,46 @@ def test_one_iteration_holds_a_bound_that_has_just_been_tightened(method):
     state = drive(agent, problem, 2)[-1]
     agent.set_parameters(state_bounds=(None, [np.inf, 0.1]))
     assert state[1] > 0.4 and drive(agent, problem, 20, state)[1:, 1].max() < 0.1 + 1e-4
+
+
+@every_method
+@pytest.mark.parametrize("limit", [1e6, 1e20])
+def test_a_huge_limit_is_as_good_as_none(method, limit):
+    """A stock that must be kept up, at a linear cost. The optimum is a linear program's."""
+    problem = SCALAR.replace(
+        dynamics=lambda x, u: 0.9 * x + u - 3,
+        cost=lambda x, u: u[0] + 0.1 * x[0],
+        state_bounds=(2, None),
+        control_bounds=(0, limit),
+        horizon=20,
+    )
+    assert assert_reaches(problem, [10], 62.48, method).constraint_violation < 1e-5
+
+
+@every_method
+def test_a_control_that_starts_where_its_slope_is_boundless(method):
+    """To eat a growing cake at a utility of √u, each bite is 1.03² times the last."""
+    problem = SCALAR.replace(
+        dynamics=lambda x, u: 1.03 * x - u,
+        cost=lambda x, u: -np.sqrt(u[0]),
+        state_bounds=(0, None),
+        control_bounds=(0, None),
+        horizon=30,
+    )
+    assert_reaches(problem, [1e5], -math.sqrt(1e5 * sum(1.03 ** np.arange(1, 31))), method)
+
+
+@pytest.mark.parametrize("method", ["spdp", "ddp"])
+def test_an_empty_tank_whose_model_overshoots_at_a_trickle(method):
+    problem = TROLLEY.replace(
+        dynamics=lambda x, u: [
+            x[0] + 0.56 * (np.sqrt(x[1]) - np.sqrt(x[0])) + 0.4 * u[0],
+            x[1] - 0.56 * np.sqrt(x[1]) + 0.24 * u[0],
+        ],
+        cost=lambda x, u: (x[0] - 12) ** 2 + 0.01 * u[0] ** 2,
+        control_bounds=(0, 10),
+        state_bounds=(0, 20),
+    )
+    guided = solve(problem, [0, 0], method="ddp", initial_controls=3)
+    assert guided.cost < 0.2 * 20 * 12**2
+    assert_reaches(problem, [0, 0], guided.cost, method)

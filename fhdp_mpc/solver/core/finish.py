@@ -14,19 +14,28 @@ _MOST_AT_AN_OPTIMUM = 0.01
 
 
 @native
+def _is_convex(arena: Arena) -> bool:
+    arena.plan.regularisation *= 1e-6
+    return find_direction(arena) == RUNNING and not arena.search.was_indefinite
+
+
+@native
 def _look_again(arena: Arena) -> None:
     """A quick solve ends with some β left, which weakens the gains and can hide a saddle."""
-    plan = arena.plan
+    plan, width = arena.plan, arena.scales.width
     copy_plan(arena, arena.best, plan)
-    plan.regularisation *= 1e-6
     if not arena.model.has_own_points:
         arena.scales.width = 1.0  # gains suffer more from rounding than from blur
-    outcome = find_direction(arena)
-    noise = 3e4 * math.sqrt(arena.scales.rounding)  # in sampled curvature
-    is_saddle = outcome == RUNNING and plan.regularisation > max(_MOST_AT_AN_OPTIMUM, noise)
-    if outcome != RUNNING or arena.search.was_indefinite:
+        if _is_convex(arena):
+            return
         copy_plan(arena, plan, arena.best)
-    if is_saddle:
+        arena.scales.width = width
+    if _is_convex(arena):
+        return
+    noise = 3e4 * math.sqrt(arena.scales.rounding)  # in sampled curvature
+    is_saddle = plan.regularisation > max(_MOST_AT_AN_OPTIMUM, noise)
+    copy_plan(arena, plan, arena.best)
+    if is_saddle and arena.search.was_indefinite:
         plan.outcome = SADDLE
 
 

@@ -34,12 +34,13 @@ from fhdp_mpc.solver.core.regularisation import (
 from fhdp_mpc.solver.core.restarts.policy import is_trapped
 from fhdp_mpc.solver.core.sampling.rounds import sample_iteration
 from fhdp_mpc.solver.core.scales import measure_scales
-from fhdp_mpc.solver.core.tolerances import negligible_gain, unmeasurable_gain
+from fhdp_mpc.solver.core.tolerances import cost_size, negligible_gain, unmeasurable_gain
 
 # A cost that has fallen by this many times its first scale is taken to fall for ever.
 _BOTTOMLESS = 1e12
 # Rounding beyond this needs points so far apart that their bias matters from the start.
 _COARSE = 1e-12
+_NEARLY_THERE = 1e-6  # a gain so small, as a share of the cost, that any blur may outweigh it
 
 
 @native
@@ -62,6 +63,8 @@ def _judge_constraints(arena: Arena) -> int:
 def _judge_settled(arena: Arena) -> int:
     """There is next to nothing to gain. That proves nothing if β is what made the step short."""
     plan, search = arena.plan, arena.search
+    if plan.rejections and arena.episode.fault_function:  # it is a NaN that has shortened it
+        return STALLED
     is_least = search.was_indefinite and plan.regularisation <= FIRST_REGULARISATION
     if is_least or not search.is_damped:
         lower_regularisation(arena, 2.0)
@@ -86,6 +89,11 @@ def _recover(arena: Arena) -> int:
     is_biased = model.value_expansion != CHAIN_RULE and not search.uses_chain_rule
     if is_biased and not (model.has_own_points or plan.is_constrained):
         search.uses_chain_rule = 1
+        return RUNNING
+    is_near = abs(search.predicted_gain) < _NEARLY_THERE * cost_size(arena)
+    can_narrow = arena.scales.width == arena.options.least_width < 1 and not model.has_own_points
+    if is_near and can_narrow and search.is_cold:
+        arena.scales.width *= 0.1
         return RUNNING
     plan.rejections += 1
     return RUNNING if raise_regularisation(arena) else STALLED
@@ -141,7 +149,8 @@ def _after_iteration(arena: Arena) -> None:
     plan.iterations += 1
     arena.episode.iterations += 1
     plan.history[min(plan.iterations, options.history_size)] = plan.cost
-    scales.width = max(scales.width * options.narrowing, options.least_width)
+    if _is_blurred(arena) or not arena.search.is_cold:
+        scales.width = max(scales.width * options.narrowing, options.least_width)
     if plan.history[0] - plan.cost > _BOTTOMLESS * scales.first_cost > 0 > plan.cost:
         plan.outcome = UNBOUNDED
     is_power_of_two = not plan.iterations & (plan.iterations - 1)

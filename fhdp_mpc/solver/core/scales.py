@@ -36,6 +36,8 @@ _LEAST_SHARE = 1e-3
 _NOTHING = 1e-9
 # In a solve no scale changes by more than this at once, or a wild iterate would feed on itself.
 _MOST_CHANGE = 4.0
+# With no other evidence, a control limit beyond this is believed only if state limits match it.
+_PLAUSIBLE = 1e4
 
 
 @native
@@ -169,20 +171,27 @@ def _worthwhile_cost(arena: Arena) -> float:
 @native
 def _control_scale(arena: Arena, j: int) -> float:
     survey, response, slot = arena.scratch.survey, arena.scratch.root[j], arena.model.state_size + j
-    bend, least, most = survey[_BEND, slot], math.inf, 0.0
+    bend, least, most, fills_room = survey[_BEND, slot], math.inf, 0.0, math.inf
     for i in range(arena.model.state_size):
         bend += survey[_BEND, i] * response[i] ** 2
+        fills_room = min(fills_room, survey[_ROOM, i] / response[i])
         if response[i] and survey[_SPAN, i]:
             least = min(least, survey[_SPAN, i] / response[i])
             most = max(most, survey[_SPAN, i] / response[i])
     worthwhile = math.sqrt(2 * _worthwhile_cost(arena) / bend) if bend else 0.0
-    if survey[_ROOM, slot] < math.inf:  # limits may be far wider than anything that happens
-        useful = math.sqrt(2 * abs(arena.plan.cost) / bend) if bend else 0.0
-        return min(
-            0.5 * survey[_ROOM, slot], max(30 * useful, survey[_SPAN, slot]) if useful else math.inf
-        )
     size = max(worthwhile, 0.5 * survey[_SPAN, slot])
-    return size or (math.sqrt(least * most) if most else survey[_MAGNITUDE, slot] or 1.0)
+    size = size or (math.sqrt(least * most) if most else survey[_MAGNITUDE, slot] or 1.0)
+    half = 0.5 * survey[_ROOM, slot]
+    if half == math.inf:
+        return size
+    # Limits may be far wider than anything that happens, or stand for none at all.
+    useful = math.sqrt(2 * abs(arena.plan.cost) / bend) if bend else 0.0
+    if useful:
+        return min(half, max(30 * useful, survey[_SPAN, slot]))
+    is_plausible = half < _PLAUSIBLE or (
+        half < _PLAUSIBLE**2 and half < 100 * fills_room < math.inf
+    )
+    return half if is_plausible else min(half, 10 * size)
 
 
 @native

@@ -78,7 +78,7 @@ def _start_from_states(arena: Arena) -> bool:
 
 
 @native
-def _guess_elsewhere(arena: Arena, attempt: int) -> None:
+def guess_elsewhere(arena: Arena, attempt: int) -> None:
     """The middle of the control limits, then either side of it."""
     model, n = arena.model, arena.model.state_size
     side = 0.0 if attempt == 0 else 3.0 - 2 * attempt
@@ -103,7 +103,7 @@ def start_cold(arena: Arena) -> bool:
         return True
     copy_plan(arena, arena.regulator, arena.plan)
     for attempt in range(_OTHER_GUESSES):
-        _guess_elsewhere(arena, attempt)
+        guess_elsewhere(arena, attempt)
         if _start_from_controls(arena):
             return True
     copy_plan(arena, arena.plan, arena.regulator)

@@ -20,7 +20,13 @@ from fhdp_mpc.solver.core.native import call_kernel, lanes, native, stride
 from fhdp_mpc.solver.core.outside import is_aborted, is_late, now, report
 from fhdp_mpc.solver.core.plans import guess_controls, shift
 from fhdp_mpc.solver.core.restarts.policy import is_restart_due
-from fhdp_mpc.solver.core.restarts.rivals import ROUND_ITERATIONS, escape, probe, restart
+from fhdp_mpc.solver.core.restarts.rivals import (
+    ROUND_ITERATIONS,
+    escape,
+    leave_edge,
+    probe,
+    restart,
+)
 from fhdp_mpc.solver.core.scales import are_scales_stale, forget_scales, measure_scales
 from fhdp_mpc.solver.core.stage import clipped_control, highs_at, lows_at, row_of, write_goal
 from fhdp_mpc.solver.core.start import start_cold, start_warm
@@ -194,6 +200,8 @@ def step(arena: Arena) -> int:
             improve(arena, iterations)
         if arena.search.patience:
             escape(arena, iterations)
+        elif arena.search.is_cold and not is_late(arena, 0.0):
+            leave_edge(arena, iterations)
     if plan.outcome == NO_INVERSE:
         return NO_INVERSE
     if not is_aborted(arena) and is_restart_due(arena):

@@ -48,6 +48,8 @@ def _append(arena: Arena, k: int, row: int, is_equality: bool) -> None:
             price *= _MOVE_PRICE
             if k == 0:  # where the control limits force a longer first move, that is its limit
                 limit = sign * max(sign * limit, sign * _least_first_move(arena, slot))
+        elif k == 0:  # the action itself is certain, and what it leads to only predicted
+            price *= _MOVE_PRICE
     entries.slots[entry], entries.columns[entry], entries.signs[entry] = slot, column, sign
     entries.limits[entry], entries.sizes[entry] = limit, size
     entries.floors[entry], entries.ceilings[entry] = -price if is_equality else 0.0, price

@@ -11,7 +11,9 @@ from fhdp_mpc.solver.core.native import (
     clip,
     lane_in,
     lanes,
+    larger,
     native,
+    smaller,
     splat,
     stride,
     sum_lanes,
@@ -20,9 +22,12 @@ from fhdp_mpc.solver.core.stage import highs_at, lows_at, note_fault, outputs_at
 
 # A scale is about the range of a variable, and a model bends within a fraction of that.
 _UNIT = 0.05
+_WIDE_UNIT = (
+    0.5  # for costs and constraints, whose bias V does not magnify and whose kinks it blurs
+)
 # In scales. Derivatives are taken this far within a limit, on the side of any kink that counts.
 _LEAST_REACH = 1e-10
-# At the edge of a domain, slopes may be boundless. A solve's first look at a state there is from
+# At the edge of a domain, slopes may be boundless. A solve's first look at a point there is from
 # this far inside, and each later one from a quarter as far.
 _FIRST_MARGIN = 0.05
 
@@ -33,10 +38,11 @@ def _place(arena: Arena, function: Function) -> None:
         return
     model, scales = arena.model, arena.scales
     closest = math.exp(math.log(scales.rounding) / 3)  # any closer, and rounding takes over
+    unit = _UNIT if function.number == model.dynamics.number else _WIDE_UNIT
     for j in range(model.point_size):
         width, radius = scales.width if function.shrinks else 1.0, function.radii[j]
         if function.is_scaled and radius:
-            width = scales.slots[j] * max(_UNIT * width, closest / radius)
+            width = scales.slots[j] * max(unit * width, closest / radius)
         room = highs_at(model, 0)[j] - lows_at(model, 0)[j]
         if 0 < room < 2.1 * width * radius:
             width = room / (2.1 * radius)
@@ -65,7 +71,7 @@ def place_samples(arena: Arena) -> None:
     if arena.search.is_cold or arena.plan.rejections:
         share = _FIRST_MARGIN / (1 << 2 * min(arena.plan.iterations, 30))
     for j in range(model.point_size):
-        stage.margin[j] = max(stage.reach[j], share * scales.slots[j] * (j < model.state_size))
+        stage.margin[j] = max(stage.reach[j], share * scales.slots[j])
 
 
 @native
@@ -74,7 +80,9 @@ def choose_centre(arena: Arena, k: int) -> None:
     model, stage = arena.model, arena.stage
     lows, highs = lanes(lows_at(model, k)), lanes(highs_at(model, k))
     for block in range(blocks_in(model.point_size)):
-        point, reach = lanes(arena.plan.points)[k, block], lanes(stage.margin)[block]
+        room = 0.25 * (highs[block] - lows[block])
+        reach = larger(lanes(stage.reach)[block], smaller(lanes(stage.margin)[block], room))
+        point = lanes(arena.plan.points)[k, block]
         inside = clip(point, lows[block] + reach, highs[block] - reach)
         lanes(stage.centre)[block] = clip(inside, point - 2.0 * reach, point + 2.0 * reach)
 

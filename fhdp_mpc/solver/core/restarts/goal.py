@@ -1,18 +1,16 @@
 """Where a plan should come to rest: a QuadraticCost's goal, or a cost's cheapest equilibrium."""
 
-import math
-
 from fhdp_mpc.compiler.seam import LANES
-from fhdp_mpc.solver.arena import Arena
+from fhdp_mpc.solver.arena import RESTING_ROUNDS, Arena
 from fhdp_mpc.solver.core.algebra import add_scaled, copy, fill, solve_definite
 from fhdp_mpc.solver.core.costs import add_costs
 from fhdp_mpc.solver.core.expansions.functions import expand_cost, linearise
 from fhdp_mpc.solver.core.expansions.placement import choose_centre, place_samples
 from fhdp_mpc.solver.core.native import call_kernel, lanes, native
 from fhdp_mpc.solver.core.stage import highs_at, lows_at, parameters_at, write_goal
+from fhdp_mpc.solver.core.tolerances import least_cost
 from fhdp_mpc.solver.records import Vector
 
-_ROUNDS = 40
 # In scales: a search has arrived once its steps are this short and its point drifts this little.
 _SHORT_STEP = 1e-4
 _LITTLE_DRIFT = 1e-2
@@ -85,6 +83,18 @@ def _newton_step(arena: Arena, drift: Vector, damping: float) -> bool:
 
 
 @native
+def _is_in_a_hollow(arena: Arena) -> bool:
+    """Rather than on a plain, where no place is better than the next."""
+    point, goal = arena.scratch.points[0], arena.restarts.goal
+    for i in range(arena.model.point_size):
+        lanes(point)[i] = goal[i]
+    for i in range(arena.model.observed_size):
+        point[LANES * i] += 0.1 * arena.scales.slots[i]
+    costs = _resting_costs(arena, 0, 2)
+    return costs[0] - costs[1] > least_cost(arena)
+
+
+@native
 def find_resting_point(arena: Arena) -> bool:
     """Search from the plan's end, and leave the result in `goal`. It overwrites the plan."""
     model, sizes, candidate = arena.model, arena.scales.slots, arena.restarts.goal
@@ -96,7 +106,7 @@ def find_resting_point(arena: Arena) -> bool:
     place_samples(arena)
     arena.search.drops_curvature = 1
     merit, damping = _merit(arena, point, drift), 1e-2
-    for _ in range(_ROUNDS):
+    for _ in range(RESTING_ROUNDS):
         if not _newton_step(arena, drift, damping):
             damping *= 10
             continue
@@ -108,7 +118,7 @@ def find_resting_point(arena: Arena) -> bool:
         if longest < _SHORT_STEP and damping < 1e-2:
             for i in range(model.state_size):
                 longest = max(longest, abs(drift[i]) / sizes[i])
-            return longest < _LITTLE_DRIFT and math.isfinite(tried)
+            return longest < _LITTLE_DRIFT and _is_in_a_hollow(arena)
         if tried <= merit:
             copy(point, candidate, m)
             merit, damping = tried, max(damping / 10, 1e-8)

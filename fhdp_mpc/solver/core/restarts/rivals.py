@@ -6,6 +6,7 @@ from fhdp_mpc.solver.arena import (
     NOT_FINITE,
     RIVAL_COUNT,
     RUNNING,
+    STALLED,
     TRIAL_COUNT,
     Arena,
 )
@@ -26,9 +27,9 @@ from fhdp_mpc.solver.core.regularisation import FIRST_REGULARISATION
 from fhdp_mpc.solver.core.restarts.goal import find_resting_point
 from fhdp_mpc.solver.core.restarts.policy import is_trapped, note_restart
 from fhdp_mpc.solver.core.restarts.random_plans import write_random_plans
-from fhdp_mpc.solver.core.scales import measure_scales
+from fhdp_mpc.solver.core.scales import are_scales_stale, forget_scales, measure_scales
 from fhdp_mpc.solver.core.stage import highs_at, lows_at, write_goal
-from fhdp_mpc.solver.core.start import follow
+from fhdp_mpc.solver.core.start import follow, guess_elsewhere
 from fhdp_mpc.solver.core.tolerances import cost_size, row_tolerance
 
 # A rival must be this much cheaper to count as a different optimum.
@@ -157,7 +158,8 @@ def _compete(arena: Arena, iterations: int, unit: float) -> bool:
     """Improve the plan for as long as it leads or may yet. True if it has won clearly."""
     plan = arena.plan
     plan.history[0], plan.outcome = plan.cost, RUNNING
-    if not arena.scales.is_measured:
+    if are_scales_stale(arena):  # the plan that they were measured on may have gone nowhere
+        forget_scales(arena)
         measure_scales(arena)
     lead, margin = _lead(arena, unit), 0.0
     while plan.outcome == RUNNING and plan.iterations < iterations:
@@ -200,9 +202,29 @@ def restart(arena: Arena, iterations: int) -> None:
 
 
 @native
+def _compete_with_guess(arena: Arena, iterations: int, unit: float) -> None:
+    forget(arena)
+    if follow(arena, unit) < math.inf:
+        adopt(arena, 0, 1.0)
+        _compete(arena, iterations, unit)
+    copy_plan(arena, arena.plan, arena.best)
+
+
+@native
+def leave_edge(arena: Arena, iterations: int) -> None:
+    """A cold solve that NaN has stopped tries again from the middle of the control limits."""
+    left = iterations - arena.episode.iterations
+    if arena.plan.outcome != STALLED or not arena.episode.fault_function or left <= 0:
+        return
+    unit = _set_aside(arena)
+    guess_elsewhere(arena, 0)
+    _compete_with_guess(arena, left, unit)
+
+
+@native
 def escape(arena: Arena, iterations: int) -> None:
     """A trapped plan competes with the first guess, which gets what is left of the iterations."""
-    plan, left = arena.plan, iterations - arena.episode.iterations
+    left = iterations - arena.episode.iterations
     if (
         left < arena.search.patience
         or not is_trapped(arena)
@@ -211,11 +233,7 @@ def escape(arena: Arena, iterations: int) -> None:
         return
     unit = _set_aside(arena)
     guess_controls(arena)
-    forget(arena)
-    if follow(arena, unit) < math.inf:
-        adopt(arena, 0, 1.0)
-        _compete(arena, left, unit)
-    copy_plan(arena, plan, arena.best)
+    _compete_with_guess(arena, left, unit)
 
 
 @native
