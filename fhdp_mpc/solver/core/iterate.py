@@ -40,6 +40,7 @@ from fhdp_mpc.solver.core.tolerances import cost_size, negligible_gain, unmeasur
 _BOTTOMLESS = 1e12
 # Rounding beyond this needs points so far apart that their bias matters from the start.
 _COARSE = 1e-12
+_FLAT = 1e-6
 _NEARLY_THERE = 1e-6  # a gain so small, as a share of the cost, that any blur may outweigh it
 
 
@@ -65,7 +66,9 @@ def _judge_settled(arena: Arena) -> int:
     plan, search = arena.plan, arena.search
     if plan.rejections and arena.episode.fault_function:  # it is a NaN that has shortened it
         return STALLED
-    is_least = search.was_indefinite and plan.regularisation <= FIRST_REGULARISATION
+    # The gain grows at most as 1/β, so one this small shows a flat direction, as in a tied LP.
+    is_flat = abs(search.predicted_gain) <= _FLAT * negligible_gain(arena)
+    is_least = (search.was_indefinite or is_flat) and plan.regularisation <= FIRST_REGULARISATION
     if is_least or not search.is_damped:
         lower_regularisation(arena, 2.0)
         return _judge_constraints(arena)

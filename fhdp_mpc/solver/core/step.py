@@ -153,6 +153,10 @@ def _choose_control(arena: Arena) -> None:
             for i in range(n):
                 control -= plan.gains[0, j, i] * (episode.start[i] - plan.points[0, i])
             control = control if math.isfinite(control) else planned
+        if plan.is_constrained:  # an interior-point step ends a hair inside the limit it presses on
+            hair = 1e-7 * min(arena.scales.slots[n + j], abs(control))
+            control = lows[n + j] if control - lows[n + j] < hair else control
+            control = highs[n + j] if highs[n + j] - control < hair else control
         if j < model.memory_size:  # a move must be within its limits after rounding too
             last, move = episode.start[model.observed_size + j], model.move_slot + j
             control = min(max(control, last + lows[move]), last + highs[move])
