@@ -69,7 +69,7 @@ def set_estimate(arena: Arena, column: int, width: int, values: Vector, spreads:
     for i in range(estimates.size):
         value = parameters.rows[0, estimates.columns[i]]
         spread = spreads[2 * i] + spreads[2 * i + 1] * abs(value)
-        estimates.is_positive[i] = value > 0
+        estimates.is_positive[i], estimates.trends[i] = value > 0, 0.0
         estimates.mean[i] = math.log(value) if value > 0 else value
         spread = min(spread / value, 2.0) if value > 0 else spread
         for j in range(estimates.size + arena.model.observed_size):
