@@ -118,7 +118,7 @@ def announce_compiling(chosen: Iterable[Any]) -> None:
         from fhdp_mpc.solver import library
 
         if not library.is_compiled():
-            notify("Compiling the solver. This happens once after installing: some 15 seconds.")
+            notify("Compiling the solver. This happens once after installing: about half a minute.")
             library.load()  # now, while this process is still small
 
 
