@@ -1,12 +1,14 @@
 """Limits as users give them: soft or hard, alone or in lists, fixed or step by step."""
 
 import operator
+import warnings
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
 from fhdp_mpc.problem import validation
+from fhdp_mpc.problem.errors import ShapeError
 from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.parameters import Schedule, rows_from
 from fhdp_mpc.problem.validation import Array
@@ -23,7 +25,8 @@ class Soft:
     """A constraint function, or the pair of `state_bounds`, that may give way at a price.
 
     An excess e costs `linear · e + ½ quadratic · e²` for each row and stage, and counts in the
-    plan's cost instead of its `constraint_violation`. Each price is one number, or one a row.
+    plan's cost instead of its `constraint_violation`. Each price is one number, or one for each
+    row of the function. In a list of functions, each may be `Soft` with prices of its own.
     """
 
     what: Any
@@ -55,6 +58,35 @@ class Soft:
         return linear, quadratic
 
 
+class _ConstraintFunction(UserFunction):
+    """Notices a comparison in place of a difference: its False would count as a row that is met."""
+
+    _looks_left = 8  # a black box is called too often to look each time
+
+    def numbers(self, result: Any) -> Array:
+        values = super().numbers(result)
+        if not self._looks_left:
+            return values
+        if not _holds_truths(result):
+            self._looks_left -= 1
+            return values
+        if "equalities" in self.name:
+            raise ShapeError(f"{self.name} returned True or False. For a == b, return a - b.")
+        self._looks_left = 0
+        warnings.warn(
+            f"{self.name} returned True or False, and False is what counts as met. For a <= b, "
+            "return a - b. If 0 and 1 are meant, return them as floats.",
+            stacklevel=1,
+        )
+        return values
+
+
+def _holds_truths(result: Any) -> bool:
+    if isinstance(result, list | tuple):
+        return any(map(_holds_truths, result))
+    return np.asarray(result).dtype.kind == "b"
+
+
 @dataclass(frozen=True, eq=False)
 class Constraint:
     """One function of the `Problem` argument `argument`."""
@@ -79,7 +111,7 @@ def constraints_of(argument: str, given: Any) -> list[Constraint]:
     found = []
     for index, each in enumerate(given if is_list else [given]):
         soft = each if isinstance(each, Soft) else whole
-        function = UserFunction(
+        function = _ConstraintFunction(
             f"{argument}[{index}]" if is_list else argument,
             each.what if isinstance(each, Soft) else each,
             None,
@@ -90,7 +122,7 @@ def constraints_of(argument: str, given: Any) -> list[Constraint]:
 
 
 def checked_bounds(name: str, value: Any, size: int) -> Bounds:
-    """Infinite where `value` or one of its sides is None."""
+    """Infinite where `value`, one of its sides or an entry of those is None."""
     if isinstance(value, Soft):
         if name != "state_bounds":
             raise TypeError(
@@ -155,7 +187,7 @@ def _checked_side(name: str, side: Any, size: int, free: float) -> Any:
     if isinstance(side, Soft):
         raise TypeError(f"One side of {name} is Soft. Wrap the whole pair: Soft((low, high), ...).")
     if not isinstance(side, Schedule):
-        side = free if side is None else side
+        side = validation.none_as(free, side)
         return validation.vector(name, side, size, broadcast=True, allow_infinite=True)
     if side.rows.shape[1:] == (size,):
         return side

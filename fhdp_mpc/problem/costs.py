@@ -1,5 +1,6 @@
-"""The quadratic cost, and the angle arithmetic that it shares with warm starts."""
+"""The quadratic cost: its weights, and the error that it weighs."""
 
+import inspect
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,8 @@ from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.parameters import Schedule
 from fhdp_mpc.problem.steady_state import SteadyState
 from fhdp_mpc.problem.validation import Array
+
+GOALS = ("goal", "control_goal")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -28,7 +31,7 @@ class QuadraticCost:
             A `SteadyState` takes it as a first guess, and sets its own.
 
     Goals and weights may be a `Schedule` or a `Preview`. A goal may also be a function of `p`,
-    which follows the other parameters.
+    which follows the other parameters. Of two such, only `control_goal` may read the other.
     """
 
     goal: Any = 0.0
@@ -40,13 +43,28 @@ class QuadraticCost:
     def __post_init__(self) -> None:
         for name in ("state_weight", "control_weight", "terminal_weight"):
             object.__setattr__(self, name, checked_weight(name, getattr(self, name)))
-        for name in ("goal", "control_goal"):  # copies, deaf to later edits of the user's arrays
-            goal = getattr(self, name)
-            if isinstance(goal, SteadyState) and name == "goal":
-                continue
-            if not callable(goal) and not isinstance(goal, Schedule):
-                copy = validation.read_only(validation.real_array(name, goal))
-                object.__setattr__(self, name, copy)
+        for name in GOALS:
+            object.__setattr__(self, name, _checked_goal(name, getattr(self, name)))
+
+
+def _checked_goal(name: str, goal: Any) -> Any:
+    """Numbers are copied, to be deaf to later edits of the user's arrays."""
+    if isinstance(goal, SteadyState) and name != "goal":
+        raise TypeError(f"A SteadyState sets {name} by itself. Give it as the goal.")
+    if isinstance(goal, SteadyState | Schedule):
+        return goal
+    if not callable(goal):
+        return validation.read_only(validation.real_array(name, goal))
+    try:
+        inspect.signature(goal).bind("p")
+    except ValueError:  # built-in functions may hide theirs
+        pass
+    except TypeError:
+        raise TypeError(
+            f"{name} has the signature {inspect.signature(goal)}. Write it as f(p), of the "
+            "parameters. For a goal that moves with time, give a Schedule."
+        ) from None
+    return goal
 
 
 def checked_weight(name: str, weight: Any) -> Any:

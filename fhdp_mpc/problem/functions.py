@@ -91,7 +91,10 @@ class UserFunction:
         if self.vectorized:
             return self.batch(state[np.newaxis], control[np.newaxis], parameters)[0]
         result = self.function(*self.arguments(state.copy(), control.copy(), parameters))
-        return self.flatten(numbers_from(self.name, result))
+        return self.flatten(self.numbers(result))
+
+    def numbers(self, result: Any) -> Array:
+        return numbers_from(self.name, result)
 
     def batch(self, states: Array, controls: Array, parameters: Parameters) -> Array:
         """Evaluate at each row of `states` and `controls`."""
@@ -99,7 +102,7 @@ class UserFunction:
             points = zip(states, controls, strict=True)
             return np.array([self(state, control, parameters) for state, control in points])
         result = self.function(*self.arguments(states.copy(), controls.copy(), parameters))
-        values = numbers_from(self.name, result)
+        values = self.numbers(result)
         wanted = (len(states), self.size)
         if values.shape != wanted and (self.size, values.shape) != (1, wanted[:1]):
             raise ShapeError(

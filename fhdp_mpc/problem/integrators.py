@@ -126,7 +126,8 @@ def checked_duration(duration: Any, dynamics: Any) -> tuple[float, float] | None
             "duration stretches the steps of an integrator, and these dynamics are a fixed step. "
             "Give dynamics=rk4(f, dt=...) or implicit(f, dt=...)."
         )
-    limits = validation.real_array("duration", duration, allow_infinite=True)
+    limits = validation.none_as(math.inf, duration)
+    limits = validation.real_array("duration", limits, allow_infinite=True)
     if limits.shape != (2,) or not 0 < limits[0] <= limits[1] or limits[0] == math.inf:
         raise ValueError(f"duration is {duration!r}. Give (low, high) with 0 < low <= high.")
     return float(limits[0]), float(limits[1])

@@ -43,6 +43,11 @@ class Observer:
             numbers = validation.read_only(validation.real_array(name, getattr(self, name)))
             if name in _DEVIATIONS and not ((numbers >= 0) & (numbers < 1e50)).all():
                 raise ValueError(f"{name} is {numbers}. Give standard deviations from 0 to 1e50.")
+            if name in _DEVIATIONS and numbers.squeeze().ndim > 1:
+                raise ValueError(
+                    f"{name} has shape {numbers.shape}. Give standard deviations, not a "
+                    "covariance: np.sqrt(np.diag(covariance))."
+                )
             vars(self)[name] = numbers
         vars(self)["angles"] = validation.indices("angles", self.angles)
 

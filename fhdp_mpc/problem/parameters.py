@@ -59,7 +59,7 @@ class Parameters(SimpleNamespace):
         if not isinstance(name, str):
             raise TypeError(
                 f"p[{name!r}] is no parameter: read them by name, as in p.mass. Of a terminal "
-                "function, the second argument is p, not the control."
+                "function or a measurement, the second argument is p, not the control."
             )
         return getattr(self, name)
 

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 from types import MappingProxyType
 from typing import Any
 
@@ -20,24 +20,23 @@ from fhdp_mpc.problem.constraints import (
     given_bounds,
     shown_bounds,
 )
-from fhdp_mpc.problem.costs import QuadraticCost, state_difference
+from fhdp_mpc.problem.costs import GOALS, QuadraticCost, state_difference
 from fhdp_mpc.problem.equilibrium import Equilibrium
 from fhdp_mpc.problem.functions import UserFunction
-from fhdp_mpc.problem.integrators import Integrator, RungeKutta, checked_dt, checked_duration
+from fhdp_mpc.problem.integrators import RungeKutta, checked_dt, checked_duration
 from fhdp_mpc.problem.parameters import (
     ParameterLayout,
     Parameters,
     Schedule,
     declared_shape,
-    is_derived,
     shown_parameters,
     value_at,
 )
+from fhdp_mpc.problem.replacing import Origin
 from fhdp_mpc.problem.settings import BOUNDS, WEIGHTS, checked_setting
 from fhdp_mpc.problem.steady_state import SteadyState, refuse_steady_goal
 from fhdp_mpc.problem.validation import Array
 
-GOALS = ("goal", "control_goal")
 _PICKLE_FORMAT = 2
 MAX_VARIABLES = 2_000
 
@@ -132,11 +131,14 @@ class Problem:
     backward_dynamics: Callable[..., Any] | None = None
     vectorized: bool = False
     _parts: Parts = dataclasses.field(init=False)
+    _origin: InitVar[Origin | None] = None  # `dataclasses.replace` hands on the attribute
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, origin: Origin | None) -> None:
         store = vars(self).update
+        if origin is not None:
+            store(origin.handed_back(self._attributes()))
         store({name: given_bounds(getattr(self, name)) for name in BOUNDS})
-        given = {each.name: getattr(self, each.name) for each in _arguments()}
+        given = self._attributes()
         for name in ("state_size", "control_size", "horizon"):
             store({name: validation.whole_number(name, given[name], minimum=1)})
         n, s = self.state_size, self.control_size
@@ -178,6 +180,11 @@ class Problem:
                 given, functions, constraints, settings, layout, values, table, equilibrium
             ),
         )
+        store(_origin=Origin(given, self._attributes(), values))
+
+    def _attributes(self) -> dict[str, Any]:
+        fields = dataclasses.fields(Problem)
+        return {each.name: getattr(self, each.name) for each in fields if each.init}
 
     def _settings(self) -> dict[str, Any]:
         given = {name: getattr(self, name) for name in ("control_bounds", "state_bounds")}
@@ -285,35 +292,14 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some arguments changed. `parameters` are merged into the present ones."""
-        arguments = dict(self._parts.arguments)
-        for name in changes.keys() - arguments.keys():
-            raise TypeError(validation.unknown_name("argument of Problem", name, arguments))
-        if "dynamics" in changes:
-            arguments["backward_dynamics"] = None
-            if isinstance(changes["dynamics"], Integrator):
-                arguments["dt"] = None
-        kept = dict(arguments["parameters"])
-        if isinstance(changes.get("cost"), QuadraticCost):
-            arguments["terminal_cost"] = None
-            is_steady = isinstance(changes["cost"].goal, SteadyState)
-            dropped = (*GOALS, "setpoint") if is_steady else GOALS
-            kept = {name: value for name, value in kept.items() if name not in dropped}
-        added = changes.get("parameters", {})
-        if isinstance(added, Mapping):
-            # A goal that follows other parameters goes on doing so when it is handed back as is.
-            added = kept | {
-                name: value
-                for name, value in added.items()
-                if not (is_derived(self._parts.values.get(name)) and value is self.parameters[name])
-            }
-        return Problem(**arguments | changes | {"parameters": added})
+        parts = self._parts
+        for name in changes.keys() - parts.arguments.keys():
+            raise TypeError(validation.unknown_name("argument of Problem", name, parts.arguments))
+        return Problem(**vars(self)["_origin"].replaced(changes))
 
     def __reduce__(self) -> tuple[Any, ...]:
         self._parts.warn_if_stale("the pickle")
-        return _unpickle, (
-            _PICKLE_FORMAT,
-            cloudpickle.dumps(self._parts.arguments),
-        )
+        return _unpickle, (_PICKLE_FORMAT, cloudpickle.dumps(self._parts.arguments))
 
     def __copy__(self) -> "Problem":
         twin = object.__new__(type(self))
@@ -336,10 +322,6 @@ def checked_problem(problem: Any) -> Problem:
             f"problem must be a Problem, not {problem!r}. For an env, use MPCAgent.from_env."
         )
     return problem
-
-
-def _arguments() -> list[dataclasses.Field[Any]]:
-    return [field for field in dataclasses.fields(Problem) if field.init]
 
 
 def _unpickle(version: int, arguments: bytes) -> Problem:

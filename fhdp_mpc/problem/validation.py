@@ -37,6 +37,13 @@ def real_array(name: str, value: Any, *, allow_infinite: bool = False) -> Array:
     return array
 
 
+def none_as(number: float, value: Any) -> Any:
+    """`value`, with `number` where it or one of its entries is None."""
+    if isinstance(value, list | tuple):
+        return [number if each is None else each for each in value]
+    return number if value is None else value
+
+
 def is_finite(array: Array) -> bool:
     # For a few numbers, Python's own sum is quicker than any of NumPy's reductions.
     if array.ndim == 1 and len(array) <= _FEW and math.isfinite(sum(array.tolist())):

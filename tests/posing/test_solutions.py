@@ -41,7 +41,8 @@ def test_a_previous_control_that_is_out_of_reach_is_named():
 
 
 def test_a_comparison_in_place_of_a_difference_is_pointed_out():
-    assert "a - b" in solve(CART.replace(constraints=lambda x, u: x[1] <= 0.3), [0, 0]).message
+    with pytest.warns(UserWarning, match="constraints returned True or False"):
+        assert "a - b" in solve(CART.replace(constraints=lambda x, u: x[1] <= 0.3), [0, 0]).message
     assert "a - b" not in solve(CART.replace(constraints=lambda x, u: 0.3 - x[1]), [0, 0]).message
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fhdp_mpc import Problem, QuadraticCost, Schedule, rk4, solve
+from fhdp_mpc import Observer, Problem, QuadraticCost, Schedule, SteadyState, rk4, solve
 
 
 def slide(x, u):
@@ -145,6 +145,31 @@ def test_rk4(changes, error, message):
 def test_a_broken_model(use, dynamics, error, message):
     with pytest.raises(error, match=message):
         use(problem_with(dynamics=dynamics, parameters={"mass": 1}))
+
+
+def test_a_goal_of_the_wrong_kind():
+    with pytest.raises(TypeError, match=r"goal has the signature \(x, p\). Write it as f\(p\)"):
+        QuadraticCost(goal=lambda x, p: x)
+    with pytest.raises(TypeError, match="Give it as the goal"):
+        QuadraticCost(control_goal=SteadyState(outputs=[0], setpoint=1))
+
+
+def test_a_covariance_is_not_taken_for_deviations():
+    with pytest.raises(ValueError, match=r"process_noise has shape \(2, 2\).*not a covariance"):
+        Observer(measurement_noise=1, process_noise=np.eye(2))
+
+
+def test_none_is_no_limit():
+    problem = problem_with(state_bounds=([None, 0], [1, None]), duration=(1, None))
+    assert np.array_equal(problem.state_bounds, [[-np.inf, 0], [1, np.inf]])
+    assert problem.duration == (1, np.inf)
+
+
+def test_an_equality_that_compares_is_refused_each_time():
+    problem = problem_with(terminal_equalities=lambda x: [x[0] == 1, x[1]])
+    for _ in range(2):
+        with pytest.raises(ValueError, match=r"terminal_equalities returned True or False.*a - b"):
+            solve(problem, [0, 0])
 
 
 def test_a_cost_must_be_one_number():
