@@ -1,35 +1,31 @@
 """A problem's parameters at each step of an episode."""
 
-from typing import Any
-
 import numpy as np
 
-from fhdp_mpc.problem.parameters import Parameters, holds_networks
+from fhdp_mpc.problem.costs import QuadraticCost
+from fhdp_mpc.problem.parameters import Parameters, Schedule
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
 
 
 def rows_of(problem: Problem, name: str) -> Array:
     """One parameter's value step by step. The last row holds from then on."""
-    return _rows(problem.parameters[name])
+    value = problem.parameters[name]
+    return value.rows if isinstance(value, Schedule) else np.asarray(value)[np.newaxis]
 
 
 def parameters_at(problem: Problem, time: int) -> Parameters:
     """The `p` of step `time`. Its arrays are copies."""
-    return Parameters(**{name: _at(value, time) for name, value in problem.parameters.items()})
+    return problem._parts.parameters_at(time)
 
 
 def scheduled_steps(problem: Problem) -> int:
     """How many steps pass until no parameter changes any more."""
-    return max((len(_rows(value)) for value in problem.parameters.values()), default=1)
+    return len(problem._parts.table)
 
 
-def _at(value: Any, time: int) -> Any:
-    if holds_networks(value):
-        return value
-    rows = _rows(value)
-    return rows[min(time, len(rows) - 1)].copy()
-
-
-def _rows(value: Any) -> Array:
-    return value.rows if hasattr(value, "rows") else np.asarray(value)[np.newaxis]
+def resting_control(problem: Problem, time: int = 0) -> Array:
+    """`control_goal`, or zero where there is none, within the limits."""
+    quadratic = isinstance(problem.cost, QuadraticCost)
+    wanted = parameters_at(problem, time).control_goal if quadratic else 0.0
+    return np.clip(wanted, *problem.control_bounds)

@@ -12,14 +12,13 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
 from fhdp_envs.encodings import ActionEncoding, ObservationEncoding
-from fhdp_envs.parameters import parameters_at
+from fhdp_envs.parameters import parameters_at, resting_control
 from fhdp_envs.rendering.viewer import Viewer
 from fhdp_envs.scenes.scene import Scene
 from fhdp_envs.scenes.traces import TracesScene
 from fhdp_envs.sensors import checked_observe, observer_for
 from fhdp_mpc.adapters.adapter import Adapter
 from fhdp_mpc.problem import validation
-from fhdp_mpc.problem.costs import QuadraticCost
 from fhdp_mpc.problem.functions import takes_parameters
 from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.problem import GOALS, Problem
@@ -316,13 +315,6 @@ class _StateTest:
         if answer is None or np.size(answer) != 1:
             raise ValueError(f"{self._name} returned {answer!r}. Return True or False.")
         return bool(answer)
-
-
-def resting_control(problem: Problem, time: int = 0) -> Array:
-    """`control_goal`, or zero where there is none, within the limits."""
-    quadratic = isinstance(problem.cost, QuadraticCost)
-    wanted = parameters_at(problem, time).control_goal if quadratic else 0.0
-    return np.clip(wanted, *problem.control_bounds)
 
 
 def _plant_and_nominal(problem: Problem, parameters: Any) -> tuple[Problem, Problem]:

@@ -1,5 +1,6 @@
 """A wrapper that keeps any policy within a problem's constraints."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -7,12 +8,14 @@ import gymnasium
 import numpy as np
 from gymnasium.error import ResetNeeded
 
+from fhdp_envs.parameters import resting_control
 from fhdp_mpc.adapters.adapter import Adapter
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.constraints import Soft, constraints_of
 from fhdp_mpc.problem.costs import state_difference
 from fhdp_mpc.problem.parameters import Preview, Schedule
-from fhdp_mpc.problem.problem import GOALS, Problem
+from fhdp_mpc.problem.problem import Problem
+from fhdp_mpc.problem.settings import BOUNDS
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.solution import Solution, Status
 
@@ -59,6 +62,7 @@ class SafetyFilter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Record
             raise ValueError("A safety filter needs the whole state. Leave out the env's observe=.")
         self._adapter = binding.adapter
         self._controls = _Controls(binding.adapter, env.action_space)
+        _warn_if_unconstrained(binding.adapter.problem)
         nearest = _nearest_control(binding.adapter.problem, self._controls)
         self._agent = MPCAgent(nearest, method="ilqr", first_iterations=_ITERATIONS, restarts=0)
         self._observation: Any = None
@@ -100,31 +104,42 @@ class SafetyFilter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Record
 
     def _solve(self, state: Any, wanted: Array) -> Solution:
         """From cold: an agent's later steps take a broken constraint for a push, and give way."""
-        agent, problem = self._agent, self._agent.problem
+        agent, problem = self._agent, self._adapter.problem
         guess = np.tile(self._controls.centre, (problem.horizon, 1))
         if self._backup is not None:
             guess[: len(self._backup[1])] = self._backup[1]
-        agent.reset(initial_controls=guess, previous_control=self._last_control)
+        last = resting_control(problem) if self._last_control is None else self._last_control
+        agent.reset(initial_controls=guess, previous_control=last)
         agent.set_parameters(filter_wanted=wanted, **_schedules_from(problem, self._time))
         agent.act(state)
         assert agent.plan is not None
         return agent.plan
 
 
+def _warn_if_unconstrained(problem: Problem) -> None:
+    is_bounded = np.isfinite(problem.state_bounds).any() or problem.rate_bounds is not None
+    if not (is_bounded or problem._parts.constraints):
+        warnings.warn(
+            "SafetyFilter's problem has no constraint, so every action passes. "
+            "Give it problem=, with state_bounds or constraints.",
+            stacklevel=3,
+        )
+
+
 def _schedules_from(problem: Problem, time: int) -> dict[str, Any]:
-    """What is left of each `Schedule` at that step."""
+    """What is left of each `Schedule` and `Preview` at that step."""
 
     def rest(value: Any) -> Any:
-        is_timed = type(value) is Schedule
+        is_timed = isinstance(value, Schedule)
         return Schedule(value.rows[min(time, len(value.rows) - 1) :]) if is_timed else value
 
     changes = {
-        name: rest(each) for name, each in problem.parameters.items() if type(each) is Schedule
+        name: rest(each) for name, each in problem.parameters.items() if isinstance(each, Schedule)
     }
-    for name in ("state_bounds", "control_bounds", "rate_bounds"):
+    for name in BOUNDS:
         sides = problem._parts.arguments[name]  # the attribute has no schedule
         sides = sides.what if isinstance(sides, Soft) else sides
-        if Schedule in map(type, () if sides is None else sides):
+        if sides is not None and any(isinstance(side, Schedule) for side in sides):
             changes[name] = tuple(map(rest, sides))
     return changes
 
@@ -181,11 +196,12 @@ def _nearest_control(problem: Problem, controls: _Controls) -> Problem:
         replace(each.soft, what=each.function.function) if each.soft else each.function.function
         for each in constraints_of("equalities", problem.equalities)
     ]
-    goals = {name: problem.parameters[name] for name in GOALS if name in problem.parameters}
-    return problem.replace(
+    own = {"filter_wanted": centre, "filter_is_first": Preview([1.0, 0.0])}
+    return replace(
+        problem,
         cost=cost,
         terminal_cost=None,
         rate_weight=None,
         equalities=[*equalities, Soft(distance, linear=_SLOPE)],
-        parameters=goals | {"filter_wanted": centre, "filter_is_first": Preview([1.0, 0.0])},
+        parameters={**problem.parameters, **own},  # with the goals, which the model may read,
     )

@@ -26,6 +26,8 @@ class Selection:
 
 
 def checked_observe(observe: Any, size: int) -> tuple[int, ...]:
+    if isinstance(observe, list):  # the command line reads 0,1 as floats
+        observe = [int(i) if isinstance(i, float) and i.is_integer() else i for i in observe]
     indices = validation.indices("observe", observe)
     if not indices or max(indices) >= size:
         raise ValueError(f"observe is {list(indices)}. List states from 0 to {size - 1}.")

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fhdp_envs.parameters import rows_of, scheduled_steps
-from fhdp_envs.problem_env import Observation, ProblemEnv, resting_control
+from fhdp_envs.parameters import resting_control, rows_of, scheduled_steps
+from fhdp_envs.problem_env import Observation, ProblemEnv
 from fhdp_envs.scenes.cartpole import CartPoleScene
 from fhdp_envs.scenes.pendulum import PendulumScene
 from fhdp_envs.scenes.quadcopter import QuadcopterScene

@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 
 from fhdp_envs import ProblemEnv, SafetyFilter
-from fhdp_mpc import Problem, QuadraticCost, Schedule
+from fhdp_mpc import Preview, Problem, QuadraticCost, Schedule, SteadyState
 
 
-def point(size=1, normalize=False, **limits):
+def point(size=1, normalize=False, cost=None, **limits):
     """x' = x + u from 0, with u within ±2."""
     problem = Problem(
         dynamics=lambda x, u: x + u,
-        cost=QuadraticCost(goal=9),
+        cost=cost or QuadraticCost(goal=9),
         state_size=size,
         control_size=size,
         horizon=5,
@@ -45,12 +45,33 @@ def test_a_safe_action_passes_as_it_is_and_the_filter_pickles():
         assert not info["filtered"] and info["control"] == action
 
 
-def test_a_limit_that_moves_is_met_in_time_in_every_episode():
-    env = point(state_bounds=(-9, Schedule([9, 9, 9, 9, 1])))
+@pytest.mark.parametrize(
+    "limit",
+    [
+        {"state_bounds": (-9, Schedule([9, 9, 9, 9, 1]))},
+        {"state_bounds": (-9, Preview([9, 9, 9, 9, 1]))},
+        {
+            "cost": QuadraticCost(goal=SteadyState(outputs=[0], setpoint=Preview([9, 9, 9, 1]))),
+            "constraints": lambda x, u, p: x + u - p.setpoint,
+        },
+    ],
+)
+def test_a_limit_that_moves_is_met_in_time_in_every_episode(limit):
+    env = point(**limit)
     for _ in range(2):
         states = [env.step(np.float32([2]))[-1]["state"][0] for _ in range(6)]
         assert states == pytest.approx([2, 4, 3, 1, 1, 1], abs=1e-4)
         env.reset()
+
+
+def test_the_first_move_counts_from_the_control_goal():
+    env = point(cost=QuadraticCost(control_goal=1), rate_bounds=(-0.1, 0.1))
+    assert env.step(np.float32([2]))[-1]["control"] == pytest.approx([1.1])
+
+
+def test_a_problem_with_no_constraint_gets_a_warning():
+    with pytest.warns(UserWarning, match="no constraint, so every action passes"):
+        point()
 
 
 def test_where_nothing_is_safe_it_says_so_and_heads_back():
