@@ -1,1 +1,1 @@
-"""The receding horizon: warm starts, restarts and estimation."""
+"""The agent: it validates, calls the core's step, and unpacks what that gives."""

@@ -7,9 +7,8 @@ from typing import Any
 
 POLICY_NAMES = (
     "spdp, ddp, ilqr, udp, mppi, cem, ensemble, or mpc for the one that suits the env; "
-    "zero, random, lqr; or a "
-    "Stable-Baselines3 checkpoint, as in sac:PATH or ppo:PATH (a pickle: load only files that you "
-    "trust)"
+    "zero, random, lqr; or a Stable-Baselines3 checkpoint, as in sac:PATH or ppo:PATH "
+    "(a pickle: load only files that you trust)"
 )
 
 EXAMPLES = """examples:
@@ -178,13 +177,13 @@ def _value(text: str) -> Any:
     for parse in (
         json.loads,
         float,
-        lambda text: [float(entry) for entry in text.strip("[]()").split(",")],
+        lambda text: [float(entry) for entry in text.strip("[]()").removesuffix(",").split(",")],
     ):
         try:
             return parse(text)
         except ValueError:
             continue
-    return {"True": True, "False": False, "None": None}.get(text, text)
+    return None if text == "None" else {"true": True, "false": False}.get(text.lower(), text)
 
 
 class _ShowVersion(argparse.Action):

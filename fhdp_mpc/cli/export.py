@@ -4,6 +4,7 @@ from argparse import Namespace
 from contextlib import closing
 
 from fhdp_mpc.cli import settings
+from fhdp_mpc.cli.messages import tell
 from fhdp_mpc.evaluation import environments
 from fhdp_mpc.evaluation.playing import policies
 from fhdp_mpc.problem import validation
@@ -19,5 +20,5 @@ def execute(arguments: Namespace) -> int:
         agent = recipe.build(env)
     options = {name: getattr(arguments, name) for name in ("name", "target", "cpu")}
     for path in agent.export(arguments.folder, **options):
-        print(f"Wrote {path}")
+        tell(f"Wrote {path}")
     return 0

@@ -1,6 +1,5 @@
 """Output files: checked before the work starts, and written whole or not at all."""
 
-import importlib.util
 import os
 import signal
 import sys
@@ -11,6 +10,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from fhdp_mpc.extras import require_extra
+
 FilePath = str | os.PathLike[str]
 
 ENDINGS = {
@@ -20,15 +21,6 @@ ENDINGS = {
     "video": (".gif", ".mp4"),
 }
 _STOPS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-
-
-def require_extra(module: str, *, extra: str, purpose: str) -> None:
-    if importlib.util.find_spec(module) is None:
-        raise ModuleNotFoundError(
-            f"{purpose} needs {module}, which is not installed. "
-            f'In the fhdp-mpc checkout, run: pip install ".[{extra}]"',
-            name=module,
-        )
 
 
 def checked_output(path: FilePath, kind: str) -> Path:

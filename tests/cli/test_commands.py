@@ -80,6 +80,14 @@ def test_the_agent_learns_a_plant_that_it_was_not_told_of(fhdp):
     assert re.search("goal reached +yes", output)
 
 
+def test_indices_and_truths_are_read_as_people_type_them(fhdp):
+    keywords = "--env-arg observe=1, --env-arg normalize_actions=FALSE"
+    fhdp(f"run pendulum --method zero --steps 1 {keywords} --save a.npz")
+    episode = Rollout.load("a.npz")
+    assert episode.observations[:, 0] == pytest.approx(episode.states[:, 1])
+    assert episode.env_kwargs["normalize_actions"] is False
+
+
 def test_values_reach_the_env(fhdp):
     fhdp(
         "run pendulum --method zero --steps 2 --save run.npz --plant goal=1,.5 --plant mass=2 "

@@ -99,6 +99,8 @@ def _model_of(layers: Layers) -> TracedModel | CopiedModel:
             "or describe it in a Problem and pass adapter=, as in docs/gymnasium.md."
         ) from error
     if traced:
+        if isinstance(getattr(layers[0], "adapter", None), Adapter):
+            traced = 'It has an adapter of its own: to plan with that, leave out model="env"'
         warnings.warn(
             f"{type(layers[0]).__name__}.step runs as a black box, on copies of the env, which is "
             f"much slower than compiled code. {traced}.",

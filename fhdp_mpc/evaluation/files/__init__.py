@@ -1,1 +1,1 @@
-"""Writing files safely, and the format of a saved episode."""
+"""The format of a saved episode."""

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium import spaces
 
 from fhdp_mpc.evaluation.environments import Env
-from fhdp_mpc.output.files import require_extra
+from fhdp_mpc.extras import require_extra
 
 ALGORITHMS = ("sac", "ppo", "td3", "ddpg", "a2c", "dqn")
 

@@ -18,7 +18,7 @@ from concurrent.futures import (
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
-from fhdp_mpc.output.files import require_extra
+from fhdp_mpc.extras import require_extra
 
 CONNECT_SECONDS = 10
 

@@ -2,13 +2,15 @@
 
 import inspect
 import reprlib
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 
-from fhdp_mpc.evaluation.environments import Env
+from fhdp_mpc.evaluation.environments import Env, plant_of
 from fhdp_mpc.evaluation.playing import baselines, checkpoints
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.problem import Problem
@@ -76,7 +78,27 @@ def prepared(policy: Any, env: Env) -> Any:
             f"{reprlib.repr(policy)} is not a policy. Give an agent, an object with predict, "
             'a function of the observation, or a name such as "spdp".'
         )
+    if _gives_controls_for_actions(policy, env):
+        warnings.warn(
+            "The agent gives physical controls, and the env scales its actions onto the limits. "
+            "Make the agent with MPCAgent.from_env(env), or the env with normalize_actions=False.",
+            stacklevel=3,
+        )
     return policy
+
+
+def _gives_controls_for_actions(policy: Any, env: Env) -> bool:
+    """Whether an agent with no adapter has the plant's limits, where the env takes others."""
+    plant, space = plant_of(env), env.action_space
+    adapter = getattr(policy, "_adapter", None) if is_planner(policy) else None
+    if plant is None or adapter is None or adapter.to_action or not isinstance(space, Box):
+        return False
+    limits = adapter.problem.control_bounds
+    return (
+        np.array_equal(limits, plant.control_bounds)
+        and space.shape == limits[0].shape
+        and not np.allclose(limits, (space.low, space.high))
+    )
 
 
 def name_of(policy: Any) -> str:
