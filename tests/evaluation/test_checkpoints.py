@@ -64,6 +64,16 @@ def test_statistics_that_could_be_anyones_are_not_guessed_at(trained, tmp_path):
         rollout(make(), name)
 
 
+def test_statistics_that_were_left_behind_are_missed(trained, tmp_path):
+    name = laid_out(trained, tmp_path, "model.zip", "lost.pkl")
+    with pytest.warns(UserWarning, match=r"raw observations.*model\.vecnormalize\.pkl"):
+        rollout(make(), name)
+    sb3.SAC("MlpPolicy", make(), buffer_size=1).save(tmp_path / "renamed")
+    (tmp_path / "lost.pkl").rename(tmp_path / "lr=0.1.vecnormalize.pkl")
+    with pytest.warns(UserWarning, match="raw observations"):
+        rollout(make(), f"sac:{tmp_path / 'renamed'}")
+
+
 def test_workers_get_the_weights_and_statistics_without_the_files(trained, tmp_path):
     class Elsewhere(ThreadPoolExecutor):
         def submit(self, *arguments):
@@ -91,6 +101,7 @@ def test_wrong_files_and_envs_are_named(trained, tmp_path):
     name = laid_out(trained, tmp_path, "model.zip", "model.vecnormalize.pkl")
     for env, policy, error, message in [
         (make(), name + "x", FileNotFoundError, "no checkpoint"),
+        (make(), f"ppo:{tmp_path}", FileNotFoundError, "is a folder"),
         (make(), name.replace("ppo:", "sac:"), ValueError, "does not load as SAC"),
         (make(), name.replace(".zip", ".vecnormalize.pkl"), ValueError, "is no checkpoint"),
         (gym.make("CartPole-v1"), name, ValueError, "trained on the observations"),

@@ -98,6 +98,7 @@ def test_a_file_cut_or_flipped_anywhere_is_refused_or_unchanged(tmp_path):
         ({"format": "other"}, {}, "not a rollout file"),
         ({"seed": -1}, {}, "no valid seed"),
         ({}, {"rewards": None}, "rewards is missing"),
+        ({}, {"goals": None, "estimate.mine": np.zeros(4)}, "lacks arrays"),
         ({}, {"controls": None}, "controls is missing"),
         ({}, {"states": np.zeros((4, 2))}, r"states has shape \(4, 2\)"),
         ({}, {"goals": np.zeros((5, 3))}, "goals has shape"),

@@ -101,6 +101,8 @@ def write(path: FilePath, episode: Episode) -> None:
 def read(path: FilePath) -> dict[str, Any]:
     """The fields of a `Rollout`. Raises ValueError for any file that does not hold them."""
     source = Path(path).expanduser()
+    if source.is_dir():
+        raise FileNotFoundError(f"{str(source)!r} is a folder. Give the .npz file itself.")
     if not source.is_file():
         raise FileNotFoundError(
             f"There is no file {str(source)!r}. Write one with: fhdp-mpc run ENV --save FILE.npz"
@@ -112,7 +114,7 @@ def read(path: FilePath) -> dict[str, Any]:
             if name not in header or not is_valid(header[name]):
                 raise ValueError(f"its header has no valid {name}")
         _check_arrays(arrays)
-        if not isinstance(header.get("arrays"), list) or len(arrays) < len(header["arrays"]):
+        if not _is_names(header.get("arrays")) or not arrays.keys() >= set(header["arrays"]):
             raise ValueError("it lacks arrays that its header lists")
     except ValueError as error:
         raise _damaged(source, error) from None

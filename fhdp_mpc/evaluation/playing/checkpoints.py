@@ -1,6 +1,7 @@
 """Stable-Baselines3 checkpoints as policies. Loading one runs the pickles in it."""
 
 import pickle
+import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -34,8 +35,16 @@ class Checkpoint:
     def __init__(self, algorithm: str, path: str) -> None:
         require_extra("stable_baselines3", extra="rl", purpose=f"The policy {algorithm}:PATH")
         self._path = _archive_at(path)
-        self._network = _load_network(algorithm, self._path)
+        model = _load_model(algorithm, self._path)
+        self._network = model.policy
         statistics = _statistics_beside(self._path)
+        if statistics is None and _seems_normalized(algorithm, model, self._path):
+            warnings.warn(
+                f"{str(self._path)!r} seems to have been trained with VecNormalize, but its "
+                "statistics were not found, so it gets raw observations. Put them beside it, as "
+                f"{self._path.stem}.vecnormalize.pkl.",
+                stacklevel=2,
+            )
         self._normalizer = _load_normalizer(statistics, self._network) if statistics else None
 
     def check_fits(self, env: Env) -> None:
@@ -84,18 +93,20 @@ def _archive_at(path: str) -> Path:
                     "Give the .zip file that Stable-Baselines3's model.save wrote."
                 )
             return candidate
+    if Path(path).expanduser().is_dir():
+        raise FileNotFoundError(f"{path!r} is a folder. Give the .zip file that model.save wrote.")
     raise FileNotFoundError(
         f"There is no checkpoint {path!r}. Give the .zip file that model.save wrote."
     )
 
 
-def _load_network(algorithm: str, path: Path) -> Any:
+def _load_model(algorithm: str, path: Path) -> Any:
     import stable_baselines3
 
     kind = getattr(stable_baselines3, algorithm.upper())
     try:
         with path.open("rb") as stream:
-            return kind.load(stream, device="cpu", custom_objects=_TRAINING_ONLY).policy
+            return kind.load(stream, device="cpu", custom_objects=_TRAINING_ONLY)
     except Exception as error:  # unpickling can raise anything
         raise ValueError(
             f"{str(path)!r} does not load as {algorithm.upper()} ({type(error).__name__}: "
@@ -129,6 +140,19 @@ def _statistics_beside(archive: Path) -> Path | None:
             f"If it is that of {archive.name}, rename it to {candidates[0].name}."
         )
     return found
+
+
+def _seems_normalized(algorithm: str, model: Any, archive: Path) -> bool:
+    """An on-policy model keeps a raw observation only under `VecNormalize`; the others always do.
+
+    Of those, the one sign is statistics whose checkpoint has been renamed.
+    """
+    if algorithm in ("ppo", "a2c"):
+        return getattr(model, "_last_original_obs", None) is not None
+    return any(
+        not each.with_suffix("").with_suffix(".zip").exists()
+        for each in archive.parent.glob("*.vecnormalize.pkl")
+    )
 
 
 def _load_normalizer(path: Path, network: Any) -> Any:
