@@ -118,22 +118,28 @@ def bind(
             raise ValueError(f"A budget sets {name}. Give one or the other.")
     if model is not None:
         if model != "env":
-            raise ValueError(f'model is {reprlib.repr(model)}. Give "env", or leave it out.')
+            raise ValueError(
+                f'model is {reprlib.repr(model)}. Give "env", or leave it out. '
+                "A model of your own goes in problem=."
+            )
         if adapter is not None or problem is not None:
             raise ValueError(
                 'model="env" makes its own problem and adapter. Give one or the other.'
             )
         if options.get("observer") is not None:
             raise ValueError('model="env" reads the env\'s own state. Leave out the observer.')
+        _refuse_hold(options)
         from fhdp_mpc.adapters.env_model.binding import own_model  # it loads LLVM
 
         reader, adapter, chosen = own_model(env, horizon, budget, options)
         return Binding(adapter, chosen, axes_of(env.observation_space), reader)
 
-    survey = Survey(env)
+    survey, is_given = Survey(env), adapter is not None or problem is not None
     adapter, defaults, planning = _adapter_and_defaults(
         survey, adapter, problem, options.get("observer") is not None
     )
+    if not (is_given or planning):
+        _refuse_hold(options)
     if horizon is not None:
         adapter = dataclasses.replace(adapter, problem=adapter.problem.replace(horizon=horizon))
     chosen = defaults | dict(options)
@@ -144,6 +150,15 @@ def bind(
         chosen |= spending(budget, adapter.problem, chosen.get("method", "spdp"))
     space = survey.observation_space
     return Binding(adapter, chosen, axes_of(space), observation_shape=space.shape)
+
+
+def _refuse_hold(options: Mapping[str, Any]) -> None:
+    hold = validation.whole_number("hold", options.get("hold", 1), minimum=1)
+    if hold > 1:
+        raise ValueError(
+            f"hold is {hold}, but a step of this env's model is one step of the env. "
+            f"Give a problem= whose step spans {hold} of them, or leave out hold."
+        )
 
 
 def _adapter_and_defaults(

@@ -189,6 +189,14 @@ def test_an_adapter_pickles_without_its_env(env_id):
         assert each.to_action(np.ones(1)) == adapter.to_action(np.ones(1))
 
 
+def test_an_action_is_held_only_for_a_problem_that_is_given():
+    env = gym.make(OURS)
+    for options in ({}, {"model": "env"}):
+        with pytest.raises(ValueError, match="problem= whose step spans 2"):
+            MPCAgent.from_env(env, hold=2, **options)
+    assert bind(env, {"hold": 2}, problem=PROBLEM).options["hold"] == 2
+
+
 def test_the_extras_are_not_imported():
     code = (
         "import sys, gymnasium, fhdp_mpc.adapters.registry as registry;"
