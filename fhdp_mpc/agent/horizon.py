@@ -100,6 +100,7 @@ class Horizon:
         restarts.is_urgent, restarts.interval, restarts.last_cost = 1, 1, math.inf
         restarts.wait = restarts.fruitless = restarts.total = restarts.is_starved = 0
         restarts.peak_cost = restarts.peak_miss = restarts.usual_rise = restarts.has_goal = 0
+        restarts.miss_to_beat = restarts.has_started_over = 0
         self.last_solution: Solution | None = None
         self._is_unread = False
         self._planned_limits: Array | None = None

@@ -235,6 +235,7 @@ class Plan(Record):
     price: float  # the least that the next subproblem's may be
     lapses: int  # steps in a row in which a hard row has given way
     barrier: float  # the last subproblem's μ
+    looming_excess: float  # how much larger its largest excess was than the start's, in scales
     rejections: int
     iterations: int
     outcome: int
@@ -450,9 +451,11 @@ class Restarts(Record):
     total: int
     is_urgent: int  # one is due, however good the plan looks
     is_starved: int  # one was due, but the time budget left no room for it
+    has_started_over: int  # and no plan has met its constraints since
     last_cost: float
     peak_cost: float
     peak_miss: float
+    miss_to_beat: float  # by the end of a plan that is on its way to the goal
     usual_rise: float
     has_goal: int
     goal: Vector  # for a cost function, its cheapest equilibrium

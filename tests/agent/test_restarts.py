@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 
 from benchmarks.closed_loop import play
+from benchmarks.constrained import problem_of
 from fhdp_mpc import MPCAgent, Problem, QuadraticCost, Status, models
 from fhdp_mpc.agent.horizon import Horizon
+from tests.agent.systems import METHODS, drive
 
 
 def swing(x, u):
@@ -189,3 +191,33 @@ def test_the_seed_decides_and_copies_carry_on_alike():
     assert (simulate(agent, [0, 0], 5) == first).all()
     others = [simulate(MPCAgent(HANGING, method="ddp", seed=n), [0, 0], 5) for n in range(4, 9)]
     assert any((each != first).any() for each in others)
+
+
+def test_a_goal_beyond_the_horizon_needs_no_more_while_the_plan_closes_in(restart_times):
+    crawler = Problem(
+        dynamics=lambda x, u: [x[0] + 0.1 * x[1], x[1] + 0.1 * u[0]],
+        cost=QuadraticCost(goal=[5, 0], control_weight=0.1),
+        state_size=2,
+        control_size=1,
+        horizon=20,
+        state_bounds=(None, [np.inf, 1]),
+    )
+    assert drive(MPCAgent(crawler), crawler, 100)[-1] == pytest.approx([5, 0], abs=0.1)
+    assert restart_times == [0]
+    restart_times.clear()
+    walled = crawler.replace(state_bounds=(None, [2.5, 1]))
+    drive(MPCAgent(walled), walled, 100)
+    assert len(restart_times) > 2
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("push", [-2, -1.2, 1.5])
+def test_one_iteration_a_step_lets_the_pole_fall_rather_than_leave_the_rail(method, push):
+    problem = problem_of("rail")
+    agent = MPCAgent(problem, method=method, max_iterations=1, restarts=0)
+    state = drive(agent, problem, 3, [0, np.pi, 0, 0])[-1] + [0, 0, 0, push]
+    state = drive(agent, problem, 1, state)[-1]
+    twin = pickle.loads(pickle.dumps(agent))
+    states = drive(agent, problem, 30, state)
+    assert np.abs(states[:, 0]).max() < 0.3 and agent.plan.iterations == 1
+    assert np.array_equal(states, drive(twin, problem, 30, state))

@@ -6,6 +6,7 @@ import gymnasium
 import numpy as np
 import pytest
 
+from benchmarks.constrained import problem_of
 from benchmarks.gymnasium_scores import score
 from fhdp_mpc import MPCAgent, Problem, QuadraticCost, Schedule, Status, models, rk4, solve
 from tests.agent.systems import drive, integrator
@@ -304,3 +305,11 @@ def test_an_empty_tank_whose_model_overshoots_at_a_trickle(method):
     guided = solve(problem, [0, 0], method="ddp", initial_controls=3)
     assert guided.cost < 0.2 * 20 * 12**2
     assert_reaches(problem, [0, 0], guided.cost, method)
+
+
+@pytest.mark.parametrize("method", ["ilqr", "udp"])
+def test_a_last_small_excess_is_mended_though_its_full_step_gains_nothing(method):
+    problem, start = problem_of("speed"), np.zeros(12)
+    optimum = solve(problem, start, method="ddp")
+    plan = solve(problem, start, method=method, max_iterations=100)
+    assert (plan.status, plan.cost) == (Status.CONVERGED, pytest.approx(optimum.cost, rel=1e-5))

@@ -16,6 +16,7 @@ from fhdp_mpc.solver.arena import (
 )
 from fhdp_mpc.solver.core.constraints.entries import is_any_row_active, update_multipliers
 from fhdp_mpc.solver.core.constraints.prices import (
+    first_excess,
     hand_on_price,
     is_giving_way,
     is_price_too_low,
@@ -48,6 +49,12 @@ _NEARLY_THERE = 1e-6  # a gain so small, as a share of the cost, that any blur m
 def _is_blurred(arena: Arena) -> bool:
     """SPDP's covariance has yet to reach its floor."""
     return arena.scales.width > arena.options.least_width
+
+
+@native
+def _has_missed_a_row(arena: Arena) -> bool:
+    """The plan exceeds a row that its subproblem can meet."""
+    return arena.plan.last_violated > 0 and not is_giving_way(arena)
 
 
 @native
@@ -119,7 +126,7 @@ def _has_proved_right(arena: Arena, negligible: float) -> bool:
 @native
 def _iterate(arena: Arena) -> int:
     plan, search = arena.plan, arena.search
-    search.passes, outcome, negligible, is_settled = 0, BLOCKED, 0.0, False
+    search.passes, outcome, negligible, is_settled, has_missed = 0, BLOCKED, 0.0, False, False
     while outcome == BLOCKED:
         outcome = find_direction(arena)
         if outcome != RUNNING:
@@ -127,10 +134,12 @@ def _iterate(arena: Arena) -> int:
         negligible = negligible_gain(arena)
         is_settled = abs(search.predicted_gain) + search.uncertainty <= negligible
         is_settled = is_settled and not (_is_blurred(arena) or plan.has_gaps)
-        outcome = search_line(arena, 1 if is_settled else STEP_LENGTH_COUNT)
+        has_missed = _has_missed_a_row(arena)
+        outcome = search_line(arena, 1 if is_settled and not has_missed else STEP_LENGTH_COUNT)
 
     if outcome == STALLED and not (_is_blurred(arena) or plan.has_gaps):
         is_settled |= abs(search.predicted_gain) + search.uncertainty <= unmeasurable_gain(arena)
+    is_settled &= not (has_missed and outcome == STALLED)  # or the same step would fail for ever
     if plan.is_constrained:
         update_multipliers(arena, 1.0 if is_settled else search.step_length)
         if is_price_too_low(arena) and raise_price(arena):
@@ -165,6 +174,7 @@ def _after_iteration(arena: Arena) -> None:
 def _hand_on_rows(arena: Arena) -> None:
     plan = arena.plan
     hand_on_price(arena)
+    plan.looming_excess = arena.subproblem.largest_excess - first_excess(arena)
     has_arrived = arena.search.step_length == 1 or plan.outcome == CONVERGED
     is_touching = plan.has_gaps or plan.soft_cost or plan.violation or is_any_row_active(arena)
     plan.is_clear = has_arrived and not is_touching

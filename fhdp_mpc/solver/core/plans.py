@@ -24,6 +24,7 @@ def copy_plan(arena: Arena, target: Plan, source: Plan) -> None:
     target.violation, target.total_violation = source.violation, source.total_violation
     target.last_violated, target.regularisation = source.last_violated, source.regularisation
     target.price, target.lapses, target.barrier = source.price, source.lapses, source.barrier
+    target.looming_excess = source.looming_excess
     target.rejections, target.iterations = source.rejections, source.iterations
     target.outcome, target.is_clear = source.outcome, source.is_clear
 
@@ -35,6 +36,7 @@ def release_constraints(arena: Arena) -> None:
     fill(plan.multipliers[0], 0.0, (arena.model.horizon + 1) * stride(plan.multipliers))
     fill(plan.costates[0], 0.0, (arena.model.horizon + 1) * stride(plan.costates))
     plan.is_constrained, plan.is_clear, plan.lapses, plan.barrier = 0, 0, 0, 0.0
+    plan.looming_excess = 0.0
 
 
 @native

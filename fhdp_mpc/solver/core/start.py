@@ -112,6 +112,19 @@ def start_cold(arena: Arena) -> bool:
 
 
 @native
+def start_over(arena: Arena) -> bool:
+    """From a simulation of the first guess. If that is not finite, the plan stays."""
+    copy_plan(arena, arena.best, arena.plan)
+    guess_controls(arena)
+    forget(arena)
+    if follow(arena, 1.0) < math.inf:
+        adopt(arena, 0, 1.0)
+        return True
+    copy_plan(arena, arena.plan, arena.best)
+    return False
+
+
+@native
 def _turn_angles(arena: Arena) -> None:
     """Observed angles may come wrapped, so the plan turns with them."""
     model, points = arena.model, arena.plan.points

@@ -19,7 +19,7 @@ from fhdp_mpc.solver.core.iterate import improve
 from fhdp_mpc.solver.core.native import call_kernel, lanes, native, stride
 from fhdp_mpc.solver.core.outside import is_aborted, is_late, now, report
 from fhdp_mpc.solver.core.plans import guess_controls, shift
-from fhdp_mpc.solver.core.restarts.policy import is_restart_due
+from fhdp_mpc.solver.core.restarts.policy import is_lost, is_restart_due
 from fhdp_mpc.solver.core.restarts.rivals import (
     ROUND_ITERATIONS,
     escape,
@@ -29,7 +29,7 @@ from fhdp_mpc.solver.core.restarts.rivals import (
 )
 from fhdp_mpc.solver.core.scales import are_scales_stale, forget_scales, measure_scales
 from fhdp_mpc.solver.core.stage import clipped_control, highs_at, lows_at, row_of, write_goal
-from fhdp_mpc.solver.core.start import start_cold, start_warm
+from fhdp_mpc.solver.core.start import start_cold, start_over, start_warm
 from fhdp_mpc.solver.core.tables import follow_tracks, update_goals
 
 # The first step has no warm start, and every later plan descends from it. So it gets more time.
@@ -127,7 +127,7 @@ def begin(arena: Arena) -> bool:
         return False
     _look_ahead(arena)
     if episode.has_plan:
-        is_finite = start_warm(arena)
+        is_finite = (is_lost(arena) and start_over(arena)) or start_warm(arena)
         if is_finite and are_scales_stale(arena):
             forget_scales(arena)
             measure_scales(arena)

@@ -38,6 +38,10 @@ from fhdp_mpc.solver.core.tolerances import cost_size, force_unit, negligible_ga
 # with the classical common step, which is slower and sure.
 _BOLD_PASSES = 10
 _MOST_PASSES = 50
+# Where rows give way, a warm step asks for less with each pass after these. Their springs are so
+# stiff that rounding can throw the iterate far off, and the last one is used whatever it is.
+_EXACTING_PASSES = 22
+_LENIENCY = 1.5
 _LEAST_SOFTNESS = 1e-8  # δ, in scales
 _KEPT = 0.01  # no variable falls below this share of itself in one pass,
 _RECENTRE = 0.01  # nor a product below this share of μ
@@ -49,6 +53,7 @@ _PROGRESS_SHARE = 0.05
 _AIM = 0.5  # μ aims this far within it
 _WRONG_SIGN = 0.1  # in scales, how far a row would move whose multiplier wants it released
 _OVERSHOOT = 1e-3  # likewise, what a cold solve's longest steps may exceed a row by
+_EXCESS_SHARE = 0.02  # and a warm step's, as a share of an excess that it cannot prevent
 
 
 @native
@@ -159,8 +164,8 @@ def _step_towards_targets(arena: Arena, is_bold: bool) -> float:
 def solve_interior(arena: Arena) -> int:
     """Fill the gains and the feedforward. After INDEFINITE it can go on from where it was."""
     stored, search = arena.subproblem, arena.search
-    products = 2 * LANES * blocks_in(arena.entries.count)
-    for turn in range(int(_MOST_PASSES)):
+    products, leniency = 2 * LANES * blocks_in(arena.entries.count), 1.0
+    for turn in range(_MOST_PASSES):
         _set_springs(arena)
         search.passes += 1
         if sweep_backward(arena) == INDEFINITE:
@@ -175,6 +180,11 @@ def solve_interior(arena: Arena) -> int:
         allowed = max(
             row_tolerance(arena), _OVERSHOOT * search.is_cold * progress / cost_size(arena)
         )
+        excess = largest_excess(arena) if turn > _BOLD_PASSES and not search.is_cold else 0.0
+        if excess > allowed:
+            leniency *= _LENIENCY if turn > _EXACTING_PASSES else 1.0
+            wanted *= leniency
+            allowed = leniency * max(allowed, _EXCESS_SHARE * min(excess, 1.0))
         if search.uncertainty <= wanted and stored.overshoot <= allowed:
             break
         if turn == _BOLD_PASSES:

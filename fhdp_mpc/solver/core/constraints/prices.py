@@ -10,10 +10,11 @@ from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core.constraints.entries import is_settled_by_start, largest_force
 from fhdp_mpc.solver.core.native import native
 from fhdp_mpc.solver.core.stage import lows_at
-from fhdp_mpc.solver.core.tolerances import force_unit
+from fhdp_mpc.solver.core.tolerances import force_unit, row_tolerance
 
 # For one scale of excess at one stage, as multiples of the cost.
 _MILD_PRICE = 0.25
+_DISTURBED_PRICE = 10.0  # where noise has put the start just beyond a limit
 _FIRM_PRICE = 100.0
 _COLD_PRICE = 1000.0
 _MOST_PRICE = 1e7
@@ -30,19 +31,24 @@ _STEERING = 0.1
 
 
 @native
-def starts_outside(arena: Arena) -> bool:
-    """Whether the start is already beyond a hard limit on a state, or on a function of states."""
-    model, rows, start = arena.model, arena.model.rows, arena.plan.points[0]
+def first_excess(arena: Arena) -> float:
+    """How far, in scales, the start is beyond a hard limit that no control can move it within."""
+    model, rows, start, largest = arena.model, arena.model.rows, arena.plan.points[0], 0.0
     for row in range(rows.watched):
         slot = rows.slots[row]
         excess = rows.signs[row] * (start[slot] - lows_at(model, 0)[rows.columns[row]])
-        if rows.linear[slot] < math.inf or excess <= _FAR_FROM_FEASIBLE * arena.scales.slots[slot]:
+        if rows.linear[slot] < math.inf or excess <= largest * arena.scales.slots[slot]:
             continue
         if slot < model.state_size or (
             not rows.first_stages[row] and is_settled_by_start(arena, slot)
         ):
-            return True
-    return False
+            largest = excess / arena.scales.slots[slot]
+    return largest
+
+
+@native
+def starts_outside(arena: Arena) -> bool:
+    return first_excess(arena) > _FAR_FROM_FEASIBLE
 
 
 @native
@@ -72,6 +78,8 @@ def choose_price(arena: Arena) -> None:
         plan.price = stored.price
     elif plan.lapses and starts_outside(arena):
         stored.price, stored.growth = _mild_price(arena), _MILD_GROWTH
+    elif row_tolerance(arena) < first_excess(arena) <= _FAR_FROM_FEASIBLE:
+        stored.price = max(_mild_price(arena), _DISTURBED_PRICE * force_unit(arena))
 
 
 @native

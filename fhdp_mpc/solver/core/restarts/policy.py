@@ -12,6 +12,7 @@ _LONGEST_WAIT = 32
 _MOST_FRUITLESS = 6
 # A plan ends far from the goal if this share of the recent miss is left.
 _FAR_SHARE = 0.01
+_SLACK = 1.25  # for noise, on a miss that has been falling
 # A surprise raises the cost by more than this share of its recent peak, plus this many times
 # its usual rise: noise that is always there is no surprise.
 _SURPRISE_SHARE = 0.15
@@ -37,6 +38,23 @@ def is_trapped(arena: Arena) -> bool:
 
 
 @native
+def is_lost(arena: Arena) -> bool:
+    """Whether to give up a plan that has too few iterations a step to compete with another.
+
+    Its last subproblem saw no way to keep near a limit. The plan that replaces it is not given up
+    in turn: the excess may be one that nothing can prevent.
+    """
+    plan, restarts = arena.plan, arena.restarts
+    if not (plan.has_gaps or is_far_from_feasible(arena)):
+        restarts.has_started_over = 0
+        return False
+    if arena.search.patience or arena.sampler.count or restarts.has_started_over:
+        return False
+    restarts.has_started_over = plan.looming_excess > _BEYOND_NOISE
+    return restarts.has_started_over != 0
+
+
+@native
 def _notice_surprise(arena: Arena) -> None:
     restarts, cost = arena.restarts, arena.plan.cost
     if _is_surprising(arena):
@@ -49,13 +67,24 @@ def _notice_surprise(arena: Arena) -> None:
 
 
 @native
+def _is_closing_in(arena: Arena, left: float) -> bool:
+    """A goal may be beyond the horizon. Then the miss that is `left` falls from step to step."""
+    restarts = arena.restarts
+    bar = restarts.miss_to_beat * (1 - 1 / arena.model.horizon)
+    restarts.miss_to_beat = min(bar, _SLACK * left) if left < bar else left
+    return left < bar
+
+
+@native
 def _ends_well(arena: Arena) -> bool:
-    """Whether the plan arrives at the goal, and meets its constraints well before then."""
+    """Whether the plan gets to the goal, and meets its constraints well before then."""
     restarts, horizon = arena.restarts, arena.model.horizon
     if not restarts.has_goal:
         return False
     restarts.peak_miss = max(_PEAK_MEMORY * restarts.peak_miss, miss(arena, 0))
-    arrives = miss(arena, horizon) <= _FAR_SHARE * restarts.peak_miss + least_cost(arena)
+    left = miss(arena, horizon)
+    arrives = left <= _FAR_SHARE * restarts.peak_miss + least_cost(arena)
+    arrives |= _is_closing_in(arena, left) and arena.plan.is_constrained != 0
     return arrives and not (2 * arena.plan.last_violated > horizon and is_far_from_feasible(arena))
 
 
@@ -86,4 +115,6 @@ def note_restart(arena: Arena, has_won: bool) -> None:
     restarts.fruitless = 0 if has_won or restarts.is_urgent else restarts.fruitless + 1
     restarts.is_urgent, restarts.wait = has_won, restarts.interval - 1
     restarts.last_cost = arena.plan.cost
+    if restarts.has_goal:
+        restarts.miss_to_beat = miss(arena, arena.model.horizon)
     restarts.total += 1
