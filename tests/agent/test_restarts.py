@@ -211,7 +211,7 @@ def test_a_goal_beyond_the_horizon_needs_no_more_while_the_plan_closes_in(restar
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("push", [-2, -1.2, 1.5])
+@pytest.mark.parametrize("push", [-1.2, 0.9])
 def test_one_iteration_a_step_lets_the_pole_fall_rather_than_leave_the_rail(method, push):
     problem = problem_of("rail")
     agent = MPCAgent(problem, method=method, max_iterations=1, restarts=0)

@@ -311,5 +311,5 @@ def test_an_empty_tank_whose_model_overshoots_at_a_trickle(method):
 def test_a_last_small_excess_is_mended_though_its_full_step_gains_nothing(method):
     problem, start = problem_of("speed"), np.zeros(12)
     optimum = solve(problem, start, method="ddp")
-    plan = solve(problem, start, method=method, max_iterations=100)
+    plan = solve(problem, start, method=method, max_iterations=100, tolerance=1e-7)
     assert (plan.status, plan.cost) == (Status.CONVERGED, pytest.approx(optimum.cost, rel=1e-5))
