@@ -26,7 +26,7 @@ THIS_TREE = Path(__file__).resolve().parent.parent
 # The package comes from the child's own tree, and the benchmark from this one.
 CHILD = (
     "import sys, fhdp_mpc; sys.path.insert(0, sys.argv[1]); "
-    "from benchmarks.against import serve; serve()"
+    "from benchmarks.against import serve; del sys.path[0]; serve()"
 )
 
 Step = tuple[str, str, str]  # system, method, budget

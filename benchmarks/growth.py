@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.closed_loop import play
 from benchmarks.large_problems import PAST_THE_LIMITS, chain, distinct_pendulum
 from fhdp_mpc import SPDP, MPCAgent, Problem, solve
 from fhdp_mpc.solver import library
@@ -57,6 +58,16 @@ def states() -> None:
     for size in STATE_SIZES:
         problem = chain(size)
         print_row(size, *(1e3 * iteration_time(problem, method) for method in METHODS.values()))
+
+
+def steps() -> None:
+    """The same chains in the closed-loop benchmark: the default agent's mean ms per warm step"""
+    print_row("states", *METHODS)
+    for size in STATE_SIZES:
+        problem = chain(size)
+        agents = [MPCAgent(problem, method=method) for method in METHODS.values()]
+        rounds = [[play(problem, agent).warm_seconds.mean() for agent in agents] for _ in range(3)]
+        print_row(size, *(1e3 * np.median(rounds, axis=0)))
 
 
 def limits() -> None:
@@ -155,7 +166,7 @@ def print_row(*cells: Any) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (large, horizon, states, limits, churn)}
+    parts = {part.__name__: part for part in (large, horizon, states, steps, limits, churn)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of: {', '.join(parts)}")
     chosen = parser.parse_args().parts or list(parts)

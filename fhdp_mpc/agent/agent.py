@@ -325,11 +325,12 @@ class MPCAgent:
 
     def _checked(self, state: Any) -> Array:
         size, sensors = self.problem.state_size, self._horizons[0].solver.memory.sensors
+        made = "measurement" if sensors.is_observer else "state"
+        name = f"The {made} that to_state made of the observation"
+        name = "observation" if self._adapter.to_state is None else name
         if sensors.is_observer:
-            return validation.readings("observation", state, sensors.count)
-        if self._adapter.to_state is None:
-            return validation.vector("observation", state, size)
-        return validation.vector("The state that to_state made of the observation", state, size)
+            return validation.readings(name, state, sensors.count)
+        return validation.vector(name, state, size)
 
     def __repr__(self) -> str:
         model = f", model={self._reader.model.kind!r}" if self._reader else ""

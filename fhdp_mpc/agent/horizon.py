@@ -74,6 +74,7 @@ class Horizon:
             estimates=estimates,
             observer=settings.observer,
         )
+        settings.method.prepare_warm_steps(solver.memory, solver.program)
         self.estimator = Estimator(solver, problem, settings.priors, settings.observer)
         memory, self._step, self._errors = solver.memory, solver.step, solver.program.mailbox.errors
         self._episode, self._is_steady = memory.episode, bool(problem._parts.equilibrium)

@@ -90,6 +90,7 @@ class _Emitter:
         self.cosines: set[int] = set()
         self.care: dict[int, Care] = {}
         self.values: dict[int, Value] = {}
+        self.widened: dict[int, Value] = {}
         self.varying: set[int] = set()
         self.waves: dict[int, list[Value]] = {}
         self.block_starts: dict[str, list[Value]] = {}
@@ -190,7 +191,9 @@ class _Emitter:
             return self.out.broadcast(value, width)
         if value.width == width:
             return value
-        return self.out.shuffle(value, value, list(range(width)))
+        if node not in self.widened:  # a copy for each use would take a register for each
+            self.widened[node] = self.out.shuffle(value, value, list(range(width)))
+        return self.widened[node]
 
     def _write(self, node: int, width: int, vectors: Vectors) -> None:
         operation, operands, _ = self.graph.nodes[node]

@@ -52,20 +52,24 @@ class CompiledKernels:
     def values(self) -> int:
         return self._address("values", self.values_text)
 
+    def paired_values(self) -> int:
+        """`values`, for batches with room for an even number of blocks."""
+        return self._address("paired values", lambda: self.values_text(self._width))
+
     def derivatives(self, *, curvature: bool) -> int:
         return self._address(("derivatives", curvature), lambda: self.derivatives_text(curvature))
 
     def sigma(self, curvature: Curvature) -> int:
         return self._address(curvature, lambda: self.sigma_text(curvature))
 
-    def values_text(self) -> str:
+    def values_text(self, width: int = LANES) -> str:
         graph = Graph()
         outputs = self._at(graph, _inputs(graph, "points", self._point_size))
         blocks = {
             "points": Blocks(LANES, "point_stride"),
             "outputs": Blocks(LANES, "output_stride"),
         }
-        return emit(graph, seam.VALUES, Loop(blocks), _placed("outputs", outputs))
+        return emit(graph, seam.VALUES, Loop(blocks, width), _placed("outputs", outputs))
 
     def derivatives_text(self, curvature: bool) -> str:
         """Forward over reverse, with one direction in each lane.
@@ -120,13 +124,15 @@ class CompiledKernels:
         return emit(graph, seam.SIGMA, Loop(blocks, self._width), results, shortcut=shortcut)
 
     def short_texts(self) -> dict[int, str]:
-        """Its sigma kernels by address, with one block in each round: about half the code."""
-        narrow = copy.copy(self)
+        """Its kernels for batches by address, with one block in each round: half the code."""
+        narrow, texts = copy.copy(self), {}
         narrow._width = LANES
-        codes = [
-            (key, code) for key, code in list(self._codes.items()) if isinstance(key, Curvature)
-        ]
-        return {code.address: narrow.sigma_text(key) for key, code in codes}
+        for key, code in list(self._codes.items()):
+            if isinstance(key, Curvature):
+                texts[code.address] = narrow.sigma_text(key)
+            elif key == "paired values":
+                texts[code.address] = self.values_text()
+        return texts
 
     def _at(self, graph: Graph, point: list[int]) -> list[int]:
         return graph.inline(*self._expression, _placed("point", point))

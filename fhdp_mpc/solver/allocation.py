@@ -151,7 +151,7 @@ def array_shapes(sizes: Sizes) -> dict[str, Shapes]:
             ((row,), "vector"),
             ((LANES * slots,), "errors"),
             ((row, 2 * row + LANES), "system"),
-            ((padded(2 * m) // LANES, LANES * slots), "points images"),
+            ((2 * row // LANES, LANES * slots), "points images"),
             ((sizes.changes,), "changes"),
             ((max(sizes.samples + LANES, trials),), "scores"),
             ((padded(2 * m), row), "cloud"),

@@ -79,6 +79,7 @@ class Function(Record):
     size: Fixed
     values: Fixed
     derivatives: Fixed
+    slopes: Fixed  # the same without curvature, where that is worth a kernel of its own
     sigma: Fixed
 
     point_count: Fixed
@@ -342,9 +343,9 @@ class Stage(Record):
 
 @record
 class Curvature(Record):
-    """The dynamics' curvature by stage, where SPDP reuses it: see `core.expansions.curvature`."""
+    """The dynamics' curvature by stage, where it is reused: see `core.expansions.curvature`."""
 
-    period: Fixed  # one stage in this many is sampled anew in a pass; 0 for no reuse
+    period: Fixed  # one stage in this many is renewed in a pass; 0 for no reuse
     stages: Cube
 
 

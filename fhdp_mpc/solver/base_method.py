@@ -33,3 +33,6 @@ class Method(abc.ABC):
 
     def configure(self, memory: Arena, program: Program) -> None:  # noqa: B027
         """Set whatever else the method needs."""
+
+    def prepare_warm_steps(self, memory: Arena, program: Program) -> None:  # noqa: B027
+        """And whatever only an agent needs."""

@@ -79,10 +79,8 @@ def _build() -> bytes:
 def run_compiler(module: str, product: str, request: bytes = b"") -> tuple[bytes, str]:
     """Run a module on `request`. Returns the file that it writes, and what it says."""
     environment = {name: text for name, text in os.environ.items() if not name.startswith("NUMBA_")}
-    # The last serves a checkout that was found through the working folder alone.
-    folders = [*map(os.path.abspath, filter(None, sys.path)), str(Path(__file__).parents[2])]
     # Numba would optimise each function again in every caller. The child does it once.
-    environment |= {"NUMBA_OPT": "0", "PYTHONPATH": os.pathsep.join(folders)}
+    environment |= {"NUMBA_OPT": "0", "PYTHONPATH": os.pathsep.join(_import_path())}
     # The child works in an empty folder, where Numba finds no .numba_config.yaml.
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, "output")
@@ -100,6 +98,14 @@ def run_compiler(module: str, product: str, request: bytes = b"") -> tuple[bytes
         if child.returncode:
             raise RuntimeError(_failure(product, child.returncode, said))
         return output.read_bytes(), said
+
+
+def _import_path() -> list[str]:
+    """This process's, but with this copy of the package first: another's core would crash it."""
+    folders = [os.path.abspath(folder) for folder in sys.path if folder]
+    home = Path(__file__).parents[2]
+    first = next((Path(each) for each in folders if Path(each, "fhdp_mpc").is_dir()), None)
+    return folders if first == home else [str(home), *folders]
 
 
 def _failure(product: str, status: int, said: str) -> str:
@@ -126,10 +132,10 @@ def _numba_version() -> str | None:
 def _cache_files() -> list[Path]:
     """Where the core may be kept, best first. The name covers all that it is built from."""
     solver = Path(__file__).parent
-    shared = [solver / f"{name}.py" for name in ("arena", "records", "workspace")]
+    shared = [solver / f"{name}.py" for name in ("arena", "records")]
     sources = [*shared, solver.parent / "compiler/seam.py", *sorted(solver.glob("core/**/*.py"))]
     digest = hashlib.sha256(repr((machine.host(), llvmlite.__version__, _numba_version())).encode())
-    for source in filter(Path.exists, sources):
+    for source in sources:
         digest.update(source.relative_to(solver.parent).as_posix().encode() + source.read_bytes())
     if chosen := os.environ.get("FHDP_MPC_CACHE"):
         folders = [Path(chosen)]

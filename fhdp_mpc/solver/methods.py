@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fhdp_mpc.compiler.kernels import CompiledKernels
 from fhdp_mpc.compiler.seam import Curvature
 from fhdp_mpc.lowering.program import Program
 from fhdp_mpc.problem import validation
@@ -23,6 +24,7 @@ from fhdp_mpc.solver.stencils import axis_stencil, rule_stencil
 # small for the period that follows has too little to save.
 _REFRESH_RATIO = 3
 _LEAST_PERIOD = 16
+_LEAST_NONLINEAR = 8  # inputs, for which exact second derivatives are worth saving
 _DEFAULT_COVARIANCE = 1e-6  # in scales
 _SLOPE_NARROWING = 0.1  # a slope needs less room than a curvature
 
@@ -101,18 +103,16 @@ class SPDP(Method):
         if not self.gauss_newton:
             memory.model.value_expansion = arena.SIGMA_POINTS
         memory.model.has_own_points = bool(self.covariance or self.terminal_covariance)
-        period = _REFRESH_RATIO * memory.model.dynamics.point_count // (2 * program.point_size)
-        is_exact = memory.model.has_own_points or self.gauss_newton or program.takes_batches
-        if self.reuse_curvature and not is_exact and period >= _LEAST_PERIOD:
-            memory.curvature.period = min(period, max(program.horizon, 2))
-            shape = memory.curvature.stages.shape[1:]
-            memory.curvature.stages = aligned_zeros(program.horizon, *shape)
         program.mailbox.has_fixed_points = self.covariance is not None
         if self.covariance_decay < 1:
             covariances = self._covariances(program.observed_size, program.acting_size)
             largest = max(each.max() for each in covariances)
             memory.options.narrowing = math.sqrt(self.covariance_decay)
             memory.options.least_width = math.sqrt(min(1, self.min_covariance / largest))
+
+    def prepare_warm_steps(self, memory: Arena, program: Program) -> None:
+        if self.reuse_curvature and not (self.gauss_newton or memory.model.has_own_points):
+            _reuse_curvature(memory, program)
 
     def _covariances(self, n: int, s: int) -> tuple[Array, Array]:
         """Of a stage and of the last state, both over the user's (x, u)."""
@@ -131,15 +131,23 @@ class DDP(Method):
 
     Args:
         gauss_newton: Leave out the dynamics' second derivatives, which gives iLQR.
+        reuse_curvature: In an agent's warm steps on a larger model, renew those for a few stages
+            at a time. False renews them all in every pass.
     """
 
     gauss_newton: bool = False
+    reuse_curvature: bool = True
 
     def __post_init__(self) -> None:
-        vars(self).update(gauss_newton=validation.flag("gauss_newton", self.gauss_newton))
+        for name in ("gauss_newton", "reuse_curvature"):
+            vars(self)[name] = validation.flag(name, getattr(self, name))
 
     def expansion(self, program: Program, name: str) -> Expansion:
         return derivatives(program, name, curvature="cost" in name or not self.gauss_newton)
+
+    def prepare_warm_steps(self, memory: Arena, program: Program) -> None:
+        if self.reuse_curvature and not self.gauss_newton:
+            _reuse_curvature(memory, program)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -168,8 +176,25 @@ class UDP(Method):
             memory.model.has_own_points = self.spread is not None
             if "backward_dynamics" in program.rules:
                 backward = memory.model.backward_dynamics
+                kernels = program.kernels("backward_dynamics")
                 backward.size = program.state_size
-                backward.values = program.kernels("backward_dynamics").values()
+                if isinstance(kernels, CompiledKernels):
+                    backward.values = kernels.paired_values()
+                else:
+                    backward.values = kernels.values()
+
+
+def _reuse_curvature(memory: Arena, program: Program) -> None:
+    """Have warm steps carry the dynamics' curvature along, if that saves much."""
+    dynamics = memory.model.dynamics
+    period = _REFRESH_RATIO * dynamics.point_count // (2 * program.point_size)
+    if dynamics.derivatives and len(program.kernels("dynamics").nonlinear) >= _LEAST_NONLINEAR:
+        dynamics.slopes = derivatives(program, "dynamics", curvature=False).derivatives
+        period = _LEAST_PERIOD
+    if period >= _LEAST_PERIOD and not program.takes_batches:
+        memory.curvature.period = min(period, max(program.horizon, 2))
+        shape = memory.curvature.stages.shape[1:]
+        memory.curvature.stages = aligned_zeros(program.horizon, *shape)
 
 
 def checked_method(method: Any) -> Method:

@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 import pytest
 
-from fhdp_mpc import SPDP, MPCAgent, Problem, QuadraticCost, Status, models, solve
+from fhdp_mpc import DDP, SPDP, MPCAgent, Problem, QuadraticCost, Status, models, solve
 
 WIDE = SPDP(covariance=1, covariance_decay=0.8)
 
@@ -115,10 +115,11 @@ def test_a_covariance_of_the_wrong_size_is_refused(settings, message):
         solve(KINKED, [0, 0], method=SPDP(**settings))
 
 
-def test_reused_curvature_costs_few_iterations_and_changes_no_plan():
+@pytest.mark.parametrize("method", [SPDP, DDP])
+def test_reused_curvature_costs_few_iterations_and_changes_no_plan(method):
     problem = models.quadcopter.benchmark(limited=True)
     exact, reusing = (
-        MPCAgent(problem, method=SPDP(reuse_curvature=each), tolerance=1e-9, max_iterations=40)
+        MPCAgent(problem, method=method(reuse_curvature=each), tolerance=1e-9, max_iterations=40)
         for each in (False, True)
     )
     state, random, iterations = np.zeros(12), np.random.default_rng(0), np.zeros(2)

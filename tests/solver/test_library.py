@@ -179,6 +179,15 @@ def test_the_build_sees_none_of_the_users_settings_for_numba(tmp_path, monkeypat
     assert "([], None)" in build_with_numba(spy, tmp_path, monkeypatch)
 
 
+def test_the_build_uses_this_copy_of_the_package_whatever_else_is_on_the_path(
+    tmp_path, monkeypatch
+):
+    (tmp_path / "fhdp_mpc").mkdir()
+    (tmp_path / "fhdp_mpc" / "__init__.py").write_text("exit('another copy')")
+    message = build_with_numba("raise ImportError('as far as Numba')", tmp_path, monkeypatch)
+    assert "as far as Numba" in message
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no bzero to link")
 def test_what_apple_silicons_code_calls_is_linked(monkeypatch):
     text = """declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)

@@ -7,12 +7,16 @@ from fhdp_mpc.solver.core.native import (
     Lanes,
     Tile,
     block_of,
+    halves,
+    joined,
     lane_of,
     lanes,
     native,
+    plus_multiple,
     splat,
     sum_lanes,
     transposed,
+    with_lane,
 )
 from fhdp_mpc.solver.records import Matrix, Vector
 
@@ -129,12 +133,20 @@ def multiply(
     for row_block in range(blocks_in(rows)):
         i = LANES * row_block
         for pair in range(blocks // 2):
-            first = second = (zero, zero, zero, zero)
+            a = b = c = d = joined(zero, zero)
             for k in range(inner):
-                first = _plus_outer(first, left[k], i, lanes(right)[k, 2 * pair])
-                second = _plus_outer(second, left[k], i, lanes(right)[k, 2 * pair + 1])
-            _put_tile(target, i, 2 * pair, first, add)
-            _put_tile(target, i, 2 * pair + 1, second, add)
+                factors, part = (
+                    left[k],
+                    joined(lanes(right)[k, 2 * pair], lanes(right)[k, 2 * pair + 1]),
+                )
+                a, b = plus_multiple(a, factors[i], part), plus_multiple(b, factors[i + 1], part)
+                c, d = (
+                    plus_multiple(c, factors[i + 2], part),
+                    plus_multiple(d, factors[i + 3], part),
+                )
+            (a0, a1), (b0, b1), (c0, c1), (d0, d1) = halves(a), halves(b), halves(c), halves(d)
+            _put_tile(target, i, 2 * pair, (a0, b0, c0, d0), add)
+            _put_tile(target, i, 2 * pair + 1, (a1, b1, c1, d1), add)
         if blocks % 2:
             last = (zero, zero, zero, zero)
             for k in range(inner):
@@ -193,25 +205,57 @@ def solve_definite(system: Matrix, size: int, first: int, columns: int) -> bool:
 
 
 @native
-def invert_definite(matrix: Matrix, size: int, identity: Matrix) -> bool:
-    """Invert in place. False if the matrix is not positive definite."""
+def _cleared(row: Lanes, lane: int, scaled: Lanes) -> Lanes:
+    """The column that is cleared takes the place of the identity's."""
+    return with_lane(row, lane, 0.0) - lane_of(row, lane) * scaled
+
+
+@native
+def _pivoted(tile: Tile, lane: int) -> Tile:
+    """Gauss–Jordan on the first row, which then goes last. NaN unless its pivot is positive."""
+    a, b, c, d = tile
+    pivot = lane_of(a, lane)
+    scaled = with_lane(a, lane, 1.0) * (1 / pivot if 0 < pivot < math.inf else math.nan)
+    return _cleared(b, lane, scaled), _cleared(c, lane, scaled), _cleared(d, lane, scaled), scaled
+
+
+@native
+def _times(factors: Vector, first: int, tile: Tile) -> Lanes:
+    """Four entries of `factors`, times the tile."""
+    front = factors[first] * tile[0] + factors[first + 1] * tile[1]
+    return front + factors[first + 2] * tile[2] + factors[first + 3] * tile[3]
+
+
+@native
+def _tile_at(matrix: Matrix, i: int, block: int) -> Tile:
     rows = lanes(matrix)
-    for p in range(size):
-        if not 0 < matrix[p, p] < math.inf:
+    return rows[i, block], rows[i + 1, block], rows[i + 2, block], rows[i + 3, block]
+
+
+@native
+def invert_definite(matrix: Matrix, size: int) -> bool:
+    """Invert in place, by Gauss–Jordan on tiles. False if the matrix is not positive definite.
+
+    Its padding must be that of the identity.
+    """
+    rows, blocks = lanes(matrix), blocks_in(size)
+    for own in range(blocks):
+        p = LANES * own
+        inverse = _pivoted(_pivoted(_pivoted(_pivoted(_tile_at(matrix, p, own), 0), 1), 2), 3)
+        if math.isnan(lane_of(inverse[3], 3)):
             return False
-        inverse, own = 1 / matrix[p, p], block_of(p)
-        for block in range(blocks_in(size)):
+        _put_tile(matrix, p, own, inverse, False)
+        for turn in range(1, blocks + 1):  # its own block last: it holds the factors
+            block, tile = own + turn - (blocks if own + turn >= blocks else 0), inverse
             if block != own:
-                scaled = rows[p, block] * inverse
-                subtract_row(matrix, 0, size, p, block, scaled)
-                rows[p, block] = scaled
-        # The column that is cleared takes the place of the identity's.
-        unit = lanes(identity)[p, own]
-        others = 1.0 - unit
-        scaled = (rows[p, own] * others + unit) * inverse
-        for i in range(size):
-            rows[i, own] = rows[i, own] * others - matrix[i, p] * scaled
-        rows[p, own] = scaled
+                tile = _tile_at(matrix, p, block)
+                a, b = _times(matrix[p], p, tile), _times(matrix[p + 1], p, tile)
+                tile = a, b, _times(matrix[p + 2], p, tile), _times(matrix[p + 3], p, tile)
+                _put_tile(matrix, p, block, tile, False)
+            for other in range(size - min(LANES, size - p)):
+                i = other if other < p else other + LANES
+                kept = rows[i, block] if block != own else splat(0.0)
+                rows[i, block] = kept - _times(matrix[i], p, tile)
     return True
 
 

@@ -1,8 +1,10 @@
 """The control step of one stage, within the control limits (Tassa, Mansard and Todorov)."""
 
+import math
+
 from fhdp_mpc.solver.arena import Arena
-from fhdp_mpc.solver.core.algebra import copy, solve_definite
-from fhdp_mpc.solver.core.native import native
+from fhdp_mpc.solver.core.algebra import blocks_in, solve_definite
+from fhdp_mpc.solver.core.native import block_of, lane_in, lanes, native, with_lane
 from fhdp_mpc.solver.core.stage import highs_at, lows_at
 
 
@@ -10,15 +12,21 @@ from fhdp_mpc.solver.core.stage import highs_at, lows_at
 def _solve_free(arena: Arena) -> bool:
     """Row j of `system` becomes (K_j, ·, −d_j), with the clamped controls held where they are."""
     model, stage, system = arena.model, arena.stage, arena.scratch.system
-    n, m = model.state_size, model.point_size
+    n, m, units = model.state_size, model.point_size, lanes(arena.scratch.identity)
+    if model.control_size == 1 and not stage.clamps[0]:  # a division is all that it takes
+        curvature = stage.hessian[n, n] + arena.plan.regularisation * arena.scales.damping[0]
+        for block in range(blocks_in(n)):
+            lanes(system)[0, block] = lanes(stage.hessian)[n, block] * (1 / curvature)
+        system[0, m] = stage.gradient[n] * (1 / curvature)
+        return 0 < curvature < math.inf
     for j in range(model.control_size):
-        if stage.clamps[j]:
-            copy(system[j], arena.scratch.identity[n + j], m)
-            system[j, m] = -stage.control_step[j]
-        else:
-            copy(system[j], stage.hessian[n + j], m)
-            system[j, n + j] += arena.plan.regularisation * arena.scales.damping[j]
-            system[j, m] = stage.gradient[n + j]
+        row, damping = lanes(system)[j], arena.plan.regularisation * arena.scales.damping[j]
+        row[block_of(m)] = 0.0
+        for block in range(blocks_in(m)):
+            free = lanes(stage.hessian)[n + j, block] + damping * units[n + j, block]
+            row[block] = units[n + j, block] if stage.clamps[j] else free
+        slope = -stage.control_step[j] if stage.clamps[j] else stage.gradient[n + j]
+        row[block_of(m)] = with_lane(row[block_of(m)], lane_in(m), slope)
     return solve_definite(system, model.control_size, n, m + 1)
 
 
@@ -37,7 +45,7 @@ def _move(arena: Arena, k: int) -> bool:
             if fraction <= reach:
                 reach, blocker, side = fraction, j, 1.0 if target > allowed else -1.0
     for j in range(model.control_size):
-        step[j] += reach * (-system[j, m] - step[j])
+        step[j] = -system[j, m] if blocker < 0 else step[j] + reach * (-system[j, m] - step[j])
     if blocker < 0:
         return True
     stage.clamps[blocker] = side

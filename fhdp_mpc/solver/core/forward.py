@@ -54,8 +54,12 @@ def _choose_controls(arena: Arena, k: int, point: Vector, length: Lanes, source:
         if source >= GIVEN:
             control = trial[n + j]
         else:
-            for i in range(n):
+            odd = gain[n - 1] * (trial[n - 1] - nominal[n - 1]) if n & 1 else splat(0.0)
+            for pair in range(n >> 1):  # two sums, which need not wait for each other
+                i = 2 * pair
                 control -= gain[i] * (trial[i] - nominal[i])
+                odd += gain[i + 1] * (trial[i + 1] - nominal[i + 1])
+            control -= odd
         if j < model.memory_size:
             last, move = trial[model.observed_size + j], model.move_slot + j
             control = clip(control, last + lows[move], last + highs[move])

@@ -6,7 +6,7 @@ arithmetic on matrices this small. A view here is an address and strides, with n
 
 import inspect
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from llvmlite import ir
@@ -34,10 +34,15 @@ FUNCTIONS: dict[Callable[..., Any], Any] = {}  # each with its signature
 _WORD = ir.IntType(64)
 _BYTES = ir.IntType(8).as_pointer()
 _BLOCK = ir.VectorType(ir.DoubleType(), LANES)
+_PAIR = ir.VectorType(ir.DoubleType(), 2 * LANES)
 _ORDER = ir.VectorType(ir.IntType(32), LANES)
 
 
 class _LanesType(types.Type):
+    pass
+
+
+class _PairType(types.Type):
     pass
 
 
@@ -56,8 +61,10 @@ class _RecordType(types.Type):
 _lanes = _LanesType("Lanes")
 Lanes = Any  # four doubles, with + − × / between them and with numbers
 Tile = tuple[Lanes, Lanes, Lanes, Lanes]
+_pair = _PairType("Pair")  # two blocks, in one register where the processor has so wide a one
 
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _BLOCK))
+register_model(_PairType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _PAIR))
 register_model(_RecordType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _BYTES))
 
 
@@ -309,6 +316,17 @@ def lane_of(_: Any, value: Any, lane: Any) -> Any:
 
 
 @intrinsic
+def with_lane(_: Any, value: Any, lane: Any, number: Any) -> Any:
+    """One lane replaced, in registers. A block that is stored in parts is slow to read whole."""
+
+    def instruction(builder: Any, value: Any, lane: Any, number: Any) -> Any:
+        is_chosen = builder.fcmp_ordered("==", lane, _BLOCK([float(i) for i in range(LANES)]))
+        return builder.select(is_chosen, number, value)
+
+    return _lanes(value, lane, number), _lanewise(instruction)
+
+
+@intrinsic
 def sum_lanes(_: Any, value: Any) -> Any:
     def lower(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         a, b, c, d = (builder.extract_element(values[0], _WORD(lane)) for lane in range(LANES))
@@ -322,16 +340,46 @@ def transposed(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """The four columns of the matrix with these rows."""
 
     def lower(_context: Any, builder: Any, _signature: Any, rows: Any) -> Any:
-        def pick(left: Any, right: Any, *order: int) -> Any:
-            return builder.shuffle_vector(left, right, _ORDER(list(order)))
-
-        evens = [pick(*rows[i : i + 2], 0, 4, 2, 6) for i in (0, 2)]
-        odds = [pick(*rows[i : i + 2], 1, 5, 3, 7) for i in (0, 2)]
-        halves = ((0, 1, 4, 5), (2, 3, 6, 7))
-        columns = [pick(pair[0], pair[1], *half) for half in halves for pair in (evens, odds)]
+        evens = [_picked(builder, rows[i : i + 2], (0, 4, 2, 6)) for i in (0, 2)]
+        odds = [_picked(builder, rows[i : i + 2], (1, 5, 3, 7)) for i in (0, 2)]
+        orders = ((0, 1, 4, 5), (2, 3, 6, 7))
+        columns = [_picked(builder, pair, order) for order in orders for pair in (evens, odds)]
         return cgutils.pack_array(builder, columns)
 
     return types.UniTuple(_lanes, LANES)(a, b, c, d), lower
+
+
+def _picked(builder: Any, sources: Any, order: Sequence[int]) -> Any:
+    """Lanes of two vectors, numbered through both."""
+    return builder.shuffle_vector(*sources, ir.VectorType(ir.IntType(32), len(order))(list(order)))
+
+
+@intrinsic
+def joined(_: Any, low: Any, high: Any) -> Any:
+    """A pair of blocks."""
+    return _pair(low, high), lambda _c, builder, _s, at: _picked(builder, at, range(2 * LANES))
+
+
+@intrinsic
+def halves(_: Any, pair: Any) -> Any:
+    def lower(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        orders = range(LANES), range(LANES, 2 * LANES)
+        return cgutils.pack_array(builder, [_picked(builder, values * 2, each) for each in orders])
+
+    return types.UniTuple(_lanes, 2)(pair), lower
+
+
+@intrinsic
+def plus_multiple(_: Any, total: Any, factor: Any, pair: Any) -> Any:
+    """total + factor · pair, for pairs and a number."""
+
+    def lower(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        first = builder.insert_element(_PAIR(None), values[1], _WORD(0))
+        factors = _picked(builder, (first, first), [0] * 2 * LANES)
+        product = builder.fmul(factors, values[2], flags=["contract"])
+        return builder.fadd(values[0], product, flags=["contract"])
+
+    return _pair(total, factor, pair), lower
 
 
 @intrinsic

@@ -1,6 +1,6 @@
 """Carries the dynamics' curvature along with the plan, as in Bock's multi-level iterations.
 
-A full sigma-point rule costs far more than the slopes alone. So in a warm step SPDP samples the
+Curvature costs more than the slopes alone, and by sigma points far more. So a warm step takes the
 slopes of every stage, and the curvature Σ λᵢ ∇²fᵢ of just a few in turn. Only the speed of
 convergence depends on the curvature, and not the plan that is converged to.
 """

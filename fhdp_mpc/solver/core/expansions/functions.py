@@ -11,7 +11,7 @@ from fhdp_mpc.solver.core.expansions.sigma import (
     sample,
     sample_axes,
 )
-from fhdp_mpc.solver.core.native import call_kernel, lanes, native
+from fhdp_mpc.solver.core.native import block_of, call_kernel, lanes, native
 from fhdp_mpc.solver.core.stage import note_fault, parameters_at, weight_at, wrap_angles
 from fhdp_mpc.solver.records import Matrix, Vector
 
@@ -28,7 +28,8 @@ def linearise(
     if function.expansion == TAYLOR:
         parameters, bends = parameters_at(arena.model, k), scratch.zeros if is_flat else weights
         arguments = (bends, jacobian, stage.hessian, arena.model.point_size)
-        call_kernel(function.derivatives, (parameters, stage.centre, scratch.identity, *arguments))
+        kernel = function.slopes if is_flat and function.slopes else function.derivatives
+        call_kernel(kernel, (parameters, stage.centre, scratch.identity, *arguments))
         return
     if is_flat or not function.entry_count:
         sample_axes(arena, function, k, reference)
@@ -62,8 +63,8 @@ def expand_cost(arena: Arena, k: int) -> None:
             errors[i] = stage.centre[i] - parameters[model.goal_columns[i]]
         wrap_angles(model, errors)
         if model.weight_is_diagonal and not is_last:
-            for i in range(m):
-                stage.gradient[i] = weight[i, i] * errors[i]
+            for i in range(m):  # whole blocks, since the next read of one would wait for its parts
+                lanes(stage.gradient)[block_of(i)] += errors[i] * lanes(weight)[i, block_of(i)]
         else:
             add_combination(stage.gradient, errors, weight, m, m)
     function, one = model.terminal_cost if is_last else model.cost, scratch.identity[0]

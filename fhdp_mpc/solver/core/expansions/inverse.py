@@ -91,4 +91,6 @@ def send_backward(arena: Arena, k: int) -> int:
     for block in range(blocks_in(2 * m)):
         for i in range(model.state_size, m):
             lanes(scratch.images)[block, i] = lanes(scratch.points)[block, i]
+        for i in range(m, LANES * blocks_in(m)):
+            lanes(scratch.images)[block, i] = 0.0
     return outcome

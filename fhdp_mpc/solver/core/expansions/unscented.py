@@ -19,7 +19,7 @@ from fhdp_mpc.solver.core.algebra import (
     subtract_row,
 )
 from fhdp_mpc.solver.core.expansions.inverse import send_backward
-from fhdp_mpc.solver.core.native import block_of, lanes, native, splat
+from fhdp_mpc.solver.core.native import block_of, lanes, native, splat, stride
 from fhdp_mpc.solver.records import Matrix
 
 # Relative to the largest diagonal entry, in scales: the least pivot, and the first cure for one.
@@ -32,7 +32,7 @@ _SPREAD = 5e-4
 @native
 def _spread(arena: Arena) -> float:
     scales = arena.scales
-    share = max(_SPREAD, math.sqrt(math.sqrt(scales.rounding)))
+    share = math.sqrt(math.sqrt(scales.rounding)) if scales.rounding > _SPREAD**4 else _SPREAD
     return arena.options.spread or share * math.sqrt(scales.cost)
 
 
@@ -130,16 +130,20 @@ def _add_hessian(arena: Arena, spread: float) -> bool:
         total = splat(0.0)
         for j in range(m):
             total += cloud[2 * j, block] + cloud[2 * j + 1, block]
-        for point in range(2 * m):
-            cloud[point, block] -= total * (0.5 / m)
+        mean = total * (0.5 / m)
+        for j in range(m):
+            cloud[2 * j, block] -= mean
+            cloud[2 * j + 1, block] -= mean
     for i in range(n, m):
         for j in range(n, m):
             arena.stage.hessian[i, j] = 0.0
-    multiply(arena.scratch.square, arena.scratch.cloud, arena.scratch.cloud, m, 2 * m, m, False)
-    if not invert_definite(arena.scratch.square, m, arena.scratch.identity):
+    scatter = arena.scratch.square
+    multiply(scatter, arena.scratch.cloud, arena.scratch.cloud, m, 2 * m, m, False)
+    for i in range(m, stride(scatter)):
+        copy(scatter[i], arena.scratch.identity[i], m)
+    if not invert_definite(scatter, m):
         return False
-    for i in range(m):
-        add_scaled(arena.stage.hessian[i], 2 * spread**2, arena.scratch.square[i], m)
+    add_scaled(arena.stage.hessian[0], 2 * spread**2, scatter[0], m * stride(scatter))
     return True
 
 
