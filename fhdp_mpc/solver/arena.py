@@ -254,7 +254,7 @@ class Search(Record):
     insists_on_inverse: int  # UDP gives up on a model with none, rather than take its slopes
     is_hurried: int  # there is a deadline, or a budget of one iteration
     iteration_seconds: float
-    reported_at: float
+    reported_at: float  # 0 until the step's first iteration has ended
     feedforward: Matrix  # N × s
     predicted_gain: float
     uncertainty: float  # what else the direction may have to gain

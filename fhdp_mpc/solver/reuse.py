@@ -18,6 +18,7 @@ from fhdp_mpc.solver.solver import Budget, Solver
 
 _MOST_KEPT = 4  # for one problem
 _MOST_BYTES = 2**23  # a larger arena takes as long to restore as to make
+_SHORT = 4096  # bytes, which are copied sooner than NumPy starts to fill them
 
 Bytes = NDArray[np.uint8]
 
@@ -29,7 +30,7 @@ class _Snapshot:
         self._zeros: list[Bytes] = []
         self._copies: list[tuple[Any, bytes]] = []
         for part in parts:
-            if np.count_nonzero(part):
+            if len(part) <= _SHORT or np.count_nonzero(part):
                 self._copies.append((part.data, part.tobytes()))
             else:
                 self._zeros.append(part)

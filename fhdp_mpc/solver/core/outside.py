@@ -36,6 +36,7 @@ def report(arena: Arena, event: int) -> None:
 
 @native
 def report_iteration(arena: Arena, time: float) -> None:
+    arena.search.reported_at = arena.search.reported_at or time
     if arena.options.reports_iterations or time > arena.search.reported_at + _REPORT_SECONDS:
         arena.search.reported_at = time
         report(arena, ITERATED)

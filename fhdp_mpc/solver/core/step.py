@@ -45,6 +45,7 @@ def _set_terms(arena: Arena) -> int:
     iterations = options.first_iterations if is_first else options.max_iterations
     search.tolerance = options.first_tolerance if is_first else options.tolerance
     search.deadline = now(arena) + budget if budget else 0.0
+    search.reported_at = 0.0
     search.is_hurried = budget != 0 or (iterations == 1 and not is_first)
     search.is_cold = search.measures = search.insists_on_inverse = is_first
     search.patience = _PATIENCE if iterations >= 3 * _PATIENCE and not is_first else 0
