@@ -12,7 +12,7 @@ from fhdp_mpc.solver.core.stage import (
     weight_at,
     whole_turns,
 )
-from fhdp_mpc.solver.records import Vector
+from fhdp_mpc.solver.records import Matrix, Vector
 
 
 @native
@@ -55,6 +55,32 @@ def add_costs(
             lanes(costs)[block] += _quadratic_cost(
                 arena, k, is_last, tail(points, block * distance)
             )
+
+
+@native
+def is_cost_uniform(arena: Arena) -> bool:
+    """Whether every stage has the same sum of squares for a cost, and nothing else."""
+    model = arena.model
+    is_constant = not (model.parameters.last_row or model.weights.last_row)
+    is_squares = model.has_weights != 0 and model.weight_is_diagonal != 0 and not model.cost.values
+    return is_constant and is_squares
+
+
+@native
+def uniform_costs(arena: Arena, points: Matrix) -> Lanes:
+    """Of all the stages of a block of trials. Slot by slot, it looks each weight up just once."""
+    model, total, path = arena.model, splat(0.0), lanes(points)
+    weight, parameters = weight_at(model, 0, False), parameters_at(model, 0)
+    for i in range(model.point_size):
+        goal, is_angle, squares = parameters[model.goal_columns[i]], False, splat(0.0)
+        for angle in range(model.angle_count):
+            is_angle |= model.angles[angle] == i
+        for k in range(model.horizon):
+            error = path[k, i] - goal
+            error = error - whole_turns(error) if is_angle else error
+            squares += weight[i, i] * error * error
+        total += squares
+    return 0.5 * total
 
 
 @native

@@ -12,7 +12,7 @@ from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core.algebra import add_scaled, blocks_in, fill
 from fhdp_mpc.solver.core.constraints.rows import assess
-from fhdp_mpc.solver.core.costs import add_costs, fill_outputs
+from fhdp_mpc.solver.core.costs import add_costs, fill_outputs, is_cost_uniform, uniform_costs
 from fhdp_mpc.solver.core.native import (
     Lanes,
     block_of,
@@ -93,6 +93,7 @@ def roll_out(arena: Arena, count: int, source: int) -> None:
     """Simulate `count` trials from the start. One that is not finite gets an infinite cost."""
     model, points, costs = arena.model, arena.trials.points, arena.trials.costs
     fill(costs, 0.0, count)
+    sums_later = source != OFFSET and is_cost_uniform(arena)
     for block in range(blocks_in(count)):
         for i in range(model.state_size):
             lanes(points)[block, 0, i] = arena.episode.start[i]
@@ -101,11 +102,15 @@ def roll_out(arena: Arena, count: int, source: int) -> None:
     for k in range(model.horizon + 1):
         if k < model.horizon:
             _advance(arena, k, count, source)
-        add_costs(arena, k, k == model.horizon, points[0, k], stride(points), count, costs)
+        if k == model.horizon or not sums_later:
+            add_costs(arena, k, k == model.horizon, points[0, k], stride(points), count, costs)
         if source == OFFSET:
             add_scaled(arena.sampler.early_costs, 1.0, costs, count)
         if model.rows.reads_outputs:
             fill_outputs(arena, k, points[0, k], stride(points), count)
+    if sums_later:
+        for block in range(blocks_in(count)):
+            lanes(costs)[block] += uniform_costs(arena, points[block])
     if not model.has_goal or model.rows.reads_outputs:  # the cost has not read every slot
         for block in range(blocks_in(count)):
             for k in range(model.horizon + 1):
