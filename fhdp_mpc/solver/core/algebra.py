@@ -104,6 +104,12 @@ def add_combination(target: Vector, weights: Vector, rows: Matrix, count: int, s
 
 
 @native
+def _tile_at(matrix: Matrix, i: int, block: int) -> Tile:
+    rows = lanes(matrix)
+    return rows[i, block], rows[i + 1, block], rows[i + 2, block], rows[i + 3, block]
+
+
+@native
 def _put_tile(target: Matrix, i: int, j: int, tile: Tile, add: bool) -> None:
     rows, (a, b, c, d) = lanes(target), tile
     if add:
@@ -152,6 +158,18 @@ def multiply(
             for k in range(inner):
                 last = _plus_outer(last, left[k], i, lanes(right)[k, blocks - 1])
             _put_tile(target, i, blocks - 1, last, add)
+
+
+@native
+def add_small_congruence(target: Matrix, middle: Matrix, sides: Matrix, size: int) -> None:
+    """target += sidesᵀ · middle · sides, in registers, where `sides` has one block of columns."""
+    total = _tile_at(target, 0, 0)
+    for i in range(size):
+        row = splat(0.0)
+        for k in range(size):
+            row += middle[i, k] * lanes(sides)[k, 0]
+        total = _plus_outer(total, sides[i], 0, row)
+    _put_tile(target, 0, 0, total, False)
 
 
 @native
@@ -224,12 +242,6 @@ def _times(factors: Vector, first: int, tile: Tile) -> Lanes:
     """Four entries of `factors`, times the tile."""
     front = factors[first] * tile[0] + factors[first + 1] * tile[1]
     return front + factors[first + 2] * tile[2] + factors[first + 3] * tile[3]
-
-
-@native
-def _tile_at(matrix: Matrix, i: int, block: int) -> Tile:
-    rows = lanes(matrix)
-    return rows[i, block], rows[i + 1, block], rows[i + 2, block], rows[i + 3, block]
 
 
 @native

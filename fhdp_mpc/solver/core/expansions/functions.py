@@ -2,8 +2,16 @@
 
 import math
 
+from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import SAMPLED, TAYLOR, Arena, Function
-from fhdp_mpc.solver.core.algebra import add_combination, blocks_in, multiply
+from fhdp_mpc.solver.core.algebra import (
+    add_combination,
+    add_small_congruence,
+    blocks_in,
+    copy,
+    fill,
+    multiply,
+)
 from fhdp_mpc.solver.core.expansions.sigma import (
     fit,
     fit_hessian,
@@ -11,7 +19,7 @@ from fhdp_mpc.solver.core.expansions.sigma import (
     sample,
     sample_axes,
 )
-from fhdp_mpc.solver.core.native import block_of, call_kernel, lanes, native
+from fhdp_mpc.solver.core.native import call_kernel, lanes, native, splat, stride
 from fhdp_mpc.solver.core.stage import note_fault, parameters_at, weight_at, wrap_angles
 from fhdp_mpc.solver.records import Matrix, Vector
 
@@ -43,8 +51,11 @@ def linearise(
 def add_value_curvature(arena: Arena, jacobian: Matrix) -> None:
     """Add FᵀSF."""
     n, m, product = arena.model.state_size, arena.model.point_size, arena.scratch.product
-    multiply(product, arena.stage.value_hessian, jacobian, n, n, m, False)
-    multiply(arena.stage.hessian, jacobian, product, m, n, m, True)
+    if m <= LANES:
+        add_small_congruence(arena.stage.hessian, arena.stage.value_hessian, jacobian, n)
+    else:
+        multiply(product, arena.stage.value_hessian, jacobian, n, n, m, False)
+        multiply(arena.stage.hessian, jacobian, product, m, n, m, True)
 
 
 @native
@@ -53,20 +64,23 @@ def expand_cost(arena: Arena, k: int) -> None:
     model, stage, scratch = arena.model, arena.stage, arena.scratch
     m, is_last = model.point_size, k == model.horizon
     weight, parameters = weight_at(model, k, is_last), parameters_at(model, k)
-    for block in range(blocks_in(m)):
-        lanes(stage.gradient)[block] = 0.0
-        for i in range(m):
-            lanes(stage.hessian)[i, block] = lanes(weight)[i, block]
+    copy(stage.hessian[0], weight[0], m * stride(weight))
     if model.has_weights:
         errors = scratch.errors
         for i in range(m):
             errors[i] = stage.centre[i] - parameters[model.goal_columns[i]]
         wrap_angles(model, errors)
         if model.weight_is_diagonal and not is_last:
-            for i in range(m):  # whole blocks, since the next read of one would wait for its parts
-                lanes(stage.gradient)[block_of(i)] += errors[i] * lanes(weight)[i, block_of(i)]
+            for block in range(blocks_in(m)):
+                slopes = splat(0.0)
+                for i in range(LANES * block, min(LANES * block + LANES, m)):
+                    slopes += errors[i] * lanes(weight)[i, block]
+                lanes(stage.gradient)[block] = slopes
         else:
+            fill(stage.gradient, 0.0, m)
             add_combination(stage.gradient, errors, weight, m, m)
+    else:
+        fill(stage.gradient, 0.0, m)
     function, one = model.terminal_cost if is_last else model.cost, scratch.identity[0]
     if function.expansion == TAYLOR:
         arguments = (one, stage.jacobian, stage.hessian, m)
