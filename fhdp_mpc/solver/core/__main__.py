@@ -12,6 +12,7 @@ from fhdp_mpc.compiler import machine
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core import setters  # noqa: F401 (only exports call them)
 from fhdp_mpc.solver.core.commands import run
+from fhdp_mpc.solver.core.fusing import fused
 from fhdp_mpc.solver.core.native import FUNCTIONS, symbol_of
 from fhdp_mpc.solver.core.readers import loading_readers
 from fhdp_mpc.solver.library import ENTRY_POINT, Core
@@ -58,7 +59,7 @@ def linked() -> llvm.ModuleRef:
     module = llvm.parse_assembly(_ENTRY.format(name=ENTRY_POINT, run=symbol_of(run)))
     for function, signature in FUNCTIONS.items():
         module.link_in(_module_of(function, signature))
-    return module
+    return fused(module)
 
 
 def object_code(module: llvm.ModuleRef) -> bytes:
