@@ -3,6 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from fhdp_mpc.problem.constraints import CONSTRAINT_ARGUMENTS, given_bounds
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.solver.arena import RESTING_ROUNDS, RIVAL_COUNT, STEP_LENGTH_COUNT
 from fhdp_mpc.solver.methods import DDP, SPDP, checked_method
@@ -34,20 +37,40 @@ def least_budget(problem: Problem, method: Any, steps_per_call: int = 1) -> int:
 
 
 def _sampling_set_up(problem: Problem) -> int:
-    return 2 * problem.horizon + _SURVEYS * (problem.state_size + problem.control_size)
+    # A vectorised black box is differenced at every stage at once, on both sides and twice over.
+    calls = _SURVEYS + 4 * problem.horizon * problem.vectorized
+    return 2 * problem.horizon + calls * (problem.state_size + problem.control_size)
 
 
-def _sampling(rollouts: int, method: Any) -> dict[str, Any]:
+def _keeps_scales(problem: Problem, method: Sampling) -> bool:
+    """Whether only the first step measures them: see `core.sampling.rounds`."""
+    if method.noise is None or any(getattr(problem, name) for name in CONSTRAINT_ARGUMENTS):
+        return False
+    return all(
+        pair is None or (given_bounds(pair) is pair and np.isinf(pair).all())
+        for pair in (problem.state_bounds, problem.rate_bounds)
+    )
+
+
+def _sampling(calls: int, problem: Problem, method: Any) -> dict[str, Any]:
     """A method that is only named gets the samples that fit. Settings keep theirs."""
     settings = checked_method(method)
     assert isinstance(settings, MPPI | CEM | EnsembleDP)
+    rollouts = later = (calls - _sampling_set_up(problem)) // problem.horizon
+    if _keeps_scales(problem, settings):
+        later = calls // problem.horizon - 1
     if isinstance(method, str):
         samples = max(rollouts // settings.effort().iterations - 1, LEAST_SAMPLES)
         if isinstance(settings, EnsembleDP):  # it gains more from iterations
             samples = min(samples, settings.samples)
         settings = replace(settings, samples=samples)
-    count = rollouts // (settings.samples + isinstance(settings, MPPI))  # its mean is one more
-    return {"method": settings, "max_iterations": count, "first_iterations": count, "restarts": 0}
+    each = settings.samples + isinstance(settings, MPPI)  # its mean is one more
+    return {
+        "method": settings,
+        "max_iterations": later // each,
+        "first_iterations": rollouts // each,
+        "restarts": 0,
+    }
 
 
 def spending(budget: int, problem: Problem, method: Any, steps_per_call: int = 1) -> dict[str, Any]:
@@ -59,7 +82,7 @@ def spending(budget: int, problem: Problem, method: Any, steps_per_call: int = 1
         )
     calls, size = budget // steps_per_call, problem.state_size + problem.control_size
     if isinstance(checked_method(method), Sampling):
-        return _sampling((calls - _sampling_set_up(problem)) // problem.horizon, method)
+        return _sampling(calls, problem, method)
     iteration = iteration_steps(problem, method)
     # Scales and a resting point cost the same at any horizon, so at a short one they dominate.
     surveys = size * (_SURVEYS + _RESURVEY * (calls // iteration).bit_length())

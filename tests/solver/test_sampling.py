@@ -176,6 +176,21 @@ def test_a_black_box_gets_all_samples_in_one_call_a_stage(method, iterations):
     assert len(batches) <= (iterations + 2) * CART.horizon
 
 
+def test_with_a_given_noise_a_step_simulates_no_more_when_the_cost_leaps():
+    rows = []
+
+    def batch(x, u):
+        rows.append(len(x))
+        return x @ A.T + u @ B.T
+
+    problem = CART.replace(dynamics=batch, vectorized=True)
+    agent = MPCAgent(problem, method=EnsembleDP(samples=8, iterations=2, noise=0.1))
+    agent.act(START)
+    rows.clear()
+    agent.act(10 * START)
+    assert sum(rows) == CART.horizon * (1 + 2 * 8)
+
+
 def test_a_held_action_is_repeated_and_survives_pickling():
     agent, plain = MPCAgent(CART, hold=3), MPCAgent(CART)
     first = plain.act(START)

@@ -75,6 +75,15 @@ def _start_round(arena: Arena) -> None:
 
 
 @native
+def _keep_scales(arena: Arena) -> None:
+    """Let them never seem outgrown: a new measurement is dear, and wild across a contact."""
+    scales, points = arena.scales, arena.plan.points
+    scales.measured_at = math.inf
+    for i in range(arena.model.state_size):
+        scales.slots[i] = max(scales.slots[i], abs(points[arena.model.horizon, i] - points[0, i]))
+
+
+@native
 def _end_round(arena: Arena) -> int:
     proposal = arena.proposal
     change = _WIDENING if proposal.gain > negligible_gain(arena) else _NARROWING
@@ -86,6 +95,7 @@ def _end_round(arena: Arena) -> int:
 def sample_iteration(arena: Arena) -> int:
     sampler, plan, unit = arena.sampler, arena.plan, ranking_unit(arena)
     arena.search.measures = 0  # the noise would drift with the scales
+    arena.search.uses_chain_rule = 0  # a fit to rollouts does not mind a coarse model
     if not plan.iterations:
         _carry_over(arena)
     if plan.iterations % sampler.round_length == 0:
@@ -103,5 +113,9 @@ def sample_iteration(arena: Arena) -> int:
         update_cross_entropy(arena, listed)
     else:
         update_ensemble(arena, listed)
+    if sampler.noise[0] and not arena.model.rows.watched:  # no draw and no price needs scales
+        _keep_scales(arena)
+    elif arena.scales.measured_at == math.inf:  # limits have been set since
+        arena.scales.measured_at = 0.0
     arena.proposal.gain += before - sampler.merits[0]
     return RUNNING if (plan.iterations + 1) % sampler.round_length else _end_round(arena)
