@@ -47,22 +47,21 @@ class Planning:
         draws = {name: getattr(self.method, name) for name in ("noise", "colour", "impatience")}
         named = {
             "ensemble": self.method,
-            "mppi": MPPI(samples=samples * iterations, **draws),
+            "mppi": MPPI(samples=samples, **draws),
             "cem": CEM(samples=samples, iterations=iterations, **draws),
             "spdp": SPDP(gauss_newton=True),
         }
-        method = checked_method(
-            named.get(method.lower(), method) if isinstance(method, str) else method
-        )
+        is_named = isinstance(method, str)
+        method = checked_method(named.get(method.lower(), method) if is_named else method)
         options = spending(max(MOST_STEPS, least_budget(problem, method)), problem, method)
         if isinstance(method, Sampling):
-            del options["max_iterations"]
+            options["max_iterations"] = iterations if is_named else method.effort().iterations
         return options | {"method": method, "hold": self.hold}
 
 
 HALF_CHEETAH = Planning(
-    horizon=15,
-    method=EnsembleDP(samples=48, iterations=7, noise=0.45, colour=0.7, damping=0.3, impatience=0),
+    horizon=13,
+    method=EnsembleDP(samples=32, iterations=13, noise=0.33, colour=1, damping=0.6, impatience=0),
 )
 HOPPER = Planning(
     horizon=30,
@@ -71,21 +70,22 @@ HOPPER = Planning(
     method=EnsembleDP(samples=32, iterations=2, noise=0.2, damping=1),
 )
 WALKER = Planning(
-    horizon=20,
+    horizon=16,
     hold=4,
     timestep=0.004,
-    method=EnsembleDP(samples=40, iterations=2, noise=0.35, damping=1),
+    method=EnsembleDP(samples=40, iterations=6, noise=0.3, damping=2),
 )
+# Newton's steps slow the swimmer, so they are damped until the mean of the best rollouts leads.
 SWIMMER = Planning(
     horizon=18,
-    hold=3,
+    hold=2,
     timestep=0.02,
-    method=EnsembleDP(samples=32, iterations=3, noise=0.8, damping=0.03, impatience=0),
+    method=EnsembleDP(samples=48, iterations=5, noise=0.45, colour=5, damping=10, impatience=0),
 )
 ANT = Planning(
     horizon=12,
-    timestep=0.0125,
-    method=EnsembleDP(samples=32, iterations=2, noise=0.2, damping=1),
+    timestep=0.00625,
+    method=EnsembleDP(samples=32, iterations=6, noise=0.2, colour=5, damping=2),
 )
 PUSHER = Planning(
     horizon=10,
@@ -101,9 +101,9 @@ def _beyond(value: Any, low: float = -math.inf, high: float = math.inf) -> Any:
 
 def half_cheetah(env: Any) -> Adapter:
     def posture(x: Array) -> Any:
-        return 50 * _beyond(x[1], low=-0.1) + 10 * _beyond(x[2], -0.15, 0.15)
+        return 50 * _beyond(x[1], low=-0.07) + 2 * _beyond(x[2], -0.15, 0.15)
 
-    return _walker(env, HALF_CHEETAH, (9, 9, 6), posture, ending=lambda x: -2 * x[9])
+    return _walker(env, HALF_CHEETAH, (9, 9, 6), posture, ending=lambda x: -1.5 * x[9])
 
 
 def hopper(env: Any) -> Adapter:
@@ -118,8 +118,7 @@ def hopper(env: Any) -> Adapter:
 def walker(env: Any) -> Adapter:
     def posture(x: Array) -> Any:
         falling = 200 * (_beyond(x[1], low=1.0) + _beyond(x[2], -0.6, 0.6))
-        rates = 0.02 * _beyond(x[11], -4, 4) + 0.005 * sum(_beyond(x[12:], -10, 10))
-        return 15 * _beyond(x[1], 1.1, 1.5) + 10 * _beyond(x[2], -0.1, 0.3) + falling + rates
+        return 20 * _beyond(x[1], 1.15, 1.5) + 8 * _beyond(x[2], -0.1, 0.3) + falling
 
     adapter = _walker(env, WALKER, (9, 9, 6), posture)
     return replace(adapter, to_state=_Unclipped(adapter.to_state, env.live("data") or []))
@@ -165,14 +164,15 @@ def swimmer(env: Any) -> Adapter:
         return -sum(share * part(pose)[0] for share, part in zip(shares, parts, strict=True)) / dt
 
     def posture(x: Array) -> Any:
-        return 0.3 * _beyond(x[2], -0.8, 0.8)
+        return 0.2 * _beyond(x[2], -0.8, 0.8)
 
     return _walker(env, SWIMMER, (5, 5, 2), posture, ending=ending, unseen=2)
 
 
 def ant(env: Any) -> Adapter:
     def posture(x: Array) -> Any:
-        return 100 * _beyond(x[2], 0.4, 0.65) + 30 * (x[4] ** 2 + x[5] ** 2)
+        height = 100 * _beyond(x[2], 0.4, 0.65) + 1000 * _beyond(x[2], 0.3, 0.8)
+        return height + 30 * (x[4] ** 2 + x[5] ** 2)
 
     return _walker(env, ANT, (15, 14, 8), posture, unseen=2)
 

@@ -72,8 +72,8 @@ def test_the_actions_are_the_same_on_any_number_of_threads_and_after_pickling(mo
 
 
 @pytest.mark.parametrize("method", ["ensemble", "mppi", "cem", "spdp"])
-@pytest.mark.parametrize("budget", [700, 1500])
-def test_no_action_simulates_more_than_the_budget(method, budget, monkeypatch):
+@pytest.mark.parametrize(("horizon", "budget"), [(4, 700), (12, 3300)])
+def test_no_action_simulates_more_than_the_budget(method, horizon, budget, monkeypatch):
     from fhdp_mpc.adapters.simulator import Simulator
 
     rows, simulate = [], Simulator._simulate
@@ -81,7 +81,7 @@ def test_no_action_simulates_more_than_the_budget(method, budget, monkeypatch):
         Simulator, "_simulate", lambda *given: (rows.append(len(given[1])), simulate(*given))[1]
     )
     env = gym.make("Swimmer-v5")
-    agent = MPCAgent.from_env(env, method=method, horizon=4, budget=budget, hold=1)
+    agent = MPCAgent.from_env(env, method=method, horizon=horizon, budget=budget, hold=1)
     observation, _ = env.reset(seed=0)
     for _ in range(2):
         rows.clear()
