@@ -15,6 +15,9 @@ from fhdp_mpc import MPCAgent, rollout
 METHODS = ("spdp", "ddp", "ilqr", "udp", "mppi", "cem", "ensemble", "zero")
 WITH_CONTACT = ("HalfCheetah-v5", "Hopper-v5", "Walker2d-v5", "Swimmer-v5", "Ant-v5", "Pusher-v5")
 ENVS = (*TARGETS, *WITH_CONTACT)
+# Simulated steps an action. The compiled models have long horizons, at which the smaller budget
+# would not pay for one iteration of SPDP.
+MUJOCO_BUDGET, COMPILED_BUDGET = 6000, 30_000
 # The best trained agent of each env in RL Baselines3 Zoo's benchmark.md.
 ZOO = {
     "Pendulum-v1": -151.3,
@@ -34,12 +37,12 @@ Each cell is the mean of the env's own return. A dash: one iteration does not fi
   on other seeds, and on the -v3 versions of the MuJoCo envs."""
 
 
-def cell(env_id: str, method: str, chosen: argparse.Namespace) -> str:
+def cell(env_id: str, method: str, budget: int, chosen: argparse.Namespace) -> str:
     with gym.make(env_id, max_episode_steps=chosen.steps) as env:
         policy: MPCAgent | str = method
         if method != "zero":
             try:
-                policy = MPCAgent.from_env(env, method=method, budget=chosen.budget or None)
+                policy = MPCAgent.from_env(env, method=method, budget=budget or None)
             except ValueError as error:
                 if not str(error).startswith("budget is"):
                     raise
@@ -61,18 +64,25 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--steps", type=int, help="cut each episode to this length")
     parser.add_argument(
-        "--budget", type=int, default=6000, help="simulated steps an action; 0 for the defaults"
+        "--budget",
+        type=int,
+        help=f"simulated steps an action: by default {MUJOCO_BUDGET} for MuJoCo, else "
+        f"{COMPILED_BUDGET}; 0 for each agent's own",
     )
     parser.add_argument("--verbose", action="store_true", help="print each return, and the time")
     chosen = parser.parse_args(arguments)
     rows = []
     for env_id in chosen.envs:
-        if "mujoco" in gym.spec(env_id).entry_point and not importlib.util.find_spec("mujoco"):
+        is_simulated = "mujoco" in gym.spec(env_id).entry_point
+        if is_simulated and not importlib.util.find_spec("mujoco"):
             print(f'{env_id} is left out. For MuJoCo, run pip install ".[mujoco]".')
             continue
-        cells = [cell(env_id, method, chosen) for method in chosen.methods]
-        rows.append([env_id, *cells, str(ZOO.get(env_id, ""))])
-    print(markdown(["env", *chosen.methods, "Zoo*"], rows), NOTES, sep="\n")
+        budget = chosen.budget
+        if budget is None:
+            budget = MUJOCO_BUDGET if is_simulated else COMPILED_BUDGET
+        cells = [cell(env_id, method, budget, chosen) for method in chosen.methods]
+        rows.append([env_id, str(budget or "own"), *cells, str(ZOO.get(env_id, ""))])
+    print(markdown(["env", "budget", *chosen.methods, "Zoo*"], rows), NOTES, sep="\n")
 
 
 if __name__ == "__main__":
