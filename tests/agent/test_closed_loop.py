@@ -99,3 +99,16 @@ def test_a_plan_that_falls_short_can_be_told_from_one_that_arrives():
         drive(agent, problem, 1)
         assert agent.plan.status is Status.CONVERGED
     assert weak.plan.goal_distance > 2 and strong.plan.goal_distance < 0.01
+
+
+def test_a_plan_that_tumbles_through_a_singularity_does_not_spoil_the_scales():
+    problem, random = models.quadcopter.task(), np.random.default_rng(0)
+    agent, goal = MPCAgent(problem, restarts=0, max_iterations=1), problem.parameters["goal"]
+    scales, remeasured = agent._horizons[0].solver.memory.scales, 0
+    for push in random.uniform(-4, 4, (300, 3)):  # to the rates, so that the old gains tumble it
+        agent.reset()
+        agent.act(goal + 0.5)
+        agent.act(np.concatenate([goal[:9], push]))
+        remeasured += scales.cost != scales.first_cost
+        assert scales.cost < 1e7 * scales.first_cost
+    assert remeasured

@@ -42,6 +42,7 @@ _BOTTOMLESS = 1e12
 # Rounding beyond this needs points so far apart that their bias matters from the start.
 _COARSE = 1e-12
 _FLAT = 1e-6
+_MOST_SCALE = 1e6  # times the cost. Beyond it the scale is wrong, and β with it
 _NEARLY_THERE = 1e-6  # a gain so small, as a share of the cost, that any blur may outweigh it
 
 
@@ -75,6 +76,7 @@ def _judge_settled(arena: Arena) -> int:
         return STALLED
     # The gain grows at most as 1/β, so one this small shows a flat direction, as in a tied LP.
     is_flat = abs(search.predicted_gain) <= _FLAT * negligible_gain(arena)
+    is_flat &= arena.scales.cost < _MOST_SCALE * cost_size(arena)
     is_least = (search.was_indefinite or is_flat) and plan.regularisation <= FIRST_REGULARISATION
     if is_least or not search.is_damped:
         lower_regularisation(arena, 2.0)

@@ -36,6 +36,7 @@ _LEAST_SHARE = 1e-3
 _NOTHING = 1e-9
 # In a solve no scale changes by more than this at once, or a wild iterate would feed on itself.
 _MOST_CHANGE = 4.0
+_MOST_REACH = 100.0
 # With no other evidence, a control limit beyond this is believed only if state limits match it.
 _PLAUSIBLE = 1e4
 
@@ -219,7 +220,11 @@ def _measure_point(arena: Arena) -> None:
         span, reach = survey[_SPAN, i], 0.0
         for j in range(model.control_size):
             reach = max(reach, arena.scratch.root[j, i] * sizes[n + j])
-        # A response can overshoot by far where the model is not linear.
+        # A response can overshoot by far where the model is not linear, and beside a singularity
+        # without bound. Then the episode's first scale is the better guide.
+        if arena.episode.has_plan:
+            first = arena.scales.least_slots[i] * (1 / _LEAST_SHARE)
+            reach = min(reach, _MOST_REACH * max(first, span))
         survey[_NEXT, i] = max(span, min(reach, 2 * span), 0.1 * reach)
     for i in range(n):
         idle = _idle_scale(arena, i)
