@@ -1,8 +1,10 @@
 """Values that a model reads at run time, and that can change with no recompiling."""
 
+import itertools
 import keyword
 import math
 import reprlib
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -192,11 +194,23 @@ class ParameterLayout:
                 table[:, self.slices[name]] = rows.reshape(len(table), -1)
             elif not is_derived(value):
                 table[:, self.slices[name]] = numbers_of(value)
-        for name, value in values.items():
-            if is_derived(value):
-                for row in table:
-                    row[self.slices[name]] = np.ravel(self.checked(name, value(self.unpack(row))))
+        rules = {name: value for name, value in values.items() if is_derived(value)}
+        for name, rule in rules.items():
+            for row in table:
+                row[self.slices[name]] = self._worked_out(name, rule, row)
+        for name, later in itertools.pairwise(rules):
+            if (
+                self._worked_out(name, rules[name], table[-1]) != table[-1, self.slices[name]]
+            ).any():
+                warnings.warn(
+                    f"{name} reads p.{later}, which is a function too and is worked out after it. "
+                    f"Have {name} call that function instead.",
+                    stacklevel=2,
+                )
         return table
+
+    def _worked_out(self, name: str, rule: Callable[[Parameters], Any], row: Array) -> Array:
+        return np.ravel(self.checked(name, rule(self.unpack(row))))
 
 
 def declared_shape(name: Any, value: Any) -> tuple[int, ...]:

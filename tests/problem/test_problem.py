@@ -5,6 +5,7 @@ import functools
 import pickle
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -150,3 +151,21 @@ def test_lambdas_and_closures_pickle_into_a_new_process():
     )
     there = subprocess.check_output([sys.executable, "-c", script], input=pickle.dumps(problem))
     assert float(there) == here == pytest.approx(-2, rel=1e-5)
+
+
+def test_a_goal_that_reads_a_control_goal_not_yet_worked_out_gets_a_warning():
+    def posed(**goals):
+        return Problem(
+            dynamics=lambda x, u: x + u,
+            cost=QuadraticCost(**goals),
+            state_size=1,
+            control_size=1,
+            horizon=2,
+            parameters={"load": 2.0},
+        )
+
+    with pytest.warns(UserWarning, match="goal reads p.control_goal"):
+        posed(goal=lambda p: p.control_goal, control_goal=lambda p: p.load)
+    with warnings.catch_warnings(action="error"):
+        allowed = posed(goal=lambda p: p.load, control_goal=lambda p: 3 * p.goal)
+    assert allowed.parameters["control_goal"] == [6]
