@@ -64,10 +64,10 @@ HALF_CHEETAH = Planning(
     method=EnsembleDP(samples=32, iterations=13, noise=0.33, colour=1, damping=0.6, impatience=0),
 )
 HOPPER = Planning(
-    horizon=30,
+    horizon=26,
     hold=4,
     timestep=0.004,
-    method=EnsembleDP(samples=32, iterations=2, noise=0.2, damping=1),
+    method=EnsembleDP(samples=32, iterations=4, noise=0.2, damping=2, impatience=0.3),
 )
 WALKER = Planning(
     horizon=16,
@@ -108,9 +108,10 @@ def half_cheetah(env: Any) -> Adapter:
 
 def hopper(env: Any) -> Adapter:
     def posture(x: Array) -> Any:
-        speed, height, pitch, thigh, leg = x[:5]
-        upright = 20 * _beyond(height, low=1.2) + 50 * pitch**2 + 2 * (thigh**2 + leg**2)
-        return upright + 3000 * _beyond(pitch, -0.12, 0.12) + _beyond(speed, high=2.6)
+        speed, height, pitch, thigh, leg, foot = x[:6]
+        upright = 40 * _beyond(height, low=1.2) + 50 * pitch**2 + 3000 * _beyond(pitch, -0.12, 0.12)
+        straight = 2 * (thigh**2 + leg**2) + 0.3 * foot**2
+        return upright + straight + 6 * _beyond(speed, high=2.85)  # any faster, and it trips
 
     return _walker(env, HOPPER, (6, 6, 3), posture)
 

@@ -133,5 +133,5 @@ def test_a_policy_is_the_method_that_it_names():
 def test_the_hopper_hops_where_it_would_have_fallen():
     env = gym.make("Hopper-v5", max_episode_steps=160)
     assert rollout(env, "zero", seed=0).terminated
-    assert not rollout(env, "mpc", seed=0).terminated
+    assert not rollout(env, MPCAgent.from_env(env, max_iterations=2), seed=0).terminated
     assert env.unwrapped.data.qpos[0] > 0.8
