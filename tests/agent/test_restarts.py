@@ -221,3 +221,18 @@ def test_one_iteration_a_step_lets_the_pole_fall_rather_than_leave_the_rail(meth
     states = drive(agent, problem, 30, state)
     assert np.abs(states[:, 0]).max() < 0.3 and agent.plan.iterations == 1
     assert np.array_equal(states, drive(twin, problem, 30, state))
+
+
+def test_a_plan_is_not_given_up_for_a_guess_that_runs_away():
+    toppling = Problem(
+        dynamics=lambda x, u: [x[0] + 0.1 * x[1], x[1] + 3 * x[0] + 0.1 * u[0]],
+        cost=QuadraticCost(control_weight=0.01),
+        state_size=2,
+        control_size=1,
+        horizon=100,
+        control_bounds=(-61, 61),
+        state_bounds=([-0.3, -np.inf], [0.3, np.inf]),
+    )
+    agent = MPCAgent(toppling, max_iterations=1, restarts=0)
+    drive(agent, toppling, 3)
+    assert np.abs(drive(agent, toppling, 40, [0, 8])[-1]).max() < 0.05

@@ -113,11 +113,12 @@ def start_cold(arena: Arena) -> bool:
 
 @native
 def start_over(arena: Arena) -> bool:
-    """From a simulation of the first guess. If that is not finite, the plan stays."""
+    """From a simulation of the first guess. If that runs away, the plan stays."""
     copy_plan(arena, arena.best, arena.plan)
     guess_controls(arena)
     forget(arena)
-    if follow(arena, 1.0) < math.inf:
+    follow(arena, 1.0)
+    if arena.trials.costs[0] - arena.best.cost < _RUNAWAY * arena.scales.cost:
         adopt(arena, 0, 1.0)
         return True
     copy_plan(arena, arena.plan, arena.best)
