@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from benchmarks.closed_loop import collector_paused
 from fhdp_mpc import SPDP, MPCAgent, Problem, QuadraticCost, models, rk4, solve
 from fhdp_mpc.problem.errors import BlackBoxWarning, ShapeError
 from fhdp_mpc.solver import arena
@@ -177,7 +178,8 @@ def test_ctrl_c_at_any_moment_comes_out_and_leaves_no_trace():
     handler = signal.signal(signal.SIGALRM, signal.default_int_handler)
     try:
         for delay in np.random.default_rng(0).uniform(1e-5, 2e-3, 300):
-            with pytest.raises(KeyboardInterrupt):
+            # Python drops an interrupt that lands in another library's hook on the collector.
+            with collector_paused(), pytest.raises(KeyboardInterrupt):
                 signal.setitimer(signal.ITIMER_REAL, delay)
                 for _ in range(1000):
                     agent.act([0, 0])
