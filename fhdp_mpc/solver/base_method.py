@@ -1,7 +1,8 @@
 """What every method tells the solver and the agent."""
 
 import abc
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any, cast
 
 from fhdp_mpc.lowering.program import Program
 from fhdp_mpc.solver.arena import Arena
@@ -21,6 +22,14 @@ class Effort:
 
 
 class Method(abc.ABC):
+    """Each is a frozen dataclass of settings, with `repr=False`."""
+
+    def __repr__(self) -> str:
+        """Only the settings that are not the defaults."""
+        settings = [(each, getattr(self, each.name)) for each in fields(cast(Any, self))]
+        chosen = [f"{each.name}={value!r}" for each, value in settings if value != each.default]
+        return f"{type(self).__name__}({', '.join(chosen)})"
+
     def check(self, program: Program) -> None:  # noqa: B027
         """Refuse what would fail, before anything is compiled."""
 

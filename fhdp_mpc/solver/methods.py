@@ -29,7 +29,7 @@ _DEFAULT_COVARIANCE = 1e-6  # in scales
 _SLOPE_NARROWING = 0.1  # a slope needs less room than a curvature
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class SPDP(Method):
     """Sigma-point dynamic programming (Hassan and Särkkä). It only evaluates the model.
 
@@ -125,7 +125,7 @@ class SPDP(Method):
         return stage, terminal
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class DDP(Method):
     """Differential dynamic programming, with exact derivatives where the model compiles.
 
@@ -150,7 +150,7 @@ class DDP(Method):
             _reuse_curvature(memory, program)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class UDP(Method):
     """Unscented dynamic programming (Manchester and Kuindersma), on the backward dynamics.
 

@@ -40,7 +40,7 @@ class Noise:
     late: float = 0.0
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Sampling(Method):
     samples: int
     noise: Any = None
@@ -93,7 +93,7 @@ class Sampling(Method):
             sampler.taper, sampler.late_share = 1.0, 0.0
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class MPPI(Sampling):
     """Model-predictive path integral control (Williams et al.). An agent's step is one iteration.
 
@@ -132,7 +132,7 @@ class MPPI(Sampling):
         sampler.temperature, sampler.warmth = self.temperature or 0.0, 0.3
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class _InRounds(Sampling):
     iterations: int
 
@@ -151,7 +151,7 @@ class _InRounds(Sampling):
         )
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class CEM(_InRounds):
     """The improved cross-entropy method, iCEM (Pinneri et al.).
 
@@ -173,7 +173,7 @@ class CEM(_InRounds):
         sampler.elite_count = min(round(0.3 * elites), arena.MOST_KEPT)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class EnsembleDP(_InRounds):
     """Dynamic programming on slopes that are fitted to noisy rollouts. It is made for contact.
 

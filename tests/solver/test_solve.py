@@ -243,3 +243,8 @@ def test_a_rule_of_degree_three_warns_at_the_users_line(rule):
     assert caught[0].filename == __file__
     solution = solve(PENDULUM, [0, 0], method=method, max_iterations=50)
     assert solution.status is not Status.CONVERGED or solution.cost < 41.73
+
+
+def test_a_method_shows_only_the_settings_that_were_chosen():
+    assert repr(SPDP()) == "SPDP()"
+    assert repr(SPDP(rule="gh3", covariance=[1, 2])) == "SPDP(rule='gh3', covariance=(1.0, 2.0))"
