@@ -22,11 +22,11 @@ def test_gains_approach_ddps_in_proportion_to_the_covariance(system, rule):
     controls = optimal_controls(problem)
     exact = backward_pass(problem, DDP(), controls).gains
     # Above these, terms in the covariance squared show; below them, rounding does.
-    methods = [SPDP(rule=rule, covariance=each) for each in (4e-6, 1e-6, 2.5e-7)]
+    methods = [SPDP(rule=rule, covariance=each) for each in (2e-6, 1e-6, 5e-7)]
     gains = [backward_pass(problem, method, controls).gains for method in methods]
     errors = np.array([relative_error(each, exact) for each in gains])
-    np.testing.assert_allclose(errors[:-1] / errors[1:], 4, rtol=0.2)
-    assert errors[-1] < 1e-3
+    np.testing.assert_allclose(errors[:-1] / errors[1:], 2, rtol=0.1)
+    assert errors[-1] < 2e-3
 
 
 def test_derivative_free_gauss_newton_methods_approach_ilqr_and_not_ddp():
