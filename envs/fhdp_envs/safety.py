@@ -203,5 +203,5 @@ def _nearest_control(problem: Problem, controls: _Controls) -> Problem:
         terminal_cost=None,
         rate_weight=None,
         equalities=[*equalities, Soft(distance, linear=_SLOPE)],
-        parameters={**problem.parameters, **own},  # with the goals, which the model may read,
+        parameters={**problem.parameters, **own},  # with the goals, which the model may read
     )

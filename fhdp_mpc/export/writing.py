@@ -115,10 +115,10 @@ def _check_needs_no_python(controller: Controller, texts: dict[int, str]) -> Non
 
 def _short_texts(controller: Controller) -> dict[int, str]:
     program, texts = controller.solver.program, dict[int, str]()
-    backward = (
-        ["backward_dynamics"] if controller.solver.memory.model.backward_dynamics.values else []
-    )
-    for name in program.rules.keys() & {*EXPANDED, *backward}:
+    names = program.rules.keys() & EXPANDED
+    if controller.solver.memory.model.backward_dynamics.values:
+        names.add("backward_dynamics")
+    for name in names:
         if isinstance(kernels := program.kernels(name), CompiledKernels):
             texts |= kernels.short_texts()
     return texts

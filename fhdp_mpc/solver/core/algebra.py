@@ -141,15 +141,11 @@ def multiply(
         for pair in range(blocks // 2):
             a = b = c = d = joined(zero, zero)
             for k in range(inner):
-                factors, part = (
-                    left[k],
-                    joined(lanes(right)[k, 2 * pair], lanes(right)[k, 2 * pair + 1]),
-                )
-                a, b = plus_multiple(a, factors[i], part), plus_multiple(b, factors[i + 1], part)
-                c, d = (
-                    plus_multiple(c, factors[i + 2], part),
-                    plus_multiple(d, factors[i + 3], part),
-                )
+                part = joined(lanes(right)[k, 2 * pair], lanes(right)[k, 2 * pair + 1])
+                a = plus_multiple(a, left[k, i], part)
+                b = plus_multiple(b, left[k, i + 1], part)
+                c = plus_multiple(c, left[k, i + 2], part)
+                d = plus_multiple(d, left[k, i + 3], part)
             (a0, a1), (b0, b1), (c0, c1), (d0, d1) = halves(a), halves(b), halves(c), halves(d)
             _put_tile(target, i, 2 * pair, (a0, b0, c0, d0), add)
             _put_tile(target, i, 2 * pair + 1, (a1, b1, c1, d1), add)

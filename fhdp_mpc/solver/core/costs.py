@@ -7,6 +7,7 @@ from fhdp_mpc.solver.core.native import Lanes, call_kernel, lanes, native, splat
 from fhdp_mpc.solver.core.sampling.batches import add_diagonal_costs
 from fhdp_mpc.solver.core.stage import (
     first_output_at,
+    is_angle,
     outputs_at,
     parameters_at,
     weight_at,
@@ -72,12 +73,10 @@ def uniform_costs(arena: Arena, points: Matrix) -> Lanes:
     model, total, path = arena.model, splat(0.0), lanes(points)
     weight, parameters = weight_at(model, 0, False), parameters_at(model, 0)
     for i in range(model.point_size):
-        goal, is_angle, squares = parameters[model.goal_columns[i]], False, splat(0.0)
-        for angle in range(model.angle_count):
-            is_angle |= model.angles[angle] == i
+        goal, wraps, squares = parameters[model.goal_columns[i]], is_angle(model, i), splat(0.0)
         for k in range(model.horizon):
             error = path[k, i] - goal
-            error = error - whole_turns(error) if is_angle else error
+            error = error - whole_turns(error) if wraps else error
             squares += weight[i, i] * error * error
         total += squares
     return 0.5 * total

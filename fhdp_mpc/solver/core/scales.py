@@ -36,6 +36,7 @@ _LEAST_SHARE = 1e-3
 _NOTHING = 1e-9
 # In a solve no scale changes by more than this at once, or a wild iterate would feed on itself.
 _MOST_CHANGE = 4.0
+# In an episode, a state's response counts up to this many times its span or its first scale.
 _MOST_REACH = 100.0
 # With no other evidence, a control limit beyond this is believed only if state limits match it.
 _PLAUSIBLE = 1e4

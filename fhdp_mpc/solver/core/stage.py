@@ -70,6 +70,14 @@ def whole_turns(angle: Lanes) -> Lanes:
 
 
 @native
+def is_angle(model: Model, slot: int) -> bool:
+    found = False
+    for angle in range(model.angle_count):
+        found |= model.angles[angle] == slot
+    return found
+
+
+@native
 def wrap_angles(model: Model, errors: Vector) -> None:
     """Bring the periodic entries of one state's error into [−π, π]."""
     for angle in range(model.angle_count):

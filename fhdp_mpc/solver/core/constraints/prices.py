@@ -76,9 +76,11 @@ def choose_price(arena: Arena) -> None:
     stored.price, stored.growth = max(plan.price, least * force_unit(arena)), 0.0
     if arena.search.is_cold:
         plan.price = stored.price
-    elif plan.lapses and starts_outside(arena):
+        return
+    excess = first_excess(arena)
+    if plan.lapses and excess > _FAR_FROM_FEASIBLE:
         stored.price, stored.growth = _mild_price(arena), _MILD_GROWTH
-    elif row_tolerance(arena) < first_excess(arena) <= _FAR_FROM_FEASIBLE:
+    elif row_tolerance(arena) < excess <= _FAR_FROM_FEASIBLE:
         stored.price = max(_mild_price(arena), _DISTURBED_PRICE * force_unit(arena))
 
 

@@ -5,7 +5,14 @@ import math
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core.algebra import blocks_in
 from fhdp_mpc.solver.core.native import as_matrix, clip, lanes, native
-from fhdp_mpc.solver.core.stage import highs_at, lows_at, parameters_at, weight_at, whole_turns
+from fhdp_mpc.solver.core.stage import (
+    highs_at,
+    is_angle,
+    lows_at,
+    parameters_at,
+    weight_at,
+    whole_turns,
+)
 from fhdp_mpc.solver.records import Vector
 
 
@@ -34,11 +41,9 @@ def add_diagonal_costs(
     model, blocks = arena.model, lanes(as_matrix(points, distance))
     for i in range(model.point_size):
         weight = 0.5 * weight_at(model, k, False)[i, i]
-        goal, is_angle = parameters_at(model, k)[model.goal_columns[i]], False
-        for angle in range(model.angle_count):
-            is_angle = is_angle or model.angles[angle] == i
+        goal, wraps = parameters_at(model, k)[model.goal_columns[i]], is_angle(model, i)
         for block in range(blocks_in(count)):
             error = blocks[block, i] - goal
-            if is_angle:
+            if wraps:
                 error -= whole_turns(error)
             lanes(costs)[block] += weight * error * error
