@@ -27,9 +27,9 @@ ZOO = {
     "Acrobot-v1": -69.1,
     "HalfCheetah-v5": 12_090,
     "Hopper-v5": 3754,
-    "Walker2d-v5": 4381,
-    "Swimmer-v5": 346,
-    "Ant-v5": 4616,
+    "Walker2d-v5": 4933,
+    "Swimmer-v5": 366,
+    "Ant-v5": 5813,
 }
 NOTES = """
 Each cell is the mean of the env's own return. A dash: one iteration does not fit in the budget.

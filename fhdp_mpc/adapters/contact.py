@@ -6,7 +6,7 @@ that keep it upright. Nothing here says how to move. docs/gymnasium.md lists eve
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ import numpy as np
 
 from fhdp_mpc.adapters.adapter import Adapter
 from fhdp_mpc.adapters.budgets import least_budget, spending
+from fhdp_mpc.adapters.clipped_speeds import with_true_speeds
 from fhdp_mpc.adapters.kinematics import BodyPoint
 from fhdp_mpc.adapters.maps import box_action
 from fhdp_mpc.adapters.simulated import checked_model
@@ -23,7 +24,6 @@ from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.methods import SPDP, checked_method
 from fhdp_mpc.solver.samplers import CEM, MPPI, EnsembleDP, Sampling
 
-_FLOAT32_SLACK = 1e-6
 MOST_STEPS = 6000  # simulated for an action, by default
 
 
@@ -113,7 +113,7 @@ def hopper(env: Any) -> Adapter:
         straight = 2 * (thigh**2 + leg**2) + 0.3 * foot**2
         return upright + straight + 6 * _beyond(speed, high=2.85)  # any faster, and it trips
 
-    return _walker(env, HOPPER, (6, 6, 3), posture)
+    return _walker(env, HOPPER, (6, 6, 3), posture, clips_speeds=True)
 
 
 def walker(env: Any) -> Adapter:
@@ -121,36 +121,7 @@ def walker(env: Any) -> Adapter:
         falling = 200 * (_beyond(x[1], low=1.0) + _beyond(x[2], -0.6, 0.6))
         return 20 * _beyond(x[1], 1.15, 1.5) + 8 * _beyond(x[2], -0.1, 0.3) + falling
 
-    adapter = _walker(env, WALKER, (9, 9, 6), posture)
-    return replace(adapter, to_state=_Unclipped(adapter.to_state, env.live("data") or []))
-
-
-class _Unclipped:
-    """Walker2d shows speeds clipped at 10, and a running leg is often faster.
-
-    They are read from the live env that is in the observed pose. With none, as for envs in other
-    processes, they stay as observed.
-    """
-
-    def __init__(self, observed: Any, live: list[Any]) -> None:
-        self._observed, self._live = observed, live
-
-    def __call__(self, observation: Any) -> Array:
-        state = self._observed(observation)
-        for data in self._live:
-            joints = len(data.qpos)
-            if np.abs(data.qpos - state[:joints])[1:].max() < _FLOAT32_SLACK:
-                state[0], state[joints:] = data.qvel[0], data.qvel
-        return state
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        if self._live:
-            raise TypeError(
-                "Walker2d clips the speeds that it shows, so this agent reads them from the env "
-                "that it was made from, and cannot be copied or pickled. Call from_env again, "
-                'or give compare the policy "mpc".'
-            )
-        return _Unclipped, (self._observed, [])
+    return _walker(env, WALKER, (9, 9, 6), posture, clips_speeds=True)
 
 
 def swimmer(env: Any) -> Adapter:
@@ -186,6 +157,7 @@ def _walker(
     *,
     ending: Callable[[Array], Any] = lambda x: 0.0,
     unseen: int = 1,
+    clips_speeds: bool = False,
 ) -> Adapter:
     """The state is (qpos, qvel), but for the `unseen` first entries: see `Treadmill`."""
     from fhdp_mpc.adapters.simulator import Treadmill  # it imports MuJoCo
@@ -201,7 +173,10 @@ def _walker(
     first = 0 if env._exclude_current_positions_from_observation else unseen
     shown = sum(env.observation_structure.values()) - env.observation_structure["skipped_qpos"]
     to_state = partial(_walker_state, shown, first, unseen, *sizes[:2])
-    return Adapter(problem, to_state=to_state, to_action=box_action(*problem.control_bounds))
+    adapter = Adapter(problem, to_state=to_state, to_action=box_action(*problem.control_bounds))
+    if clips_speeds:
+        return with_true_speeds(adapter, Treadmill(env.model, env.frame_skip, unseen))
+    return adapter
 
 
 def _walker_state(shown: int, first: int, unseen: int, nq: int, nv: int, observation: Any) -> Array:

@@ -12,7 +12,6 @@ from gymnasium import spaces
 
 from fhdp_mpc.adapters import classic, contact, simulated
 from fhdp_mpc.adapters.adapter import Adapter
-from fhdp_mpc.adapters.batches import Axes, axes_of
 from fhdp_mpc.adapters.budgets import SET_BY_A_BUDGET, spending
 from fhdp_mpc.adapters.maps import box_action
 from fhdp_mpc.adapters.survey import EnvSettings, Survey
@@ -30,12 +29,13 @@ class Binding:
 
     Attributes:
         options: For `MPCAgent`.
+        spaces: Of one observation and of one action, by which `predict` batches them.
         reader: The adapter's `to_state`, where that reads the live env.
     """
 
     adapter: Adapter
     options: dict[str, Any]
-    observation_axes: Axes
+    spaces: tuple[Any, Any]
     reader: Any = None
     observation_shape: tuple[int, ...] | None = None
 
@@ -132,7 +132,7 @@ def bind(
         from fhdp_mpc.adapters.env_model.binding import own_model  # it loads LLVM
 
         reader, adapter, chosen = own_model(env, horizon, budget, options)
-        return Binding(adapter, chosen, axes_of(env.observation_space), reader)
+        return Binding(adapter, chosen, (env.observation_space, env.action_space), reader)
 
     survey, is_given = Survey(env), adapter is not None or problem is not None
     adapter, defaults, planning = _adapter_and_defaults(
@@ -143,13 +143,17 @@ def bind(
     if horizon is not None:
         adapter = dataclasses.replace(adapter, problem=adapter.problem.replace(horizon=horizon))
     chosen = defaults | dict(options)
+    if isinstance(defaults.get("method"), SPDP) and str(chosen["method"]).lower() == "spdp":
+        chosen["method"] = defaults["method"]  # a name gets the settings that suit the env
     if planning:
         usual = planning.options(adapter.problem, chosen.pop("method", "ensemble"))
         chosen = usual | chosen
     if budget is not None:
         chosen |= spending(budget, adapter.problem, chosen.get("method", "spdp"))
     space = survey.observation_space
-    return Binding(adapter, chosen, axes_of(space), observation_shape=space.shape)
+    # Stable-Baselines3's vector envs take a row for each env, whatever the space.
+    actions = None if hasattr(env, "env_method") else survey.action_space
+    return Binding(adapter, chosen, (space, actions), observation_shape=space.shape)
 
 
 def _refuse_hold(options: Mapping[str, Any]) -> None:

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from fhdp_mpc.adapters.adapter import Adapter
+from fhdp_mpc.adapters.clipped_speeds import with_true_speeds
 from fhdp_mpc.adapters.maps import box_action, entries, whole_state
 from fhdp_mpc.problem.costs import QuadraticCost, state_difference
 from fhdp_mpc.problem.problem import Problem
@@ -29,18 +30,19 @@ def inverted_pendulum(env: Any) -> Adapter:
 
 
 def inverted_double_pendulum(env: Any) -> Adapter:
-    return _adapter(
+    simulator = _simulator(env, joints=3, motors=1)
+    adapter = _adapter(
         env,
-        _simulator(env, joints=3, motors=1),
+        simulator,
         _double_pendulum_state,
         cost=QuadraticCost(terminal_weight="lqr"),
         horizon=_BALANCING_HORIZON,
         angles=[1, 2],
     )
+    return with_true_speeds(adapter, simulator)
 
 
 def _double_pendulum_state(observation: Any) -> Array:
-    """Exact while the speeds are below 10, where the env clips them."""
     position, sin_1, sin_2, cos_1, cos_2, *speeds, _ = entries(observation, 9)
     return np.array([position, math.atan2(sin_1, cos_1), math.atan2(sin_2, cos_2), *speeds])
 

@@ -10,7 +10,7 @@ import cloudpickle
 import numpy as np
 
 from fhdp_mpc.adapters.adapter import Adapter
-from fhdp_mpc.adapters.batches import Axes, rows_of, stacked
+from fhdp_mpc.adapters.batches import rows_of, stacked
 from fhdp_mpc.agent import saving
 from fhdp_mpc.agent.estimation import checked_observer, checked_priors
 from fhdp_mpc.agent.horizon import Horizon, Settings
@@ -106,7 +106,7 @@ class MPCAgent:
             seed=validation.whole_number("seed", seed, minimum=0),
         )
         self._adapter = Adapter(problem)
-        self._observation_axes: Axes = 1
+        self._spaces: tuple[Any, Any] = (None, None)  # of an env's observations and actions
         self._values = Values.of(problem)
         # `act` uses the first. `predict` adds one for each further row of a batch.
         self._horizons = [Horizon(settings, self._values)]
@@ -149,7 +149,7 @@ class MPCAgent:
             budget=budget,
         )
         agent = cls(binding.adapter.problem, **binding.options)
-        agent._adapter, agent._observation_axes = binding.adapter, binding.observation_axes
+        agent._adapter, agent._spaces = binding.adapter, binding.spaces
         if binding.reader is not None:
             agent._reader, binding.reader.set_parameters = binding.reader, agent.set_parameters
         agent._observation_shape = binding.observation_shape
@@ -233,7 +233,7 @@ class MPCAgent:
         as it came, and `deterministic` changes nothing. A compiled model's rows share the cores.
         """
         has_gaps = self._horizons[0].settings.observer is not None
-        batch = rows_of(observation, self._observation_axes, has_gaps=has_gaps)
+        batch = rows_of(observation, self._spaces[0], has_gaps=has_gaps)
         if self._reader is not None:
             self._reader.check_batch(batch)
         to_state, to_action = self._adapter.to_state, self._adapter.to_action
@@ -259,7 +259,7 @@ class MPCAgent:
             is_compiled = self._horizons[0].solver.program.is_compiled
             controls = for_each_row(step, len(states), may_spread=is_compiled)
         actions = controls if to_action is None else list(map(to_action, controls))
-        return (actions[0] if batch is None else stacked(actions)), state
+        return (actions[0] if batch is None else stacked(actions, self._spaces[1])), state
 
     def reset(self, *, initial_controls: Any = None, previous_control: Any = None) -> None:
         """Start a new episode. Parameters that were set stay set; estimates are forgotten.

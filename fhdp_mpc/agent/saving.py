@@ -43,7 +43,21 @@ def restore(version: int, saved: dict[str, Any]) -> tuple[dict[str, Any], Values
         saved = _from_format_1(saved, settings)
     values = _restore_values(settings, saved["values"])
     horizons = [_restore_horizon(settings, values, each) for each in saved["horizons"]]
-    return saved["attributes"], values, horizons
+    attributes = dict(saved["attributes"])
+    if "_spaces" not in attributes:
+        attributes["_spaces"] = _space_with(attributes.pop("_observation_axes", 1)), None
+    return attributes, values, horizons
+
+
+def _space_with(axes: Any) -> Any:
+    """Formats 1 and 2 kept only how many axes each part of an observation has."""
+    from gymnasium import spaces
+
+    if isinstance(axes, dict):
+        return spaces.Dict({key: _space_with(part) for key, part in axes.items()})
+    if isinstance(axes, tuple):
+        return spaces.Tuple(map(_space_with, axes))
+    return spaces.Box(-np.inf, np.inf, (1,) * axes)
 
 
 def _save_values(settings: Settings, values: Values) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """The adapters for the walkers and Pusher, against the envs themselves."""
 
-import copy
 import pickle
 
 import gymnasium as gym
@@ -89,23 +88,38 @@ def test_no_action_simulates_more_than_the_budget(method, horizon, budget, monke
         assert (0 if method == "spdp" else budget / 2) < sum(rows) <= budget
 
 
-def test_the_walker_reads_clipped_speeds_from_its_own_env_alone():
-    env = gym.make("Walker2d-v5")
-    to_state = bind(env).adapter.to_state
-    env.reset(seed=0)
-    for _ in range(3):
-        observation, *_ = env.step(np.ones(6))
-    assert np.abs(env.unwrapped.data.qvel).max() > 10
-    assert np.array_equal(to_state(observation)[9:], env.unwrapped.data.qvel)
-    env.reset(seed=1)
-    assert np.array_equal(to_state(observation)[1:], observation)
+@pytest.mark.parametrize("env_id", ["Walker2d-v5", "Hopper-v5", "InvertedDoublePendulum-v5"])
+def test_clipped_speeds_are_recovered_on_other_envs_in_a_batch(env_id):
+    adapter, random = bind(gym.make(env_id)).adapter, np.random.default_rng(0)
+    envs, fastest = [gym.make(env_id).unwrapped for _ in range(2)], 0
+    observations = [env.reset(seed=seed)[0] for seed, env in enumerate(envs)]
+    for step in range(60):
+        for env, observation in zip(envs, observations, strict=True):
+            speeds, fastest = env.data.qvel, max(fastest, *np.abs(env.data.qvel))
+            assert adapter.to_state(observation)[-len(speeds) :] == pytest.approx(speeds, abs=1e-3)
+        if step % 15 == 0:
+            controls = random.choice([-1.0, 1.0], (2, *envs[0].action_space.shape))
+        observations = [
+            env.step(adapter.to_action(u))[0] for env, u in zip(envs, controls, strict=True)
+        ]
+    assert fastest > 11
 
 
-@pytest.mark.parametrize("duplicate", [copy.deepcopy, pickle.dumps])
-def test_the_walkers_agent_refuses_to_part_from_its_env(duplicate):
-    agent = MPCAgent.from_env(gym.make("Walker2d-v5"), **CHEAP)
-    with pytest.raises(TypeError, match="cannot be copied or pickled"):
-        duplicate(agent)
+def test_a_walkers_agent_plays_a_second_env_as_its_own():
+    own, other = (gym.make("Walker2d-v5", max_episode_steps=30) for _ in range(2))
+    agent = MPCAgent.from_env(own, **CHEAP)
+    twin, expected = pickle.loads(pickle.dumps(agent)), rollout(own, agent, seed=0)
+    assert np.abs(expected.observations).max() == 10
+    for each in (agent, twin):
+        assert np.array_equal(rollout(other, each, seed=0).actions, expected.actions)
+
+
+@pytest.mark.parametrize("env_id", ["InvertedPendulum-v5", "Hopper-v5"])
+def test_a_methods_name_means_the_same_in_from_env_and_in_a_comparison(env_id):
+    env = gym.make(env_id)
+    named = MPCAgent.from_env(env, method="spdp").method
+    assert named == policies.prepared("spdp", env).method == SPDP(gauss_newton=True)
+    assert MPCAgent.from_env(env, method=SPDP()).method == SPDP()
 
 
 def test_a_video_follows_the_walker():

@@ -11,8 +11,9 @@ import pytest
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 
 from fhdp_envs import ProblemEnv
-from fhdp_mpc import MPCAgent, Problem, QuadraticCost
+from fhdp_mpc import Adapter, MPCAgent, Problem, QuadraticCost
 from fhdp_mpc.adapters.registry import adapter_for, bind
+from tests.agent.systems import integrator
 
 OURS = "fhdp_envs:fhdp/Pendulum-v0"
 STEPS = 6
@@ -143,7 +144,7 @@ def test_stable_baselines_evaluates_as_single_runs_do(single_runs, kind):
         agent = MPCAgent.from_env(vec_env.VecCheckNan(envs), method="ddp")
         mean, _ = evaluate_policy(agent, envs, n_eval_episodes=4)
         assert 4 * mean == pytest.approx(sum(returns), rel=1e-5)
-        assert bind(vec_env.VecNormalize(envs, norm_obs=False)).observation_axes == 1
+        assert bind(vec_env.VecNormalize(envs, norm_obs=False)).observation_shape == (3,)
         for wrapped in (vec_env.VecNormalize(envs), vec_env.VecFrameStack(envs, 2)):
             with pytest.raises(ValueError, match=f"wrapper {type(wrapped).__name__}"):
                 bind(wrapped)
@@ -224,3 +225,51 @@ def test_stable_baselines_evaluates_one_env_with_dict_observations():
     )
     mean, _ = evaluation.evaluate_policy(agent, env, n_eval_episodes=2)
     assert 2 * mean == pytest.approx(expected, rel=1e-5)
+
+
+BOX, TEXT, CHOICE = gym.spaces.Box(-9, 9, (1,)), gym.spaces.Text(3), gym.spaces.Discrete(4)
+
+
+class Echo(gym.Env):
+    """Shows a sample of its space, and keeps the action that it gets."""
+
+    def __init__(self, space):
+        self.observation_space = self.action_space = space
+
+    def reset(self, *, seed=None, options=None):
+        self.observation_space.seed(seed)
+        self.shown = self.observation_space.sample()
+        return self.shown, {}
+
+    def step(self, action):
+        self.got = action
+        return self.shown, 0.0, False, False, {}
+
+
+@pytest.mark.parametrize(
+    "space",
+    [
+        gym.spaces.Tuple([BOX, BOX]),
+        gym.spaces.Tuple([CHOICE, gym.spaces.Tuple([BOX, TEXT])]),
+        gym.spaces.Dict(a=gym.spaces.Tuple([BOX, BOX]), b=gym.spaces.MultiBinary(2)),
+        gym.spaces.MultiDiscrete([9, 9]),
+        gym.spaces.OneOf([BOX, CHOICE]),
+        gym.spaces.Sequence(CHOICE),
+        gym.spaces.Graph(BOX, CHOICE),
+        TEXT,
+        CHOICE,
+    ],
+    ids=lambda space: type(space).__name__,
+)
+def test_each_env_gets_its_own_action_in_any_space(space):
+    seen, envs = [], SyncVectorEnv([lambda: Echo(space)] * 2)
+    adapter = Adapter(
+        integrator(),
+        to_state=lambda observation: seen.append(observation) or [0.0],
+        to_action=lambda u: seen.pop(0),
+    )
+    agent = MPCAgent.from_env(envs, adapter=adapter, method="ddp")
+    envs.step(agent.predict(envs.reset(seed=0)[0])[0])
+    for env in envs.envs:
+        np.testing.assert_equal(env.got, env.shown)
+        np.testing.assert_equal(agent.predict(env.shown)[0], env.shown)

@@ -40,13 +40,8 @@ class Recipe:
             return baselines.GoalLQR(env)
         from fhdp_mpc.agent.agent import MPCAgent  # it loads LLVM, which no other policy needs
 
-        # SPDP is every adapter's default, and a simulator's comes with settings that suit it.
-        defaults = ("mpc",) if self.agent_options.get("model") else ("mpc", "spdp")
-        method = {} if self.kind in defaults else {"method": self.kind}
-        agent = MPCAgent.from_env(env, **{**method, **self.agent_options})
-        if self.kind == "spdp" and agent.method.effort().rollouts:  # but for those with contact
-            return MPCAgent.from_env(env, **{"method": "spdp", **self.agent_options})
-        return agent
+        method = {} if self.kind == "mpc" else {"method": self.kind}
+        return MPCAgent.from_env(env, **{**method, **self.agent_options})
 
 
 def is_policy_name(text: str) -> bool:
