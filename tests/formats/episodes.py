@@ -71,6 +71,8 @@ class Episode:
         plant: What it really drives, by default its own problem.
         push: Added to the state once it is saved.
         action_tolerance: How far another solver's next actions may lie from those stored.
+        cost_tolerance: Likewise for their cost, as a share of it.
+        seen: How many of the states its sensors read, by default all.
     """
 
     problem: Callable[[], Problem]
@@ -81,6 +83,8 @@ class Episode:
     changes: dict = field(default_factory=dict)
     push: tuple | float = 0.0
     action_tolerance: float = 0.03
+    cost_tolerance: float = 0.01
+    seen: int | None = None
 
     def agent(self):
         return MPCAgent(self.problem(), **THOROUGH | self.options)
@@ -90,7 +94,8 @@ class Episode:
         plant, actions, cost = (self.plant or self.problem)(), [], 0.0
         states, pending = np.array(states, float), list(pending)
         for now in range(time, time + steps):
-            actions.append(agent.predict(states)[0] if len(states) > 1 else [agent.act(states[0])])
+            seen = states[:, : self.seen]
+            actions.append(agent.predict(seen)[0] if len(seen) > 1 else [agent.act(seen[0])])
             pending.append(actions[-1])
             points = list(zip(states, pending.pop(0), strict=True))
             cost += sum(plant.stage_cost(x, u, time=now) for x, u in points)

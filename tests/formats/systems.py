@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from fhdp_envs import ProblemEnv
+
 
 def cart(x, u, p):
     return np.array([x[1], (u[0] - 0.2 * x[1] * np.sqrt(1 + x[1] ** 2)) / p.mass])
@@ -27,3 +29,36 @@ def effort(x, u, p):
 
 def miss(x, p):
     return 5 * (x[0] - p.target) ** 2 + x[1] ** 2
+
+
+def position(x):
+    return x[:1]
+
+
+def learned(x, u, p):
+    return np.array([x[1], u[0] / p.mass + p.net(x)[0]])
+
+
+def parked(x):
+    return [x[0] - 3, x[1]]
+
+
+def start(random):
+    return random.uniform(-0.1, 0.1, 2)
+
+
+def is_moving(x):
+    return x[1] > 0.1
+
+
+class CountingEnv(ProblemEnv):
+    """Its reward counts its steps."""
+
+    def __init__(self, problem, **options):
+        super().__init__(problem, **options)
+        self._count = 0
+
+    def step(self, action):
+        observation, _, *rest = super().step(action)
+        self._count += 1
+        return observation, self._count, *rest

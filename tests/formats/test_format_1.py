@@ -25,7 +25,7 @@ def assert_goes_on(agent, episode, expected):
     )
     stored = expected["actions"]
     np.testing.assert_allclose(actions[: len(stored)], stored, atol=episode.action_tolerance)
-    np.testing.assert_allclose(cost, expected["cost"], rtol=0.01)
+    np.testing.assert_allclose(cost, expected["cost"], rtol=episode.cost_tolerance)
 
 
 @pytest.mark.parametrize("name", EPISODES)
