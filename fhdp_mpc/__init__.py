@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from fhdp_mpc.evaluation.record import Rollout
     from fhdp_mpc.problem.constraints import Soft
     from fhdp_mpc.problem.costs import QuadraticCost
+    from fhdp_mpc.problem.errors import BlackBoxWarning
     from fhdp_mpc.problem.integrators import implicit, rk4
     from fhdp_mpc.problem.network import Network
     from fhdp_mpc.problem.observer import Observer
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 # Names load on first use, so that `fhdp-mpc --help` imports nothing heavy.
 _HOMES = {
     "Adapter": "adapters.adapter",
+    "BlackBoxWarning": "problem.errors",
     "Comparison": "evaluation.comparison",
     "Network": "problem.network",
     "Observer": "problem.observer",
@@ -59,6 +61,7 @@ __all__ = [
     "SPDP",
     "UDP",
     "Adapter",
+    "BlackBoxWarning",
     "Comparison",
     "EnsembleDP",
     "MPCAgent",

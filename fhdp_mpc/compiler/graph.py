@@ -8,6 +8,7 @@ a "product" with a stored matrix or any of OPERATIONS, and is read by "entry". T
 an operation on a vector are vectors of its length, or constants.
 """
 
+import hashlib
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -259,3 +260,8 @@ class Expression(NamedTuple):
 
     graph: Graph
     outputs: list[int]
+
+    def digest(self) -> str:
+        """Equal for expressions with the same nodes in the same order, in any process."""
+        nodes = list(map(tuple, self.graph.nodes))
+        return hashlib.sha256(repr((nodes, self.outputs)).encode()).hexdigest()[:32]

@@ -1,11 +1,10 @@
 """The kernels of a traced function, each compiled when it is first asked for."""
 
 import copy
-import hashlib
 import weakref
 from collections.abc import Callable
 
-from fhdp_mpc.compiler import derivatives, machine, seam
+from fhdp_mpc.compiler import cache, derivatives, machine, seam
 from fhdp_mpc.compiler.emission import Blocks, Loop, Results, Shortcut, emit
 from fhdp_mpc.compiler.graph import Expression, Graph
 from fhdp_mpc.compiler.rewrites import cheapened, near_centre
@@ -18,14 +17,14 @@ _MOST_NODES_TO_INTERLEAVE = 400
 _MOST_SCRATCH_PER_NUMBER = 512
 
 # Problems that differ only in weights, limits or parameter values share their machine code.
-_loaded: weakref.WeakValueDictionary[bytes, machine.Code] = weakref.WeakValueDictionary()
-_texts: weakref.WeakKeyDictionary[machine.Code, str] = weakref.WeakKeyDictionary()
+_loaded: weakref.WeakValueDictionary[str, machine.Code] = weakref.WeakValueDictionary()
+_entries: weakref.WeakKeyDictionary[machine.Code, cache.Entry] = weakref.WeakKeyDictionary()
 
 
 def loaded_texts() -> dict[int, str]:
     """The LLVM text of each compiled kernel in this process, by its address."""
-    codes = [reference() for reference in _texts.keyrefs()]
-    return {code.address: _texts[code] for code in codes if code}
+    codes = [reference() for reference in _entries.keyrefs()]
+    return {code.address: _entries[code].text for code in codes if code}
 
 
 class CompiledKernels:
@@ -35,6 +34,7 @@ class CompiledKernels:
         self._expression = cheapened(expression)
         self._point_size = point_size
         self.expression = expression
+        self._digest = expression.digest()
         self._codes: dict[object, machine.Code] = {}
         self.size = len(expression.outputs)
         self.used, self.nonlinear = derivatives.dependence(self._expression)
@@ -50,11 +50,11 @@ class CompiledKernels:
             self.sigma_text(Curvature.NONE)
 
     def values(self) -> int:
-        return self._address("values", self.values_text)
+        return self._address(("values", LANES), self.values_text)
 
     def paired_values(self) -> int:
         """`values`, for batches with room for an even number of blocks."""
-        return self._address("paired values", lambda: self.values_text(self._width))
+        return self._address(("values", self._width), lambda: self.values_text(self._width))
 
     def derivatives(self, *, curvature: bool) -> int:
         return self._address(("derivatives", curvature), lambda: self.derivatives_text(curvature))
@@ -130,7 +130,7 @@ class CompiledKernels:
         for key, code in list(self._codes.items()):
             if isinstance(key, Curvature):
                 texts[code.address] = narrow.sigma_text(key)
-            elif key == "paired values":
+            elif key == ("values", 2 * LANES):
                 texts[code.address] = self.values_text()
         return texts
 
@@ -139,13 +139,15 @@ class CompiledKernels:
 
     def _address(self, key: object, write: Callable[[], str]) -> int:
         if key not in self._codes:
-            text = write()
-            digest = hashlib.sha256(text.encode()).digest()
-            code = _loaded.get(digest)
+            name = cache.name_of(self._digest, self._point_size, key)
+            code = _loaded.get(name)
             if code is None:
-                effort = machine.effort_for(text)
-                code = machine.Code(machine.assemble(text, effort=effort), "kernel")
-                _texts[code], _loaded[digest] = text, code
+                entry = cache.read(name)
+                if entry is None:
+                    entry = cache.Entry.compiled(write())
+                    cache.write(name, entry)
+                code = machine.Code(entry.object_code, "kernel")
+                _entries[code], _loaded[name] = entry, code
             self._codes.setdefault(key, code)  # another thread may be using the first already
         return self._codes[key].address
 

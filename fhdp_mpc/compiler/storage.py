@@ -21,6 +21,9 @@ class Constants:
     def __hash__(self) -> int:
         return hash(self.name)
 
+    def __repr__(self) -> str:
+        return self.name
+
     def definition(self) -> str:
         """The LLVM global. As a string of bytes it is quick to write and to parse."""
         raw = self.values.astype("<f8").tobytes()

@@ -7,7 +7,7 @@ import tempfile
 import threading
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 from fhdp_mpc.extras import require_extra
@@ -44,10 +44,14 @@ def checked_output(path: FilePath, kind: str) -> Path:
     return target
 
 
+def replacing(path: FilePath, kind: str) -> AbstractContextManager[Path]:
+    """`written_whole`, for a file of this kind that a user has named."""
+    return written_whole(checked_output(path, kind))
+
+
 @contextmanager
-def replacing(path: FilePath, kind: str) -> Iterator[Path]:
-    """Yield a scratch path, which takes the place of `path` if the block succeeds."""
-    target = checked_output(path, kind)
+def written_whole(target: Path) -> Iterator[Path]:
+    """Yield a scratch path, which takes the place of `target` if the block succeeds."""
     destination = target.resolve()
     scratch = destination.with_name(f".{uuid.uuid4().hex}{target.suffix.lower()}")
     former = destination.stat() if destination.exists() else None

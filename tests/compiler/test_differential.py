@@ -17,7 +17,7 @@ def test_random_expressions_equal_numpy(seed):
     assert min(counts.values()) > 0.6 * BATCH * POINTS
 
 
-def test_the_comparison_notices_careless_rounding(monkeypatch):
+def test_the_comparison_notices_careless_rounding(monkeypatch, own_cache):
     for module in (emission, rewrites):
         monkeypatch.setattr(
             module, "care_of", lambda *_: collections.defaultdict(lambda: Care.NONE)

@@ -69,7 +69,7 @@ def test_values_sigma_points_and_derivatives(name):
 
 
 @pytest.mark.parametrize("features", ["", "+avx512f"])
-def test_the_tiles_for_either_size_of_register(features, monkeypatch):
+def test_the_tiles_for_either_size_of_register(features, monkeypatch, own_cache):
     class Processor:
         host = staticmethod(lambda: machine.host()._replace(features=features))
 

@@ -1,7 +1,9 @@
 """Compare compiled code with NumPy on random expressions, and print each difference."""
 
 import argparse
+import os
 import sys
+import tempfile
 from collections import Counter
 
 from tests.compiler.differential.comparison import BATCH, compare
@@ -12,6 +14,8 @@ parser.add_argument("--expressions", type=int, default=100_000, help="default: 1
 parser.add_argument("--seed", type=int, default=0, help=f"of the first batch of {BATCH}")
 arguments = parser.parse_args()
 
+scratch = tempfile.TemporaryDirectory()  # or these would push real models out of the cache
+os.environ["FHDP_MPC_CACHE"] = scratch.name
 batches, found, compared = -(-arguments.expressions // BATCH), 0, Counter()
 for seed in range(arguments.seed, arguments.seed + batches):
     findings, counts = compare(seed)
