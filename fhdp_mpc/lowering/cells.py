@@ -13,6 +13,7 @@ from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.constraints import Soft, widest
 from fhdp_mpc.problem.parameters import Preview, Schedule, numbers_of, rows_from
 from fhdp_mpc.problem.problem import GOALS, Problem
+from fhdp_mpc.problem.quaternions import check_goal
 from fhdp_mpc.problem.settings import BOUNDS, WEIGHTS, checked_setting
 from fhdp_mpc.problem.steady_state import refuse_steady_goal
 from fhdp_mpc.problem.validation import Array
@@ -66,7 +67,10 @@ def checked_change(problem: Problem, name: str, value: Any) -> Any:
     if parts.equilibrium and name in GOALS:
         refuse_steady_goal(name)
     if name in parts.values:
-        return parts.layout.checked(name, value)
+        checked = parts.layout.checked(name, value)
+        if problem.quaternions and name == "goal" and "state_weight" in parts.settings:
+            check_goal(checked, parts.settings, problem.quaternions)
+        return checked
     if isinstance(value, Soft):
         raise TypeError(f"Prices are fixed by the Problem. Give {name} as a pair (low, high).")
     if name in parts.settings:

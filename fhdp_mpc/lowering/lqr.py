@@ -10,6 +10,7 @@ import numpy as np
 from fhdp_mpc.problem.costs import QuadraticCost
 from fhdp_mpc.problem.parameters import value_at
 from fhdp_mpc.problem.problem import Problem
+from fhdp_mpc.problem.quaternions import normalised
 from fhdp_mpc.problem.settings import WEIGHTS
 from fhdp_mpc.problem.validation import Array
 
@@ -70,6 +71,7 @@ def _jacobian(problem: Problem, centre: Array, row: Array) -> Array:
     def slopes(step: Array) -> Array:
         ahead, behind = centre + step, centre - step
         change = [dynamics(z[:n], z[n:], parts.layout.unpack(row)) for z in (ahead, behind)]
+        change = [normalised(each, problem.quaternions) for each in change]
         return (change[0] - change[1]) / (ahead - behind).sum()
 
     with np.errstate(all="ignore"):  # SciPy refuses what is not finite

@@ -74,12 +74,13 @@ class Program:
         self.variables = at = Variables(problem)
         self.state_size, self.control_size = at.state_size, at.control_size
         self.point_size, self.horizon, self.angles = at.size, problem.horizon, problem.angles
+        self.quaternions = problem.quaternions
         self.observed_size, self.acting_size = problem.state_size, problem.control_size
         self.layout = problem._parts.layout
         self.rules = rules_of(problem, at, observer.function() if observer else None)
         self.parameter_size = self.layout.size + 1  # a zero, for what has no goal
         self.has_goal = isinstance(problem.cost, QuadraticCost)
-        self.is_invertible = self.state_size == self.observed_size
+        self.is_invertible = self.state_size == self.observed_size and not self.quaternions
         self.takes_batches = problem.vectorized
         self.integrator = problem.dynamics if isinstance(problem.dynamics, Integrator) else None
         self.extended_covariance = at.extended_covariance
@@ -219,7 +220,8 @@ class Program:
             sizes = (self.point_size, self.layout.size, size)
             return BlackBoxKernels(boxed[0], evaluate, sizes, used, self.mailbox)
         # A measurement reads x alone, which comes first in any z.
-        if name == "measurement" or (len(pieces) == 1 and at.state_size == self.observed_size):
+        is_users = rule.is_plain and len(pieces) == 1 and at.state_size == self.observed_size
+        if name == "measurement" or is_users:
             assert pieces[0].kernels is not None
             return pieces[0].kernels
         built, key = self._problem._parts.compiled, f"lowered {name}"

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.lowering.terms import Formula, Piece, integrate
+from fhdp_mpc.lowering.terms import Formula, Piece, applied, integrate
 from fhdp_mpc.lowering.variables import Variables
 from fhdp_mpc.problem.constraints import Constraint
 from fhdp_mpc.problem.costs import QuadraticCost
@@ -25,6 +25,7 @@ class Rule:
     functions: list[UserFunction]
     extra: int = 0
     is_sum: bool = False  # it gives one number instead
+    is_plain: bool = True  # of one function, it gives just what that does
 
 
 def stage_constraints(problem: Problem, *, terminal: bool) -> list[Constraint]:
@@ -36,7 +37,8 @@ def stage_constraints(problem: Problem, *, terminal: bool) -> list[Constraint]:
 def rules_of(problem: Problem, at: Variables, measurement: UserFunction | None) -> dict[str, Rule]:
     """By the name of the function in `solver.arena.Model`."""
     functions, joined = problem._parts.functions, partial(_joined, at)
-    rules = {"dynamics": Rule(partial(_step, at), [functions["dynamics"]], at.memory_size)}
+    step, is_plain = partial(_step, problem, at), not (at.memory_size or problem.quaternions)
+    rules = {"dynamics": Rule(step, [functions["dynamics"]], at.memory_size, is_plain=is_plain)}
     for name in ("backward_dynamics", "terminal_cost", "cost"):
         if name in functions:
             rules[name] = Rule(joined, [functions[name]])
@@ -65,8 +67,18 @@ def _joined(at: Variables, pieces: list[Piece], z: Any, p: Any) -> list[Any]:
     return [entry for piece in pieces for entry in piece(z[at.x], z[at.u], p)]
 
 
-def _step(at: Variables, pieces: list[Piece], z: Any, p: Any) -> list[Any]:
-    return [*_joined(at, pieces, z, p), *z[at.u][: at.memory_size]]
+def _step(problem: Problem, at: Variables, pieces: list[Piece], z: Any, p: Any) -> list[Any]:
+    return [*_normalised(problem, _joined(at, pieces, z, p)), *z[at.u][: at.memory_size]]
+
+
+def _normalised(problem: Problem, state: list[Any]) -> list[Any]:
+    """So a quaternion's length neither drifts, nor is a mode that nothing controls or observes."""
+    for first in problem.quaternions:
+        block = state[first : first + 4]
+        square = applied("max", sum(each * each for each in block), 1e-300)  # no pole to guard
+        factor = 1 / applied("sqrt", square)
+        state[first : first + 4] = [each * factor for each in block]
+    return state
 
 
 def _moves(at: Variables, z: Any) -> Any:
@@ -98,7 +110,7 @@ def _timed_rules(problem: Problem, at: Variables) -> dict[str, Rule]:
         duration = at.duration_at(z)
         dt = duration / problem.horizon
         following = integrate(integrator, pieces[0], z[at.x], z[at.u], p, dt)
-        return [*following, *z[at.u][: at.memory_size], duration]
+        return [*_normalised(problem, following), *z[at.u][: at.memory_size], duration]
 
     def stretched_cost(pieces: list[Piece], z: Any, p: Any) -> list[Any]:
         total = sum(_joined(at, pieces, z, p), sum(_quadratic_terms(problem, at, z, p)))
@@ -119,9 +131,12 @@ def _quadratic_terms(problem: Problem, at: Variables, z: Any, p: Any) -> Iterato
             first = slices[goal].start
             errors[f"{weight}_weight"] = [each - p[i] for i, each in enumerate(z[where], first)]
         for angle in problem.angles:
-            turns = errors["state_weight"][angle] / math.tau + 0.5
-            whole = np.floor(turns) if isinstance(turns, np.ndarray) else math.floor(turns)
+            whole = applied("floor", errors["state_weight"][angle] / math.tau + 0.5)
             errors["state_weight"][angle] = errors["state_weight"][angle] - whole * math.tau
+        for block in (range(first, first + 4) for first in problem.quaternions):
+            is_far = applied("below", sum(z[i] * p[slices["goal"].start + i] for i in block), 0)
+            for i in block:
+                errors["state_weight"][i] = errors["state_weight"][i] - z[i] * is_far * 2
     for name, error in errors.items():
         weight = problem._parts.settings.get(name, np.zeros((0, 0)))
         for i, j in np.argwhere(weight):

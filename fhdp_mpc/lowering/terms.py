@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.compiler.graph import Expression, Graph, GraphTooLargeError
+from fhdp_mpc.compiler.graph import OPERATIONS, Expression, Graph, GraphTooLargeError
 from fhdp_mpc.compiler.kernels import CompiledKernels
 from fhdp_mpc.compiler.radau import RadauSteps
 from fhdp_mpc.compiler.terms import Term, node_of
@@ -87,6 +87,12 @@ def integrate(
         ) from None
     finally:
         graph.limit = math.inf
+
+
+def applied(operation: str, *entries: Any) -> Any:
+    """One of the graph's operations, on entries of either kind."""
+    term = next((each for each in entries if isinstance(each, Term)), None)
+    return term.call(operation, *entries) if term else OPERATIONS[operation](*entries)
 
 
 Formula = Callable[[list[Piece], Any, Any], Iterable[Any]]

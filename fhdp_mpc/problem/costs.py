@@ -19,7 +19,8 @@ GOALS = ("goal", "control_goal")
 class QuadraticCost:
     """Σ [½ eᵀ W e + ½ cᵀ R c] + ½ e_Nᵀ W_T e_N, with e = x − goal and c = u − control_goal.
 
-    Errors in the problem's `angles` wrap to [−π, π].
+    Errors in the problem's `angles` wrap to [−π, π]. Each of its `quaternions` takes the sign
+    that is nearer to the goal's, so a small turn θ is an error of θ / 2.
 
     Args:
         goal: The state to reach, or a `SteadyState`. It becomes the parameter `goal`.
@@ -87,9 +88,17 @@ def weight_matrix(name: str, weight: Any, size: int) -> Any:
     )
 
 
-def state_difference(state: Array, other: Array, angles: Sequence[int]) -> Array:
-    """`state − other` along the last axis, with the declared angles wrapped to [−π, π]."""
+def state_difference(
+    state: Array, other: Array, angles: Sequence[int], quaternions: Sequence[int] = ()
+) -> Array:
+    """`state − other` along the last axis, the short way round.
+
+    Angles wrap to [−π, π], and each quaternion of `state` takes the sign that is nearer.
+    """
     difference = np.subtract(state, other, dtype=np.float64)
+    for first in quaternions:
+        own, others = (np.asarray(each)[..., first : first + 4] for each in (state, other))
+        difference[..., first : first + 4] -= 2 * own * ((own * others).sum(-1, keepdims=True) < 0)
     for index in angles:
         difference[..., index] -= 2 * np.pi * np.rint(difference[..., index] / (2 * np.pi))
     return difference

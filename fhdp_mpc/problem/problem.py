@@ -32,6 +32,7 @@ from fhdp_mpc.problem.parameters import (
     shown_parameters,
     value_at,
 )
+from fhdp_mpc.problem.quaternions import check_goal, checked_quaternions, normalised
 from fhdp_mpc.problem.replacing import Origin
 from fhdp_mpc.problem.settings import BOUNDS, WEIGHTS, checked_setting
 from fhdp_mpc.problem.steady_state import SteadyState, refuse_steady_goal
@@ -91,6 +92,8 @@ class Problem:
         horizon: N, the number of controls in a plan.
         terminal_cost: l(x[, p]) for the last state, where `cost` is a function.
         angles: Indices of the states that are periodic in 2π.
+        quaternions: For each unit quaternion in x, the index of its scalar, which comes first.
+            q and −q are the same state, and each step's result is normalised.
         control_bounds: (low, high), scalars or vectors; ±inf is allowed. Always met exactly.
         state_bounds: (low, high) for x₁…x_N.
         constraints: g(x, u[, p]), to be kept at or below 0 at stages 0…N−1.
@@ -102,6 +105,8 @@ class Problem:
         duration: (low, high) in seconds. `solve` then stretches the N steps of an integrator, and
             each stage's cost, to whatever duration costs least.
         parameters: Named numbers, arrays or `Schedule`s that can change with no recompiling.
+        control_guess: The first guess for every stage, or f(x[, p]) that gives it for the start
+            x. By default `control_goal`, else zero.
         dt: Seconds per step. `rk4` and `implicit` supply it.
         backward_dynamics: The state before (x, u[, p]), for UDP. `rk4` supplies it.
         vectorized: The dynamics are a black box that takes (batch, n) and (batch, s).
@@ -117,6 +122,7 @@ class Problem:
     horizon: int
     terminal_cost: Callable[..., Any] | None = None
     angles: Any = ()
+    quaternions: Any = ()
     control_bounds: Any = None
     state_bounds: Any = None
     constraints: Any = None
@@ -127,6 +133,7 @@ class Problem:
     rate_bounds: Any = None
     duration: Any = None
     parameters: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    control_guess: Any = None
     dt: float | None = None
     backward_dynamics: Callable[..., Any] | None = None
     vectorized: bool = False
@@ -161,6 +168,10 @@ class Problem:
             vectorized=validation.flag("vectorized", self.vectorized),
             dt=checked_dt(self.dt, self.dynamics),
         )
+        store(quaternions=checked_quaternions(self.quaternions, self.angles, n))
+        if not (self.control_guess is None or callable(self.control_guess)):
+            guess = validation.vector("control_guess", self.control_guess, s, broadcast=True)
+            store(control_guess=validation.read_only(guess))
         if isinstance(self.dynamics, RungeKutta) and self.backward_dynamics is None:
             store(backward_dynamics=self.dynamics.backward())
         functions = self._user_functions()
@@ -171,8 +182,10 @@ class Problem:
         equilibrium = self._equilibrium(functions["dynamics"], settings, given["state_bounds"])
         layout, values = self._declared_parameters(equilibrium)
         table = validation.read_only(layout.table(values))
+        if isinstance(self.cost, QuadraticCost):
+            check_goal(table[:, layout.slices["goal"]], settings, self.quaternions)
 
-        given["angles"] = self.angles
+        given |= {name: getattr(self, name) for name in ("angles", "quaternions", "control_guess")}
         given["parameters"] = {name: values[name] for name in self.parameters or {}}
         store(
             parameters=MappingProxyType(shown_parameters(layout, values, table)),
@@ -217,6 +230,9 @@ class Problem:
             functions += [UserFunction("cost", self.cost, 1)]
         if self.terminal_cost is not None:
             functions += [UserFunction("terminal_cost", self.terminal_cost, 1, takes_control=False)]
+        if (guess := self.control_guess) is not None:
+            rule, s = guess if callable(guess) else lambda x: guess, self.control_size
+            functions += [UserFunction("control_guess", rule, s, takes_control=False)]
         return {function.name: function for function in functions}
 
     def _equilibrium(
@@ -234,6 +250,8 @@ class Problem:
         if isinstance(state_bounds, Soft):
             bounds[:, : self.state_size] = [[-np.inf], [np.inf]]
         weights = np.diag(value_at(settings["state_weight"], 0))
+        if self.quaternions:
+            raise ValueError("A SteadyState cannot be sought among quaternions. Give the goal.")
         return Equilibrium(cost.goal, dynamics, self.angles, bounds, weights, guess)
 
     def _declared_parameters(
@@ -269,7 +287,8 @@ class Problem:
 
     def step(self, x: Any, u: Any, *, time: int = 0) -> Array:
         """The next state, from the user's own function. `time` picks the row of a `Schedule`."""
-        return self._parts.functions["dynamics"](*self._point(x, u, time))
+        following = self._parts.functions["dynamics"](*self._point(x, u, time))
+        return normalised(following, self.quaternions)
 
     def stage_cost(self, x: Any, u: Any, *, time: int = 0) -> float:
         """The `cost` of one stage, uncompiled, without the prices of moves and `Soft` limits.
@@ -279,7 +298,8 @@ class Problem:
         state, control, p = self._point(x, u, time)
         if not isinstance(self.cost, QuadraticCost):
             return float(self._parts.functions["cost"](state, control, p)[0])
-        error, effort = state_difference(state, p.goal, self.angles), control - p.control_goal
+        error = state_difference(state, p.goal, self.angles, self.quaternions)
+        effort = control - p.control_goal
         on_state, on_control = (value_at(self._parts.settings[name], time) for name in WEIGHTS[:2])
         return float(error @ on_state @ error + effort @ on_control @ effort) / 2
 

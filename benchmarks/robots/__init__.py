@@ -1,0 +1,1 @@
+"""Robots of example-robot-data, beside Crocoddyl and Pinocchio."""
