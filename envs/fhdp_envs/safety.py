@@ -2,35 +2,44 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
 from gymnasium.error import ResetNeeded
 
+from fhdp_envs.filtering.controls import Controls
+from fhdp_envs.filtering.limits import MARGIN, Limits
 from fhdp_envs.parameters import resting_control
+from fhdp_envs.problem_env import ProblemEnv
 from fhdp_mpc.adapters.adapter import Adapter
-from fhdp_mpc.problem import validation
-from fhdp_mpc.problem.constraints import Soft, constraints_of
+from fhdp_mpc.problem.constraints import Soft
 from fhdp_mpc.problem.costs import state_difference
-from fhdp_mpc.problem.parameters import Preview, Schedule
+from fhdp_mpc.problem.errors import BlackBoxWarning
+from fhdp_mpc.problem.parameters import Preview
 from fhdp_mpc.problem.problem import Problem
-from fhdp_mpc.problem.settings import BOUNDS
 from fhdp_mpc.problem.validation import Array
-from fhdp_mpc.solver.solution import Solution, Status
 
-_TOLERANCE = 1e-4  # of a plan's largest excess over a constraint
 _ITERATIONS = 100
+_TOLERANCE = 1e-7  # the solver's, which keeps its excesses well within the margin
 # In half-ranges of a control. A slope at no distance outweighs the later controls' effort, so that
 # a safe control is chosen as it is.
 _LATER_EFFORT, _SLOPE, _SAME = 1e-4, 0.05, 1e-5
+
+
+class _Plan(NamedTuple):
+    """`merit` is what `Limits.judge` says of it."""
+
+    merit: tuple[bool, bool]
+    states: Array
+    controls: Array
 
 
 class SafetyFilter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
     """Applies the control nearest to the policy's from which the constraints can still be kept.
 
     `info["filtered"]` says that it stepped in, `info["action"]` is what the env got, and
-    `info["safe"]` says that a plan is known that keeps the constraints from there.
+    `info["safe"]` says that the step kept the constraints, and that a plan goes on keeping them.
 
     Args:
         env: One env, whose actions are a `Box`.
@@ -46,143 +55,140 @@ class SafetyFilter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Record
         problem: Problem | None = None,
         adapter: Adapter | None = None,
     ) -> None:
-        # These load LLVM, which the envs do without.
-        from fhdp_mpc.adapters.registry import bind
-        from fhdp_mpc.agent.agent import MPCAgent
+        from fhdp_mpc.adapters.registry import bind  # it loads LLVM, which the envs do without
 
         gymnasium.utils.RecordConstructorArgs.__init__(self, problem=problem, adapter=adapter)
         gymnasium.Wrapper.__init__(self, env)
         binding = bind(env, adapter=adapter, problem=problem)
-        if binding.options.get("delay"):
+        _check_acts_at_once(env, binding.options)
+        self._adapter, problem = binding.adapter, binding.adapter.problem
+        own = bind(env, adapter=adapter).adapter
+        self._controls = Controls(own, problem, env.action_space)
+        self._limits = Limits(problem, self._controls)
+        if self._limits.is_empty:
             raise ValueError(
-                "SafetyFilter needs each action to act at once, but this env has a delay. Leave "
-                "that out, or give an adapter whose state holds the actions on their way."
+                "SafetyFilter's problem has no constraint, so every action would pass. Give it "
+                "problem=, with state_bounds, constraints, or control_bounds within the env's."
             )
-        if binding.options.get("observer"):
-            raise ValueError("A safety filter needs the whole state. Leave out the env's observe=.")
-        self._adapter = binding.adapter
-        self._controls = _Controls(binding.adapter, env.action_space)
-        _warn_if_unconstrained(binding.adapter.problem)
-        nearest = _nearest_control(binding.adapter.problem, self._controls)
-        self._agent = MPCAgent(nearest, method="ilqr", first_iterations=_ITERATIONS, restarts=0)
-        self._observation: Any = None
+        # The state behind the observations, where the adapter's states are the env's.
+        self._knows_truth = adapter is None and isinstance(env.unwrapped, ProblemEnv)
+        self._agent: Any = None
+        self._state: Array | None = None
         self._time = 0
-        self._last_control: Array | None = None
-        # The rest of the last plan that kept the constraints: its states and its controls.
-        self._backup: tuple[Array, Array] | None = None
+        self._last_control = resting_control(problem)
+        self._backup: _Plan | None = None  # the rest of the last plan that kept the limits
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        self._observation, info = self.env.reset(seed=seed, options=options)
-        self._time, self._last_control, self._backup = 0, None, None
-        return self._observation, info
+        observation, info = self.env.reset(seed=seed, options=options)
+        problem, controls = self._adapter.problem, self._controls
+        self._state = state = self._observed(observation, self._truth(None))
+        self._time, self._last_control, self._backup = 0, resting_control(problem), None
+        self._limits.sizes.clear()
+        for control in (controls.centre + side * controls.half_range for side in (-1, 1)):
+            following = problem.step(state, control)
+            self._limits.measure((state, control, following), 0)
+            self._limits.measure((following, control, problem.step(following, control)), 0)
+        if self._agent is None:  # only now is the number of each function's rows known
+            self._agent = _planner(self._limits, controls)
+        is_safe = self._nearest_safe(state, controls.centre).merit[0]
+        idle = np.zeros(self.action_space.shape or (), self.action_space.dtype)
+        return observation, info | {"filtered": False, "safe": is_safe, "action": idle}
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        if self._observation is None:
+        if (state := self._state) is None:
             raise ResetNeeded("The env has no state yet. Call reset() first.")
-        wanted = self._controls.of(action)
-        state = (self._adapter.to_state or np.asarray)(self._observation)
-        control, is_safe = self._nearest_safe(state, wanted)
-        is_filtered = bool((np.abs(control - wanted) > _SAME * self._controls.half_range).any())
+        wanted, time, before = self._controls.of(action), self._time, self._truth(state)
+        plan = self._nearest_safe(state, np.clip(wanted, *self._controls.reach))
+        is_filtered = not self._passes(state, wanted, plan)
+        control = plan.controls[0] if is_filtered else wanted
         action = self._controls.to_action(control) if is_filtered else action
-        self._observation, reward, terminated, truncated, info = self.env.step(action)
-        self._time, self._last_control = self._time + 1, control
-        info = info | {"filtered": is_filtered, "safe": is_safe, "action": np.array(action)}
-        return self._observation, reward, terminated, truncated, info
+        observation, reward, terminated, truncated, info = self.env.step(action)
 
-    def _nearest_safe(self, state: Any, wanted: Array) -> tuple[Array, bool]:
-        plan = self._solve(state, wanted)
-        states, controls = plan.states, plan.controls
-        is_safe = plan.status is not Status.FAILED and plan.constraint_violation <= _TOLERANCE
-        if not is_safe and self._backup is not None:  # a local solver may miss a plan that exists
-            drift = state_difference(states[0], self._backup[0][0], self._agent.problem.angles)
-            if (np.abs(drift) <= _TOLERANCE * (1 + np.abs(states[0]))).all():
-                (states, controls), is_safe = self._backup, True
-        self._backup = (states[1:], controls[1:]) if is_safe and len(controls) > 1 else None
-        return controls[0], is_safe
+        self._state = self._observed(observation, self._truth(plan.states[1]))
+        taken = before, control, self._truth(self._state)
+        is_safe = plan.merit[0] and self._limits.are_kept(taken, time)
+        is_safe = is_safe and self._limits.allow(control, self._last_control, time)
+        self._limits.measure((state, control, self._state), time)
+        self._time, self._last_control = time + 1, control
+        rest = _Plan(plan.merit, plan.states[1:], plan.controls[1:])
+        self._backup = rest if plan.merit[0] and len(rest.controls) else None
+        action = np.array(action, self.action_space.dtype)
+        info = info | {"filtered": is_filtered, "safe": is_safe, "action": action}
+        return observation, reward, terminated, truncated, info
 
-    def _solve(self, state: Any, wanted: Array) -> Solution:
+    def _truth(self, otherwise: Any) -> Any:
+        """It judges a step and counts an angle's turns. Plans start from the observation."""
+        plant: Any = self.env.unwrapped
+        return plant.state if self._knows_truth else otherwise
+
+    def _observed(self, observation: Any, near: Array | None) -> Array:
+        """With each angle on the turn that is nearest to `near`, since limits are not periodic."""
+        state = np.ravel((self._adapter.to_state or np.asarray)(observation)).astype(float)
+        if near is not None and (angles := list(self._adapter.problem.angles)):
+            state[angles] = (near + state_difference(state, near, angles))[angles]
+        return state
+
+    def _passes(self, state: Array, wanted: Array, plan: _Plan) -> bool:
+        """Whether a control is all but the plan's, and does as well."""
+        near = _SAME * self._controls.half_range + 2 * self._controls.rounding
+        if (np.abs(plan.controls[0] - wanted) > near).any():
+            return False
+        if not self._limits.allow(wanted, self._last_control, self._time):
+            return False
+        following = self._adapter.problem.step(state, wanted, time=self._time)
+        step = state, wanted, following
+        return not plan.merit[0] or self._limits.are_kept(step, self._time, share=0.25)
+
+    def _nearest_safe(self, state: Array, wanted: Array) -> _Plan:
+        plan, backup = self._solve(state, wanted, must_end_slowly=True), self._backup
+        if backup and backup.merit > plan.merit:  # a local solver may miss a plan that exists
+            drift = np.abs(state - backup.states[0])
+            if (drift <= MARGIN * self._limits.sizes["states"]).all():
+                return backup
+        if plan.merit[0]:
+            return plan
+        other = self._solve(state, wanted, must_end_slowly=False)
+        return other._replace(merit=(other.merit[0], False))
+
+    def _solve(self, state: Array, wanted: Array, *, must_end_slowly: bool) -> _Plan:
         """From cold: an agent's later steps take a broken constraint for a push, and give way."""
-        agent, problem = self._agent, self._adapter.problem
-        guess = np.tile(self._controls.centre, (problem.horizon, 1))
+        agent = self._agent
+        guess = np.tile(self._controls.centre, (agent.problem.horizon, 1))
         if self._backup is not None:
-            guess[: len(self._backup[1])] = self._backup[1]
-        last = resting_control(problem) if self._last_control is None else self._last_control
-        agent.reset(initial_controls=guess, previous_control=last)
-        agent.set_parameters(filter_wanted=wanted, **_schedules_from(problem, self._time))
+            guess[: len(self._backup.controls)] = self._backup.controls
+        agent.reset(initial_controls=guess, previous_control=self._last_control)
+        values = self._limits.values_at(self._time, must_end_slowly=must_end_slowly)
+        agent.set_parameters(filter_wanted=wanted, **values)
         agent.act(state)
-        assert agent.plan is not None
-        return agent.plan
+        plan = agent.plan
+        return _Plan(self._limits.judge(plan, self._time), plan.states, plan.controls)
 
 
-def _warn_if_unconstrained(problem: Problem) -> None:
-    is_bounded = np.isfinite(problem.state_bounds).any() or problem.rate_bounds is not None
-    if not (is_bounded or problem._parts.constraints):
-        warnings.warn(
-            "SafetyFilter's problem has no constraint, so every action passes. "
-            "Give it problem=, with state_bounds or constraints.",
-            stacklevel=3,
+def _check_acts_at_once(env: Any, options: dict[str, Any]) -> None:
+    if options.get("delay"):
+        raise ValueError(
+            "SafetyFilter needs each action to act at once, but this env has a delay. Leave "
+            "that out, or give an adapter whose state holds the actions on their way."
         )
-
-
-def _schedules_from(problem: Problem, time: int) -> dict[str, Any]:
-    """What is left of each `Schedule` and `Preview` at that step."""
-
-    def rest(value: Any) -> Any:
-        is_timed = isinstance(value, Schedule)
-        return Schedule(value.rows[min(time, len(value.rows) - 1) :]) if is_timed else value
-
-    changes = {
-        name: rest(each) for name, each in problem.parameters.items() if isinstance(each, Schedule)
-    }
-    for name in BOUNDS:
-        sides = problem._parts.arguments[name]  # the attribute has no schedule
-        sides = sides.what if isinstance(sides, Soft) else sides
-        if sides is not None and any(isinstance(side, Schedule) for side in sides):
-            changes[name] = tuple(map(rest, sides))
-    return changes
-
-
-class _Controls:
-    """The inverse of an adapter's `to_action`, which must be a straight line."""
-
-    def __init__(self, adapter: Adapter, space: Any) -> None:
-        if not isinstance(space, gymnasium.spaces.Box):
-            raise ValueError(f"SafetyFilter needs a Box of actions, but this env's are {space}.")
-        low, high = self.bounds = adapter.problem.control_bounds
-        is_bounded = np.isfinite(high - low)
-        self.half_range = np.where(is_bounded & (high > low), (high - low) / 2, 1.0)
-        self.centre = np.clip(
-            0.0, np.minimum(low + self.half_range, high), np.maximum(high - self.half_range, low)
+    if options.get("observer"):
+        raise ValueError("A safety filter needs the whole state. Leave out the env's observe=.")
+    if options.get("hold", 1) > 1:
+        raise ValueError(
+            "SafetyFilter checks every step, but a step of this env's built-in model spans "
+            "several. Give an adapter whose problem steps as the env does."
         )
-        self._adapter = adapter
-        steps = np.diag(self.half_range / 2)
-        self._origin = self._flat(self.centre)
-        slopes = np.transpose([self._flat(self.centre + each) - self._origin for each in steps])
-        self._inverse = steps @ np.linalg.pinv(slopes)
-        other = self.centre - self.half_range / 3
-        if not np.allclose(
-            (self.of(self.to_action(other)) - other) / self.half_range, 0, atol=1e-4
-        ):
-            raise ValueError(
-                "SafetyFilter needs actions that are the controls, scaled or shifted, and a "
-                "range for each control. Put it beneath the wrapper that changes the actions."
-            )
-
-    def of(self, action: Any) -> Array:
-        offset = validation.vector("action", np.ravel(action), len(self._origin)) - self._origin
-        return np.clip(self.centre + self._inverse @ offset, *self.bounds)
-
-    def to_action(self, control: Array) -> Any:
-        return (self._adapter.to_action or np.asarray)(control)
-
-    def _flat(self, control: Array) -> Array:
-        return np.ravel(self.to_action(control)).astype(float)
+    while isinstance(env, gymnasium.Wrapper):
+        if isinstance(env, gymnasium.wrappers.Autoreset):
+            raise ValueError("SafetyFilter has to see each reset. Put Autoreset around it.")
+        env = env.env
 
 
-def _nearest_control(problem: Problem, controls: _Controls) -> Problem:
-    """`problem`, with the distance of the first control from `filter_wanted` for its cost."""
+def _planner(limits: Limits, controls: Controls) -> Any:
+    """An agent whose cost is the distance of the first control from `filter_wanted`."""
+    from fhdp_mpc.agent.agent import MPCAgent
+
     centre, half_range = controls.centre, controls.half_range
 
     def distance(x: Array, u: Array, p: Any) -> Any:
@@ -192,16 +198,16 @@ def _nearest_control(problem: Problem, controls: _Controls) -> Problem:
         effort = np.sum(((u - centre) / half_range) ** 2) * (1 - p.filter_is_first)
         return (np.sum(distance(x, u, p) ** 2) + _LATER_EFFORT * effort) / 2
 
-    equalities = [
-        replace(each.soft, what=each.function.function) if each.soft else each.function.function
-        for each in constraints_of("equalities", problem.equalities)
-    ]
-    own = {"filter_wanted": centre, "filter_is_first": Preview([1.0, 0.0])}
-    return replace(
-        problem,
-        cost=cost,
-        terminal_cost=None,
-        rate_weight=None,
-        equalities=[*equalities, Soft(distance, linear=_SLOPE)],
-        parameters={**problem.parameters, **own},  # with the goals, which the model may read
-    )
+    changes = limits.arguments()
+    changes["equalities"].append(Soft(distance, linear=_SLOPE))
+    changes["parameters"] |= {"filter_wanted": centre, "filter_is_first": Preview([1.0, 0.0])}
+    changes["parameters"] |= limits.problem.parameters  # with the goals, which the model may read
+    problem = replace(limits.problem, cost=cost, terminal_cost=None, rate_weight=None, **changes)
+    with warnings.catch_warnings():
+        # The last constraint calls the dynamics, whose own warning says that they do not compile.
+        last = len(changes["constraints"]) - 1
+        if last > 0 or not limits.problem.constraints:
+            warnings.filterwarnings("ignore", rf"constraints\[{last}\]", BlackBoxWarning)
+        return MPCAgent(
+            problem, method="ilqr", first_iterations=_ITERATIONS, tolerance=_TOLERANCE, restarts=0
+        )

@@ -7,6 +7,8 @@ import pytest
 from fhdp_envs import ProblemEnv, SafetyFilter
 from fhdp_mpc import Preview, Problem, QuadraticCost, Schedule, SteadyState
 
+RAIL = np.array([0.8, np.inf, np.inf, np.inf])
+
 
 def point(size=1, normalize=False, cost=None, **limits):
     """x' = x + u from 0, with u within ±2."""
@@ -69,9 +71,11 @@ def test_the_first_move_counts_from_the_control_goal():
     assert env.step(np.float32([2]))[-1]["control"] == pytest.approx([1.1])
 
 
-def test_a_problem_with_no_constraint_gets_a_warning():
-    with pytest.warns(UserWarning, match="no constraint, so every action passes"):
-        point()
+@pytest.mark.parametrize("limits", [{}, {"control_bounds": (-50, 50)}, {"rate_weight": 1.0}])
+def test_a_problem_with_no_constraint_is_refused(limits):
+    plain = gym.make("fhdp/CartPole-v0")
+    with pytest.raises(ValueError, match="no constraint, so every action would pass"):
+        SafetyFilter(plain, problem=plain.unwrapped.problem.replace(**limits))
 
 
 def test_where_nothing_is_safe_it_says_so_and_heads_back():
@@ -81,13 +85,87 @@ def test_where_nothing_is_safe_it_says_so_and_heads_back():
     assert not info["safe"] and info["control"] == pytest.approx([-2])
 
 
-def test_a_cart_that_is_pushed_hard_stays_on_its_rail():
-    plain, rail = gym.make("fhdp/CartPole-v0"), np.array([0.8, *[np.inf] * 3])
-    env = SafetyFilter(plain, problem=plain.unwrapped.problem.replace(state_bounds=(-rail, rail)))
+def cart(**limits):
+    plain = gym.make("fhdp/CartPole-v0")
+    env = SafetyFilter(plain, problem=plain.unwrapped.problem.replace(**{"horizon": 20} | limits))
     env.reset(seed=0)
-    actions = np.random.default_rng(0).choice([-1, 1], 15).repeat(10).astype(np.float32)
-    furthest = max(abs(env.step(action[None])[-1]["state"][0]) for action in actions)
-    assert 0.79 < furthest < 0.801
+    return env
+
+
+def drive(env, actions):
+    infos = [env.step(np.float32([action]))[-1] for action in actions]
+    return {key: np.array([info[key] for info in infos]) for key in infos[0]}
+
+
+@pytest.mark.parametrize(
+    ("force", "limits"),
+    [
+        (30, {"state_bounds": (-RAIL, RAIL), "control_bounds": (-100, 100)}),
+        (5, {"state_bounds": (-RAIL, RAIL), "control_bounds": (-5, 5)}),
+        (1, {"state_bounds": (-RAIL, RAIL), "control_bounds": (-1, 1), "horizon": 5}),
+        (9, {"state_bounds": (-RAIL, RAIL), "control_bounds": (-9, 9), "rate_bounds": (-2, 2)}),
+        (5, {"constraints": lambda x, u: 1e-6 * (x[0] ** 2 - 0.64), "control_bounds": (-5, 5)}),
+    ],
+    ids=["wider than the env's", "tighter", "too short to stop in", "moves", "small units"],
+)
+def test_a_cart_that_is_pushed_hard_keeps_every_limit(force, limits):
+    steps = drive(cart(**limits), [1] * 100 + [-1] * 50)
+    assert 0.75 < np.abs(steps["state"][:, 0]).max() <= 0.8 and steps["safe"].all()
+    assert 0.99 * force < np.abs(steps["control"]).max() <= force
+    assert (
+        steps["filtered"] == (np.abs(steps["action"][:, 0] - np.repeat([1, -1], [100, 50])) > 0)
+    ).all()
+    if "rate_bounds" in limits:
+        assert np.abs(np.diff(steps["control"][:, 0], prepend=0)).max() <= 2
+
+
+def test_a_clipped_action_is_a_filtered_one():
+    steps = drive(cart(control_bounds=(-15, 30)), [-1, -0.5, 0.3, 1, 1.5])
+    assert steps["control"][:, 0] == pytest.approx([-15, -15, 9, 30, 30], abs=1e-4)
+    assert steps["filtered"].tolist() == [True, False, False, False, True]
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [{"process_noise": 0.01}, {"observation_noise": 0.01}, {"parameters": {"cart_mass": 7}}],
+)
+def test_a_step_that_breaks_a_limit_is_never_called_safe(plant):
+    plain = gym.make("fhdp/CartPole-v0", **plant)
+    model = plain.unwrapped.adapter.problem.replace(state_bounds=(-RAIL, RAIL), horizon=10)
+    env = SafetyFilter(plain, problem=model)
+    env.reset(seed=0)
+    steps = drive(env, [1] * 50)
+    is_broken = steps["state"][:, 0] > 0.8
+    assert is_broken.any() and steps["safe"].any() and not steps["safe"][is_broken].any()
+
+
+def test_a_limit_on_an_angle_counts_its_turns():
+    plain = gym.make("fhdp/Pendulum-v0", parameters={"mass": 0.3})
+    limits = {"state_bounds": ([-9, -np.inf], [9, np.inf]), "horizon": 15}
+    env = SafetyFilter(plain, problem=plain.unwrapped.problem.replace(**limits))
+    env.reset(options={"state": [4.0, 0]})
+    assert 8.99 < drive(env, [1] * 30)["state"][:, 0].max() <= 9
+
+
+def test_a_black_box_is_filtered_too():
+    problem = Problem(
+        dynamics=lambda x, u: np.column_stack([x[:, 0] + x[:, 1], x[:, 1] + u[:, 0]]),
+        vectorized=True,
+        cost=QuadraticCost(),
+        state_size=2,
+        control_size=1,
+        horizon=4,
+        control_bounds=(-0.1, 0.1),
+        state_bounds=(-np.inf, [5, np.inf]),
+    )
+    env = SafetyFilter(ProblemEnv(problem))
+    env.reset()
+    assert 4.9 < drive(env, [1] * 25)["state"][:, 0].max() <= 5
+
+
+def test_a_reset_that_it_would_not_see_is_refused():
+    with pytest.raises(ValueError, match="Put Autoreset around it"):
+        SafetyFilter(gym.wrappers.Autoreset(gym.make("fhdp/Quadcopter-v0")))
 
 
 @pytest.mark.parametrize(
