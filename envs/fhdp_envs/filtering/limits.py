@@ -102,7 +102,7 @@ class Limits:
 
     def arguments(self) -> dict[str, Any]:
         """For a `Problem` that keeps the margins. It takes `values_at`, and needs `sizes`."""
-        lists = {name: list(self._soft[name]) for name in CONSTRAINT_ARGUMENTS}
+        lists = {name: list[Any](self._soft[name]) for name in CONSTRAINT_ARGUMENTS}
         for name, functions in self._hard.items():
             lists[name].insert(0, _with_margin(name, [each.function for each in functions]))
         if count := len(self._ending_margins()):
@@ -140,7 +140,9 @@ class Limits:
         return values | {name: ahead(v.rows) for name, v in timed if isinstance(v, Schedule)}
 
     def _values(self, state: Array, control: Array, following: Array, time: int) -> dict[str, Any]:
-        p = parameters_at(self.problem, time) if self._hard else None
+        if not self._hard:
+            return {}
+        p = parameters_at(self.problem, time)
         return {
             name: np.hstack([f(state if f.takes_control else following, control, p) for f in hard])
             for name, hard in self._hard.items()
@@ -175,7 +177,7 @@ class Limits:
             return np.zeros(0)
         (lower, upper), bounds = self._bounded(), np.abs([side[-1] for side in self._states])
         sizes = np.maximum(bounds, self.sizes["states"])
-        rows = self.sizes.get("constraints", [])
+        rows = self.sizes.get("constraints", np.zeros(0))
         return MARGIN * np.hstack([sizes[0, lower], sizes[1, upper], rows])
 
 
