@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from fhdp_mpc.problem.validation import Array
+
 Vector = tuple[Any, ...]
 Matrix = tuple[Vector, ...]  # by rows
 
@@ -54,6 +56,13 @@ def sparse(values: Any, scale: float = 0.0) -> Any:
 
 def dense(values: Iterable[Any]) -> Any:
     return np.array([0.0 if each is ZERO else each for each in values])
+
+
+def with_z_along(axis: Array) -> Array:
+    """A rotation. For an axis of coordinates, it only permutes them and changes signs."""
+    y = np.cross(axis, np.eye(3)[np.abs(axis).argmin()])
+    y /= np.linalg.norm(y)
+    return np.column_stack([np.cross(y, axis), y, axis])
 
 
 def add(a: Vector, b: Vector) -> Vector:

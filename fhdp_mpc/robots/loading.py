@@ -9,6 +9,7 @@ import numpy as np
 
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.robots.algebra import with_z_along
 from fhdp_mpc.robots.description import WORLD, Description, Drive, Frame, Link, Shape
 from fhdp_mpc.robots.files import Inertial, open_model
 from fhdp_mpc.robots.unsupported import (
@@ -141,7 +142,7 @@ class _Reader:
         if kind == "FREE":
             pose = self._add_free(name, rest, joint)
         else:
-            axes = _with_z_along(axis) if kind == "HINGE" else np.eye(3)
+            axes = with_z_along(axis) if kind == "HINGE" else np.eye(3)
             at = pose.moved(anchor, axes)
             self._append(name, kind.lower(), at, axes.T @ axis, rest, joint, 0)
             pose = _Pose(len(self.links) - 1, axes.T, np.zeros(3)).moved(-anchor)
@@ -325,10 +326,3 @@ def _matrix(quaternion: Array) -> Array:
     matrix = np.empty(9)
     mujoco.mju_quat2Mat(matrix, quaternion / np.linalg.norm(quaternion))
     return matrix.reshape(3, 3)
-
-
-def _with_z_along(axis: Array) -> Array:
-    """A rotation. For an axis of coordinates, it only permutes them and changes signs."""
-    y = np.cross(axis, np.eye(3)[np.abs(axis).argmin()])
-    y /= np.linalg.norm(y)
-    return np.column_stack([np.cross(y, axis), y, axis])

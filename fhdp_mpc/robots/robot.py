@@ -208,6 +208,12 @@ class BallLimits:
         return [least + 1 - 2 * x[first] ** 2 for first, least in self.cones]
 
 
+def robot_of(problem: Problem) -> Robot | None:
+    """The robot whose dynamics a problem has."""
+    motion = getattr(problem.dynamics, "ode", problem.dynamics)
+    return motion.robot if isinstance(motion, Motion) else None
+
+
 def _entries(name: str, values: Any, size: int) -> list[Any]:
     array = np.asarray(values, dtype=np.float64)
     if array.size != size or array.squeeze().ndim > 1:

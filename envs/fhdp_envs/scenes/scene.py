@@ -42,6 +42,9 @@ class Scene(ABC):
         """The change of state from a push along a unit vector on the screen."""
         return np.zeros_like(state)
 
+    def close(self) -> None:  # noqa: B027
+        """Free what drawing has taken hold of."""
+
     def draw(self, canvas: "Canvas", view: View) -> Array:
         subject = self.draw_system(canvas, view, parameters_at(self.problem, view.now.step))
         self._draw_header(canvas, view)
