@@ -14,8 +14,8 @@ from fhdp_mpc.problem.validation import Array
 Vector = tuple[Any, ...]
 Matrix = tuple[Vector, ...]  # by rows
 
-# Files give a right angle to about 12 digits.
-_ROUNDING = 1e-11
+# What a few products of rotations leave of a zero.
+_ROUNDING = 1e-14
 # Its root is lost in rounding beside 1, yet keeps a norm differentiable at 0.
 _TINY = 1e-16
 

@@ -13,7 +13,7 @@ MOST_TIPS = 4
 _BONE_RADIUS = 0.025  # of the reach
 _BONE_COLOUR = np.array([0.55, 0.6, 0.68, 1.0])
 # A floating robot is seen from this many times as far, so that its plan is in view.
-_FLOATING_ROOM = 3
+_FLOATING_ROOM = 4
 
 
 class Figure:
@@ -30,7 +30,9 @@ class Figure:
         self._is_floating = [link.kind for link in links[:4]] == ["slide"] * 3 + ["ball"]
         leaves = sorted(set(range(len(links))) - {link.parent for link in links})
         farthest = sorted(range(len(frames)), key=lambda each: _length(frames[each].origin))
-        self._tips = list({frames[i].link: i for i in farthest if frames[i].link in leaves}.values())
+        self._tips = list(
+            {frames[i].link: i for i in farthest if frames[i].link in leaves}.values()
+        )
         if self._is_floating:
             self._tips = [next(i for i, frame in enumerate(frames) if frame.link == 3)]
         self._root = 3 if self._is_floating else 0

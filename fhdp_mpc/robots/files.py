@@ -42,10 +42,12 @@ def open_model(source: Any) -> Opened:
         root = ElementTree.fromstring(path.read_bytes().lstrip())
     except ElementTree.ParseError as error:
         raise ValueError(f"{source} is not XML, as URDF and MJCF are: {error}.") from None
-    if root.tag not in ("robot", "mujoco"):
-        raise ValueError(f"{source} holds <{root.tag}>. Give a URDF's <robot> or MJCF's <mujoco>.")
     if any("xacro}" in element.tag for element in root.iter()):
         raise ValueError(f"{source} has xacro's macros. Expand it first: xacro {path.name}")
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]  # MuJoCo knows no namespaces
+    if root.tag not in ("robot", "mujoco"):
+        raise ValueError(f"{source} holds <{root.tag}>. Give a URDF's <robot> or MJCF's <mujoco>.")
     try:
         if root.tag == "mujoco":
             return Opened(mujoco.MjModel.from_xml_path(str(path)), {}, {})

@@ -8,10 +8,10 @@ __all__ = ["pygame", "switched_on"]
 
 
 @contextmanager
-def switched_on(variable: str) -> Iterator[None]:
-    """Set an environment variable that pygame reads, and leave no trace of it."""
+def switched_on(variable: str, value: str = "1") -> Iterator[None]:
+    """Set an environment variable that a library reads, and leave no trace of it."""
     ours = variable not in os.environ
-    os.environ.setdefault(variable, "1")
+    os.environ.setdefault(variable, value)
     try:
         yield
     finally:

@@ -76,7 +76,9 @@ class Canvas:
 
     def image(self, corner: Any, pixels: NDArray[np.uint8]) -> None:
         """Rows of RGB, at the supersampled size."""
-        self._surface.blit(pygame.image.frombuffer(pixels.data, pixels.shape[1::-1], "RGB"), _pixels(corner))
+        self._surface.blit(
+            pygame.image.frombuffer(pixels.data, pixels.shape[1::-1], "RGB"), _pixels(corner)
+        )
 
     def text(
         self, text: str, at: Any, colour: Colour, *, size: int = 11, align: float = 0.0

@@ -1,6 +1,8 @@
 """Draws shapes in three dimensions, with MuJoCo. This module needs the `mujoco` extra."""
 
 import itertools
+import os
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +12,7 @@ from gymnasium.envs.mujoco.mujoco_rendering import OffScreenViewer
 from numpy.typing import NDArray
 
 from fhdp_envs.rendering import style
+from fhdp_envs.rendering.backend import switched_on
 from fhdp_envs.rendering.canvas import SUPERSAMPLING
 from fhdp_envs.rendering.style import Colour
 from fhdp_mpc.problem.validation import Array
@@ -49,7 +52,15 @@ class Studio:
                 mesh.userface = np.frombuffer(shape.faces, np.int32)
         self._model, self._reach = spec.compile(), reach
         self._data = mujoco.MjData(self._model)
-        self._viewer = OffScreenViewer(self._model, self._data, *SIZE, len(shapes) + 2000)
+        is_headless = sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & {*os.environ}
+        with switched_on("MUJOCO_GL", "egl" if is_headless else "glfw"):
+            try:
+                self._viewer = OffScreenViewer(self._model, self._data, *SIZE, len(shapes) + 2000)
+            except Exception as error:  # each way to OpenGL has errors of its own
+                raise OSError(
+                    f"MuJoCo cannot draw here ({error}). It needs a display or EGL, or else "
+                    "OSMesa and MUJOCO_GL=osmesa."
+                ) from error
         camera = self._viewer.cam
         camera.azimuth, camera.elevation, camera.distance = 145, -20, 2.3 * reach
 
@@ -87,7 +98,7 @@ class Studio:
         for across, along in itertools.permutations(pitch * np.eye(3)[:2]):
             for line in range(-GRID_LINES, GRID_LINES + 1):
                 ends = middle + line * across + np.outer([-GRID_LINES, GRID_LINES], along)
-                self.add_path(ends, style.GRID, 0.0015)
+                self.add_path(ends, style.BACKGROUND, 0.002)
 
     def _add(self, kind: str, centre: Array, size: Any, colour: Colour, **others: Any) -> None:
         rgba = np.append(np.divide(colour, 255), 1)
