@@ -47,7 +47,7 @@ class RobotScene(Scene):
         for states, colour, width in ((trail, style.BODY, 0.003), (plan, style.PLAN, 0.005)):
             for path in zip(*(figure.tips(state[: self._nq]) for state in states), strict=True):
                 self._studio.add_path(np.array(path), colour, width)
-        goals = [p.target] if np.shape(vars(p).get("target")) == (3,) else []
+        goals = [p.target] if np.shape(getattr(p, "target", 0)) == (3,) else []
         if isinstance(self.problem.cost, QuadraticCost):
             goals += figure.tips(p.goal[: self._nq])
         for goal in goals:
