@@ -1,0 +1,1 @@
+"""Random problems against PIQP and IPOPT: `python -m benchmarks.random_problems`."""
