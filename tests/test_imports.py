@@ -19,6 +19,7 @@ ORDER = [
     *(f"fhdp_mpc.evaluation.{room}" for room in EVALUATION),
     *(f"fhdp_mpc.{package}" for package in ("agent", "export", "adapters", "models", "solver")),
     *(f"fhdp_mpc.{package}" for package in ("lowering", "compiler", "robots", "problem", "output")),
+    "fhdp_mpc.storage",
     "fhdp_mpc.extras",
 ]
 UNRANKED = ("fhdp_mpc", "fhdp_mpc.evaluation")  # their __init__ files only hand out names

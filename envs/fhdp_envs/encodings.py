@@ -14,15 +14,16 @@ from numpy.typing import NDArray
 
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.storage.pickles import Stored
 
 FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
-class ObservationEncoding:
+class ObservationEncoding(Stored):
     """The state as float32, with each angle replaced in place by its cosine and sine."""
 
     def __init__(self, state_size: int, angles: Sequence[int]) -> None:
-        self._angles = sorted(angles)
+        self._state_size, self._angles = state_size, sorted(angles)
         self._shape = (state_size + len(angles),)
 
     def space(self) -> Box[Any]:
@@ -48,7 +49,7 @@ class ObservationEncoding:
         return np.array(values, np.float64)
 
 
-class ActionEncoding:
+class ActionEncoding(Stored):
     """The control as float32: mapped from its limits onto [−1, 1], or in physical units."""
 
     def __init__(self, bounds: tuple[Array, Array], normalize: bool | None) -> None:
@@ -56,7 +57,8 @@ class ActionEncoding:
         unbounded = np.flatnonzero(~np.isfinite(high - low))
         if normalize is None:
             normalize = not unbounded.size
-        if not validation.flag("normalize_actions", normalize):
+        self.normalize = validation.flag("normalize_actions", normalize)
+        if not self.normalize:
             self._centre, self._scale = np.zeros_like(low), np.ones_like(low)
             self._limits = _float32_within(low, high)
         elif unbounded.size:

@@ -5,7 +5,6 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import cloudpickle
 import gymnasium
 import numpy as np
 from gymnasium.error import ResetNeeded
@@ -23,17 +22,24 @@ from fhdp_mpc.problem.functions import takes_parameters
 from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.problem import GOALS, Problem
 from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.storage.pickles import Stored
 
 STATES_FOR_SUCCESS = 10
 DEFAULT_FPS = 10
 MAX_DELAY = 1_000_000
 MAX_CAPTION = 200  # more than a frame can show
-_PICKLE_FORMAT = 1
+# The attributes that are stored as they are, and those that are made again from the stored data.
+_CARRIED = ("adapter", "observer", "_state", "_time", "_states_at_goal", "_ended_early")
+_MADE = (
+    *("problem", "_initial_state", "_terminate", "_termination_cost", "_success", "_observed"),
+    *("_process_noise", "_observation_noise", "_observations", "_actions", "_pending_controls"),
+    "_viewer",
+)
 
 Observation = NDArray[np.float32]
 
 
-class ProblemEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
+class ProblemEnv(Stored, gymnasium.Env[Observation, NDArray[np.float32]]):
     """Steps a problem's dynamics, and rewards minus its stage cost.
 
     The observation is the state as float32, with each declared angle replaced in place by its
@@ -238,16 +244,37 @@ class ProblemEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
     def close(self) -> None:
         self._viewer.close()
 
-    def __getstate__(self) -> tuple[int, dict[str, Any]]:
-        # The user's functions may be lambdas.
-        functions = {name: cloudpickle.dumps(vars(self)[name]) for name in _USER_FUNCTIONS}
-        return _PICKLE_FORMAT, vars(self) | functions
+    def _stored(self) -> dict[str, Any]:
+        arguments = {
+            "problem": self.problem,
+            "initial_state": self._initial_state,
+            "terminate": self._terminate and self._terminate._function,
+            "termination_cost": self._termination_cost,
+            "success": self._success and self._success._function,
+            "process_noise": 0.0 if self._process_noise is None else self._process_noise,
+            "observation_noise": 0.0
+            if self._observation_noise is None
+            else self._observation_noise,
+            "observe": self._observed,
+            "delay": self.delay,
+            "normalize_actions": self._actions.normalize,
+            "render_mode": self.render_mode,
+        }
+        episode = {name.lstrip("_"): getattr(self, name) for name in _CARRIED}
+        episode["pending_controls"] = list(self._pending_controls)
+        return episode | {"arguments": arguments, "shown": self._viewer.shown()}
 
-    def __setstate__(self, saved: tuple[int, dict[str, Any]]) -> None:
-        version, state = saved
-        validation.check_format("env", version, _PICKLE_FORMAT)
-        functions = {name: cloudpickle.loads(state[name]) for name in _USER_FUNCTIONS}
-        vars(self).update(state | functions)
+    def _restore(self, data: dict[str, Any]) -> None:
+        # The observer is stored. Drawing starts for a new one could move the user's function on.
+        ProblemEnv.__init__(self, **data["arguments"] | {"initial_state": 0.0})
+        self._initial_state = data["arguments"]["initial_state"]
+        vars(self).update({name: data[name.lstrip("_")] for name in _CARRIED})
+        self._pending_controls = deque(data["pending_controls"])
+        self._viewer.show_again(data["shown"])
+
+    def _other_attributes(self) -> dict[str, Any]:
+        """Gymnasium's, such as the spaces and the generator, and those of a subclass."""
+        return self._attributes_but(*_CARRIED, *_MADE)
 
     def _show_step(self, control: Array | None, reward: float | None) -> None:
         self._viewer.show(self._time, self.state, control, reward)
@@ -296,9 +323,6 @@ class ProblemEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
 
     def _passes(self, test: "_StateTest | None") -> bool:
         return test is not None and test(self.state, self.problem, self._time)
-
-
-_USER_FUNCTIONS = ("_initial_state", "_terminate", "_success")
 
 
 class _StateTest:

@@ -9,6 +9,7 @@ import numpy as np
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.storage.pickles import Stored
 
 _DRAWS = 200
 # Observations and actions are float32, so even an env with no noise has this much, by share.
@@ -16,7 +17,7 @@ _ROUNDING = 1e-5
 
 
 @dataclass(frozen=True)
-class Selection:
+class Selection(Stored):
     """A measurement of some states."""
 
     indices: tuple[int, ...]

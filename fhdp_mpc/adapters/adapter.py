@@ -4,13 +4,12 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import cloudpickle
-
 from fhdp_mpc.problem.problem import Problem
+from fhdp_mpc.storage.pickles import Stored
 
 
 @dataclass(frozen=True, eq=False)
-class Adapter:
+class Adapter(Stored):
     """Ties a problem to an env's observations and actions.
 
     Args:
@@ -31,10 +30,3 @@ class Adapter:
             value = getattr(self, name)
             if value is not None and not callable(value):
                 raise TypeError(f"{name} must be a function of one argument, not {value!r}.")
-
-    def __getstate__(self) -> tuple[Problem, bytes]:
-        return self.problem, cloudpickle.dumps((self.to_state, self.to_action))
-
-    def __setstate__(self, state: tuple[Problem, bytes]) -> None:
-        to_state, to_action = cloudpickle.loads(state[1])
-        vars(self).update(problem=state[0], to_state=to_state, to_action=to_action)

@@ -7,6 +7,7 @@ import numpy as np
 
 from fhdp_mpc.adapters.adapter import Adapter
 from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.storage.pickles import Stored
 
 _CLIP = 10.0
 
@@ -17,7 +18,7 @@ def with_true_speeds(adapter: Adapter, simulator: Any) -> Adapter:
     return dataclasses.replace(adapter, to_state=memory.to_state, to_action=memory.to_action)
 
 
-class _LastStep:
+class _LastStep(Stored):
     """An adapter's maps, which remember the last step and simulate it if a speed is clipped.
 
     No env is read, so they serve any copy of it. A batch gives all its states and then takes all
@@ -53,3 +54,6 @@ class _LastStep:
         action = self._acted(control)
         self._actions.append(np.array(action, float))
         return action
+
+    def _other_attributes(self) -> dict[str, Any]:
+        return self._attributes_but("_observed", "_acted", "_simulator")

@@ -4,7 +4,7 @@ import dataclasses
 import reprlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from gymnasium import spaces
 from fhdp_mpc.adapters import classic, contact, simulated
 from fhdp_mpc.adapters.adapter import Adapter
 from fhdp_mpc.adapters.budgets import SET_BY_A_BUDGET, spending
+from fhdp_mpc.adapters.constants import Constants
 from fhdp_mpc.adapters.maps import box_action
 from fhdp_mpc.adapters.survey import EnvSettings, Survey
 from fhdp_mpc.adapters.wrappers import rescaled, rescalings
@@ -21,6 +22,8 @@ from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.methods import SPDP
+from fhdp_mpc.storage.names import name_of
+from fhdp_mpc.storage.pickles import Stored, store_as_part
 
 
 @dataclass(frozen=True)
@@ -93,6 +96,31 @@ _WRITE_ONE = (
     "MPCAgent.from_env(env, adapter=Adapter(problem, to_state=..., to_action=...)), "
     "as in docs/gymnasium.md"
 )
+
+
+@dataclass(eq=False)
+class _Recipe(Stored):
+    """Stands in a pickle for the functions of a built-in model."""
+
+    env_id: str
+    constants: dict[str, Any]
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return _built(self.env_id, self.constants, None).problem
+
+    def __getitem__(self, name: str) -> Any:
+        return getattr(self._problem, name)
+
+
+def _built(env_id: str, constants: dict[str, Any], env: EnvSettings | None) -> Adapter:
+    build = next(each.build for each in _BUILT_IN.values() if each.env_id == env_id)
+    adapter, recipe = build(Constants(constants, env)), _Recipe(env_id, constants)
+    for name in ("dynamics", "backward_dynamics", "cost", "terminal_cost"):
+        function = getattr(adapter.problem, name)
+        if callable(function) and not name_of(function):
+            store_as_part(function, recipe, name)
+    return adapter
 
 
 def adapter_for(env: Any) -> Adapter:
@@ -189,7 +217,7 @@ def _adapter_and_defaults(
             options["observer"] = observer
     else:
         built_in = _look_up(survey)
-        adapter = _through_wrappers(built_in.build(EnvSettings(survey)), survey)
+        adapter = _through_wrappers(_built(built_in.env_id, {}, EnvSettings(survey)), survey)
         options, planning = dict(built_in.options), built_in.planning
     if problem is not None:
         adapter = _with_problem(adapter, problem)

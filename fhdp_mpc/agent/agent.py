@@ -1,12 +1,10 @@
 """The agent that users hold: checks, observations and actions, batches and pickling."""
 
-import copy
 import os
 import threading
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
 from fhdp_mpc.adapters.adapter import Adapter
@@ -23,12 +21,13 @@ from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.guesses import Guess, checked_guess
 from fhdp_mpc.solver.methods import Method, checked_method
 from fhdp_mpc.solver.solution import Solution
+from fhdp_mpc.storage.pickles import Stored
 
 MAX_DELAY = 10_000
 MAX_RESTARTS = 1_000_000
 
 
-class MPCAgent:
+class MPCAgent(Stored):
     """Re-plans at every step, starting from its last plan.
 
     Args:
@@ -336,25 +335,31 @@ class MPCAgent:
         model = f", model={self._reader.model.kind!r}" if self._reader else ""
         return f"MPCAgent(method={self.method!r}, horizon={self.problem.horizon}{model})"
 
-    def __getstate__(self) -> tuple[int, bytes]:
-        # Cloudpickle, because a goal may be a lambda.
-        return saving.FORMAT, cloudpickle.dumps(self._save())
-
-    def __setstate__(self, state: tuple[int, bytes]) -> None:
-        validation.check_format("agent", state[0], saving.FORMAT)
-        self._restore(state[0], cloudpickle.loads(state[1]))
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "MPCAgent":
-        twin = type(self).__new__(type(self))
-        twin._restore(saving.FORMAT, copy.deepcopy(self._save(), memo))
-        return twin
-
-    def _save(self) -> dict[str, Any]:
-        skipped = ("_lock", "_horizons", "_values")
-        attributes = {name: value for name, value in vars(self).items() if name not in skipped}
+    def _stored(self) -> dict[str, Any]:
+        arguments = dict(vars(self._horizons[0].settings))
+        arguments["estimate"] = arguments.pop("priors")
         with self._lock:
-            return saving.save(attributes, self._values, self._horizons)
+            return {
+                "reader": self._reader,  # first, since it refuses and says why
+                "arguments": arguments,
+                "adapter": self._adapter,
+                "spaces": self._spaces,
+                "observation_shape": self._observation_shape,
+                "values": saving.saved_values(self.problem, self._values),
+                "episodes": [saving.saved_episode(each) for each in self._horizons],
+            }
 
-    def _restore(self, version: int, saved: dict[str, Any]) -> None:
-        attributes, self._values, self._horizons = saving.restore(version, saved)
-        vars(self).update(attributes, _lock=threading.Lock())
+    def _restore(self, data: dict[str, Any]) -> None:
+        arguments = dict(data["arguments"])
+        settings = Settings(priors=arguments.pop("estimate"), **arguments)
+        self._adapter, self._spaces = data["adapter"], data["spaces"]
+        self._observation_shape, self._lock = data.get("observation_shape"), threading.Lock()
+        self._values = saving.restored_values(settings.problem, data["values"])
+        self._horizons = [
+            saving.restored_episode(settings, self._values, each) for each in data["episodes"]
+        ]
+
+    def _other_attributes(self) -> dict[str, Any]:
+        return self._attributes_but(
+            "_adapter", "_spaces", "_observation_shape", "_lock", "_values", "_horizons"
+        )

@@ -1,147 +1,146 @@
-"""Agents as plain data and public classes, and the migration of what earlier versions saved.
+"""An episode as plain data in the user's terms, out of the arena and back into it.
 
-Compiled code is never saved: it is built again from the problem.
+The solver's private state goes beside that. The same core takes it up, and so takes the same next
+action. Any other goes on from the plan.
 """
 
+import functools
 from typing import Any, cast
 
 import numpy as np
 
 from fhdp_mpc.agent.horizon import Horizon, Settings
 from fhdp_mpc.lowering.cells import Values
-from fhdp_mpc.problem.problem import GOALS
-from fhdp_mpc.solver import arena, records
-from fhdp_mpc.solver.records import Record
+from fhdp_mpc.problem.problem import Problem
+from fhdp_mpc.solver import arena, library, records
+from fhdp_mpc.solver.guesses import Guess
 
-FORMAT = 2
+Data = dict[str, Any]
+
 # The records of the arena that one step hands on to the next.
 _CARRIED = (
-    "plan",
-    "curvature",
-    "scales",
-    "episode",
-    "restarts",
-    "proposal",
-    "filter",
-    "equilibrium",
+    *("plan", "curvature", "scales", "episode"),
+    *("restarts", "proposal", "filter", "equilibrium"),
 )
 
 
-def save(attributes: dict[str, Any], values: Values, horizons: list[Horizon]) -> dict[str, Any]:
+def saved_values(problem: Problem, values: Values) -> Data:
+    """Those that are not the problem's own."""
+    own = vars(Values.of(problem))
     return {
-        "attributes": attributes,
-        "settings": dict(vars(horizons[0].settings)),
-        "values": _save_values(horizons[0].settings, values.copy()),
-        "horizons": [_save_horizon(horizon) for horizon in horizons],
+        part: {name: each for name, each in found.items() if each is not own[part].get(name)}
+        for part, found in vars(values).items()
     }
 
 
-def restore(version: int, saved: dict[str, Any]) -> tuple[dict[str, Any], Values, list[Horizon]]:
-    """What `save` was given."""
-    settings = Settings(**saved["settings"])
-    if version == 1:
-        saved = _from_format_1(saved, settings)
-    values = _restore_values(settings, saved["values"])
-    horizons = [_restore_horizon(settings, values, each) for each in saved["horizons"]]
-    attributes = dict(saved["attributes"])
-    if "_spaces" not in attributes:
-        attributes["_spaces"] = _space_with(attributes.pop("_observation_axes", 1)), None
-    return attributes, values, horizons
+def restored_values(problem: Problem, saved: Data) -> Values:
+    own = vars(Values.of(problem))
+    return Values(**{part: own[part] | saved.get(part, {}) for part in own})
 
 
-def _space_with(axes: Any) -> Any:
-    """Formats 1 and 2 kept only how many axes each part of an observation has."""
-    from gymnasium import spaces
-
-    if isinstance(axes, dict):
-        return spaces.Dict({key: _space_with(part) for key, part in axes.items()})
-    if isinstance(axes, tuple):
-        return spaces.Tuple(map(_space_with, axes))
-    return spaces.Box(-np.inf, np.inf, (1,) * axes)
-
-
-def _save_values(settings: Settings, values: Values) -> dict[str, Any]:
-    """The goals of a `SteadyState` are private functions, which the problem makes again."""
-    for name in GOALS if settings.problem._parts.equilibrium else ():
-        del values.parameters[name]
-    return vars(values)
-
-
-def _restore_values(settings: Settings, saved: dict[str, Any]) -> Values:
-    return Values(**saved | {"parameters": settings.problem._parts.values | saved["parameters"]})
-
-
-def _save_horizon(horizon: Horizon) -> dict[str, Any]:
-    saved = {name: _fields(getattr(horizon.solver.memory, name)) for name in _CARRIED}
-    saved["plan"]["history"] = saved["plan"]["history"][: saved["plan"]["iterations"] + 1]
-    values = _save_values(horizon.settings, horizon.current_values())
-    return saved | {"values": values, "solution": horizon.solution()}
-
-
-def _fields(record: Record) -> dict[str, Any]:
-    fields = {name: getattr(record, name) for name in records.field_types(cast(type, type(record)))}
-    return {
-        name: each.copy() if isinstance(each, np.ndarray) else each for name, each in fields.items()
+def saved_episode(horizon: Horizon) -> Data:
+    """What the episode has no use for is left out."""
+    memory, at = horizon.solver.memory, horizon.solver.program.variables
+    episode, points, s = memory.episode, memory.plan.points.copy(), at.u.stop - at.u.start
+    last = episode.last_point.copy()
+    saved: Data = {
+        "values": saved_values(horizon.settings.problem, horizon.current_values()),
+        "solution": horizon.solution(),  # it has the multipliers
+        "time": episode.time,
+        "has_acted": episode.has_acted,
+        "repeats_left": episode.repeats_left,
+        "control": episode.control[:s].copy(),
+        "pending": episode.pending[: horizon.settings.delay, :s].copy(),
+        "last_state": last[at.x],
+        "generator": memory.restarts.next_plan,
+        "private": {"core": _core(), "records": _private_state(horizon)},
     }
+    if episode.knows_last_control or episode.time or episode.has_acted:
+        saved["last_control"] = last[at.u]
+    if episode.has_plan:
+        saved["plan"] = {
+            "states": points[:, at.x],
+            "controls": points[:-1, at.u],
+            "gains": memory.plan.gains[:, :s, at.x].copy(),
+            "width": memory.scales.width,  # of SPDP's points, as a share of the first
+        }
+    elif episode.guesses_controls:
+        saved["guess"] = points[:-1, at.u]
+    if memory.model.setpoint_rule.values:
+        anchor = memory.equilibrium.anchor.copy()
+        saved["steady_state"] = anchor[at.x], anchor[at.u]
+    if horizon.settings.priors or horizon.settings.observer:
+        saved["estimate"] = horizon.estimator.saved()
+    return saved
 
 
-def _restore_horizon(settings: Settings, values: Values, saved: dict[str, Any]) -> Horizon:
-    """Fields go by name and arrays from their first corner, so no padding or order matters."""
+def restored_episode(settings: Settings, values: Values, saved: Data) -> Horizon:
     horizon = Horizon(settings, values)
-    horizon.use(_restore_values(settings, saved["values"]))
-    horizon.solver.tables.write_all(horizon.values, saved["episode"]["time"])
-    for name in _CARRIED:
-        record = getattr(horizon.solver.memory, name)
-        for field, value in saved.get(name, {}).items():
-            if field not in records.array_fields(cast(type, type(record))):
-                setattr(record, field, value)
-                continue
-            target, source = getattr(record, field), np.asarray(value)
-            corner = tuple(slice(size) for size in np.minimum(target.shape, source.shape))
-            target[corner] = source[corner]
-    horizon.solver.memory.episode.rules_are_stale = 1
-    horizon.solver.run(arena.UPDATE_TABLES)
+    solver, private = horizon.solver, saved.get("private", {})
+    horizon.use(restored_values(settings.problem, saved["values"]))
+    solver.tables.write_all(horizon.values, saved["time"])
+    if not (private.get("core") == _core() and _take_up(horizon, private["records"])):
+        _go_on_from(horizon, saved)
+    solver.memory.episode.rules_are_stale = 1
+    solver.run(arena.UPDATE_TABLES)
     horizon.last_solution = saved["solution"]
     return horizon
 
 
-def _from_format_1(saved: dict[str, Any], settings: Settings) -> dict[str, Any]:
-    def values(parameters: dict[str, Any]) -> dict[str, Any]:
-        return vars(Values(parameters, Values.of(settings.problem).settings))
+def _go_on_from(horizon: Horizon, saved: Data) -> None:
+    memory, program = horizon.solver.memory, horizon.solver.program
+    episode, at, s = memory.episode, program.variables, program.acting_size
+    horizon.solver.start_episode(Guess(saved.get("guess"), None, saved.get("last_control")))
+    episode.time, episode.has_acted = saved["time"], saved["has_acted"]
+    episode.repeats_left = saved.get("repeats_left", 0)
+    episode.control[:s] = saved.get("control", 0)
+    episode.pending[: horizon.settings.delay, :s] = saved.get("pending", 0)
+    episode.last_point[at.x] = saved.get("last_state", 0)
+    memory.restarts.next_plan = saved.get("generator", memory.restarts.next_plan)
+    if "steady_state" in saved:
+        memory.equilibrium.anchor[at.x], memory.equilibrium.anchor[at.u] = saved["steady_state"]
+    if "estimate" in saved:
+        horizon.estimator.restore(saved["estimate"])
+    if "plan" not in saved:
+        return
+    plan, given = memory.plan, saved["plan"]
+    plan.points[:, at.x], plan.points[:-1, at.u] = given["states"], given["controls"]
+    plan.points[:, at.last] = np.vstack([given["controls"][0], given["controls"]])[
+        :, : at.memory_size
+    ]
+    plan.gains[:, :s, at.x], memory.scales.width = given["gains"], given["width"]
+    low, high = np.hsplit(plan.multipliers, 2)
+    for name, limit in (saved["solution"]._limits if saved["solution"] else {}).items():
+        where = program.places[name].where
+        low[where], high[where] = limit.low_multipliers, limit.high_multipliers
+        plan.is_constrained |= name != "control_bounds" and bool(limit.multipliers().any())
+    episode.has_plan = 1
 
-    attributes = dict(saved["attributes"])
-    return {
-        "values": values(attributes.pop("_values")),
-        "attributes": attributes,
-        "horizons": [
-            _horizon_from_format_1(each, settings) | {"values": values(each["values"])}
-            for each in saved["horizons"]
-        ],
-    }
+
+@functools.cache
+def _core() -> str:
+    return library._cache_files()[0].stem
 
 
-def _horizon_from_format_1(saved: dict[str, Any], settings: Settings) -> dict[str, Any]:
-    """Its multipliers, penalties and regularisation were another method's, and are found anew."""
-    old, problem, estimator = saved["solver"], settings.problem, saved["estimator"] or {}
-    size, time = problem.state_size + problem.control_size, old["clock"] - settings.delay
-    is_under_way = bool(time or saved["has_acted"])
-    plan = {"points": old["plan"][:, :size], "gains": old["gains"], "cost": old["plan_cost"]}
-    episode = {"time": time, "has_acted": saved["has_acted"], "has_plan": is_under_way}
-    if saved["pending"]:
-        episode["pending"] = np.array(saved["pending"])
-    if saved["last_point"] is not None:
-        episode["last_point"] = saved["last_point"]
-    restarts = dict(saved["restarts"] or {})
-    restarts.pop("peak_miss", None)  # it was a distance, and is now a cost
-    if estimator:
-        estimator = estimator | {"prior": np.diag(estimator["prior"])}
-        estimator["has_transition"] = saved["last_point"] is not None
-    return {
-        "plan": plan | {"is_constrained": bool(old["multipliers"].any())},
-        "scales": {"width": old["sigma_scale"]},
-        "episode": episode,
-        "restarts": restarts,
-        "filter": estimator,
-        "equilibrium": {},
-        "solution": saved["solution"],
-    }
+def _private_state(horizon: Horizon) -> dict[Any, Any]:
+    state = {}
+    for name in _CARRIED:
+        record = getattr(horizon.solver.memory, name)
+        for field in records.field_types(cast(type, type(record))):
+            value = getattr(record, field)
+            state[name, field] = value.copy() if isinstance(value, np.ndarray) else value
+    return state
+
+
+def _take_up(horizon: Horizon, state: dict[Any, Any]) -> bool:
+    """False, with nothing changed, if this release lays the same core's memory out otherwise."""
+    own = _private_state(horizon)
+    if own.keys() != state.keys() or any(np.shape(own[k]) != np.shape(state[k]) for k in own):
+        return False
+    for (name, field), value in state.items():
+        record = getattr(horizon.solver.memory, name)
+        if isinstance(value, np.ndarray):
+            getattr(record, field)[...] = value
+        else:
+            setattr(record, field, value)
+    return True

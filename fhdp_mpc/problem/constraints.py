@@ -12,6 +12,7 @@ from fhdp_mpc.problem.errors import ShapeError
 from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.parameters import Schedule, rows_from
 from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.storage.pickles import Stored
 
 CONSTRAINT_ARGUMENTS = ("constraints", "equalities", "terminal_constraints", "terminal_equalities")
 _FLOAT = np.dtype(np.float64)
@@ -21,7 +22,7 @@ Bounds = tuple[Any, Any]
 
 
 @dataclass(frozen=True, eq=False)
-class Soft:
+class Soft(Stored):
     """A constraint function, or the pair of `state_bounds`, that may give way at a price.
 
     An excess e costs `linear · e + ½ quadratic · e²` for each row and stage, and counts in the

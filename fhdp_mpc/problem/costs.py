@@ -11,12 +11,13 @@ from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.parameters import Schedule
 from fhdp_mpc.problem.steady_state import SteadyState
 from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.storage.pickles import Stored
 
 GOALS = ("goal", "control_goal")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class QuadraticCost:
+class QuadraticCost(Stored):
     """Σ [½ eᵀ W e + ½ cᵀ R c] + ½ e_Nᵀ W_T e_N, with e = x − goal and c = u − control_goal.
 
     Errors in the problem's `angles` wrap to [−π, π]. Each of its `quaternions` takes the sign

@@ -14,11 +14,12 @@ from fhdp_mpc.problem.errors import ShapeError
 from fhdp_mpc.problem.functions import numbers_from, takes_parameters
 from fhdp_mpc.problem.radau import radau_step
 from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.storage.pickles import Stored
 
 MAX_SUBSTEPS = 10_000
 
 
-class Integrator(abc.ABC):
+class Integrator(Stored, abc.ABC):
     """`substeps` steps of `ode` over `dt`, with the control held."""
 
     maker: ClassVar[str]  # the public function

@@ -11,8 +11,7 @@ from fhdp_mpc.problem import torch_modules, validation
 from fhdp_mpc.problem.activations import IDENTITY, Activation
 from fhdp_mpc.problem.errors import ShapeError
 from fhdp_mpc.problem.validation import Array
-
-_PICKLE_FORMAT = 1
+from fhdp_mpc.storage.pickles import Stored
 
 
 class Layer(NamedTuple):
@@ -68,7 +67,7 @@ class Architecture(NamedTuple):
         return ", ".join(stages)
 
 
-class Network:
+class Network(Stored):
     """A multilayer perceptron. Give it as one of a problem's `parameters`, and call `p.net(h)`.
 
     It holds a float64 copy of the weights, and never changes. For new weights, give a new network
@@ -120,9 +119,15 @@ class Network:
     def __repr__(self) -> str:
         return f"Network({self._architecture})"
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        sizes, activations = self._architecture
-        return _unpickle, (_PICKLE_FORMAT, sizes, list(map(tuple, activations)), self._weights)
+    def _stored(self) -> dict[str, Any]:
+        return {
+            "layers": self.layers,
+            "activations": list(map(tuple, self._architecture.activations)),
+        }
+
+    def _restore(self, data: dict[str, Any]) -> None:
+        activations = [Activation(*each) for each in data["activations"]]
+        Network.__init__(self, data["layers"], activation=activations)
 
 
 def with_weights(architecture: Architecture, weights: Array) -> Network:
@@ -149,11 +154,9 @@ def as_networks(value: Any) -> Network | tuple[Network, ...] | None:
 
 
 def _unpickle(version: int, sizes: Any, activations: Any, weights: Array) -> Network:
-    validation.check_format("network", version, _PICKLE_FORMAT)
-    architecture = Architecture(sizes, tuple(Activation(*each) for each in activations))
-    if weights.shape != (architecture.size,):
-        raise ValueError(f"The pickled network ({architecture}) has {weights.size} weights.")
-    return with_weights(architecture, weights)
+    """Pickles of format 2 call this."""
+    activations = tuple(Activation(*each) for each in activations)
+    return with_weights(Architecture(sizes, activations), weights)
 
 
 def _checked_layers(layers: Any) -> list[tuple[Array, Array]]:

@@ -4,17 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import cloudpickle
-
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.functions import UserFunction
+from fhdp_mpc.storage.pickles import Stored
 
-_PICKLE_FORMAT = 1
 _DEVIATIONS = ("measurement_noise", "process_noise", "initial_deviation")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Observer:
+class Observer(Stored):
     """Settings for `MPCAgent(observer=)`, whose `act` then takes a measurement.
 
     A sigma-point Kalman filter estimates the state, on the problem's own model. Each noise is a
@@ -55,13 +53,6 @@ class Observer:
         if self.measurement is None:
             return None
         return UserFunction("measurement", self.measurement, None, takes_control=False)
-
-    def __getstate__(self) -> tuple[int, bytes]:
-        return _PICKLE_FORMAT, cloudpickle.dumps(vars(self))
-
-    def __setstate__(self, state: tuple[int, bytes]) -> None:
-        validation.check_format("observer", state[0], _PICKLE_FORMAT)
-        vars(self).update(cloudpickle.loads(state[1]))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Observer":
         return self  # it never changes, and its function may hold what cannot be copied

@@ -15,10 +15,11 @@ import numpy as np
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.network import Architecture, Network, as_networks, with_weights
 from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.storage.pickles import Stored
 
 
 @dataclass(frozen=True, eq=False)
-class Schedule:
+class Schedule(Stored):
     """A parameter, a weight or one side of a bound, step by step.
 
     Row t holds at step t since the last `reset`, and the last row is held from then on. For a

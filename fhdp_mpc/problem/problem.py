@@ -7,7 +7,6 @@ from dataclasses import InitVar, dataclass
 from types import MappingProxyType
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
 from fhdp_mpc.problem import validation
@@ -37,8 +36,9 @@ from fhdp_mpc.problem.replacing import Origin
 from fhdp_mpc.problem.settings import BOUNDS, WEIGHTS, checked_setting
 from fhdp_mpc.problem.steady_state import SteadyState, refuse_steady_goal
 from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.storage.code import load_former
+from fhdp_mpc.storage.pickles import Stored
 
-_PICKLE_FORMAT = 2
 MAX_VARIABLES = 2_000
 
 
@@ -77,7 +77,7 @@ class Parts:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Problem:
+class Problem(Stored):
     """Minimise the cost of `horizon` controls applied to `dynamics`.
 
     Functions take one state `x` and one control `u` as 1-D arrays. They also get the
@@ -317,9 +317,9 @@ class Problem:
             raise TypeError(validation.unknown_name("argument of Problem", name, parts.arguments))
         return Problem(**vars(self)["_origin"].replaced(changes))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def _stored(self) -> dict[str, Any]:
         self._parts.warn_if_stale("the pickle")
-        return _unpickle, (_PICKLE_FORMAT, cloudpickle.dumps(self._parts.arguments))
+        return self._parts.arguments
 
     def __copy__(self) -> "Problem":
         twin = object.__new__(type(self))
@@ -345,8 +345,8 @@ def checked_problem(problem: Any) -> Problem:
 
 
 def _unpickle(version: int, arguments: bytes) -> Problem:
-    validation.check_format("problem", version, _PICKLE_FORMAT)
-    return Problem(**cloudpickle.loads(arguments))
+    """Pickles of formats 1 and 2 call this."""
+    return Problem(**load_former(arguments))
 
 
 def _checked_angles(angles: Any, state_size: int) -> tuple[int, ...]:

@@ -5,10 +5,11 @@ from typing import Any, NoReturn
 
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.parameters import Schedule
+from fhdp_mpc.storage.pickles import Stored
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class SteadyState:
+class SteadyState(Stored):
     """A `QuadraticCost`'s `goal`: the equilibrium at which some outputs equal a setpoint.
 
     It sets `control_goal` too, and follows the parameters and their estimates. It keeps within

@@ -170,14 +170,6 @@ def unknown_name(kind: str, name: Any, known: Iterable[str]) -> str:
     return f"Unknown {kind} {name!r}.{hint} {listing}"
 
 
-def check_format(kind: str, version: int, newest: int) -> None:
-    if version > newest:
-        raise ValueError(
-            f"This {kind} was saved in format {version}, and this fhdp-mpc reads up to format "
-            f"{newest}. Upgrade fhdp-mpc."
-        )
-
-
 def read_only(array: Array) -> Array:
     array.setflags(write=False)
     return array

@@ -7,6 +7,7 @@ from typing import Any, cast
 from fhdp_mpc.lowering.program import Program
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.expansions import Expansion
+from fhdp_mpc.storage.pickles import Stored
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +22,7 @@ class Effort:
     first_iterations: int = 500
 
 
-class Method(abc.ABC):
+class Method(Stored, abc.ABC):
     """Each is a frozen dataclass of settings, with `repr=False`."""
 
     def __repr__(self) -> str:
@@ -30,7 +31,7 @@ class Method(abc.ABC):
         chosen = [f"{each.name}={value!r}" for each, value in settings if value != each.default]
         return f"{type(self).__name__}({', '.join(chosen)})"
 
-    def check(self, program: Program) -> None:  # noqa: B027
+    def check(self, program: Program) -> None:
         """Refuse what would fail, before anything is compiled."""
 
     def effort(self) -> Effort:
@@ -40,8 +41,8 @@ class Method(abc.ABC):
     def expansion(self, program: Program, name: str) -> Expansion:
         """How the program's function `name` is expanded about the plan."""
 
-    def configure(self, memory: Arena, program: Program) -> None:  # noqa: B027
+    def configure(self, memory: Arena, program: Program) -> None:
         """Set whatever else the method needs."""
 
-    def prepare_warm_steps(self, memory: Arena, program: Program) -> None:  # noqa: B027
+    def prepare_warm_steps(self, memory: Arena, program: Program) -> None:
         """And whatever only an agent needs."""

@@ -3,15 +3,13 @@
 import enum
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import InitVar, dataclass, fields
+from dataclasses import InitVar, dataclass
 from typing import Any, NamedTuple, cast
 
 from fhdp_mpc.output.files import FilePath
-from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.limits import Limit
-
-_PICKLE_FORMAT = 2
+from fhdp_mpc.storage.pickles import Stored
 
 
 class Status(enum.Enum):
@@ -33,7 +31,7 @@ class Details(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Solution:
+class Solution(Stored):
     """A plan and its feedback law, u = controls[k] − gains[k] @ (x − states[k]).
 
     Attributes:
@@ -111,15 +109,16 @@ class Solution:
             f"cost {self.cost:.6g}, constraint violation {self.constraint_violation:.2g}"
         )
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = {each.name: getattr(self, each.name) for each in fields(self)}
-        return state | {"_reason": self.message, "_limits": self._limits, "format": _PICKLE_FORMAT}
+    def _stored(self) -> dict[str, Any]:
+        limits = {name: each._asdict() for name, each in self._limits.items()}
+        said = {"status": self.status.name, "message": self.message, "limits": limits}
+        return super()._stored() | said
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        validation.check_format("solution", state.pop("format", 1), _PICKLE_FORMAT)
-        details = Details(state.pop("_reason", ""), None, state.pop("_limits", {}))
-        vars(self).update(vars(Solution(**state, _details=details)))
+    def _restore(self, data: dict[str, Any]) -> None:
+        data = data | {"status": Status[data["status"]]}
+        limits = {name: Limit(**each) for name, each in data.pop("limits").items()}
+        details = Details(data.pop("message"), None, limits)
+        super()._restore(data | {"_details": details})
 
 
 def _counted(count: int, thing: str) -> str:

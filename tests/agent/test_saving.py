@@ -46,9 +46,3 @@ def test_format_1_still_loads():
     agent, state, action = pickle.loads(Path(__file__).with_name("format_1.pickle").read_bytes())
     assert agent.parameters["mass"] == pytest.approx(1.1, rel=0.02)
     assert agent.act(state) == pytest.approx(action, abs=1e-3)
-
-
-def test_a_newer_format_is_refused():
-    agent = MPCAgent(integrator())
-    with pytest.raises(ValueError, match=r"format 3.*Upgrade"):
-        agent.__setstate__((3, b""))

@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
-from fhdp_envs.rendering.history import History, View
+from fhdp_envs.rendering.history import History, Moment, View
 from fhdp_envs.scenes.scene import Scene
 from fhdp_mpc.problem.validation import Array
 
@@ -77,5 +77,12 @@ class Viewer:
             raise ResetNeeded("There is nothing to draw yet. Call reset() or show() first.")
         return self.history.view(self.pushed_state)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_window": None}
+    def shown(self) -> dict[str, Any]:
+        """All that the next frame depends on, as plain data."""
+        moments = list(map(tuple, self.history.moments))
+        return vars(self.history) | {"moments": moments, "pushed_state": self.pushed_state}
+
+    def show_again(self, shown: dict[str, Any]) -> None:
+        self.history.moments.extend(Moment(*each) for each in shown["moments"])
+        self.history.plan, self.history.caption = shown["plan"], shown["caption"]
+        self.pushed_state = shown["pushed_state"]

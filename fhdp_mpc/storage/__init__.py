@@ -1,0 +1,1 @@
+"""How pickles are written, and how those of earlier releases are read."""
