@@ -10,7 +10,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 EVALUATION = (
     *("playing", "comparison", "record", "pictures", "tables", "files"),
-    *("episode", "environments", "text", "former_names"),
+    *("episode", "environments", "text"),
 )
 ORDER = [
     "fhdp_envs",

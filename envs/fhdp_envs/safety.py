@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import gymnasium
@@ -19,6 +20,7 @@ from fhdp_mpc.problem.errors import BlackBoxWarning
 from fhdp_mpc.problem.parameters import Preview
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.storage.pickles import Stored
 
 _ITERATIONS = 100
 _TOLERANCE = 1e-7  # the solver's, which keeps its excesses well within the margin
@@ -35,7 +37,12 @@ class _Plan(NamedTuple):
     controls: Array
 
 
-class SafetyFilter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
+_Controls = SimpleNamespace  # pickles of format 2 name it
+
+
+class SafetyFilter(
+    Stored, gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs
+):
     """Applies the control nearest to the policy's from which the constraints can still be kept.
 
     `info["filtered"]` says that it stepped in, `info["action"]` is what the env got, and
@@ -61,10 +68,7 @@ class SafetyFilter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Record
         gymnasium.Wrapper.__init__(self, env)
         binding = bind(env, adapter=adapter, problem=problem)
         _check_acts_at_once(env, binding.options)
-        self._adapter, problem = binding.adapter, binding.adapter.problem
-        own = bind(env, adapter=adapter).adapter
-        self._controls = Controls(own, problem, env.action_space)
-        self._limits = Limits(problem, self._controls)
+        self._set_up(binding.adapter, bind(env, adapter=adapter).adapter, env.action_space)
         if self._limits.is_empty:
             raise ValueError(
                 "SafetyFilter's problem has no constraint, so every action would pass. Give it "
@@ -72,6 +76,11 @@ class SafetyFilter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Record
             )
         # The state behind the observations, where the adapter's states are the env's.
         self._knows_truth = adapter is None and isinstance(env.unwrapped, ProblemEnv)
+
+    def _set_up(self, adapter: Adapter, envs_adapter: Adapter, actions: Any) -> None:
+        self._adapter, self._envs_adapter, problem = adapter, envs_adapter, adapter.problem
+        self._controls = Controls(envs_adapter, problem, actions)
+        self._limits = Limits(problem, self._controls)
         self._agent: Any = None
         self._state: Array | None = None
         self._time = 0
@@ -82,9 +91,15 @@ class SafetyFilter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Record
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
-        problem, controls = self._adapter.problem, self._controls
-        self._state = state = self._observed(observation, self._truth(None))
-        self._time, self._last_control, self._backup = 0, resting_control(problem), None
+        self._time, self._backup = 0, None
+        self._last_control = resting_control(self._adapter.problem)
+        self._start_from(state := self._observed(observation, self._truth(None)))
+        is_safe = self._nearest_safe(state, self._controls.centre).merit[0]
+        idle = np.zeros(self.action_space.shape or (), self.action_space.dtype)
+        return observation, info | {"filtered": False, "safe": is_safe, "action": idle}
+
+    def _start_from(self, state: Array) -> None:
+        problem, controls, self._state = self._adapter.problem, self._controls, state
         self._limits.sizes.clear()
         for control in (controls.centre + side * controls.half_range for side in (-1, 1)):
             following = problem.step(state, control)
@@ -92,9 +107,6 @@ class SafetyFilter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Record
             self._limits.measure((following, control, problem.step(following, control)), 0)
         if self._agent is None:  # only now is the number of each function's rows known
             self._agent = _planner(self._limits, controls)
-        is_safe = self._nearest_safe(state, controls.centre).merit[0]
-        idle = np.zeros(self.action_space.shape or (), self.action_space.dtype)
-        return observation, info | {"filtered": False, "safe": is_safe, "action": idle}
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         if (state := self._state) is None:
@@ -164,6 +176,29 @@ class SafetyFilter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Record
         agent.act(state)
         plan = agent.plan
         return _Plan(self._limits.judge(plan, self._time), plan.states, plan.controls)
+
+    def _stored(self) -> dict[str, Any]:
+        return {
+            "set_up": (self._adapter, self._envs_adapter, self.action_space),
+            "state": self._state,
+            "time": self._time,
+            "last_control": self._last_control,
+            "backup": self._backup and tuple(self._backup),
+            "sizes": self._limits.sizes,
+        }
+
+    def _restore(self, data: dict[str, Any]) -> None:
+        self._set_up(*data["set_up"])
+        self._time, self._backup = data["time"], data["backup"] and _Plan(*data["backup"])
+        if data["last_control"] is not None:
+            self._last_control = data["last_control"]
+        if data["state"] is not None:
+            self._start_from(data["state"])
+        self._limits.sizes |= data["sizes"]
+
+    def _other_attributes(self) -> dict[str, Any]:
+        made = ("_adapter", "_envs_adapter", "_controls", "_limits", "_agent")
+        return self._attributes_but(*made, "_state", "_time", "_last_control", "_backup")
 
 
 def _check_acts_at_once(env: Any, options: dict[str, Any]) -> None:

@@ -1,7 +1,5 @@
 """Playing, comparing, saving and drawing episodes."""
 
-import sys
+from fhdp_mpc.storage.names import stand_in_for
 
-from fhdp_mpc.evaluation.former_names import FormerNames
-
-sys.meta_path.append(FormerNames())
+stand_in_for("fhdp_mpc.evaluation.players", "fhdp_mpc.evaluation.statistics")

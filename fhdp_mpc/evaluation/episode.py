@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from fhdp_mpc.storage.pickles import Stored
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Episode:
+class Episode(Stored):
     """One episode of T steps. What the env or the policy does not offer is None.
 
     Attributes:

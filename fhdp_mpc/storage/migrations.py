@@ -86,6 +86,17 @@ def _env(saved: tuple[int, Data]) -> tuple[Data, Data]:
     return {"observer": None} | data | {"arguments": arguments, "shown": shown}, state
 
 
+def _safety_filter(state: Data) -> tuple[Data, Data]:
+    old = _taken(state, "_adapter", "_observation", "_backup", "_controls", "_agent")
+    adapter, observation = old["adapter"], old["observation"]
+    if observation is not None:
+        observation = np.ravel((adapter.to_state or np.asarray)(observation)).astype(float)
+    data: Data = _taken(state, "_time", "_last_control") | {"state": observation, "sizes": {}}
+    data["set_up"] = adapter, adapter, state["env"].action_space
+    data["backup"] = old["backup"] and ((True, False), *old["backup"])
+    return data, state | {"_knows_truth": False}
+
+
 def _agent(state: tuple[int, bytes]) -> tuple[Data, Data]:
     version, saved = state[0], load_former(state[1])
     attributes, arguments = saved["attributes"], saved["settings"]
@@ -190,6 +201,7 @@ _MIGRATIONS: dict[str | None, Migration] = {
     "Comparison": _comparison,
     "MPCAgent": _agent,
     "ProblemEnv": _env,
+    "SafetyFilter": _safety_filter,
     "observation encoding": _observation_encoding,
     "action encoding": _action_encoding,
 }

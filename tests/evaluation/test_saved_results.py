@@ -1,4 +1,4 @@
-"""What version 0.1 pickled, and the modules that its programs import."""
+"""What version 0.1 pickled."""
 
 import pickle
 from pathlib import Path
@@ -35,11 +35,3 @@ def test_a_pickled_comparison_gives_the_same_table(saved):
     assert type(comparison) is Comparison and repr(comparison) == table
     assert [failure.seed for failure in comparison.failures] == [0, 1, 2]
     assert comparison.rollouts["zero"].total_reward == comparison.returns["zero"][0]
-
-
-def test_a_module_is_the_same_under_its_former_name():
-    from fhdp_mpc.evaluation.video import write_video
-
-    from fhdp_mpc.evaluation.pictures import video
-
-    assert write_video is video.write_video

@@ -45,7 +45,7 @@ def test_a_built_in_model_keeps_the_constants_that_its_env_had():
     assert pickle.loads(pickle.dumps(problem)).step([0, 5], [0]) == pytest.approx([0.3, 3])
 
 
-@pytest.mark.parametrize("name", [name for name in samples.ENVS if name != "filtered"])
+@pytest.mark.parametrize("name", samples.ENVS)
 def test_an_env_goes_on_and_draws_the_same(name):
     env = samples.ENVS[name]()
     env.reset(seed=1)
@@ -60,7 +60,7 @@ def test_an_env_goes_on_and_draws_the_same(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["solution", "methods", *(f"problem_{each}" for each in samples.PROBLEMS)]
+    "name", ["solution", "methods", "results", *(f"problem_{each}" for each in samples.PROBLEMS)]
 )
 def test_all_else_names_one_module(name):
     saved = pickle.dumps(test_format_2.load(name)[0])

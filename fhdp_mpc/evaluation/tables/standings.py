@@ -9,12 +9,13 @@ import numpy as np
 
 from fhdp_mpc.evaluation.tables import statistics
 from fhdp_mpc.evaluation.text import printable
+from fhdp_mpc.storage.pickles import Stored
 
 LISTED_SEEDS = 5
 
 
 @dataclass(frozen=True)
-class Failure:
+class Failure(Stored):
     """An episode that gave no return."""
 
     policy: str
@@ -29,7 +30,7 @@ class Failure:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Standings:
+class Standings(Stored):
     """The numbers of a `Comparison`, which describes them."""
 
     env: str

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fhdp_mpc.storage.pickles import Stored
+
 CONFIDENCE = 0.95
 RESAMPLES = 5000
 MOST_DRAWS_AT_ONCE = 10_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
-class Summary:
+class Summary(Stored):
     """One policy's row. A number that the episodes do not give is None.
 
     Attributes:
