@@ -8,11 +8,10 @@ import numpy as np
 
 from fhdp_mpc.agent.observability import reading_periods, warn_of_blind_spots
 from fhdp_mpc.problem import validation
-from fhdp_mpc.problem.costs import QuadraticCost
 from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.parameters import ParameterLayout, Schedule, holds_networks
-from fhdp_mpc.problem.problem import GOALS, Problem
+from fhdp_mpc.problem.problem import GOALS, Problem, has_goal
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.solver import Solver
 
@@ -31,7 +30,7 @@ def checked_priors(problem: Problem, estimate: Any) -> dict[str, Any]:
             f"not {estimate!r}."
         ) from None
     parts = problem._parts
-    goals = GOALS if isinstance(problem.cost, QuadraticCost) else ()
+    goals = GOALS if has_goal(problem) else ()
     known = [name for name in parts.values if name not in goals]
     for name, spread in priors.items():
         if name not in known:
@@ -66,7 +65,7 @@ class Estimator:
         if not (priors or observer):
             return
         self._filter.columns[:] = self._columns(priors)
-        goals = GOALS if isinstance(problem.cost, QuadraticCost) else ()
+        goals = GOALS if has_goal(problem) else ()
         values = problem._parts.values
         sensors.held_columns = self._columns(
             name
@@ -118,9 +117,10 @@ class Estimator:
         if self._observer:
             state, spread = self._start, np.maximum(self._deviation, self._process_noise)
         else:
-            has_goal = isinstance(problem.cost, QuadraticCost)
             state = (
-                problem._parts.parameters_at(0).goal if has_goal else np.zeros(problem.state_size)
+                problem._parts.parameters_at(0).goal
+                if has_goal(problem)
+                else np.zeros(problem.state_size)
             )
             spread = np.zeros(problem.state_size)
         spread = np.where(spread > 0, spread, np.maximum(0.01 * np.abs(state), 1))

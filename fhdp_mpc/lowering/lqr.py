@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.problem.costs import QuadraticCost
 from fhdp_mpc.problem.parameters import value_at
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.quaternions import normalised
@@ -41,7 +40,7 @@ def goal_regulator(
     from scipy.linalg import solve_discrete_are  # slow to import, and seldom needed
 
     parts = problem._parts
-    if not isinstance(problem.cost, QuadraticCost):
+    if not parts.costs.quadratic:
         raise ValueError("An LQR needs a goal and weights. Give the problem a QuadraticCost.")
     last = {
         name: value_at(each, sys.maxsize) for name, each in (parameters or parts.values).items()

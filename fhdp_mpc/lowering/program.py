@@ -22,7 +22,6 @@ from fhdp_mpc.lowering.rules import Rule, rules_of, stage_constraints
 from fhdp_mpc.lowering.terms import Piece, run_formula, trace_formula
 from fhdp_mpc.lowering.variables import Variables
 from fhdp_mpc.problem.constraints import Soft
-from fhdp_mpc.problem.costs import QuadraticCost
 from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.integrators import Integrator
 from fhdp_mpc.problem.observer import Observer
@@ -79,7 +78,7 @@ class Program:
         self.layout = problem._parts.layout
         self.rules = rules_of(problem, at, observer.function() if observer else None)
         self.parameter_size = self.layout.size + 1  # a zero, for what has no goal
-        self.has_goal = isinstance(problem.cost, QuadraticCost)
+        self.has_goal = problem._parts.costs.quadratic is not None
         self.is_invertible = self.state_size == self.observed_size and not self.quaternions
         self.takes_batches = problem.vectorized
         self.integrator = problem.dynamics if isinstance(problem.dynamics, Integrator) else None

@@ -11,7 +11,6 @@ import numpy as np
 from fhdp_mpc.lowering.terms import Formula, Piece, applied, integrate
 from fhdp_mpc.lowering.variables import Variables
 from fhdp_mpc.problem.constraints import Constraint
-from fhdp_mpc.problem.costs import QuadraticCost
 from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.integrators import Integrator
 from fhdp_mpc.problem.problem import GOALS, Problem
@@ -39,9 +38,12 @@ def rules_of(problem: Problem, at: Variables, measurement: UserFunction | None) 
     functions, joined = problem._parts.functions, partial(_joined, at)
     step, is_plain = partial(_step, problem, at), not (at.memory_size or problem.quaternions)
     rules = {"dynamics": Rule(step, [functions["dynamics"]], at.memory_size, is_plain=is_plain)}
-    for name in ("backward_dynamics", "terminal_cost", "cost"):
-        if name in functions:
-            rules[name] = Rule(joined, [functions[name]])
+    if "backward_dynamics" in functions:
+        rules["backward_dynamics"] = Rule(joined, [functions["backward_dynamics"]])
+    costs = problem._parts.costs
+    for name, terms in (("terminal_cost", costs.terminal), ("cost", costs.stage)):
+        if terms:
+            rules[name] = Rule(partial(_total, at), list(terms.values()), is_sum=True)
     stage, last = (stage_constraints(problem, terminal=each) for each in (False, True))
     if stage or at.memory_size:
         outputs = [each.function for each in stage]
@@ -52,7 +54,7 @@ def rules_of(problem: Problem, at: Variables, measurement: UserFunction | None) 
         rules["measurement"] = Rule(joined, [measurement])
     if problem._parts.equilibrium:
         rules["setpoint_rule"] = Rule(joined, [problem._parts.equilibrium.miss])
-    elif isinstance(problem.cost, QuadraticCost):
+    elif costs.quadratic:
         for name in GOALS:
             if callable(goal := problem._parts.values[name]):
                 size = problem._parts.layout.shapes[name][0]
@@ -65,6 +67,10 @@ def rules_of(problem: Problem, at: Variables, measurement: UserFunction | None) 
 
 def _joined(at: Variables, pieces: list[Piece], z: Any, p: Any) -> list[Any]:
     return [entry for piece in pieces for entry in piece(z[at.x], z[at.u], p)]
+
+
+def _total(at: Variables, pieces: list[Piece], z: Any, p: Any) -> list[Any]:
+    return [sum(_joined(at, pieces, z, p))]
 
 
 def _step(problem: Problem, at: Variables, pieces: list[Piece], z: Any, p: Any) -> list[Any]:
@@ -116,7 +122,7 @@ def _timed_rules(problem: Problem, at: Variables) -> dict[str, Rule]:
         total = sum(_joined(at, pieces, z, p), sum(_quadratic_terms(problem, at, z, p)))
         return [at.duration_at(z) / at.guessed_duration * total]
 
-    costs = [problem._parts.functions["cost"]] if "cost" in problem._parts.functions else []
+    costs = list(problem._parts.costs.stage.values())
     return {
         "dynamics": Rule(stretched_step, [ode], at.memory_size + 1),
         "cost": Rule(stretched_cost, costs, is_sum=True),
@@ -126,7 +132,7 @@ def _timed_rules(problem: Problem, at: Variables) -> dict[str, Rule]:
 def _quadratic_terms(problem: Problem, at: Variables, z: Any, p: Any) -> Iterator[Any]:
     """What the table of weights would add to a stage's cost."""
     errors, slices = {"rate_weight": _moves(at, z)}, problem._parts.layout.slices
-    if isinstance(problem.cost, QuadraticCost):
+    if problem._parts.costs.quadratic:
         for weight, goal, where in zip(("state", "control"), GOALS, (at.x, at.u), strict=True):
             first = slices[goal].start
             errors[f"{weight}_weight"] = [each - p[i] for i, each in enumerate(z[where], first)]

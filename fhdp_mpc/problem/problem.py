@@ -19,6 +19,7 @@ from fhdp_mpc.problem.constraints import (
     given_bounds,
     shown_bounds,
 )
+from fhdp_mpc.problem.cost_terms import COST_ARGUMENTS, CostTerms
 from fhdp_mpc.problem.costs import GOALS, QuadraticCost, state_difference
 from fhdp_mpc.problem.equilibrium import Equilibrium
 from fhdp_mpc.problem.functions import UserFunction
@@ -41,6 +42,8 @@ from fhdp_mpc.storage.pickles import Stored
 
 MAX_VARIABLES = 2_000
 
+Term = QuadraticCost | Callable[..., Any]
+
 
 @dataclass(frozen=True, eq=False)
 class Parts:
@@ -48,6 +51,7 @@ class Parts:
 
     Attributes:
         functions: The user's functions, by the name of their argument.
+        costs: Those of them that are terms of the cost, and the quadratic term.
         constraints: Those of them that are constraints.
         settings: The weights, as full matrices, and the bounds, where the problem has them.
         values: Each parameter as a number, an array, a `Schedule` or a function of `p`.
@@ -59,6 +63,7 @@ class Parts:
 
     arguments: dict[str, Any]
     functions: dict[str, UserFunction]
+    costs: CostTerms
     constraints: list[Constraint]
     settings: dict[str, Any]
     layout: ParameterLayout
@@ -86,11 +91,12 @@ class Problem(Stored):
 
     Args:
         dynamics: f(x, u[, p]), the next state; or `rk4` or `implicit` of a differential equation.
-        cost: A `QuadraticCost`, or the stage cost l(x, u[, p]).
+        cost: A `QuadraticCost`, the stage cost l(x, u[, p]), or a mapping from names to terms
+            of those kinds, which are summed.
         state_size: n, the length of x.
         control_size: s, the length of u.
         horizon: N, the number of controls in a plan.
-        terminal_cost: l(x[, p]) for the last state, where `cost` is a function.
+        terminal_cost: l(x[, p]) for the last state, or a mapping from names to such terms.
         angles: Indices of the states that are periodic in 2π.
         quaternions: For each unit quaternion in x, the index of its scalar, which comes first.
             q and −q are the same state, and each step's result is normalised.
@@ -116,11 +122,11 @@ class Problem(Stored):
     """
 
     dynamics: Callable[..., Any]
-    cost: QuadraticCost | Callable[..., Any]
+    cost: Term | Mapping[str, Term]
     state_size: int
     control_size: int
     horizon: int
-    terminal_cost: Callable[..., Any] | None = None
+    terminal_cost: Term | Mapping[str, Term] | None = None
     angles: Any = ()
     quaternions: Any = ()
     control_bounds: Any = None
@@ -154,12 +160,17 @@ class Problem(Stored):
                 f"state_size + control_size is {n + s:,}, and the limit is {MAX_VARIABLES:,}: "
                 "the solver's matrices are dense. Plan with a smaller model."
             )
-        settings = self._settings()
+        costs = CostTerms.of(self.cost, self.terminal_cost)
+        settings = self._settings(costs.quadratic)
         # Copies, so that `replace` and pickling are deaf to later edits of the user's lists.
         for name in (*BOUNDS, "rate_weight", "duration"):
             given[name] = copy.deepcopy(given[name])
         for name in CONSTRAINT_ARGUMENTS:
             given[name] = frozen(given[name])
+        for name in COST_ARGUMENTS:
+            if isinstance(given[name], Mapping):
+                given[name] = dict(given[name])
+                store({name: MappingProxyType(given[name])})
         for name in settings.keys() & BOUNDS:
             store({name: shown_bounds(settings[name], given[name])})
         store(
@@ -174,15 +185,17 @@ class Problem(Stored):
             store(control_guess=validation.read_only(guess))
         if isinstance(self.dynamics, RungeKutta) and self.backward_dynamics is None:
             store(backward_dynamics=self.dynamics.backward())
-        functions = self._user_functions()
+        functions = self._user_functions(costs)
         constraints = [
             each for name in CONSTRAINT_ARGUMENTS for each in constraints_of(name, given[name])
         ]
         functions |= {each.function.name: each.function for each in constraints}
-        equilibrium = self._equilibrium(functions["dynamics"], settings, given["state_bounds"])
-        layout, values = self._declared_parameters(equilibrium)
+        equilibrium = self._equilibrium(
+            costs.quadratic, functions["dynamics"], settings, given["state_bounds"]
+        )
+        layout, values = self._declared_parameters(costs.quadratic, equilibrium)
         table = validation.read_only(layout.table(values))
-        if isinstance(self.cost, QuadraticCost):
+        if costs.quadratic:
             check_goal(table[:, layout.slices["goal"]], settings, self.quaternions)
 
         given |= {name: getattr(self, name) for name in ("angles", "quaternions", "control_guess")}
@@ -190,7 +203,7 @@ class Problem(Stored):
         store(
             parameters=MappingProxyType(shown_parameters(layout, values, table)),
             _parts=Parts(
-                given, functions, constraints, settings, layout, values, table, equilibrium
+                given, functions, costs, constraints, settings, layout, values, table, equilibrium
             ),
         )
         store(_origin=Origin(given, self._attributes(), values))
@@ -199,10 +212,10 @@ class Problem(Stored):
         fields = dataclasses.fields(Problem)
         return {each.name: getattr(self, each.name) for each in fields if each.init}
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self, cost: QuadraticCost | None) -> dict[str, Any]:
         given = {name: getattr(self, name) for name in ("control_bounds", "state_bounds")}
-        if isinstance(self.cost, QuadraticCost):
-            given |= {name: getattr(self.cost, name) for name in WEIGHTS}
+        if cost:
+            given |= {name: getattr(cost, name) for name in WEIGHTS}
         if self.rate_weight is not None or self.rate_bounds is not None:
             weight = 0.0 if self.rate_weight is None else self.rate_weight
             given |= {"rate_weight": weight, "rate_bounds": self.rate_bounds}
@@ -213,33 +226,27 @@ class Problem(Stored):
         sizes = self.state_size, self.control_size
         return {name: checked_setting(name, value, *sizes) for name, value in given.items()}
 
-    def _user_functions(self) -> dict[str, UserFunction]:
-        quadratic = isinstance(self.cost, QuadraticCost)
-        if quadratic and self.terminal_cost is not None:
-            raise ValueError(
-                "terminal_cost goes with a cost function. With a QuadraticCost, "
-                "set its terminal_weight instead."
-            )
+    def _user_functions(self, costs: CostTerms) -> dict[str, UserFunction]:
         n, batched = self.state_size, self.vectorized
         functions = [UserFunction("dynamics", self.dynamics, n, vectorized=batched)]
         if self.backward_dynamics is not None:
             functions += [
                 UserFunction("backward_dynamics", self.backward_dynamics, n, vectorized=batched)
             ]
-        if not isinstance(self.cost, QuadraticCost):
-            functions += [UserFunction("cost", self.cost, 1)]
-        if self.terminal_cost is not None:
-            functions += [UserFunction("terminal_cost", self.terminal_cost, 1, takes_control=False)]
+        functions += [*costs.stage.values(), *costs.terminal.values()]
         if (guess := self.control_guess) is not None:
             rule, s = guess if callable(guess) else lambda x: guess, self.control_size
             functions += [UserFunction("control_guess", rule, s, takes_control=False)]
         return {function.name: function for function in functions}
 
     def _equilibrium(
-        self, dynamics: UserFunction, settings: dict[str, Any], state_bounds: Any
+        self,
+        cost: QuadraticCost | None,
+        dynamics: UserFunction,
+        settings: dict[str, Any],
+        state_bounds: Any,
     ) -> Equilibrium | None:
-        cost = self.cost
-        if not (isinstance(cost, QuadraticCost) and isinstance(cost.goal, SteadyState)):
+        if not (cost and isinstance(cost.goal, SteadyState)):
             return None
         if callable(cost.control_goal) or isinstance(cost.control_goal, Schedule):
             raise ValueError("A SteadyState sets control_goal. Leave that out, or give a guess.")
@@ -255,7 +262,7 @@ class Problem(Stored):
         return Equilibrium(cost.goal, dynamics, self.angles, bounds, weights, guess)
 
     def _declared_parameters(
-        self, equilibrium: Equilibrium | None
+        self, cost: QuadraticCost | None, equilibrium: Equilibrium | None
     ) -> tuple[ParameterLayout, dict[str, Any]]:
         if not isinstance(self.parameters, Mapping | None):
             raise TypeError(
@@ -264,14 +271,14 @@ class Problem(Stored):
             )
         values = dict(self.parameters or {})
         shapes: dict[str, tuple[int, ...]] = {}
-        if isinstance(self.cost, QuadraticCost):
+        if cost:
             shapes = {"goal": (self.state_size,), "control_goal": (self.control_size,)}
-            values = {name: getattr(self.cost, name) for name in GOALS} | values
+            values = {name: getattr(cost, name) for name in GOALS} | values
             if equilibrium:
                 for name in (self.parameters or {}).keys() & set(GOALS):
                     refuse_steady_goal(name)
-                shapes["setpoint"] = self.cost.goal.shape()
-                values = {"setpoint": self.cost.goal.setpoint} | values
+                shapes["setpoint"] = cost.goal.shape()
+                values = {"setpoint": cost.goal.setpoint} | values
                 values |= {"goal": equilibrium.state, "control_goal": equilibrium.control}
         derived = {name for name in GOALS if name in shapes and callable(values[name])}
         shapes |= {
@@ -296,12 +303,14 @@ class Problem(Stored):
         `time` picks the row of a `Schedule`.
         """
         state, control, p = self._point(x, u, time)
-        if not isinstance(self.cost, QuadraticCost):
-            return float(self._parts.functions["cost"](state, control, p)[0])
+        costs = self._parts.costs
+        total = float(sum(term(state, control, p)[0] for term in costs.stage.values()))
+        if not costs.quadratic:
+            return total
         error = state_difference(state, p.goal, self.angles, self.quaternions)
         effort = control - p.control_goal
         on_state, on_control = (value_at(self._parts.settings[name], time) for name in WEIGHTS[:2])
-        return float(error @ on_state @ error + effort @ on_control @ effort) / 2
+        return total + float(error @ on_state @ error + effort @ on_control @ effort) / 2
 
     def _point(self, x: Any, u: Any, time: int) -> tuple[Array, Array, Parameters]:
         return (
@@ -334,6 +343,11 @@ class Problem(Stored):
             f"Problem(state_size={self.state_size}, control_size={self.control_size}, "
             f"horizon={self.horizon}, parameters={list(self.parameters)})"
         )
+
+
+def has_goal(problem: Problem) -> bool:
+    """Whether a term of its cost is a `QuadraticCost`."""
+    return problem._parts.costs.quadratic is not None
 
 
 def checked_problem(problem: Any) -> Problem:

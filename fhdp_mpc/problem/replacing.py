@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from fhdp_mpc.problem.cost_terms import COST_ARGUMENTS, quadratic_in
 from fhdp_mpc.problem.costs import GOALS, QuadraticCost
 from fhdp_mpc.problem.integrators import Integrator
 from fhdp_mpc.problem.parameters import is_derived
@@ -31,7 +32,7 @@ class Origin(NamedTuple):
     def handed_back(self, attributes: dict[str, Any]) -> dict[str, Any]:
         """For `dataclasses.replace`, which passes every attribute that it does not change."""
         changes = {name: each for name, each in attributes.items() if each is not self.shown[name]}
-        if not isinstance(attributes["cost"], QuadraticCost):  # it may read the former goals
+        if not quadratic_in(*map(attributes.get, COST_ARGUMENTS)):  # it may read the former goals
             changes["parameters"] = attributes["parameters"]
         elif isinstance(changes.get("parameters"), Mapping):
             changes["parameters"] = self._without_followers(changes["parameters"])
@@ -44,8 +45,9 @@ class Origin(NamedTuple):
             kept["backward_dynamics"] = None
             if isinstance(changes["dynamics"], Integrator):
                 kept["dt"] = None
-        if isinstance(cost := changes.get("cost"), QuadraticCost):
-            kept["terminal_cost"] = None
+        if isinstance(changes.get("cost"), QuadraticCost) and not quadratic_in(kept["cost"]):
+            kept["terminal_cost"] = None  # its terminal_weight takes over
+        if cost := quadratic_in(*map(changes.get, COST_ARGUMENTS)):
             dropped = (*GOALS, "setpoint") if isinstance(cost.goal, SteadyState) else GOALS
             kept["parameters"] = {
                 name: value for name, value in kept["parameters"].items() if name not in dropped

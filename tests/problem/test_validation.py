@@ -38,7 +38,6 @@ def problem_with(**changes):
         ({"cost": 1.0}, TypeError, "cost must be a function"),
         ({"cost": lambda x, u, p, t: 0}, TypeError, "cost has the signature"),
         ({"constraints": [slide, 3]}, TypeError, r"constraints\[1\] must be a function"),
-        ({"terminal_cost": sum}, ValueError, "terminal_cost.*set its terminal_weight"),
         ({"dt": 0.2}, ValueError, "dt is 0.2, but rk4 steps by 0.1"),
         ({"dynamics": slide, "dt": 0}, ValueError, "dt must be .* above 0"),
         ({"vectorized": 1}, TypeError, "vectorized must be True or False"),

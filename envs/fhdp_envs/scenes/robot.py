@@ -8,9 +8,8 @@ from fhdp_envs.rendering import style
 from fhdp_envs.rendering.history import View
 from fhdp_envs.scenes.scene import Scene
 from fhdp_mpc.extras import require_extra
-from fhdp_mpc.problem.costs import QuadraticCost
 from fhdp_mpc.problem.parameters import Parameters
-from fhdp_mpc.problem.problem import Problem
+from fhdp_mpc.problem.problem import Problem, has_goal
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.robots.figure import Figure
 from fhdp_mpc.robots.robot import robot_of
@@ -48,7 +47,7 @@ class RobotScene(Scene):
             for path in zip(*(figure.tips(state[: self._nq]) for state in states), strict=True):
                 self._studio.add_path(np.array(path), colour, width)
         goals = [p.target] if np.shape(getattr(p, "target", 0)) == (3,) else []
-        if isinstance(self.problem.cost, QuadraticCost):
+        if has_goal(self.problem):
             goals += figure.tips(p.goal[: self._nq])
         for goal in goals:
             self._studio.add_dot(goal, style.GOAL, 0.016)

@@ -10,8 +10,9 @@ from fhdp_envs.parameters import rows_of
 from fhdp_envs.rendering import style
 from fhdp_envs.rendering.history import FAR, View
 from fhdp_envs.scenes.scene import Scene
-from fhdp_mpc.problem.costs import QuadraticCost, state_difference
+from fhdp_mpc.problem.costs import state_difference
 from fhdp_mpc.problem.parameters import Parameters
+from fhdp_mpc.problem.problem import has_goal
 from fhdp_mpc.problem.validation import Array
 
 if TYPE_CHECKING:
@@ -57,7 +58,7 @@ class TracesScene(Scene):
         recent = times >= -STEPS_BEHIND
         plan_times, plan = self._aligned_plan(view, ahead)
         goal_times, goals = np.arange(-STEPS_BEHIND, ahead + 1), view.states[:0]
-        if isinstance(problem.cost, QuadraticCost):
+        if has_goal(problem):
             table = rows_of(problem, "goal")
             goals = table[np.clip(view.now.step + goal_times, 0, len(table) - 1)]
             goals = goals + self._whole_turns(goals[STEPS_BEHIND], present)
