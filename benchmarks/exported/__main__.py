@@ -1,8 +1,8 @@
 """Checks exported controllers against the agent, times their worst steps, and emulates them.
 
 agreement: the largest difference between the agent's controls and a C program's, on the same
-observations. worst: the cart-pole on its rail under pushes, beside acados. emulated: AArch64 and
-Cortex-M7 under qemu.
+observations. worst: the cart-pole on its rail under pushes, beside acados. emulated: Linux
+targets and a Cortex-M7 under qemu.
 """
 
 import argparse
@@ -57,11 +57,12 @@ def agreement(folder: Path, arguments: argparse.Namespace, seeds: range) -> None
 def emulated(folder: Path, arguments: argparse.Namespace, seeds: range) -> None:
     for method in arguments.methods:
         agent = MPCAgent(problem_of("rail"), method=method)
-        agent.export(folder, target=programs.AARCH64)
-        program = programs.build_replay(folder, [f"{programs.AARCH64}-gcc", "-static"])
-        gap = difference(agent, program, seeds[:3], ["qemu-aarch64"])
-        code, memory = sizes(folder)
-        print(f"{method}, AArch64: {code} kB of code, {memory} of memory; differs by {gap:.1g}")
+        for target in arguments.targets:
+            agent.export(folder, target=target)
+            program = programs.build_replay(folder, [f"{target}-gcc", "-static"])
+            gap = difference(agent, program, seeds[:3], [programs.EMULATORS[target]])
+            code, memory = sizes(folder)
+            print(f"{method}, {target}: {code} kB of code, {memory} of memory; off by {gap:.1g}")
         agent.export(folder, target=programs.CORTEX_M7)
         states, flash, static_ram, stack = programs.swing_up_on_cortex_m7(folder)
         print(
@@ -132,6 +133,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("part", choices=parts)
     add("--cases", nargs="+", choices=CASES, default=CASES, help="for agreement")
     add("--valgrind", action="store_true", help="for agreement: up to a minute more for each")
+    add("--targets", nargs="+", choices=programs.EMULATORS, default=[programs.AARCH64])
     add("--methods", nargs="+", default=["spdp", "ddp", "udp"])
     add("--iterations", nargs="+", type=int, default=[1], help="a step, for worst")
     add("--pushes", nargs="+", type=float, default=[0.1, 0.3, 1.0], help="deviations, in rad/s")

@@ -13,6 +13,17 @@ from benchmarks.closed_loop import Array
 HERE = Path(__file__).parent
 STRICT = ("-O2", "-Wall", "-Wextra", "-Werror")
 AARCH64, CORTEX_M7 = "aarch64-linux-gnu", "thumbv7em-none-eabihf"
+ARM_HARD_FLOAT = "arm-linux-gnueabihf"
+# Debian has a cross compiler, TRIPLE-gcc, for each.
+EMULATORS = {
+    AARCH64: "qemu-aarch64",
+    ARM_HARD_FLOAT: "qemu-arm",
+    "arm-linux-gnueabi": "qemu-arm",
+    "i686-linux-gnu": "qemu-i386",
+    "riscv64-linux-gnu": "qemu-riscv64",
+    "powerpc64le-linux-gnu": "qemu-ppc64le",
+    "mipsel-linux-gnu": "qemu-mipsel",
+}
 VALGRIND = ("valgrind", "--quiet", "--error-exitcode=1", "--leak-check=full")
 
 

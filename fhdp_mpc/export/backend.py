@@ -11,7 +11,9 @@ from typing import NamedTuple
 import llvmlite.binding as llvm
 
 from fhdp_mpc.compiler import machine
-from fhdp_mpc.export.targets import Target
+from fhdp_mpc.export.targets import NO_FPU, Target
+
+_SECOND_ARGUMENT = "define double @second(double %a, double %b) { ret double %b }"
 
 
 class Job(NamedTuple):
@@ -31,6 +33,11 @@ def object_code(job: Job) -> bytes:
         module.triple, module.data_layout = target.triple, str(target.target_data)
         return module
 
+    if job.target.is_hard_float:
+        # With no FPU, LLVM passes doubles in core registers, and still tags the code as hard-float.
+        probe = retargeted(llvm.parse_assembly(_SECOND_ARGUMENT))
+        if "vmov" not in target.emit_assembly(probe):
+            sys.exit(NO_FPU)
     declarations = [f"declare void @{symbol}(ptr)" for symbol in job.kernels]
     module = retargeted(llvm.parse_assembly("\n".join([job.glue, *declarations])))
     module.link_in(retargeted(llvm.parse_bitcode(job.core)))

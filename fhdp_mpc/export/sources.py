@@ -6,6 +6,7 @@ from fhdp_mpc.export.targets import Target
 from fhdp_mpc.solver.solution import Status
 
 FORMAT = 1
+SIGNATURE = "A model-predictive controller from fhdp-mpc."  # by which a later export knows it
 
 _MEANINGS = {
     Status.CONVERGED: "the plan is a local optimum",
@@ -15,7 +16,7 @@ _MEANINGS = {
 }
 
 _HEADER = """\
-/* A model-predictive controller from fhdp-mpc. Link with {name}.o and the maths library.
+/* {signature} Link with {name}.o and the maths library.
  * Target: {target} */
 
 #ifndef FHDP_{name}_H
@@ -53,8 +54,7 @@ typedef struct {name}_t {{
 """
 
 _EXAMPLE = """\
-/* cc {name}_example.c {name}.o -lm -o {name}_example
- * The next export overwrites this file, so work on a copy. */
+/* cc {name}_example.c {name}.o -lm -o {name}_example */
 
 #include <stdio.h>
 
@@ -90,6 +90,7 @@ def header(interface: Interface, target: Target) -> str:
     upper = interface.name.upper()
     functions = [f"/* {each.comment} */\n{each.declaration}" for each in interface.routines]
     return _HEADER.format(
+        signature=SIGNATURE,
         it=interface,
         name=interface.name,
         upper=upper,

@@ -10,6 +10,29 @@ from fhdp_mpc.compiler import machine
 _EXAMPLES = '"aarch64-linux-gnu", "thumbv7em-none-eabihf" or "x86_64-pc-windows-gnu"'
 _BARE_METAL = ("none", "unknown", "elf")
 _X86_64_V3 = {"+avx2", "+bmi", "+bmi2", "+f16c", "+fma", "+lzcnt", "+movbe"}
+# By LLVM's names, with a default processor. Before SSE2, x86 would not round as doubles do.
+_ARCHITECTURES = {
+    "x86_64": "x86-64",
+    "i386": "pentium4",
+    "aarch64": "",
+    "arm": "",
+    "thumb": "",
+    "riscv64": "",
+    "riscv32": "",
+    "powerpc64le": "",
+    "mipsel": "",
+}
+_ABIS = r"(gnu|musl|uclibc|android)?(eabi(hf)?)?\d*|msvc[\d.]*|elf|simulator"
+# LLVM gives these ARM architectures no FPU unless a processor is named.
+_HARD_FLOAT = {
+    r"arm|armv6(l|k|kz)?": "arm1176jzf-s",  # the first Raspberry Pi's, whose code runs on them all
+    r"(arm|thumb)v7r": "cortex-r4f",
+    r"(arm|thumb)v8r": "cortex-r52",
+    r"(arm|thumb)v7em": "cortex-m7",  # the only one that computes in doubles
+    r"(arm|thumb)v8m\.main": "cortex-m33",
+    r"(arm|thumb)v8\.1m\.main": "cortex-m55",
+}
+NO_FPU = "the processor has no FPU"
 
 
 class Target(NamedTuple):
@@ -20,6 +43,10 @@ class Target(NamedTuple):
     features: str = ""
     abi: str = ""
     is_small: bool = False
+
+    @property
+    def is_hard_float(self) -> bool:
+        return self.triple.endswith("eabihf")
 
     def machine(self) -> llvm.TargetMachine:
         llvm.initialize_all_targets()
@@ -46,6 +73,13 @@ def unknown_cpu(cpu: str) -> ValueError:
     )
 
 
+def no_fpu(target: Target) -> ValueError:
+    return ValueError(
+        f"{target.triple} passes numbers in an FPU's registers, but {target.cpu or 'its baseline'} "
+        "has no FPU. Name a cpu that has one, or end the triple with eabi for soft float."
+    )
+
+
 def _this_machine() -> Target:
     """It leaves out the rarer extensions, which other machines and Valgrind lack."""
     host = machine.host()
@@ -56,24 +90,32 @@ def _this_machine() -> Target:
 
 def _named(given: str) -> Target:
     triple = _in_full(given)
-    architecture, _, system = triple.split("-")[:3]
-    try:
-        layout = str(Target(triple, "").machine().target_data)
-    except RuntimeError:
-        layout = ""
-    if not layout or (system not in _BARE_METAL and llvm.get_triple_parts(triple).OS == "unknown"):
+    name, _, system, *rest = triple.split("-")
+    parts, abi = llvm.get_triple_parts(triple), "".join(rest)
+    if parts.Arch == "unknown" or (system not in _BARE_METAL and parts.OS == "unknown"):
         raise ValueError(f"LLVM knows no target {given!r}. Give a triple such as {_EXAMPLES}.")
-    if layout.startswith("E") or "-p:16:" in layout:
+    if parts.Arch not in _ARCHITECTURES:
         raise ValueError(
-            f"{given} is big-endian or has 16-bit addresses. Give a little-endian target of 32 or "
-            f"64 bits, such as {_EXAMPLES}."
+            f"Exports do not serve {given}. They serve these, all little-endian: "
+            f"{', '.join(_ARCHITECTURES)}. Give a triple such as {_EXAMPLES}."
         )
-    target = Target(triple, "", is_small=system in _BARE_METAL)
-    if architecture == "thumbv7em" and triple.endswith("hf"):
-        return target._replace(cpu="cortex-m7")  # the only one that computes in doubles
-    if architecture == "riscv64":  # RV64GC, which its systems all assume
-        return target._replace(features="+m,+a,+f,+d,+c", abi="lp64d")
-    return target._replace(cpu="x86-64") if architecture == "x86_64" else target
+    if not re.fullmatch(_ABIS, abi):
+        raise ValueError(
+            f"Exports do not serve the ABI {abi!r} of {given}. Give a triple such as {_EXAMPLES}."
+        )
+    target = Target(triple, _ARCHITECTURES[parts.Arch], is_small=system in _BARE_METAL)
+    if parts.Arch in ("arm", "thumb") and parts.ObjectFormat == "ELF":
+        if "eabi" not in abi and parts.Env != "android":
+            raise ValueError(
+                f"{given} does not say how numbers are passed. End it with eabihf for hard float "
+                'or eabi for soft float, as in "arm-linux-gnueabihf".'
+            )
+        cpus = [cpu for names, cpu in _HARD_FLOAT.items() if re.fullmatch(names, name)]
+        return target._replace(cpu=cpus[0]) if cpus and target.is_hard_float else target
+    if parts.Arch == "riscv64" or (parts.Arch == "riscv32" and not target.is_small):
+        abi = "lp64d" if parts.Arch == "riscv64" else "ilp32d"
+        return target._replace(features="+m,+a,+f,+d,+c", abi=abi)  # which their systems assume
+    return target
 
 
 def _in_full(triple: str) -> str:

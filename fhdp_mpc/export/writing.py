@@ -3,6 +3,7 @@
 import os
 import pickle
 import re
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,8 @@ from fhdp_mpc.export.controller import Controller
 from fhdp_mpc.export.image import Image, parts_of
 from fhdp_mpc.export.interface import Interface
 from fhdp_mpc.export.maps import Map, compiled_map
-from fhdp_mpc.export.targets import checked_target, unknown_cpu
+from fhdp_mpc.export.targets import NO_FPU, checked_target, no_fpu, unknown_cpu
+from fhdp_mpc.output.files import written_whole
 from fhdp_mpc.solver import library
 from fhdp_mpc.solver.allocation import trim
 from fhdp_mpc.solver.arena import Function
@@ -33,6 +35,7 @@ def export(controller: Controller, folder: Any, *, name: Any, target: Any, cpu: 
     """See `MPCAgent.export`. Nothing is written unless all of it compiles."""
     folder, processor = _checked_folder(folder), checked_target(target, cpu)
     _check_names(name, controller)
+    _check_replaces_only_exports(folder, name)
     kernel_texts = loaded_texts()
     _check_needs_no_python(controller, kernel_texts)
     maps = _maps(controller)
@@ -57,8 +60,10 @@ def export(controller: Controller, folder: Any, *, name: Any, target: Any, cpu: 
     files = {
         f"{name}.h": sources.header(interface, processor).encode(),
         f"{name}.o": _compile(backend.Job(library.bitcode(), glue, kernels, public, processor)),
-        f"{name}_example.c": sources.example(name).encode(),
     }
+    example, text = folder / f"{name}_example.c", sources.example(name).encode()
+    if not example.exists() or example.read_bytes() == text:  # any other is the user's work
+        files[example.name] = text
     return _write(folder, files)
 
 
@@ -70,6 +75,19 @@ def _checked_folder(folder: Any) -> Path:
     if not nearest.is_dir():
         raise NotADirectoryError(f"{nearest} is a file. Give a folder to export to.")
     return path
+
+
+def _check_replaces_only_exports(folder: Path, name: str) -> None:
+    # An export's object has kernels, whose names no C program can have.
+    signs = {".h": [sources.SIGNATURE], ".o": [f"{name}_applied", "kernel.0"]}
+    for ending, words in signs.items():
+        if (path := folder / (name + ending)).exists():
+            content = path.read_bytes() if path.is_file() else b""
+            if not all(word.encode() in content for word in words):
+                raise FileExistsError(
+                    f"{path} is not from an earlier export, so it is not replaced. "
+                    "Give another name or another folder, or move it away."
+                )
 
 
 def _check_names(name: Any, controller: Controller) -> None:
@@ -146,9 +164,11 @@ def _compile(job: backend.Job) -> bytes:
     try:
         code, said = library.run_compiler(backend.__name__, product, pickle.dumps(job))
     except RuntimeError as error:
-        if "not a recognized processor" not in str(error):
-            raise
-        raise unknown_cpu(target.cpu) from None
+        if "not a recognized processor" in str(error):
+            raise unknown_cpu(target.cpu) from None
+        if NO_FPU in str(error):
+            raise no_fpu(target) from None
+        raise
     if "not a recognized processor" in said:  # LLVM goes on with another
         raise unknown_cpu(target.cpu)
     return code
@@ -157,13 +177,7 @@ def _compile(job: backend.Job) -> bytes:
 def _write(folder: Path, files: dict[str, bytes]) -> list[Path]:
     """A full disk must not leave a new header beside an old object, whose memory may be larger."""
     folder.mkdir(parents=True, exist_ok=True)
-    drafts = {folder / name: folder / f".{name}.{os.getpid()}" for name in files}
-    try:
-        for path, draft in drafts.items():
-            draft.write_bytes(files[path.name])
-        for path, draft in drafts.items():
-            draft.replace(path)
-    finally:
-        for draft in drafts.values():
-            draft.unlink(missing_ok=True)
-    return list(drafts)
+    with ExitStack() as stack:  # none takes its place until all are written
+        for name, content in files.items():
+            stack.enter_context(written_whole(folder / name)).write_bytes(content)
+    return [folder / name for name in files]

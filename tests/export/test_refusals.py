@@ -47,7 +47,7 @@ def test_other_names_that_c_cannot_take(refuses):
         ({"target": "cortex-m7"}, "knows no target"),
         ({"target": "x86_64-pc-lunix"}, "knows no target"),
         ({"target": "*/ arm"}, "Give an LLVM triple"),
-        ({"target": "powerpc64-linux-gnu"}, "big-endian"),
+        ({"target": "powerpc64-linux-gnu"}, "little-endian"),
         ({"cpu": "*/"}, "knows no cpu"),
         ({"cpu": "pentium99"}, "knows no cpu"),
     ],
