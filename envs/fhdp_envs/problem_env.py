@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from fhdp_envs.encodings import ActionEncoding, ObservationEncoding
 from fhdp_envs.parameters import parameters_at, resting_control
 from fhdp_envs.rendering.viewer import Viewer
+from fhdp_envs.scenes.robot import RobotScene
 from fhdp_envs.scenes.scene import Scene
 from fhdp_envs.scenes.traces import TracesScene
 from fhdp_envs.sensors import checked_observe, observer_for
@@ -21,7 +22,9 @@ from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.functions import takes_parameters
 from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.problem import GOALS, Problem
+from fhdp_mpc.problem.quaternions import check_state, normalised
 from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.robots.robot import robot_of
 from fhdp_mpc.storage.pickles import Stored
 
 STATES_FOR_SUCCESS = 10
@@ -119,6 +122,8 @@ class ProblemEnv(Stored, gymnasium.Env[Observation, NDArray[np.float32]]):
         )
 
         if not callable(initial_state):
+            if np.ndim(initial_state) == 0 and initial_state == 0:  # with no rotation
+                initial_state = np.isin(range(size), problem.quaternions) * 1.0
             initial_state = validation.vector("initial_state", initial_state, size, broadcast=True)
         else:
             _check_takes_generator(initial_state)
@@ -139,7 +144,8 @@ class ProblemEnv(Stored, gymnasium.Env[Observation, NDArray[np.float32]]):
         self._pending_controls: deque[Array] = deque()
         self._states_at_goal = 0
         self._ended_early = False
-        self._viewer = Viewer(self._scene(self.problem), 1 / self.metadata["render_fps"])
+        scene = RobotScene if self._scene is TracesScene and robot_of(problem) else self._scene
+        self._viewer = Viewer(scene(self.problem), 1 / self.metadata["render_fps"])
 
     @property
     def state(self) -> Array:
@@ -158,7 +164,9 @@ class ProblemEnv(Stored, gymnasium.Env[Observation, NDArray[np.float32]]):
     ) -> tuple[Observation, dict[str, Any]]:
         """Start an episode; `options={"state": x}` starts it exactly at x."""
         super().reset(seed=seed)
-        self._state = self._starting_state(options or {})
+        start = self._starting_state(options or {})
+        check_state("The first state", start, self.problem.quaternions)
+        self._state = normalised(start, self.problem.quaternions)
         self._time = 0
         self._pending_controls = deque([resting_control(self.adapter.problem)] * self.delay)
         self._states_at_goal = int(self._passes(self._success))
@@ -181,7 +189,8 @@ class ProblemEnv(Stored, gymnasium.Env[Observation, NDArray[np.float32]]):
         self._pending_controls.append(requested)
         self._pending_controls.popleft()
         following = self._viewer.after_user_pushes(following)
-        self._state = self._with_noise(following, self._process_noise)
+        following = self._with_noise(following, self._process_noise)
+        self._state = normalised(following, self.problem.quaternions)
         self._time += 1
 
         terminated = self._passes(self._terminate)
@@ -199,7 +208,8 @@ class ProblemEnv(Stored, gymnasium.Env[Observation, NDArray[np.float32]]):
 
     def push(self, delta: Any) -> None:
         """Add `delta` to the state. The policy sees its effect in the next observation."""
-        self._state = self.state + validation.vector("delta", delta, self.problem.state_size)
+        pushed = self.state + validation.vector("delta", delta, self.problem.state_size)
+        self._state = normalised(pushed, self.problem.quaternions)
         self._viewer.pushed_state = self.state
 
     def show(

@@ -1,4 +1,7 @@
-"""Gymnasium's MuJoCo envs. The simulator is the model, and the state is its own."""
+"""Gymnasium's MuJoCo envs with no contact. The state is the simulator's own.
+
+The model is the compiled robot, or the simulator if a user's file has more than that can follow.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,6 +12,7 @@ import numpy as np
 
 from fhdp_mpc.adapters.adapter import Adapter
 from fhdp_mpc.adapters.clipped_speeds import with_true_speeds
+from fhdp_mpc.adapters.compiled_robot import compiled_problem
 from fhdp_mpc.adapters.maps import box_action, entries, whole_state
 from fhdp_mpc.problem.costs import QuadraticCost, state_difference
 from fhdp_mpc.problem.problem import Problem
@@ -124,12 +128,12 @@ def _simulator(env: Any, *, joints: int, motors: int) -> Any:
 def _adapter(env: Any, simulator: Any, to_state: Callable[[Any], Array], **task: Any) -> Adapter:
     """`to_state` gives (qpos, qvel)."""
     model = simulator.model
-    problem = Problem(
+    task["control_bounds"] = tuple(model.actuator_ctrlrange.T)
+    problem = compiled_problem(simulator, **task) or Problem(
         dynamics=simulator,
         vectorized=True,
         state_size=simulator.state.size,
         control_size=model.nu,
-        control_bounds=tuple(model.actuator_ctrlrange.T),
         dt=model.opt.timestep * simulator.frame_skip,
         **task,
     )

@@ -100,7 +100,7 @@ def rk4(f: Callable[..., Any], *, dt: float, substeps: int = 1) -> RungeKutta:
     The step also gives the problem its `dt`, and the `backward_dynamics` that UDP needs.
     For a stiff system, use `implicit`.
     """
-    return RungeKutta(f, *_checked_steps(dt, substeps))
+    return RungeKutta(f, *checked_steps(dt, substeps))
 
 
 def implicit(f: Callable[..., Any], *, dt: float, substeps: int = 1) -> Radau:
@@ -109,10 +109,10 @@ def implicit(f: Callable[..., Any], *, dt: float, substeps: int = 1) -> Radau:
     It is the two-stage Radau IIA method, which is L-stable and of order 3. Where Newton's method
     cannot solve a step's equations, the step gives NaN: raise `substeps`.
     """
-    return Radau(f, *_checked_steps(dt, substeps))
+    return Radau(f, *checked_steps(dt, substeps))
 
 
-def _checked_steps(dt: Any, substeps: Any) -> tuple[float, int]:
+def checked_steps(dt: Any, substeps: Any) -> tuple[float, int]:
     return (
         validation.positive_number("dt", dt),
         validation.whole_number("substeps", substeps, minimum=1, maximum=MAX_SUBSTEPS),

@@ -1,6 +1,6 @@
 """What a robot is once it is loaded: names and numbers, with nothing of MuJoCo's."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from fhdp_mpc.problem.validation import Array
 
@@ -83,3 +83,16 @@ class Description(NamedTuple):
     control_names: tuple[str, ...]
     control_limits: Array
     shapes: tuple[Shape, ...]
+
+    def as_data(self) -> dict[str, Any]:
+        """As it is stored: a new field of any of these needs a default."""
+        tables = {name: [row._asdict() for row in getattr(self, name)] for name in _TABLES}
+        return self._asdict() | tables
+
+    @staticmethod
+    def from_data(data: dict[str, Any]) -> "Description":
+        tables = {name: tuple(kind(**row) for row in data[name]) for name, kind in _TABLES.items()}
+        return Description(**data | tables)
+
+
+_TABLES = {"links": Link, "frames": Frame, "drives": Drive, "shapes": Shape}

@@ -13,11 +13,11 @@ MOST_TIPS = 4
 _BONE_RADIUS = 0.025  # of the reach
 _BONE_COLOUR = np.array([0.55, 0.6, 0.68, 1.0])
 # A floating robot is seen from this many times as far, so that its plan is in view.
-_FLOATING_ROOM = 4
+_FLOATING_ROOM = 2.5
 
 
 class Figure:
-    """A link with no shape, as when its mesh is missing, is drawn as bones to what it carries.
+    """Where a link has no shape, as when its mesh is missing, a bone leads to what it carries.
 
     Attributes:
         reach: The radius of what is worth seeing about the `centre`.
@@ -77,9 +77,10 @@ class Figure:
         ends += [(each.link, each.origin) for each in description.frames]
         carriers = {link for link, end in ends if end.any()}
         ends += [(f.link, 2 * f.centre) for f in description.frames if f.link not in carriers]
-        drawn = {WORLD, *(shape.link for shape in description.shapes)}
         for link, end in ends:
-            if link not in drawn and (end.any() or link == self._root):
+            shapes = (shape for shape in description.shapes if shape.link == link)
+            is_shown = any(_length(end / 2 - each.origin) < _length(each.size) for each in shapes)
+            if link != WORLD and not is_shown and (end.any() or link == self._root):
                 axes = with_z_along(end / _length(end)) if end.any() else np.eye(3)
                 size = np.array([_BONE_RADIUS * self.reach, max(_length(end) / 2, 1e-6), 0])
                 yield Shape("capsule", link, axes, end / 2, size, _BONE_COLOUR, b"", b"")

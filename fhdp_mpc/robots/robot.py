@@ -10,14 +10,16 @@ import numpy as np
 from fhdp_mpc.extras import require_extra
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.errors import ShapeError
+from fhdp_mpc.problem.integrators import checked_steps
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.robots.algebra import dense
 from fhdp_mpc.robots.description import Description
 from fhdp_mpc.robots.dynamics import Dynamics
+from fhdp_mpc.storage.pickles import Stored
 
 
-class Robot:
+class Robot(Stored):
     """A tree of rigid bodies with no contact. Make one with `Robot.load`.
 
     Its state is (q, v), in MuJoCo's order and conventions. Its methods are NumPy functions that
@@ -99,6 +101,7 @@ class Robot:
         *,
         dt: float,
         integrator: Callable[..., Any] | None = None,
+        substeps: int = 1,
         masses: Iterable[str] = (),
         **arguments: Any,
     ) -> Problem:
@@ -107,19 +110,21 @@ class Robot:
         Args:
             dt: Seconds per step.
             integrator: `rk4` or `implicit`, in place of a semi-implicit Euler step.
+            substeps: How many of those make one step.
             masses: Frames whose masses become the parameters `<frame>_mass`. One that has no mass
                 in the file carries a point mass, such as a payload.
             arguments: Of `Problem`: `cost`, `horizon` and any other, which then overrides.
         """
-        dt = validation.positive_number("dt", dt)
+        dt, substeps = checked_steps(dt, substeps)
         if not (self.nu or "control_size" in arguments):
             raise ValueError("This robot has no controls. Add actuators to it, in an MJCF file.")
         frames = [masses] if isinstance(masses, str) else list(masses)
         weighed = {re.sub(r"\W|^(?=\d)", "_", f"{each}_mass"): self._frame(each) for each in frames}
         if integrator is None:
-            dynamics: Any = Motion(self, weighed, dt)
+            dynamics: Any = Motion(self, weighed, dt, substeps)
         elif callable(integrator):
-            dynamics = integrator(Motion(self, weighed, None), dt=dt)
+            steps = {"substeps": substeps} if substeps > 1 else {}  # a partial may have its own
+            dynamics = integrator(Motion(self, weighed), dt=dt, **steps)
         else:
             raise TypeError(f"integrator must be the function rk4 or implicit, not {integrator!r}.")
         own = {
@@ -160,29 +165,36 @@ class Robot:
             raise TypeError(f"masses must map the names of frames to masses, not {masses!r}.")
         return {self._frame(name): mass for name, mass in (masses or {}).items()}
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Robot, (self._description,)
+    def _stored(self) -> dict[str, Any]:
+        return self._description.as_data()
+
+    def _restore(self, data: dict[str, Any]) -> None:
+        Robot.__init__(self, Description.from_data(data))
 
     def __repr__(self) -> str:
         return f"Robot({self._description.name!r}, nq={self.nq}, nv={self.nv}, nu={self.nu})"
 
 
-class Motion:
+class Motion(Stored):
     """A robot's step of `dt` seconds, or with None its dx/dt. `weighed` has frames by parameter."""
 
-    def __init__(self, robot: Robot, weighed: dict[str, int], dt: float | None) -> None:
-        self.robot, self.weighed, self.dt = robot, weighed, dt
+    def __init__(
+        self, robot: Robot, weighed: dict[str, int], dt: float | None = None, substeps: int = 1
+    ) -> None:
+        self.robot, self.weighed, self.dt, self.substeps = robot, weighed, dt, substeps
 
     def __call__(self, x: Any, u: Any, p: Any) -> Array:
         robot, masses = self.robot, {frame: p[name] for name, frame in self.weighed.items()}
-        state = _entries("x", x, robot.nq + robot.nv)
-        point = state[: robot.nq], state[robot.nq :], _entries("u", u, robot.nu), masses
+        nq, dynamics = robot.nq, robot._dynamics
+        state, control = _entries("x", x, nq + robot.nv), _entries("u", u, robot.nu)
         if self.dt is None:
-            return dense(robot._dynamics.rates(*point))
-        return dense(robot._dynamics.step(*point, self.dt))
+            return dense(dynamics.rates(state[:nq], state[nq:], control, masses))
+        for _ in range(self.substeps):
+            state = dynamics.step(state[:nq], state[nq:], control, masses, self.dt / self.substeps)
+        return dense(state)
 
 
-class Holding:
+class Holding(Stored):
     """A robot's first guess."""
 
     def __init__(self, robot: Robot, weighed: dict[str, int]) -> None:
@@ -193,10 +205,11 @@ class Holding:
         return dense(self.robot._dynamics.holding(list(x[: self.robot.nq]), masses))
 
 
-class BallLimits:
+class BallLimits(Stored):
     """Keeps the angle θ of each ball joint that has a limit within it, by cos θ = 2w² − 1."""
 
     def __init__(self, robot: Robot) -> None:
+        self.robot = robot
         balls = [link for link in robot._description.links if link.kind == "ball"]
         self.cones = [
             (first, math.cos(link.limits[1]))

@@ -90,14 +90,20 @@ def test_planning_leaves_the_live_simulator_alone():
     assert env.model.opt.disableflags == twin.model.opt.disableflags
 
 
+def simulated(env_id):
+    env = make(env_id)
+    env.model.geom_contype[-1] = 1  # so that it may collide
+    return adapter_for(env).problem
+
+
 def test_the_simulator_does_not_clip_controls():
-    problem = adapter_for(make("InvertedPendulum-v5")).problem
+    problem = simulated("InvertedPendulum-v5")
     assert problem.step(np.zeros(4), [3.3])[2] > 1.09 * problem.step(np.zeros(4), [3.0])[2]
 
 
 def test_a_wild_state_gives_nan_and_no_log_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    problem = adapter_for(make("InvertedDoublePendulum-v5")).problem
+    problem = simulated("InvertedDoublePendulum-v5")
     assert np.isnan(problem.step(np.full(6, 1e11), [0])).all()
     assert not list(tmp_path.iterdir())
 
@@ -135,3 +141,15 @@ def test_no_fault_in_an_observation_is_hidden(env_id):
             to_state(misshapen)
     with pytest.raises(TypeError, match="observation must be"):
         to_state(env.reset())
+
+
+@pytest.mark.parametrize("env_id", MUJOCO)
+def test_a_mujoco_model_is_compiled_unless_the_robot_would_differ(env_id):
+    env = make(env_id)
+    assert not adapter_for(env).problem.vectorized
+    env.model.opt.integrator = 0  # Euler
+    assert not adapter_for(env).problem.vectorized
+    for field, value in (("dof_frictionloss", 0.1), ("geom_contype", 1)):
+        getattr(env.model, field)[:] = value
+        assert adapter_for(env).problem.vectorized
+        getattr(env.model, field)[:] = 0

@@ -62,7 +62,7 @@ class Studio:
                     "OSMesa and MUJOCO_GL=osmesa."
                 ) from error
         camera = self._viewer.cam
-        camera.azimuth, camera.elevation, camera.distance = 145, -20, 2.3 * reach
+        camera.azimuth, camera.elevation, camera.distance = 145, -20, 2.9 * reach
 
     def add_path(self, points: Array, colour: Colour, width: float) -> None:
         for start, end in itertools.pairwise(points):

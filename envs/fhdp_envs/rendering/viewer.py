@@ -68,6 +68,7 @@ class Viewer:
         self._unplayed = False
 
     def close(self) -> None:
+        self._scene.close()
         if self._window is not None:
             self._window.close()
             self._window = None

@@ -1,6 +1,6 @@
 """The scene for a robot's problem: its shapes, and the paths of its tips."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -59,6 +59,3 @@ class RobotScene(Scene):
         if self._studio is not None:
             self._studio.close()
             self._studio = None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return RobotScene, (self.problem,)
