@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from fhdp_mpc.problem.costs import QuadraticCost
 from fhdp_mpc.problem.parameters import Parameters, Schedule
-from fhdp_mpc.problem.problem import Problem
+from fhdp_mpc.problem.problem import Problem, has_goal
 from fhdp_mpc.problem.validation import Array
 
 
@@ -26,6 +25,6 @@ def scheduled_steps(problem: Problem) -> int:
 
 def resting_control(problem: Problem, time: int = 0) -> Array:
     """`control_goal`, or zero where there is none, within the limits."""
-    quadratic = isinstance(problem.cost, QuadraticCost)
-    wanted = parameters_at(problem, time).control_goal if quadratic else 0.0
+
+    wanted = parameters_at(problem, time).control_goal if has_goal(problem) else 0.0
     return np.clip(wanted, *problem.control_bounds)

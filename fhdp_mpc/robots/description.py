@@ -91,8 +91,9 @@ class Description(NamedTuple):
 
     @staticmethod
     def from_data(data: dict[str, Any]) -> "Description":
-        tables = {name: tuple(kind(**row) for row in data[name]) for name, kind in _TABLES.items()}
-        return Description(**data | tables)
+        for name, kind in _TABLES.items():
+            data = data | {name: tuple(kind(**row) for row in data[name])}
+        return Description(**data)
 
 
 _TABLES = {"links": Link, "frames": Frame, "drives": Drive, "shapes": Shape}
