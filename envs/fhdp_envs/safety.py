@@ -68,6 +68,11 @@ class SafetyFilter(
         gymnasium.Wrapper.__init__(self, env)
         binding = bind(env, adapter=adapter, problem=problem)
         _check_acts_at_once(env, binding.options)
+        if binding.adapter.to_parameters is not None:
+            raise ValueError(
+                "SafetyFilter keeps to fixed parameters. Give it an adapter with no to_parameters, "
+                "and put what moves in the state."
+            )
         self._set_up(binding.adapter, bind(env, adapter=adapter).adapter, env.action_space)
         if self._limits.is_empty:
             raise ValueError(

@@ -1,6 +1,6 @@
 """The link between a problem and an env."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -16,17 +16,20 @@ class Adapter(Stored):
         problem: The model and cost to plan with.
         to_state: Maps an observation to the problem's state. By default they are the same.
         to_action: Maps the problem's control to an action. By default they are the same.
+        to_parameters: Maps an observation to values by name, such as a goal, which are set before
+            each step.
     """
 
     problem: Problem
     _: KW_ONLY
     to_state: Callable[[Any], Any] | None = None
     to_action: Callable[[Any], Any] | None = None
+    to_parameters: Callable[[Any], Mapping[str, Any]] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.problem, Problem):
             raise TypeError(f"An Adapter's problem must be a Problem, not {self.problem!r}.")
-        for name in ("to_state", "to_action"):
+        for name in ("to_state", "to_action", "to_parameters"):
             value = getattr(self, name)
             if value is not None and not callable(value):
                 raise TypeError(f"{name} must be a function of one argument, not {value!r}.")

@@ -136,14 +136,23 @@ def bind(
     model: str | None = None,
     horizon: int | None = None,
     budget: int | None = None,
+    hooks: Mapping[str, Any] = {},
+    may_compile: bool = True,
 ) -> Binding:
-    """The arguments are those of `MPCAgent.from_env`."""
+    """The arguments are those of `MPCAgent.from_env`. `hooks` holds its functions, by name."""
     if horizon is not None:
         horizon = validation.whole_number("horizon", horizon, minimum=1)
     if budget is not None:
         budget = validation.whole_number("budget", budget, minimum=1)
         for name in options.keys() & SET_BY_A_BUDGET:
             raise ValueError(f"A budget sets {name}. Give one or the other.")
+    for name, hook in hooks.items():
+        if not callable(hook):
+            raise TypeError(f"{name} must be a function, not {reprlib.repr(hook)}.")
+        if model is None:
+            raise ValueError(f'{name} goes with model="env". Give that too, or leave it out.')
+    if ("get_state" in hooks) != ("set_state" in hooks):
+        raise ValueError("get_state and set_state go together. Give both, or neither.")
     if model is not None:
         if model != "env":
             raise ValueError(
@@ -156,10 +165,9 @@ def bind(
             )
         if options.get("observer") is not None:
             raise ValueError('model="env" reads the env\'s own state. Leave out the observer.')
-        _refuse_hold(options)
         from fhdp_mpc.adapters.env_model.binding import own_model  # it loads LLVM
 
-        reader, adapter, chosen = own_model(env, horizon, budget, options)
+        reader, adapter, chosen = own_model(env, horizon, budget, options, hooks, may_compile)
         return Binding(adapter, chosen, (env.observation_space, env.action_space), reader)
 
     survey, is_given = Survey(env), adapter is not None or problem is not None

@@ -64,28 +64,34 @@ def rescalings(wrappers: Sequence[Any]) -> list[Rescaling]:
 
 def rescaled(adapter: Adapter, changes: Sequence[Rescaling], action_space: Any) -> Adapter:
     """The adapter as seen from outside the wrappers."""
-    to_state, to_action = adapter.to_state, adapter.to_action
+    to_state, to_action, to_parameters = adapter.to_state, adapter.to_action, adapter.to_parameters
     for kind, gain, offset in changes:
         line = np.array(gain), np.array(offset)
         if kind == "RescaleObservation":
             to_state = partial(_state_through, to_state, *line)
+            to_parameters = to_parameters and partial(_state_through, to_parameters, *line)
         else:
             to_action = partial(_action_through, to_action, *line)
     if to_action is not adapter.to_action:
         fit = box_action(action_space.low, action_space.high, action_space.dtype)
         to_action = partial(_then, to_action, fit)
-    return dataclasses.replace(adapter, to_state=to_state, to_action=to_action)
+    return dataclasses.replace(
+        adapter, to_state=to_state, to_action=to_action, to_parameters=to_parameters
+    )
 
 
-def acting_layers(stack: Sequence[Any]) -> list[Any]:
-    """Of an env and its wrappers, those that bear on its states, rewards and endings."""
+def acting_layers(stack: Sequence[Any], *, keeps_views: bool) -> list[Any]:
+    """Of an env and its wrappers, those that bear on its states, rewards and endings.
+
+    With `keeps_views`, those that bear on its observations too.
+    """
     layers: list[Any] = []
     for wrapper in reversed(stack[1:]):
         kind = _behaviour(wrapper)
         is_idle = kind in _HARMLESS - _CHANGE_REWARDS - {"FlattenObservation"} or kind == "Wrapper"
         # What is observed matters only to a wrapper further out.
         only_shows = type(wrapper).step is gym.ObservationWrapper.step or kind in _CHANGE_VIEWS
-        if not (is_idle or (only_shows and not layers)):
+        if not (is_idle or (only_shows and not (layers or keeps_views))):
             layers.append(wrapper)
     return [stack[0], *reversed(layers)]
 

@@ -1,7 +1,9 @@
 """The agent that users hold: checks, observations and actions, batches and pickling."""
 
+import functools
 import os
 import threading
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +13,10 @@ from fhdp_mpc.adapters.adapter import Adapter
 from fhdp_mpc.adapters.batches import rows_of, stacked
 from fhdp_mpc.agent import saving
 from fhdp_mpc.agent.estimation import checked_observer, checked_priors
+from fhdp_mpc.agent.flatness import unless_flat
 from fhdp_mpc.agent.horizon import Horizon, Settings
 from fhdp_mpc.agent.rows import for_each_row
+from fhdp_mpc.agent.shooting import ShootingHorizon
 from fhdp_mpc.lowering.cells import Values, checked_change
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.observer import Observer
@@ -20,7 +24,8 @@ from fhdp_mpc.problem.problem import Problem, checked_problem
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.guesses import Guess, checked_guess
 from fhdp_mpc.solver.methods import Method, checked_method
-from fhdp_mpc.solver.solution import Solution
+from fhdp_mpc.solver.shooting import Simulation
+from fhdp_mpc.solver.solution import Solution, Status
 from fhdp_mpc.storage.pickles import Stored
 
 MAX_DELAY = 10_000
@@ -108,8 +113,10 @@ class MPCAgent(Stored):
         self._spaces: tuple[Any, Any] = (None, None)  # of an env's observations and actions
         self._values = Values.of(problem)
         # `act` uses the first. `predict` adds one for each further row of a batch.
-        self._horizons = [Horizon(settings, self._values)]
-        self._horizons[0].estimator.check_observability()
+        kind: Any = ShootingHorizon if isinstance(problem.dynamics, Simulation) else Horizon
+        self._horizons: list[Horizon] = [kind(settings, self._values)]
+        if observer is not None or estimate is not None:
+            self._horizons[0].estimator.check_observability()
         self._lock = threading.Lock()
 
     @classmethod
@@ -122,6 +129,9 @@ class MPCAgent(Stored):
         model: str | None = None,
         horizon: int | None = None,
         budget: int | None = None,
+        get_state: Callable[[Any], Any] | None = None,
+        set_state: Callable[[Any, Any], Any] | None = None,
+        terminal_cost: Callable[[Any], Any] | None = None,
         **options: Any,
     ) -> "MPCAgent":
         """An agent that takes an env's observations and gives its actions.
@@ -134,11 +144,16 @@ class MPCAgent(Stored):
                 the live env's state at each step.
             horizon: In place of the problem's.
             budget: Simulated steps for each action, which set the iterations and restarts.
+            get_state, set_state: With model="env", `get_state(env)` and `set_state(env, state)`
+                take the place of copying. Each is given an unwrapped env.
+            terminal_cost: With model="env", a cost on the last observation of each plan.
             **options: As for `MPCAgent`.
         """
         from fhdp_mpc.adapters.registry import bind  # it imports Gymnasium
 
-        binding = bind(
+        hooks = {"get_state": get_state, "set_state": set_state, "terminal_cost": terminal_cost}
+        bound = functools.partial(
+            bind,
             env,
             options,
             adapter=adapter,
@@ -146,13 +161,27 @@ class MPCAgent(Stored):
             model=model,
             horizon=horizon,
             budget=budget,
+            hooks={name: each for name, each in hooks.items() if each is not None},
         )
-        agent = cls(binding.adapter.problem, **binding.options)
-        agent._adapter, agent._spaces = binding.adapter, binding.spaces
-        if binding.reader is not None:
-            agent._reader, binding.reader.set_parameters = binding.reader, agent.set_parameters
-        agent._observation_shape = binding.observation_shape
+        agent = cls.__new__(cls)
+        agent._bind(bound)
         return agent
+
+    def _bind(self, bound: Callable[..., Any], **changes: Any) -> Any:
+        """Also again, once a compiled env has changed. What the user has set is carried over."""
+        binding, set_before = bound(**changes), {}
+        if self._reader is not None:
+            values = self._values.parameters | self._values.settings
+            set_before = {name: values[name] for name in self._reader.pinned}
+        type(self).__init__(self, binding.adapter.problem, **binding.options)
+        self._adapter, self._spaces = binding.adapter, binding.spaces
+        self._observation_shape = binding.observation_shape
+        if (reader := binding.reader) is not None:
+            self._reader, reader.follow = reader, self._set
+            reader.rebuild = functools.partial(self._bind, bound)
+            reader.pinned.update(self._horizons[0].settings.priors)
+            self.set_parameters(**set_before)
+        return reader
 
     @property
     def problem(self) -> Problem:
@@ -166,7 +195,11 @@ class MPCAgent(Stored):
     def plan(self) -> Solution | None:
         """The last step's solution, of the first row of a batch. None before the first step."""
         with self._lock:
-            return self._horizons[0].solution()
+            plan = self._horizons[0].solution()
+        may_be_flat = self._reader and plan and (self._reader.is_flat or not plan.gains.any())
+        if plan and may_be_flat and plan.status is Status.CONVERGED:
+            return unless_flat(plan, self.problem.replace(parameters=self.parameters))
+        return plan
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -177,8 +210,9 @@ class MPCAgent(Stored):
     @property
     def row_plans(self) -> list[Solution | None]:
         """`plan`, for each row that `predict` has been given."""
+        first = self.plan
         with self._lock:
-            return [horizon.solution() for horizon in self._horizons]
+            return [first, *(horizon.solution() for horizon in self._horizons[1:])]
 
     @property
     def row_parameters(self) -> list[dict[str, Any]]:
@@ -207,8 +241,11 @@ class MPCAgent(Stored):
             applied: The control that the plant really got at the last step, in the problem's
                 units, if that was not the agent's. Estimates and limits on moves count from it.
         """
-        to_state, to_action = self._adapter.to_state, self._adapter.to_action
+        to_state = self._adapter.to_state
         state = observation if to_state is None else to_state(observation)
+        to_action = self._adapter.to_action  # only now, since `to_state` may have called `_bind`
+        if self._adapter.to_parameters is not None:
+            self._set(self._parameters_in(observation))
         with self._lock:
             horizon = self._horizons[0]
             if applied is not None:
@@ -235,9 +272,11 @@ class MPCAgent(Stored):
         batch = rows_of(observation, self._spaces[0], has_gaps=has_gaps)
         if self._reader is not None:
             self._reader.check_batch(batch)
-        to_state, to_action = self._adapter.to_state, self._adapter.to_action
+        to_state = self._adapter.to_state
         rows = [observation] if batch is None else batch
         states = [self._checked(row if to_state is None else to_state(row)) for row in rows]
+        to_action = self._adapter.to_action
+        changes = [self._checked_changes(self._parameters_in(row)) for row in rows]
         starts = np.ravel(np.zeros(len(states)) if episode_start is None else episode_start)
         if len(starts) not in (1, len(states)):
             raise ValueError(
@@ -249,13 +288,15 @@ class MPCAgent(Stored):
             horizon = self._horizons[row]
             if starts[row % len(starts)]:
                 horizon.reset(self._values, Guess())
+            if changes[row]:
+                horizon.set_values(changes[row])
             return horizon.step(states[row])
 
         with self._lock:
             while len(self._horizons) < len(states):
                 self._horizons.append(Horizon(self._horizons[0].settings, self._values))
             # A black box holds the GIL, and may not be safe to call from two threads.
-            is_compiled = self._horizons[0].solver.program.is_compiled
+            is_compiled = len(states) > 1 and self._horizons[0].solver.program.is_compiled
             controls = for_each_row(step, len(states), may_spread=is_compiled)
         actions = controls if to_action is None else list(map(to_action, controls))
         return (actions[0] if batch is None else stacked(actions, self._spaces[1])), state
@@ -271,16 +312,34 @@ class MPCAgent(Stored):
         with self._lock:
             for horizon in self._horizons:
                 horizon.reset(self._values, guess)
+        if self._reader is not None:
+            self._reader.reset()
 
     def set_parameters(self, **values: Any) -> None:
         """Change parameters, goals, weights or bounds, with no recompiling."""
-        problem = self._adapter.problem
-        for name, value in values.items():
-            values[name] = checked_change(problem, name, value)
+        self._set(values)
+        if self._reader is not None:  # the env's own values no longer replace them
+            self._reader.pinned.update(values)
+
+    def _set(self, changes: Mapping[str, Any]) -> None:
+        values = self._checked_changes(changes)
         with self._lock:
             for horizon in self._horizons:
                 horizon.set_values(values)
             self._values.update(values, 0)
+
+    def _checked_changes(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        problem = self._adapter.problem
+        return {name: checked_change(problem, name, value) for name, value in changes.items()}
+
+    def _parameters_in(self, observation: Any) -> Mapping[str, Any]:
+        to_parameters = self._adapter.to_parameters
+        changes = {} if to_parameters is None else to_parameters(observation)
+        if not isinstance(changes, Mapping):
+            raise TypeError(
+                f"to_parameters returned {changes!r}. Return values by name, as in {{'goal': ...}}."
+            )
+        return changes
 
     def export(
         self,
@@ -308,6 +367,11 @@ class MPCAgent(Stored):
                 'With model="env" the agent reads the live env at each step, so it cannot be '
                 "exported. Describe the env in a Problem, and export an agent for that."
             )
+        if self._adapter.to_parameters is not None:
+            raise ValueError(
+                "An adapter's to_parameters cannot be exported. Leave it out, and call the "
+                "controller's setters before each step."
+            )
         with self._lock:
             horizon = Horizon(self._horizons[0].settings, self._values)
         controller = Controller(
@@ -323,24 +387,25 @@ class MPCAgent(Stored):
         return export(controller, folder, name=name, target=target, cpu=cpu)
 
     def _checked(self, state: Any) -> Array:
-        size, sensors = self.problem.state_size, self._horizons[0].solver.memory.sensors
-        made = "measurement" if sensors.is_observer else "state"
+        size, has_observer = self.problem.state_size, self._horizons[0].settings.observer
+        made = "measurement" if has_observer else "state"
         name = f"The {made} that to_state made of the observation"
         name = "observation" if self._adapter.to_state is None else name
-        if sensors.is_observer:
-            return validation.readings(name, state, sensors.count)
+        if has_observer:
+            return validation.readings(name, state, self._horizons[0].solver.memory.sensors.count)
         return validation.vector(name, state, size)
 
     def __repr__(self) -> str:
-        model = f", model={self._reader.model.kind!r}" if self._reader else ""
+        model = self._reader.shown if self._reader else ""
         return f"MPCAgent(method={self.method!r}, horizon={self.problem.horizon}{model})"
 
     def _stored(self) -> dict[str, Any]:
+        if self._reader is not None:
+            self._reader.refuse_copy()
         arguments = dict(vars(self._horizons[0].settings))
         arguments["estimate"] = arguments.pop("priors")
         with self._lock:
             return {
-                "reader": self._reader,  # first, since it refuses and says why
                 "arguments": arguments,
                 "adapter": self._adapter,
                 "spaces": self._spaces,

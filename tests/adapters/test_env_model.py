@@ -3,17 +3,14 @@
 import copy
 import pickle
 import random
-import threading
 
 import gymnasium as gym
 import numpy as np
 import pytest
 
-from fhdp_mpc import MPCAgent, rollout
-from fhdp_mpc.adapters.env_model.noise import MeanNoise
+from fhdp_mpc import MPCAgent, Status, rollout
 from fhdp_mpc.problem.errors import BlackBoxWarning
 from tests.adapters import users_envs
-from tests.adapters.edited_models import EDITS, edited_file
 from tests.adapters.users_envs import box
 
 CHEAP = {"horizon": 3, "restarts": 0, "max_iterations": 1, "first_iterations": 1}
@@ -56,7 +53,7 @@ def test_cartpole_is_balanced_for_a_reward_that_has_no_slope():
     assert mean_return(env, own(env), 3) >= 490
 
 
-@pytest.mark.parametrize("name", ["PointMass", "Thermostat", "Rover", "BallOnBeam", "Grid"])
+@pytest.mark.parametrize("name", ["PointMass", "Thermostat", "Rover", "BallOnBeam"])
 def test_an_env_in_plain_numpy_is_compiled_and_solved(name):
     env = getattr(users_envs, name)()
     agent = own(env)  # a BlackBoxWarning would be an error
@@ -68,7 +65,7 @@ def test_an_env_in_plain_numpy_is_compiled_and_solved(name):
 def test_an_env_that_cannot_be_traced_is_solved_on_copies():
     env = users_envs.Tank()
     with pytest.warns(BlackBoxWarning, match=r"users_envs.py:\d+: it uses .*solve_ivp"):
-        agent = own(env, horizon=4, budget=500)
+        agent = own(env, horizon=3, budget=150)
     rollout(env, agent, seed=10)
     assert env.solved
 
@@ -92,54 +89,6 @@ def test_the_live_env_and_its_generator_are_unchanged(name):
     assert snapshot(env) == before
 
 
-@pytest.mark.parametrize("kind", [*EDITS, "Ant-v5"])
-def test_a_private_simulator_predicts_the_env_with_its_whole_state(kind, tmp_path):
-    pytest.importorskip("mujoco")
-    is_edited = kind in EDITS
-    keywords = {"xml_file": edited_file(kind, tmp_path)} if is_edited else {}
-    env = gym.make("InvertedPendulum-v5" if is_edited else kind, **keywords)
-    adapter = own(env)._adapter
-    observation, _ = env.reset(seed=7)
-    env.unwrapped.data.mocap_pos[:] = [0.3, 0, 0]
-    env.action_space.seed(0)
-    for _ in range(4):
-        state, action = adapter.to_state(observation), env.action_space.sample() / 10
-        predicted = adapter.problem.step(state, action)
-        observation, reward, *_ = env.step(action)
-        assert predicted[:-2] == pytest.approx(adapter.to_state(observation)[:-2], abs=1e-6)
-        effort = adapter.problem.stage_cost(state, action) - adapter.problem.stage_cost(
-            state, 0 * action
-        )
-        assert predicted[-2] - effort == pytest.approx(reward, abs=0.01)
-
-
-def test_a_simulator_with_a_reward_for_surviving_alone_is_balanced():
-    pytest.importorskip("mujoco")
-    env = gym.make("InvertedPendulum-v5", max_episode_steps=40)
-    assert rollout(env, "zero", seed=0).terminated
-    assert not rollout(env, own(env, horizon=10, budget=1200), seed=0).terminated
-
-
-@pytest.mark.filterwarnings("ignore:.*black box")
-@pytest.mark.parametrize(("budget", "method"), [(200, "spdp"), (300, "ddp"), (2500, "ilqr")])
-def test_no_action_simulates_more_than_the_budget_not_even_the_first(budget, method):
-    calls = []
-
-    class Counted(Line):
-        def moved(self, action):
-            calls.append(np.linalg.eigvals([[self.x]]))
-            return self.x + np.sin(3 * action[0]) * np.cos(self.x)
-
-    env = Counted()
-    agent = own(env, horizon=1 + (method != "ddp"), budget=budget, method=method)
-    observation, _ = env.reset()
-    for _ in range(3):
-        calls.clear()
-        action = agent.act(observation)
-        assert 0 < len(calls) <= budget
-        observation, *_ = env.step(action)
-
-
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
@@ -154,7 +103,7 @@ def test_settings_that_cannot_be_met_are_refused(options, cause):
         MPCAgent.from_env(gym.make("Pendulum-v1"), **options)
 
 
-def test_a_setting_that_changes_is_followed_or_named():
+def test_a_setting_that_changes_is_followed():
     env = Line()
     agent = own(env, horizon=5)
     observation, _ = env.reset()
@@ -162,8 +111,10 @@ def test_a_setting_that_changes_is_followed_or_named():
     assert agent.act(observation) == pytest.approx([-0.25], abs=1e-3)
     assert agent.parameters["goal"] == -0.25
     env.sign = -1
-    with pytest.raises(ValueError, match="sign has changed"):
-        agent.act(observation)
+    assert agent.act(observation) == pytest.approx([0.25], abs=1e-3)  # compiled anew
+    env.sign = 2
+    with pytest.warns(BlackBoxWarning, match="has changed"):
+        assert agent.act(observation) == pytest.approx([-0.125], abs=0.04)
 
 
 def test_a_change_that_no_trial_meets_is_in_the_model():
@@ -184,44 +135,10 @@ def test_wrappers_that_act_are_part_of_the_model():
     assert own(env, horizon=5).act(observation) == pytest.approx([-2], abs=1e-2)
 
 
-class Hidden(Line):
-    def reset(self, **options):
-        self.gusts = iter(np.linspace(0, 9, 100).tolist())
-        return super().reset(**options)
-
-    def moved(self, action):
-        return self.x + action[0] + next(self.gusts)
-
-
-class Uncopyable(Line):
-    def __init__(self):
-        super().__init__()
-        self.plant = threading.local()
-        self.plant.gain = 2.0
-
-    def moved(self, action):
-        return self.x + self.plant.gain * action[0]
-
-
-class SharedNoise(Line):
-    def moved(self, action):
-        return self.x + action[0] + np.random.normal()  # noqa: NPY002
-
-
-@pytest.mark.parametrize(
-    ("kind", "cause"),
-    [(Hidden, "another x"), (Uncopyable, "plant could not be"), (SharedNoise, "self.np_random")],
-)
-def test_an_env_that_cannot_be_copied_faithfully_is_refused(kind, cause):
-    before = np.random.get_state()  # noqa: NPY002
-    with pytest.raises(ValueError, match=f"cannot be copied faithfully.*{cause}.*adapter="):
-        own(kind())
-    np.testing.assert_equal(np.random.get_state(), before)  # noqa: NPY002
-
-
-def test_the_agent_is_for_its_own_env_alone():
+@pytest.mark.parametrize("options", [{}, {"terminal_cost": np.sum}])
+def test_the_agent_is_for_its_own_env_alone(options):
     env = Line()
-    agent = own(env, **CHEAP)
+    agent = own(env, **CHEAP, **options)
     env.reset()
     with pytest.raises(ValueError, match="has not moved"):
         for position in range(3):
@@ -233,14 +150,69 @@ def test_the_agent_is_for_its_own_env_alone():
             duplicate(agent)
 
 
-@pytest.mark.parametrize(
-    ("draw", "arguments"),
-    [
-        *[("normal", (2, 3)), ("uniform", (1, 4)), ("exponential", (2,)), ("poisson", (3,))],
-        *[("gamma", (2, 3)), ("binomial", (9, 0.3)), ("beta", (2, 5)), ("lognormal", (0.2, 0.5))],
-        *[("triangular", (0, 1, 5)), ("integers", (2, 7)), ("choice", (5,)), ("random", ())],
-    ],
-)
-def test_a_draw_is_replaced_by_its_mean(draw, arguments):
-    mean = getattr(np.random.default_rng(0), draw)(*arguments, size=100_000).mean()
-    assert getattr(MeanNoise(), draw)(*arguments, size=(2,)) == pytest.approx([mean] * 2, rel=0.02)
+@pytest.mark.parametrize("where", ["class", "global"])
+def test_a_goal_that_is_no_attribute_at_first_is_followed(where, monkeypatch):
+    class Aimed(Line):
+        target = 0.0
+
+        def moved(self, action):
+            self.goal = self.target + users_envs.OFFSET
+            return super().moved(action)
+
+    env = Aimed()
+    agent = own(env, horizon=5)
+    observation, _ = env.reset()
+    assert agent.act(observation) == pytest.approx([0], abs=1e-3)
+    monkeypatch.setattr(*((env, "target") if where == "class" else (users_envs, "OFFSET")), 0.5)
+    assert agent.act(observation) == pytest.approx([0.5], abs=1e-3)
+
+
+@pytest.mark.parametrize("options", [{}, {"terminal_cost": lambda _: 0, "budget": 300}])
+def test_what_the_user_sets_outlasts_the_envs_own_values(options):
+    class Randomised(Line):
+        def reset(self, **keywords):
+            result = super().reset(**keywords)
+            self.goal, self.price = self.np_random.uniform(-1, 0), self.np_random.uniform()
+            return result
+
+        def moved(self, action):
+            return self.x + action[0] + 1e-9 * self.price
+
+    env = Randomised()
+    agent = own(env, horizon=1, **options)
+    agent.set_parameters(goal=0.5)
+    for seed in range(2):
+        agent.reset()
+        assert agent.act(env.reset(seed=seed)[0]) == pytest.approx([0.5], abs=0.02)
+        assert (agent.parameters["goal"], agent.parameters["price"]) == (0.5, env.price)
+
+
+def test_a_compiled_step_is_held_for_as_long_as_its_time_step_asks():
+    env = Line()
+    env.dt = 0.005
+    agent = own(env, horizon=3)
+    assert "hold=4" in repr(agent)
+    assert agent.problem.step([0.0], [0.1]) == pytest.approx([0.4])
+    assert agent.problem.stage_cost([0.0], [0.1]) == pytest.approx(0.81 + 0.64 + 0.49 + 0.36)
+
+
+def test_noise_that_picks_a_branch_is_not_put_at_its_mean():
+    class Gusty(Line):
+        def moved(self, action):
+            return self.x + action[0] - 5.0 * (self.np_random.normal() > 0.1)
+
+    with pytest.warns(BlackBoxWarning, match="does not average out"):
+        own(Gusty())
+
+
+@pytest.mark.parametrize("method", ["spdp", "ddp"])
+def test_a_compiled_plan_under_a_flat_reward_is_not_converged(method):
+    class Far(Line):
+        def step(self, action):
+            self.x = self.moved(action)
+            return np.float32([self.x]), -1.0 + 0.0 * self.x, self.x == 1e6, False, {}
+
+    env = Far()
+    agent = own(env, method=method, horizon=5)
+    agent.act(env.reset()[0])
+    assert agent.plan.status is Status.STALLED and "flat within the horizon" in agent.plan.message

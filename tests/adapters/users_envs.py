@@ -9,6 +9,8 @@ import numpy as np
 from gymnasium import spaces
 from scipy.integrate import solve_ivp
 
+OFFSET = 0.0
+
 
 def box(size, limit=np.inf):
     return spaces.Box(-limit, limit, (size,), np.float32)

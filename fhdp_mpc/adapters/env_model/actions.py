@@ -1,4 +1,4 @@
-"""An env's actions as continuous controls."""
+"""An env's actions as controls."""
 
 import itertools
 import math
@@ -74,26 +74,11 @@ class Choices:
         return [*weights, left]
 
 
-class WholeChoices(Choices):
-    """For an env with whole numbers for states, which cannot be mixed: u rounds to an action."""
-
-    def __init__(self, choices: list[Any]) -> None:
-        super().__init__(choices)
-        self.steps_per_call = 1
-        self.bounds = np.array([-0.49]), np.array([len(choices) - 0.51])
-
-    def sample(self, random: np.random.Generator) -> Array:
-        return random.integers(len(self.choices), size=1).astype(float)
-
-    def _weights(self, control: Any) -> list[Any]:
-        nearest = np.clip(np.rint(control[0]), 0, len(self.choices) - 1)
-        return [1.0 * (nearest == index) for index in range(len(self.choices))]
-
-
 Actions = Continuous | Choices
 
 
-def actions_in(space: Any) -> Actions:
+def actions_in(space: Any) -> Actions | None:
+    """None for a space that only sampling can plan."""
     if isinstance(space, spaces.Box) and np.issubdtype(space.dtype, np.floating):
         return Continuous(space)
     if isinstance(space, spaces.Discrete) and space.n <= MOST_CHOICES:
@@ -104,7 +89,46 @@ def actions_in(space: Any) -> Actions:
             rows = np.array(list(itertools.product(*map(range, counts))))
             actions = rows.reshape(-1, *space.shape) + getattr(space, "start", 0)
             return Choices(list(actions.astype(space.dtype)))
-    raise ValueError(
-        f'model="env" plans a Box of floats, or a choice among at most {MOST_CHOICES} actions, '
-        f"but this env's actions are {space}. Wrap it in gymnasium.wrappers.TransformAction."
-    )
+    return None
+
+
+class Entries:
+    """Any space of numbers, as a vector for sampling. A choice is a whole number.
+
+    Attributes:
+        is_choice: For each entry, whether its values have no order.
+    """
+
+    def __init__(self, space: Any) -> None:
+        self._space, self._parts = space, []
+        if isinstance(space, spaces.Dict | spaces.Tuple):
+            self._parts = [Entries(each) for each in getattr(space, "values", space.__iter__)()]
+            columns = zip(*((*each.bounds, each.is_choice) for each in self._parts), strict=True)
+            low, high, is_choice = map(np.concatenate, columns)
+        elif isinstance(space, spaces.Box):
+            (low, high), is_choice = Continuous(space).bounds, np.zeros(space.low.size, bool)
+        elif isinstance(space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary):
+            counts = space.n if isinstance(space, spaces.Discrete) else getattr(space, "nvec", 2)
+            low = np.ravel(np.zeros(space.shape or ()) + getattr(space, "start", 0))
+            high, is_choice = low + np.ravel(counts) - 1, np.ones(len(low), bool)
+        else:
+            raise ValueError(
+                f'model="env" plans actions that are numbers, but this env has {space}. '
+                "Wrap it in gymnasium.wrappers.TransformAction."
+            )
+        self.bounds: tuple[Array, Array] = low, high
+        self.is_choice: Any = is_choice
+
+    def to_action(self, control: Array) -> Any:
+        space = self._space
+        if self._parts:
+            pieces = np.split(control, np.cumsum([len(each.is_choice) for each in self._parts]))
+            actions = [
+                part.to_action(each) for part, each in zip(self._parts, pieces, strict=False)
+            ]
+            is_named = isinstance(space, spaces.Dict)
+            return dict(zip(space, actions, strict=True)) if is_named else tuple(actions)
+        if isinstance(space, spaces.Discrete):
+            return round(control[0])
+        numbers = control if space.dtype.kind == "f" else np.rint(control)
+        return numbers.astype(space.dtype).reshape(space.shape)

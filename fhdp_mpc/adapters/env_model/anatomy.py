@@ -4,11 +4,13 @@ An env is given as its `Layers`: itself, then each wrapper around it that counts
 """
 
 import enum
+import keyword
 import logging
+import re
 import sys
 import types
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,19 +23,18 @@ Layers = list[Any]
 # Each step is (whether it is an attribute, its name or key).
 Path = tuple[tuple[bool, Any], ...]
 
+LARGEST_SETTING = 64  # a larger array that never changes is a table
 MOST_MEMBERS = 256  # a larger container is a table, and no state
 SEQUENCES = (list, tuple, deque)
-# What a simulation takes from outside, beside the `PhysicsState` that it evolves.
-SIMULATOR_INPUTS = (
-    *("time", "ctrl", "qfrc_applied", "xfrc_applied", "eq_active"),
-    *("mocap_pos", "mocap_quat", "userdata"),
-)
 _LABELS = (str, enum.Enum, type(None))
 _CLOSED = (
     *(type, types.ModuleType, types.FunctionType, types.MethodType, logging.Logger),
     *(gym.Space, gym.envs.registration.EnvSpec, *_LABELS),
 )
-_DRAWING = ("pygame", "pyglet", "glfw", "matplotlib", "gymnasium.envs.mujoco.mujoco_rendering")
+_DRAWING = (
+    *("pygame.time", "pygame.font", "pygame.mixer", "pyglet", "glfw", "matplotlib"),
+    *("mujoco.renderer", "mujoco.viewer", "gymnasium.envs.mujoco.mujoco_rendering"),
+)
 
 
 def stack_of(env: Any) -> Layers:
@@ -41,22 +42,26 @@ def stack_of(env: Any) -> Layers:
     return [*stack_of(env.env), env] if isinstance(env, gym.Wrapper) else [env]
 
 
+def module_of(kind: type) -> str:
+    return str(getattr(kind, "__module__", ""))  # SWIG's types have none
+
+
 def is_drawing(value: Any) -> bool:
-    return str(type(value).__module__).startswith(_DRAWING)
+    return module_of(type(value)).startswith(_DRAWING)
 
 
 def is_simulator(value: Any) -> bool:
-    return isinstance(value, getattr(sys.modules.get("mujoco"), "MjData", ()))
+    return type(value) is getattr(sys.modules.get("mujoco"), "MjData", None)
 
 
-def slots_of(value: Any) -> list[str]:
-    return [
-        name
+def slots_of(value: Any) -> dict[str, Any]:
+    return {
+        name: getattr(value, name)
         for base in type(value).__mro__
         if "__slots__" in vars(base)
         for name, slot in vars(base).items()
         if isinstance(slot, types.MemberDescriptorType) and hasattr(value, name)
-    ]
+    }
 
 
 def members(holder: Any) -> dict[tuple[bool, Any], Any]:
@@ -64,14 +69,18 @@ def members(holder: Any) -> dict[tuple[bool, Any], Any]:
     if isinstance(holder, (dict, *SEQUENCES)):
         entries = holder.items() if isinstance(holder, dict) else enumerate(holder)
         return {(False, key): each for key, each in entries} if len(holder) <= MOST_MEMBERS else {}
-    if is_simulator(holder):
-        return {(True, name): getattr(holder, name) for name in SIMULATOR_INPUTS}
+    if type(holder).__name__ == "MjModel":  # what domain randomisation most often changes
+        names = ("body_mass", "dof_damping", "geom_friction", "actuator_gear")
+        return {(True, name): getattr(holder, name) for name in names}
     # An object that copies itself in its own way may be shared with the live env.
     is_own_kind = hasattr(type(holder), "__deepcopy__") and not isinstance(holder, gym.Env)
     if isinstance(holder, _CLOSED) or is_drawing(holder) or is_own_kind:
         return {}
-    slots = {name: getattr(holder, name) for name in slots_of(holder)}
-    return {(True, name): each for name, each in (getattr(holder, "__dict__", {}) | slots).items()}
+    held = getattr(holder, "__dict__", {}) | slots_of(holder)
+    if hasattr(holder, "__dict__"):  # a class's default is a setting, which `reset` may override
+        classes = [each for base in reversed(type(holder).__mro__) for each in vars(base).items()]
+        held = {name: each for name, each in classes if name[0] != "_" and is_numbers(each)} | held
+    return {(True, name): each for name, each in held.items()}
 
 
 def walk(layers: Layers, *, into_numbers: bool) -> Iterator[tuple[Path, Any, Any]]:
@@ -96,6 +105,14 @@ def at(layers: Layers, path: Path) -> Any:
     for is_attribute, key in path:
         value = getattr(value, key) if is_attribute else value[key]
     return value
+
+
+def found_at(layers: Layers, path: Path) -> Any:
+    """None where the path leads nowhere."""
+    try:
+        return at(layers, path)
+    except (AttributeError, LookupError, TypeError):
+        return None
 
 
 def put(holder: Any, step: tuple[bool, Any], value: Any) -> None:
@@ -154,26 +171,22 @@ class Form:
 
 @dataclass(frozen=True, eq=False)
 class Leaf:
-    """A place in an env, whose value can be written as `size` numbers."""
+    """A place in an env that holds numbers."""
 
     path: Path
-    size: int
-    is_real: bool
+    form: Form
+
+    @property
+    def size(self) -> int:
+        return self.form.size
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.form.shape or (() if self.size == 1 else (self.size,))
 
     @property
     def name(self) -> str:
         return ".".join(str(key) for _, key in self.path[1:])
-
-    def read(self, layers: Layers) -> Array:
-        raise NotImplementedError
-
-    def write(self, layers: Layers, numbers: Array) -> None:
-        raise NotImplementedError
-
-
-@dataclass(frozen=True, eq=False)
-class Numbers(Leaf):
-    form: Form
 
     def read(self, layers: Layers) -> Array:
         return self.form.flatten(at(layers, self.path))
@@ -182,64 +195,40 @@ class Numbers(Leaf):
         put(at(layers, self.path[:-1]), self.path[-1], self.form.build(numbers))
 
 
-@dataclass(frozen=True, eq=False)
-class Label(Leaf):
-    """Text, a member of an enum or None, as its place among those seen so far."""
-
-    seen: list[Any]
-
-    def read(self, layers: Layers) -> Array:
-        value = at(layers, self.path)
-        value = value if isinstance(value, _LABELS) else None
-        if value not in self.seen:
-            self.seen.append(value)
-        return np.array([self.seen.index(value)], float)
-
-    def write(self, layers: Layers, numbers: Array) -> None:
-        index = min(max(round(numbers[0]), 0), len(self.seen) - 1)
-        put(at(layers, self.path[:-1]), self.path[-1], self.seen[index])
-
-
-@dataclass(frozen=True, eq=False)
-class Physics(Leaf):
-    """What an `MjData` evolves."""
-
-    state: Any
-
-    def read(self, layers: Layers) -> Array:
-        return self.state.read(at(layers, self.path))
-
-    def write(self, layers: Layers, numbers: Array) -> None:
-        data = at(layers, self.path)
-        self.state.write(data, numbers, data.time)
-
-
 def leaves_of(layers: Layers) -> list[Leaf]:
-    """Those that can be written. Simulators come last, since they need their time first."""
-    leaves: list[Leaf] = []
-    simulators: dict[int, Leaf] = {}
-    for path, holder, value in walk(layers, into_numbers=False):
-        if isinstance(holder, tuple):
-            continue
-        if is_numbers(value):
-            form = Form(value)
-            leaves.append(Numbers(path, form.size, form.is_real, form))
-        elif isinstance(value, _LABELS):
-            leaves.append(Label(path, 1, False, [value]))
-        elif is_simulator(value) and hasattr(holder, "model") and id(value) not in simulators:
-            from fhdp_mpc.adapters.physics_state import PhysicsState  # it imports MuJoCo
+    """Those that can be written."""
+    return [
+        Leaf(path, Form(value))
+        for path, holder, value in walk(layers, into_numbers=False)
+        if is_numbers(value) and not isinstance(holder, tuple)
+    ]
 
-            state = PhysicsState(holder.model, sensors=True)
-            simulators[id(value)] = Physics(path, state.size, True, state)
-    return [*leaves, *simulators.values()]
+
+def labels_of(layers: Layers) -> dict[Path, Any]:
+    """What is no leaf, and can be replaced: text, members of enums, None, and tuples' numbers."""
+    return {
+        path: each
+        for path, holder, each in walk(layers, into_numbers=False)
+        if isinstance(each, _LABELS)
+        or (isinstance(holder, tuple) and isinstance(each, int | float))
+    }
+
+
+def named(leaves: Sequence[Leaf]) -> dict[str, Leaf]:
+    """By Python names, as near to the attributes' own as they can be."""
+    names: dict[str, Leaf] = {}
+    for leaf in leaves:
+        name = re.sub(r"\W", "_", leaf.name, flags=re.ASCII)
+        while name in names or keyword.iskeyword(name):
+            name += "_"
+        names[name] = leaf
+    return names
 
 
 def reading(leaf: Leaf, layers: Layers) -> Array | None:
     """The leaf's numbers. None where the env has no such numbers at present."""
     try:
-        if isinstance(leaf, Numbers) and not is_numbers(at(layers, leaf.path)):
-            return None
-        numbers = leaf.read(layers)
-    except (AttributeError, LookupError, TypeError, ValueError):
+        numbers = leaf.read(layers) if is_numbers(found_at(layers, leaf.path)) else ()
+    except (TypeError, ValueError):
         return None
-    return numbers if len(numbers) == leaf.size else None
+    return np.asarray(numbers) if len(numbers) == leaf.size else None

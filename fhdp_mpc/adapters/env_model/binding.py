@@ -6,34 +6,40 @@ from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
-from fhdp_mpc.adapters import wrappers
+from fhdp_mpc.adapters import budgets, wrappers
 from fhdp_mpc.adapters.adapter import Adapter
-from fhdp_mpc.adapters.budgets import least_budget, spending
 from fhdp_mpc.adapters.env_model import anatomy
-from fhdp_mpc.adapters.env_model.actions import WholeChoices, actions_in
-from fhdp_mpc.adapters.env_model.anatomy import Layers, Physics
+from fhdp_mpc.adapters.env_model.actions import actions_in
 from fhdp_mpc.adapters.env_model.angles import angles_in
-from fhdp_mpc.adapters.env_model.copies import CopiedModel
+from fhdp_mpc.adapters.env_model.isolation import isolated
+from fhdp_mpc.adapters.env_model.noise import MeanNoise
+from fhdp_mpc.adapters.env_model.probe import probe
 from fhdp_mpc.adapters.env_model.reader import LiveReader
+from fhdp_mpc.adapters.env_model.snapshots import Snapshots
 from fhdp_mpc.adapters.env_model.traced import TracedModel
-from fhdp_mpc.adapters.env_model.trials import Trials, UnfaithfulError, same, unheard
+from fhdp_mpc.adapters.env_model.trials import Trials, UnfaithfulError
+from fhdp_mpc.adapters.pacing import Pace, hold_for, paced
 from fhdp_mpc.compiler.tracing import UntraceableError
+from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.errors import BlackBoxWarning
 from fhdp_mpc.problem.problem import Problem
-from fhdp_mpc.solver.methods import DDP, SPDP, Method
-from fhdp_mpc.solver.samplers import EnsembleDP
+from fhdp_mpc.solver.methods import DDP, SPDP, checked_method
+from fhdp_mpc.solver.samplers import Sampling
 
-COMPILED_HORIZON, COPIED_HORIZON = 80, 20
-SIMULATOR_BUDGET, COPIED_BUDGET = 6000, 25_000
-CONTACT_BUDGET = 2700
-_CONTACT_NOISE = 0.2  # of a control's range
+COMPILED_HORIZON = 80
+_COMPILED_STAGE = 0.02  # seconds
 _LARGEST_POINT_FOR_SPDP = 10
+_SLOWEST_STEP_TO_COMPILE = 0.005  # seconds. The trials alone would keep the user waiting.
 
 
 def own_model(
-    env: Any, horizon: int | None, budget: int | None, options: Mapping[str, Any]
+    env: Any,
+    horizon: int | None,
+    budget: int | None,
+    options: Mapping[str, Any],
+    hooks: Mapping[str, Any],
+    may_compile: bool,
 ) -> tuple[LiveReader, Adapter, dict[str, Any]]:
     """The reader of the live env, the adapter, and the options for the agent."""
     if not isinstance(env, gym.Env):
@@ -41,96 +47,105 @@ def own_model(
             f'model="env" takes one Gymnasium env, not {reprlib.repr(env)}. '
             "For a vector env, make an agent for each of its envs."
         )
-    layers = wrappers.acting_layers(anatomy.stack_of(env))
-    model = _model_of(layers)
-    default = COMPILED_HORIZON if isinstance(model, TracedModel) else COPIED_HORIZON
-    reader = LiveReader(env, layers, model)
-    problem = model.problem(default if horizon is None else horizon)
-    problem = problem.replace(angles=angles_in(problem, model.examples()))
-    method = options.get("method", _method_for(model, problem, layers))
-    if method == "spdp" and isinstance(model, CopiedModel):
-        method = SPDP(gauss_newton=True)
-    chosen: dict[str, Any] = {}
-    calls = model.actions.steps_per_call
-    if budget is None and isinstance(model, CopiedModel):
-        usual = SIMULATOR_BUDGET if model.simulators else COPIED_BUDGET
-        usual = CONTACT_BUDGET if _has_contact(model, layers) else usual
-        budget = max(usual, least_budget(problem, method, calls))
-    if budget is not None:
-        chosen |= spending(budget, problem, method, calls)
-    adapter = Adapter(problem, to_state=reader, to_action=model.actions.to_action)
-    return reader, adapter, chosen | dict(options) | {"method": chosen.get("method", method)}
+    chosen = dict(options)
+    if "hold" in chosen:
+        validation.whole_number("hold", chosen["hold"], minimum=1)
+    is_smooth = not isinstance(checked_method(chosen.get("method", "cem")), Sampling)
+    layers = wrappers.acting_layers(anatomy.stack_of(env), keeps_views="terminal_cost" in hooks)
+    snapshots = Snapshots(layers, hooks)
+    found = _probed(snapshots)
+    model: Snapshots | TracedModel | str = "In this episode, what its code depends on has changed"
+    if may_compile:
+        model = _traced(snapshots, found, hooks, "method" in chosen)
+    if isinstance(model, TracedModel):
+        hold = chosen.setdefault("hold", hold_for(found.dt, _COMPILED_STAGE))
+        problem = model.problem(horizon or COMPILED_HORIZON, hold)
+        problem = problem.replace(angles=angles_in(problem, model.examples()))
+        is_small = problem.state_size + problem.control_size <= _LARGEST_POINT_FOR_SPDP
+        method = chosen.setdefault("method", SPDP() if is_small else DDP())
+        if budget is not None:
+            chosen |= budgets.spending(budget, problem, method, hold * model.actions.steps_per_call)
+    else:
+        name = type(layers[0]).__name__
+        if is_smooth:
+            raise ValueError(
+                f"This method needs slopes, and {name} is planned on snapshots, which have none. "
+                f'{model}. Leave out the method, or give "cem", "mppi" or "ensemble".'
+            )
+        if str(model).startswith(("At ", "In ")):
+            if isinstance(getattr(layers[0], "adapter", None), Adapter):
+                model = 'It has an adapter of its own: to plan with that, leave out model="env"'
+            warnings.warn(
+                f"{name}.step runs as a black box, on copies of the env, which is much slower "
+                f"than compiled code. {model}.",
+                BlackBoxWarning,
+                stacklevel=5,
+            )
+        model = snapshots
+        horizon, budget, chosen = paced(model, found, horizon, budget, chosen)
+        problem = Problem(
+            dynamics=model,
+            cost=model,
+            state_size=model.size,
+            control_size=len(model.is_choice),
+            control_bounds=model.actions.bounds,
+            horizon=horizon,
+            parameters=model.defaults,
+        )
+    shown = {"hold": chosen["hold"], "budget": budget, "model": model.kind}
+    text = "".join(f", {name}={value!r}" for name, value in shown.items() if value is not None)
+    reader = LiveReader(env, model, text, found.is_flat)
+    return reader, Adapter(problem, to_state=reader, to_action=model.actions.to_action), chosen
 
 
-def _method_for(model: TracedModel | CopiedModel, problem: Problem, layers: Layers) -> Method | str:
-    if isinstance(model.actions, WholeChoices):  # nothing has a slope
-        return "cem"
-    if _has_contact(model, layers):
-        low, high = model.actions.bounds
-        noise = _CONTACT_NOISE * (high - low) if np.isfinite(high - low).all() else None
-        return EnsembleDP(noise=noise, colour=0.7, impatience=0)
-    if isinstance(model, CopiedModel):
-        return SPDP(gauss_newton=True)  # each point costs a step, and this needs the fewest
-    is_small = problem.state_size + problem.control_size <= _LARGEST_POINT_FOR_SPDP
-    return SPDP() if is_small else DDP()
-
-
-def _has_contact(model: TracedModel | CopiedModel, layers: Layers) -> bool:
-    """Whether it is simulated, with shapes that can collide."""
-    simulators = model.simulators if isinstance(model, CopiedModel) else []
-    models = [anatomy.at(layers, each.path[:-1]).model for each in simulators]
-    return any((each.geom_contype[:, np.newaxis] & each.geom_conaffinity).any() for each in models)
-
-
-def _model_of(layers: Layers) -> TracedModel | CopiedModel:
+def _probed(snapshots: Snapshots) -> Pace:
     lost: set[str] = set()
     try:
-        with unheard():
-            trials = _trials_on_copies(layers, lost)
-            traced = _traced(trials)
-            if isinstance(traced, TracedModel):
-                return traced
-            model = CopiedModel(trials)
+        return probe(snapshots, lost)
     except UnfaithfulError as error:
+        name = type(snapshots.live[0]).__name__
+        if snapshots.get_state:
+            raise ValueError(
+                f"After set_state, {name} does not go on as it did after get_state: {error}. "
+                "Have them cover all that a step reads and changes."
+            ) from error
         uncopied = f" Its {', '.join(sorted(lost))} could not be copied." if lost else ""
         raise ValueError(
-            f"{type(layers[0]).__name__} cannot be copied faithfully, so it cannot be its own "
-            f"model: {error}.{uncopied} Keep its state in attributes that copy.deepcopy can copy, "
-            "or describe it in a Problem and pass adapter=, as in docs/gymnasium.md."
+            f"{name} cannot be copied faithfully, so it cannot be its own model: {error}."
+            f"{uncopied} Give get_state= and set_state=, as in docs/env-as-model.md. "
+            "Or describe it in a Problem and pass adapter=, as in docs/gymnasium.md."
         ) from error
-    if traced:
-        if isinstance(getattr(layers[0], "adapter", None), Adapter):
-            traced = 'It has an adapter of its own: to plan with that, leave out model="env"'
-        warnings.warn(
-            f"{type(layers[0]).__name__}.step runs as a black box, on copies of the env, which is "
-            f"much slower than compiled code. {traced}.",
-            BlackBoxWarning,
-            stacklevel=5,
-        )
-    return model
 
 
-def _trials_on_copies(layers: Layers, lost: set[str]) -> Trials:
-    before = {leaf: anatomy.reading(leaf, layers) for leaf in anatomy.leaves_of(layers)}
-    trials = Trials(layers, actions_in(layers[-1].action_space), lost)
-    if trials.actions.choices and not any(leaf.is_real for leaf in trials.moving):
-        trials = Trials(layers, WholeChoices(list(trials.actions.choices)), lost)
-    for leaf, numbers in before.items():
-        if not same(anatomy.reading(leaf, layers), numbers):
-            raise UnfaithfulError(f"stepping a copy has changed the env's own {leaf.name}")
-    return trials
-
-
-def _traced(trials: Trials) -> TracedModel | str:
-    """The compiled model, or why there is none. A simulator needs no excuse."""
-    if any(isinstance(leaf, Physics) for leaf in trials.leaves):
-        return ""
-    # A setting may count a loop's turns, and then has to be a constant.
-    for follows_settings in (True, False):
-        try:
-            return TracedModel(trials, follows_settings=follows_settings)
-        except UntraceableError as error:
-            reason = f"At {error}"
-        except UnfaithfulError as error:
-            reason = f"In a trial, {error}"
-    return reason.rstrip(".")
+def _traced(model: Snapshots, found: Pace, hooks: Any, has_method: bool) -> TracedModel | str:
+    """The compiled model, or why there is none."""
+    layers, actions = model.live, actions_in(model.live[-1].action_space)
+    for is_barred, reason in (
+        (hooks, f"That comes with {' and '.join(hooks)}"),
+        (model.is_simulated, "It holds a MuJoCo simulation"),
+        (found.is_flat and not has_method, "Its reward is flat, which only sampling gets past"),
+        (found.step_time > _SLOWEST_STEP_TO_COMPILE, "Its step is too long to compile"),
+    ):
+        if is_barred:
+            return reason
+    if actions is None:
+        return "Its actions are neither a Box of floats nor a few choices"
+    try:
+        with isolated():
+            trials = Trials(layers, actions)
+        if actions.choices and not any(leaf.form.is_real for leaf in trials.varying):
+            return "Its states are whole numbers"
+        with isolated(is_tracing=True):
+            try:
+                return TracedModel(layers, trials, follows_settings=True)
+            except (UntraceableError, UnfaithfulError):  # a setting may count a loop's turns
+                return TracedModel(layers, trials, follows_settings=False)
+    except UntraceableError as error:
+        place, _, reason = str(error).rstrip(".").partition(": ")
+        return f"In its attributes, {reason}" if "env_model" in place else f"At {place}: {reason}"
+    except UnfaithfulError as error:
+        return f"In a trial, {error}"
+    except Exception as error:
+        if isinstance(getattr(error, "obj", None), MeanNoise):
+            return f"In a trial it draws by {error.name}, for which no mean can stand"  # type: ignore[attr-defined]
+        return f"In a trial with its noise at the mean, it raises {error!r}"

@@ -1,45 +1,59 @@
 """Reads the live env at each control step."""
 
-import pickle
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-import gymnasium as gym
 import numpy as np
 
-from fhdp_mpc.adapters.env_model import anatomy
-from fhdp_mpc.adapters.env_model.anatomy import Layers
-from fhdp_mpc.adapters.env_model.copies import CopiedModel
+from fhdp_mpc.adapters.env_model import private
+from fhdp_mpc.adapters.env_model.snapshots import Snapshots, features
 from fhdp_mpc.adapters.env_model.traced import TracedModel
-from fhdp_mpc.adapters.env_model.trials import packed
 from fhdp_mpc.problem.validation import Array
 
 _READS = 'An agent with model="env" reads the env that it was made from'
 
 
 class LiveReader:
-    """An adapter's `to_state`. The observation only shows whether the right env is being played.
+    """An adapter's `to_state`. The observation shows whether the right env is being played.
 
     Attributes:
-        set_parameters: Gets the settings that the env has changed.
+        pinned: The parameters that the user has set, or has the agent estimate.
+        follow: The agent's. It gets the other settings that the env has changed.
+        rebuild: The agent's. It makes the model again, and returns the new reader.
     """
 
-    def __init__(self, env: gym.Env[Any, Any], layers: Layers, model: CopiedModel | TracedModel):
-        self.env, self.model, self._layers = env, model, layers
-        self.set_parameters: Callable[..., None] | None = None
+    follow: Callable[[dict[str, Any]], None]
+    rebuild: Callable[..., "LiveReader"]
+
+    def __init__(self, env: Any, model: Snapshots | TracedModel, shown: str, is_flat: bool) -> None:
+        self.env, self.model, self.shown, self.is_flat = env, model, shown, is_flat
+        self.pinned: set[str] = getattr(model, "pinned", set())
+        self.is_first, self.is_new = True, False
         self._last: tuple[Any, Any] = (None, None)
-        self._everything = b""
+        self._everything = 0
 
     def __call__(self, observation: Any) -> Array:
-        leaves, layers = self.model.states, self._layers
-        state = packed({leaf: anatomy.reading(leaf, layers) for leaf in leaves}, leaves)
+        if isinstance(self.model, Snapshots):
+            state, changes = (
+                features(observation, self.model.size),
+                self.model.values_in(self.model.live),
+            )
+        elif observed := self.model.observe(is_first=self.is_first):
+            state, changes = observed
+        else:  # one change is worth compiling again, and a second shows that there will be more
+            fresh = self.rebuild(may_compile=not self.is_new)
+            fresh.is_new = True
+            return fresh(observation)
         if not np.isfinite(state).all():
             raise ValueError(f"The env's state is {state}. Reset the env.")
-        state, changes = self.model.observe(layers, state)
-        if changes and self.set_parameters:
-            self.set_parameters(**changes)
+        if changes := {name: each for name, each in changes.items() if name not in self.pinned}:
+            self.follow(changes)
         self._check_is_played(observation, state)
+        self.is_first = False
         return state
+
+    def reset(self) -> None:
+        self.is_first, self.is_new = True, False
 
     def check_batch(self, rows: Any) -> None:
         if rows is not None and len(rows) > 1:
@@ -50,23 +64,23 @@ class LiveReader:
     def _check_is_played(self, observation: Any, state: Array) -> None:
         seen = observation.tobytes() if isinstance(observation, np.ndarray) else repr(observation)
         moment = state.tobytes()
-        if moment == self._last[0] and seen != self._last[1] and not self._has_moved_unseen():
-            raise ValueError(
-                f"{_READS}, and that env has not moved, yet this observation is new. Make an agent "
-                "for each env that you play, and give it one observation at a time."
-            )
+        if isinstance(self.model, Snapshots):
+            if self.model.get_state or self.model.is_hidden:
+                return  # its state is hidden
+            moment = b""
+        if moment == self._last[0] and seen != self._last[1]:
+            # An env at rest may still draw noise, or count its steps. This is slow.
+            before, self._everything = self._everything, private.fingerprint(self.env)
+            if before == self._everything:
+                raise ValueError(
+                    f"{_READS}, and that env has not moved, yet this observation is new. Make an "
+                    "agent for each env that you play, and give it one observation at a time."
+                )
         self._last = moment, seen
 
-    def _has_moved_unseen(self) -> bool:
-        """An env at rest may still draw noise, or count its steps. This is slow."""
-        stack = anatomy.stack_of(self.env)
-        values = [value for _, _, value in anatomy.walk(stack, into_numbers=False)]
-        generators = [each for each in values if isinstance(each, np.random.Generator)]
-        now = pickle.dumps([*filter(anatomy.is_numbers, values), *generators])
-        before, self._everything = self._everything, now
-        return now != before
-
-    def __reduce__(self) -> NoReturn:
+    def refuse_copy(self) -> NoReturn:
         raise TypeError(
             f"{_READS}, so it cannot be copied or pickled. Call from_env again where you need it."
         )
+
+    __reduce__ = refuse_copy

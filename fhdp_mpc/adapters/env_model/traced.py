@@ -1,16 +1,23 @@
 """The model that is compiled from the env's own `step`."""
 
-import keyword
-import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from fhdp_mpc.adapters.env_model import anatomy, private
-from fhdp_mpc.adapters.env_model.anatomy import Layers, Leaf, Numbers
+from fhdp_mpc.adapters.env_model.anatomy import Layers, Leaf
+from fhdp_mpc.adapters.env_model.isolation import isolated
+from fhdp_mpc.adapters.env_model.noise import make_quiet
 from fhdp_mpc.adapters.env_model.softening import softened
-from fhdp_mpc.adapters.env_model.trials import Trials, UnfaithfulError, packed, same, unheard
+from fhdp_mpc.adapters.env_model.trials import (
+    Stepper,
+    Transition,
+    Trials,
+    UnfaithfulError,
+    packed,
+    same,
+)
 from fhdp_mpc.compiler.graph import Expression, Graph
 from fhdp_mpc.compiler.tracing import UntraceableError, as_function, trace
 from fhdp_mpc.problem.functions import UserFunction
@@ -18,10 +25,12 @@ from fhdp_mpc.problem.parameters import ParameterLayout
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
 
-_LARGEST_SETTING = 64  # a larger array that never changes is a table
 # Where episodes end, a plan could else put off a last reward for ever, to the end of its horizon.
 _DISCOUNT = 0.99
-_UNCHANGING = (int, float, str, np.generic, type(None))
+_UNCHANGING = (int, float, np.generic)
+# Noise at its mean stands for the rest while its extremes shift the mean outcome by less than
+# this share of that outcome's range.
+_BEARABLE_BIAS = 0.05
 
 
 class TracedModel:
@@ -38,52 +47,54 @@ class TracedModel:
 
     kind = "the env's step, compiled"
 
-    def __init__(self, trials: Trials, *, follows_settings: bool) -> None:
-        self.actions, self._trials = trials.actions, trials
-        self._origin = trials.transitions[0].origin
+    def __init__(self, live: Layers, trials: Trials, *, follows_settings: bool) -> None:
+        self.actions, self._trials, self._live = trials.actions, trials, live
+        self._origin = trials.origin
         small = [
             leaf
             for leaf in trials.leaves
-            if isinstance(leaf, Numbers)
-            and (leaf.size <= _LARGEST_SETTING or leaf in trials.varying)
+            if leaf.size <= anatomy.LARGEST_SETTING or leaf in trials.varying
         ]
-        free: list[Leaf] = [
-            leaf for leaf in small if leaf in trials.varying or (follows_settings and leaf.is_real)
+        free = [
+            leaf
+            for leaf in small
+            if leaf in trials.varying or (follows_settings and leaf.form.is_real)
         ]
         self.states, settings, free = self._roles(small, free)
-        self._settings = dict(zip(_names(settings), settings, strict=True))
-        self._layout = ParameterLayout(
-            {name: _shape(leaf) for name, leaf in self._settings.items()}
-        )
+        self._settings = anatomy.named(settings)
+        self._layout = ParameterLayout({name: leaf.shape for name, leaf in self._settings.items()})
         self.size = sum(leaf.size for leaf in self.states)
         self._steps = self._trace(self._origin)
         self._check()
+        self._check_noise()
 
         first = trials.transitions[0].before
         self._known = {leaf: first[leaf] for leaf in trials.leaves if leaf not in free}
         self._known |= {leaf: first[leaf] for leaf in settings}
         self._objects: dict[Leaf, Any] = {}
+        self._labels = anatomy.labels_of(self._origin)
+        self._witness = Stepper(self._origin)
+        self._replay = self._replayed(self._witness, trials.transitions[0])
         self._softened = [self._soften(step) for step in self._steps]
         self._ends = any(step.graph.value(step.outputs[-1]) != 0 for step in self._steps)
 
-    def problem(self, horizon: int) -> Problem:
+    def problem(self, horizon: int, hold: int) -> Problem:
+        """A stage is `hold` steps of the env."""
         functions = [as_function(step, self._layout) for step in self._softened]
         mixture, size, ends = self.actions.mixture, self.size, self._ends
 
         def outcome(x: Array, u: Array, p: Any) -> Any:
-            pairs = zip(mixture(u), functions, strict=True)
-            return sum(weight * function(x[:size], u, p) for (weight, _), function in pairs)
-
-        def dynamics(x: Array, u: Array, p: Any) -> Any:
-            *state, _, ending = outcome(x, u, p)
-            return [*state, _DISCOUNT * x[-1] * (1 - ending)] if ends else state
-
-        def cost(x: Array, u: Array, p: Any) -> Any:
-            return -outcome(x, u, p)[-2] * (x[-1] if ends else 1)
+            state, alive, total = x[:size], x[-1] if ends else 1, 0
+            for _ in range(hold):
+                pairs = zip(mixture(u), functions, strict=True)
+                after: Any = sum(weight * function(state, u, p) for (weight, _), function in pairs)
+                state, total = after[:size], total + alive * after[-2]
+                alive = alive * (1 - after[-1])
+            return [*state, *[_DISCOUNT * alive] * ends], -total
 
         return Problem(
-            dynamics=dynamics,
-            cost=cost,
+            dynamics=lambda x, u, p: outcome(x, u, p)[0],
+            cost=lambda x, u, p: outcome(x, u, p)[1],
             state_size=size + ends,
             control_size=len(self.actions.bounds[0]),
             control_bounds=self.actions.bounds,
@@ -94,30 +105,31 @@ class TracedModel:
     def examples(self) -> list[tuple[Array, Array]]:
         return self._trials.examples(self.states, [1.0] * self._ends)
 
-    def observe(self, live: Layers, state: Array) -> tuple[Array, dict[str, Any]]:
-        """The problem's state, and the parameters that the env has changed."""
+    def observe(self, *, is_first: bool) -> tuple[Array, dict[str, Any]] | None:
+        """The problem's state, and the parameters that the env has changed. None if it is stale."""
+        live = self._live
         changed = {
             leaf: now
             for leaf, known in self._known.items()
             if self._may_differ(leaf, live) and not same(now := anatomy.reading(leaf, live), known)
         }
-        frozen = [leaf for leaf in changed if leaf not in self._settings.values()]
-        lost = [leaf for leaf in self._settings.values() if changed.get(leaf, 0) is None]
-        if lost or (frozen and not self._traces_alike(live)):
-            self._objects.clear()
-            raise ValueError(
-                f"The env's {(lost or frozen)[0].name} has changed since its step was compiled. "
-                'Call from_env(env, model="env") again.'
-            )
+        labels = {path: anatomy.found_at(live, path) for path in self._labels}
+        is_frozen = any(leaf not in self._settings.values() for leaf in changed)
+        # Only a global, or the like, can change what a private copy does.
+        replay = self._replayed(self._witness, self._trials.transitions[0])
+        is_suspect = is_first or is_frozen or not same(replay, self._replay)
+        is_suspect |= any(labels[path] is not each for path, each in self._labels.items())
+        is_lost = any(changed.get(leaf, 0) is None for leaf in self._settings.values())
+        if is_lost or (is_suspect and not self._traces_alike(live)):
+            return None
         self._known |= changed
+        self._labels, self._replay = labels, replay
+        state = packed({leaf: anatomy.reading(leaf, live) for leaf in self.states}, self.states)
         return np.append(state, 1.0) if self._ends else state, self._values(changed)
 
     def _may_differ(self, leaf: Leaf, live: Layers) -> bool:
         """Most settings are the very objects that they were, and need no reading."""
-        try:
-            value = anatomy.at(live, leaf.path)
-        except (AttributeError, LookupError, TypeError):
-            return True
+        value = anatomy.found_at(live, leaf.path)
         if self._objects.get(leaf, self) is value:
             return False
         self._objects[leaf] = value if isinstance(value, _UNCHANGING) else self
@@ -125,8 +137,8 @@ class TracedModel:
 
     def _traces_alike(self, live: Layers) -> bool:
         try:
-            with unheard():
-                steps = self._trace(private.make_quiet(private.private_copy(live)))
+            with isolated(is_tracing=True):
+                steps = self._trace(make_quiet(private.private_copy(live)))
         except UntraceableError:
             return False
         graph = Graph()  # in one graph, equal nodes are the same node
@@ -138,7 +150,7 @@ class TracedModel:
 
     def _values(self, readings: Any) -> dict[str, Any]:
         return {
-            name: readings[leaf].reshape(_shape(leaf))
+            name: readings[leaf].reshape(leaf.shape)
             for name, leaf in self._settings.items()
             if leaf in readings
         }
@@ -150,7 +162,7 @@ class TracedModel:
 
         A trace sees every branch, and so changes that no trial has met.
         """
-        stepper = private.Stepper(self._origin)
+        stepper = Stepper(self._origin)
 
         def before_and_after(x: Array, action: Any, p: Any) -> Any:
             stepper.write(free, x)
@@ -189,7 +201,7 @@ class TracedModel:
         return states, [leaf for leaf in free if leaf in needed - moving], list(free)
 
     def _trace(self, layers: Layers) -> list[Expression]:
-        stepper, states = private.Stepper(layers), self.states
+        stepper, states = Stepper(layers), self.states
         names, given = list(self._settings), [*states, *self._settings.values()]
 
         def step(x: Array, action: Any, p: Any) -> Any:
@@ -231,6 +243,23 @@ class TracedModel:
         if wrong := self._trials.mismatch(self.states, outcomes[np.arange(len(taken)), taken]):
             raise UnfaithfulError(f"its compiled step gives another {wrong}")
 
+    def _replayed(self, stepper: Stepper, transition: Transition) -> Array:
+        given = [*self.states, *self._settings.values()]
+        stepper.write(given, packed(transition.before, given))
+        after = stepper.step(self.actions.to_action(transition.control), self.states)
+        stepper.restore()
+        return after
+
+    def _check_noise(self) -> None:
+        """The mean draw must give the mean outcome. It does not where noise picks a branch."""
+        steppers = [Stepper(make_quiet(private.private_copy(self._origin), s)) for s in (-1, 0, 1)]
+        low, mean, high = np.array(
+            [[self._replayed(one, each) for each in self._trials.transitions] for one in steppers]
+        )
+        bias = np.abs((low + high) / 2 - mean).mean(axis=0)
+        if (bias > _BEARABLE_BIAS * np.ptp([*low, *high], axis=0) + 1e-9).any():
+            raise UnfaithfulError("its noise does not average out")
+
     def _soften(self, step: Expression) -> Expression:
         graph = Graph()
         *state, reward, ending = graph.inline(step.graph, step.outputs, {})
@@ -238,19 +267,3 @@ class TracedModel:
             graph, reward, ending, lambda nodes: self._on_trials(Expression(graph, nodes))
         )
         return Expression(graph, [*state, *soft])
-
-
-def _shape(leaf: Leaf) -> tuple[int, ...]:
-    shape = leaf.form.shape if isinstance(leaf, Numbers) else None
-    return shape or (() if leaf.size == 1 else (leaf.size,))
-
-
-def _names(leaves: Sequence[Leaf]) -> list[str]:
-    """Python names, as near to the attributes' own as they can be."""
-    names: list[str] = []
-    for leaf in leaves:
-        name = re.sub(r"\W", "_", leaf.name, flags=re.ASCII)
-        while name in names or keyword.iskeyword(name):
-            name += "_"
-        names.append(name)
-    return names

@@ -56,6 +56,8 @@ class GoalLQR:
         if isinstance(getattr(env.unwrapped, "observer", None), Observer):
             raise ValueError("Leave out the policy lqr: it needs the whole state, and no observe=.")
         self._adapter = _adapter_of(env)
+        if self._adapter.to_parameters is not None:
+            raise ValueError("Leave out the policy lqr: it has one goal, and this env's moves.")
         self._problem = self._adapter.problem
         try:
             self._regulator = goal_regulator(self._problem)
