@@ -191,9 +191,8 @@ def test_an_adapter_pickles_without_its_env(env_id):
 
 def test_an_action_is_held_only_for_a_problem_that_is_given():
     env = gym.make(OURS)
-    for options in ({}, {"model": "env"}):
-        with pytest.raises(ValueError, match="problem= whose step spans 2"):
-            MPCAgent.from_env(env, hold=2, **options)
+    with pytest.raises(ValueError, match="problem= whose step spans 2"):
+        MPCAgent.from_env(env, hold=2)
     assert bind(env, {"hold": 2}, problem=PROBLEM).options["hold"] == 2
 
 

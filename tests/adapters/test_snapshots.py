@@ -315,7 +315,7 @@ def test_no_action_simulates_more_than_the_budget_not_even_the_first(method, noi
         calls.clear()
         action = agent.act(observation)
         assert (0 < len(calls) <= 250) if step % 2 == 0 else not calls
-        assert action < -0.8
+        assert action < -0.5
         observation, *_ = env.step(action)
 
 

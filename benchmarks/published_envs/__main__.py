@@ -1,0 +1,102 @@
+"""Play envs that other people published with `model="env"`, beside `zero` and `random`.
+
+An env whose package is missing is left out. docs/env-as-model.md says how to install them.
+"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from benchmarks.published_envs.catalogue import ENVS, Entry
+from fhdp_mpc import MPCAgent
+from fhdp_mpc.evaluation.playing import policies
+
+LONGEST_EPISODE = 1000
+SPREAD_EPISODES = 5
+HEADER = (
+    "| env | steps × episodes | MPC | zero | random | beats both | horizon × hold | budget "
+    "| from_env, s | slowest action, s |\n|---|---|--:|--:|--:|---|---|--:|--:|--:|"
+)
+
+
+class Episode(NamedTuple):
+    total: float
+    slowest: float  # processor seconds of an action
+    success: bool | None
+
+
+def play(env: gym.Env, policy: Any, seed: int, steps: int) -> Episode:
+    act = policies.start_episode(policies.prepared(policy, env), seed)
+    (observation, info), total, slowest = env.reset(seed=seed), 0.0, 0.0
+    for _ in range(steps):
+        started = time.process_time()
+        action = act(observation)
+        slowest = max(slowest, time.process_time() - started)
+        observation, reward, terminated, truncated, info = env.step(action)
+        total += float(reward)
+        if terminated or truncated:
+            break
+    return Episode(total, slowest, info.get("is_success"))
+
+
+def row(name: str, entry: Entry, env: gym.Env, chosen: argparse.Namespace) -> tuple[str, bool]:
+    """It beats both if its lead is twice the standard error that random play has."""
+    steps = chosen.steps or (not chosen.whole and entry.steps) or LONGEST_EPISODE
+    seeds, started, note = range(chosen.episodes or entry.episodes), time.process_time(), ""
+    try:
+        agent = MPCAgent.from_env(env, model="env")
+    except ValueError as error:
+        if entry.cure is None:
+            return f"| {name} | refused: {error} |", False
+        agent, note = MPCAgent.from_env(env, model="env", **entry.cure), "refused; cured: "
+    building = time.process_time() - started
+    own, zero, random = (
+        [play(env, policy, seed, steps) for seed in seeds] for policy in (agent, "zero", "random")
+    )
+    means = [np.mean([each.total for each in episodes]) for episodes in (own, zero, random)]
+    spread = np.std([play(env, "random", 100 + k, steps).total for k in range(SPREAD_EPISODES)])
+    beats = bool(means[0] - max(means[1:]) > 2 * spread / np.sqrt(len(seeds)))
+    scores = [f"{mean:.4g}" for mean in means]
+    if own[0].success is not None:
+        scores[0] += f" ({sum(bool(each.success) for each in own)} succeed)"
+    shown = dict(part.split("=") for part in repr(agent).split(", ") if part.count("=") == 1)
+    cells = [
+        *(name, f"{'all' if steps == LONGEST_EPISODE else steps} × {len(seeds)}", *scores),
+        *(note + ("yes" if beats else "no"), f"{shown['horizon']} × {shown['hold']}"),
+        *(shown.get("budget", "compiled"), f"{building:.1f}"),
+        f"{max(each.slowest for each in own):.2g}",
+    ]
+    return f"| {' | '.join(cells)} |", beats and not note
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--envs", nargs="+", choices=ENVS, default=list(ENVS), metavar="NAME")
+    parser.add_argument("--episodes", type=int, help="from seed 0; by default 1 for most envs")
+    parser.add_argument("--steps", type=int, help="cut every episode here")
+    parser.add_argument("--whole", action="store_true", help="cut no episode")
+    chosen = parser.parse_args(arguments)
+
+    print(HEADER)
+    wins, left_out = {}, []
+    for name in chosen.envs:
+        try:
+            env = ENVS[name].make()
+        except Exception as error:  # such as a package that is missing, or needs another MuJoCo
+            left_out.append(f"{name} cannot be made here: {error!r}")
+            continue
+        warnings.simplefilter("ignore")
+        line, wins[name] = row(name, ENVS[name], env, chosen)
+        print(line, flush=True)
+    packages = {ENVS[name].package for name in wins}
+    print(f"\nThe one line beats both on {sum(wins.values())} of {len(wins)} envs, ", end="")
+    print(f"from {len(packages)} packages.", *left_out, sep="\n")
+
+
+if __name__ == "__main__":
+    main()
