@@ -45,6 +45,7 @@ class Crocoddyl:
         )
         self.problem.nthreads = 1  # it ignores OMP_NUM_THREADS
         self.solver = crocoddyl.SolverBoxFDDP(self.problem)
+        self.limits = -model.effortLimit, model.effortLimit
         self.default_stop = self.solver.th_stop
         self.guess()
 
