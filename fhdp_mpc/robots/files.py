@@ -14,7 +14,7 @@ from fhdp_mpc.problem.validation import Array
 _MESH_SUFFIXES = (".stl", ".obj", ".msh")
 _INERTIA_ENTRIES = ("ixx", "ixy", "ixz", "ixy", "iyy", "iyz", "ixz", "iyz", "izz")
 
-Inertial = tuple[float, Array]  # a mass, and its inertia in the axes of MuJoCo's inertial frame
+Inertial = tuple[float, Array, Array]  # a mass, a quaternion, and the inertia in its axes
 
 
 class Opened(NamedTuple):
@@ -82,17 +82,21 @@ def _from_urdf(root: ElementTree.Element, folder: Path) -> Any:
 
 def _taken_inertial(link: ElementTree.Element) -> Inertial:
     """Read a link's, and leave MuJoCo one that it accepts."""
-    mass, inertia = (_child(_child(link, "inertial"), tag).attrib for tag in ("mass", "inertia"))
+    inertial = _child(link, "inertial")
+    mass, origin, inertia = (_child(inertial, tag).attrib for tag in ("mass", "origin", "inertia"))
     texts = [mass.get("value", "0"), *(inertia.get(name, "0") for name in _INERTIA_ENTRIES)]
+    texts += origin.pop("rpy", "0 0 0").split()
     try:
-        numbers = np.array(texts, dtype=float)
+        numbers = np.array(texts, dtype=float).reshape(13)
     except ValueError:
         numbers = np.array([math.nan])
     if not np.isfinite(numbers).all() or numbers[0] < 0:
-        raise ValueError(f"the link {link.get('name')!r} has the mass and inertia {texts}.")
+        raise ValueError(f"the link {link.get('name')!r} has the mass, inertia and rpy {texts}.")
     mass["value"] = "1"
     inertia.update(dict.fromkeys(_INERTIA_ENTRIES, "0"), ixx="4", iyy="3", izz="2")
-    return float(numbers[0]), numbers[1:].reshape(3, 3)
+    turn = np.empty(4)
+    mujoco.mju_euler2Quat(turn, numbers[10:], "XYZ")
+    return float(numbers[0]), turn, numbers[1:10].reshape(3, 3)
 
 
 def _child(parent: ElementTree.Element, tag: str) -> ElementTree.Element:

@@ -203,10 +203,14 @@ class _Reader:
         model = self.model
         has_lift = self._has("PASSIVE") and (self._has("SPRING") or self._has("DAMPER"))
         for body, pose in enumerate(self.poses):
-            _, axes, centre = pose.moved(model.body_ipos[body], _matrix(model.body_iquat[body]))
             name = name_of(model, "body", body)
-            own = float(model.body_mass[body]), np.diag(model.body_inertia[body])
-            mass, inertia = inertials.get(name, own)
+            own = (
+                float(model.body_mass[body]),
+                model.body_iquat[body],
+                np.diag(model.body_inertia[body]),
+            )
+            mass, turn, inertia = inertials.get(name, own)
+            _, axes, centre = pose.moved(model.body_ipos[body], _matrix(turn))
             lift = float(model.body_gravcomp[body]) * has_lift
             centre = centre if mass else pose.origin
             yield Frame(name, *pose, mass, centre, axes @ inertia @ axes.T, lift)

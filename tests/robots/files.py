@@ -11,8 +11,8 @@ URDF = """<?xml version="1.0"?>
   </link>
   <link name="upper">
     <inertial>
-      <origin xyz="0.2 0 0" rpy="0 0 1.5707963267948966"/>
-      <mass value="1.5"/><inertia ixx=".02" ixy="0" ixz="0" iyy=".001" iyz="0" izz=".02"/>
+      <origin xyz="0.2 0 0" rpy="1.5707963267948966 0 1.5707963267948966"/>
+      <mass value="1.5"/><inertia ixx=".02" ixy="0" ixz="0" iyy=".021" iyz="0" izz=".001"/>
     </inertial>
   </link>
   <link name="lower">
