@@ -14,6 +14,8 @@ def snippets(page):
 
 @pytest.mark.parametrize("page", list(filter(snippets, PAGES)), ids=lambda page: page.name)
 def test_the_python_on_a_page_runs(page, tmp_path, monkeypatch):
+    if page.name == "robots.md":
+        pytest.importorskip("mujoco")
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(snippets(page)), str(page), "exec"), {"__name__": "page"})
 
