@@ -22,6 +22,7 @@ from fhdp_mpc.solver.solver import Budget, Solver
 
 # The first step has no warm start, and every later plan descends from it. So it gets more.
 _FIRST_TOLERANCE = 1e-7
+_FIRST_TIME = 20
 _CANDIDATES = 256
 _BLACK_BOX_CANDIDATES = 16
 
@@ -51,7 +52,15 @@ class Settings:
             first_iterations=self.first_iterations or first,
             first_tolerance=min(self.tolerance, _FIRST_TOLERANCE),
             seconds=self.time_budget or 0.0,
+            first_seconds=_FIRST_TIME * (self.time_budget or 0.0),
         )
+
+
+def _is_convex(solver: Solver) -> bool:
+    """Then there is no other optimum for a restart to find."""
+    model = solver.memory.model
+    has_function = model.cost.values or model.terminal_cost.values
+    return bool(model.is_linear and not (has_function or model.angle_count))
 
 
 class Horizon:
@@ -82,26 +91,20 @@ class Horizon:
         self._observation: Any = (memory.sensors.reading if settings.observer else observation).data
         self._control = memory.episode.control[: problem.control_size]
         candidates = _CANDIDATES if solver.program.is_compiled else _BLACK_BOX_CANDIDATES
-        candidates = 0 if memory.sampler.count else candidates
+        candidates = 0 if memory.sampler.count or _is_convex(solver) else candidates
         memory.sampler.impatience = settings.method.effort().impatience
         memory.options.repeats = settings.hold - 1
-        memory.restarts.count = candidates if settings.restarts is None else settings.restarts
+        memory.multistart.count = candidates if settings.restarts is None else settings.restarts
+        memory.multistart.seed = (
+            int(np.random.SeedSequence(settings.seed).generate_state(1)[0]) << 10
+        )
         solver.listeners[arena.ESTIMATED] = self._follow_estimates
         self.reset(values, Guess())
 
     def reset(self, values: Values, guess: Guess) -> None:
-        memory = self.solver.memory
         self.use(Values(dict(values.parameters), dict(values.settings)))
         self.solver.reset(self.values, guess)
         self.estimator.reset(self.values.parameters)
-        restarts = memory.restarts
-        restarts.next_plan = (
-            int(np.random.SeedSequence(self.settings.seed).generate_state(1)[0]) << 10
-        )
-        restarts.is_urgent, restarts.interval, restarts.last_cost = 1, 1, math.inf
-        restarts.wait = restarts.fruitless = restarts.total = restarts.is_starved = 0
-        restarts.peak_cost = restarts.peak_miss = restarts.usual_rise = restarts.has_goal = 0
-        restarts.miss_to_beat = restarts.has_started_over = 0
         self.last_solution: Solution | None = None
         self._is_unread = False
         self._planned_limits: Array | None = None

@@ -64,7 +64,7 @@ class Routine:
 
     def call(self, function: str, result: str, *arguments: Value | int) -> Value:
         """Call a function of the core, by Numba's convention. A bool is an "i8"."""
-        answer, symbol = self.room(1), f"@fhdp_mpc.solver.core.{function}"
+        answer, symbol = self.room(1), f"@fhdp_mpc.solver.core.mpc.{function}"
         values = [answer, self.room(1), *map(_value, arguments)]
         types = ", ".join(each.type for each in values)
         self.out.declarations[symbol] = f"declare i32 {symbol}({types})"

@@ -7,7 +7,7 @@ import numpy as np
 
 from fhdp_mpc.compiler.seam import LANES, padded
 from fhdp_mpc.solver import records
-from fhdp_mpc.solver.arena import MOST_KEPT, RIVAL_COUNT, SURVEY_ROWS, TRIAL_COUNT, Arena
+from fhdp_mpc.solver.arena import MOST_KEPT, REFINED_COUNT, SURVEY_ROWS, TRIAL_COUNT, Arena
 from fhdp_mpc.solver.records import Record, aligned_zeros
 
 # Pages that a problem never touches, such as those for constraints that stay far, cost nothing.
@@ -28,6 +28,7 @@ class Sizes:
     estimates: int = 0
     readings: int = 0  # that a filter takes, if there is one
     setpoints: int = 0
+    seeks_rest: bool = False  # for a setpoint, or for the goal of a cost function
     delay: int = 0
     history: int = 0
     rollouts: int = 0  # of a sampling method
@@ -78,19 +79,22 @@ def _filter_shapes(sizes: Sizes) -> dict[str, Shapes]:
 
 
 def _equilibrium_shapes(sizes: Sizes) -> dict[str, Shapes]:
-    m = sizes.states + sizes.controls if sizes.setpoints else 0
+    m = sizes.states + sizes.controls if sizes.seeks_rest else 0
     row, residuals = padded(m + 1), padded(sizes.states + sizes.setpoints)
     return {
         "equilibrium": _named(((row,), "anchor sizes")),
         "equilibrium_scratch": _batches(sizes, 2 * m + 1, residuals)
         | _named(
-            ((row,), "start point trial lows highs sizes step clamps"),
+            ((row,), "start point trial lows highs sizes"),
             ((2 * m + 1,), "offsets"),
             ((residuals,), "residuals weights"),
             ((m, residuals), "slopes"),
-            ((m, row), "normal system"),
         ),
     }
+
+
+def bytes_in(shapes: dict[str, Shapes]) -> int:
+    return 8 * sum(math.prod(shape) for fields in shapes.values() for shape in fields.values())
 
 
 def array_shapes(sizes: Sizes) -> dict[str, Shapes]:
@@ -108,9 +112,11 @@ def array_shapes(sizes: Sizes) -> dict[str, Shapes]:
         "history": (padded(sizes.history + 1),),
     }
     shapes: dict[str, Shapes] = {
-        "scales": _named(((slots,), "slots least_slots"), ((s,), "damping")),
+        "scales": _named(((slots,), "slots"), ((s,), "damping")),
         **dict.fromkeys(("plan", "best", "regulator"), plan),
-        "search": {"feedforward": (stages - 1, s)},
+        "search": _named(
+            ((stages - 1, s), "feedforward clamps"), ((stages - 1, s, state), "multiplier_gains")
+        ),
         "trials": _named(
             ((trials // LANES, stages, LANES * sizes.slots), "points"),
             ((trials,), "lengths costs penalties"),
@@ -128,11 +134,11 @@ def array_shapes(sizes: Sizes) -> dict[str, Shapes]:
             ((stages * sizes.fits_rollouts, row, row + state), "moments"),
         ),
         "stage": _named(
-            ((row,), "value_gradient gradient centre reach margin others clamps control_step"),
+            ((row,), "value_gradient gradient centre reach margin lows highs clamps control_step"),
             ((state, state), "value_hessian"),
             ((row, row), "hessian"),
             ((n, row), "jacobian"),
-            ((slots,), "forces"),
+            ((slots,), "weights"),
         ),
         "curvature": {"stages": (0, m, row)},
         "subproblem": _named(
@@ -141,14 +147,15 @@ def array_shapes(sizes: Sizes) -> dict[str, Shapes]:
             ((stages, m, row), "hessians"),
             ((stages - 1, state, row), "jacobians"),
             ((stages, sizes.outputs, row), "output_jacobians"),
+            ((sizes.outputs, row), "further_slopes"),
         ),
-        "entries": dict.fromkeys(
-            records.array_fields(records.field_types(Arena)["entries"]), (entries,)
+        "inequalities": dict.fromkeys(
+            records.array_fields(records.field_types(Arena)["inequalities"]), (entries,)
         ),
         "scratch": _named(
             ((row, row), "identity product square root"),
             ((max(n * state, slots, TRIAL_COUNT),), "zeros"),
-            ((row,), "vector"),
+            ((row,), "vector goal"),
             ((LANES * slots,), "errors"),
             ((row, 2 * row + LANES), "system"),
             ((2 * row // LANES, LANES * slots), "points images"),
@@ -161,14 +168,13 @@ def array_shapes(sizes: Sizes) -> dict[str, Shapes]:
             ((row,), "observation control start last_point goal"),
             ((sizes.delay + 1, padded(s)), "pending"),
         ),
-        "restarts": _named(
-            ((row,), "goal random_low random_high"), ((padded(RIVAL_COUNT),), "rivals rival_merits")
+        "multistart": _named(
+            ((row,), "goal random_low random_high"), ((padded(REFINED_COUNT),), "shortlist merits")
         ),
         **_filter_shapes(sizes),
         **_equilibrium_shapes(sizes),
     }
-    size = 8 * sum(math.prod(shape) for fields in shapes.values() for shape in fields.values())
-    if size > MAX_ARENA_BYTES:
+    if (size := bytes_in(shapes)) > MAX_ARENA_BYTES:
         raise ValueError(
             f"This problem needs a workspace of {size:,} bytes, and the limit is "
             f"{MAX_ARENA_BYTES:,}. Shorten the horizon, or use fewer states, constraints or "
@@ -177,10 +183,10 @@ def array_shapes(sizes: Sizes) -> dict[str, Shapes]:
     return shapes
 
 
-def allocate(sizes: Sizes) -> Arena:
+def allocate(shapes: dict[str, Shapes]) -> Arena:
     """All zeros. The model's and the options' arrays are left for their owners to give."""
     memory = records.with_records(Arena)
-    for name, fields in array_shapes(sizes).items():
+    for name, fields in shapes.items():
         part: Record = getattr(memory, name)
         kinds = records.array_fields(type(part))
         for field, shape in fields.items():
@@ -190,10 +196,10 @@ def allocate(sizes: Sizes) -> Arena:
 
 
 def trim(memory: Arena) -> None:
-    """Shrink a new arena for an export, which lists no further rows and reads no history."""
+    """Shrink a new arena for an export, which lists no further limits and reads no history."""
     memory.options.history_size = 1
     for plan in (memory.plan, memory.best, memory.regulator):
         plan.history = plan.history[:LANES]
-    count = padded(max(memory.model.rows.count, 2) * (memory.model.horizon + 1))
-    for field in records.array_fields(type(memory.entries)):
-        setattr(memory.entries, field, getattr(memory.entries, field)[:count])
+    count = padded(max(memory.model.constraints.count, 2) * (memory.model.horizon + 1))
+    for field in records.array_fields(type(memory.inequalities)):
+        setattr(memory.inequalities, field, getattr(memory.inequalities, field)[:count])

@@ -2,7 +2,7 @@
 
 There are n states, s controls and N stages. A point is z = (x, u), of size m. Its *slots* are z,
 then the outputs of the stage's constraint function, then those of the last stage's. Every limit
-is a bound on a slot, and a *row* is one side of such a bound.
+is one *side* of a bound on a slot.
 
 Numbers are in the user's units; `Scales` says how large each is. The rows of matrices are padded
 to whole blocks of lanes.
@@ -10,19 +10,20 @@ to whole blocks of lanes.
 
 from fhdp_mpc.solver.records import Cube, Fixed, Indices, Matrix, Record, Vector, record
 
-# Commands. Each takes one integer. The last four lay single passes open to study.
+# Commands. Each takes one integer. The last three lay the optimiser open to study.
 STEP = 0  # a whole control step
 UPDATE_TABLES = 1  # to the present step
-FINISH = 2  # after a lone solve: close any gaps, and take the regularisation out of the gains
-BEGIN = 3  # make a first plan of the guess
-BACKWARD = 4  # one backward pass at the present regularisation
-TRY_STEPS = 5  # roll out that many of the trials' `lengths`
-ADOPT = 6  # make that trial the plan
+RESET = 2  # to the start of an episode
+FINISH = 3  # after a lone solve: close any gaps
+BEGIN = 4  # make a first plan of the guess
+BACKWARD = 5  # one backward pass at the present regularisation
+OPTIMISE = 6  # iterate until the plan has had that many iterations
 
+# Sizes of arrays.
 STEP_LENGTH_COUNT = 11
 TRIAL_COUNT = 32
-RIVAL_COUNT = 3
-RESTING_ROUNDS = 40  # of the search for a cost function's goal
+REFINED_COUNT = 3  # of a multistart's candidates
+RESTING_ROUNDS = 40  # of a search for a steady state
 SURVEY_ROWS = 8
 
 # Outcomes.
@@ -32,24 +33,26 @@ STALLED = 2
 LATE = 3
 INFEASIBLE = 4
 UNBOUNDED = 5
-SADDLE = 6
-NOT_FINITE = 7
-INDEFINITE = 8
-BLOCKED = 9  # a plan that ignores the constraints has met one
-NO_INVERSE = 10
-BAD_START = 11
-ABORTED = 12
+NOT_FINITE = 6
+INDEFINITE = 7
+BLOCKED = 8  # a step has met a limit that its model left out
+NO_INVERSE = 9
+BAD_START = 10
+ABORTED = 11
 
 # How a function is expanded about the plan.
 ABSENT = 0
 TAYLOR = 1  # by its `derivatives` kernel
 SAMPLED = 2  # from its values on a stencil
 
-# How the backward pass takes the value function V through the dynamics f.
-CHAIN_RULE = 0
-SIGMA_POINTS = 1  # SPDP
-UNSCENTED = 2  # UDP
-ENSEMBLE = 3  # EnsembleDP
+# The ways in which a backward pass takes the value function V through the dynamics f.
+CONVEX = 0  # with no curvature but the positive part of the cost's
+GAUSS_NEWTON = 1  # with the cost's
+LINEAR_DYNAMICS = 2  # and the constraints'
+CHAIN_RULE = 3  # and the dynamics': DDP
+SIGMA_POINTS = 4  # SPDP
+UNSCENTED = 5  # UDP
+ENSEMBLE = 6  # EnsembleDP
 
 # What a sampling method makes of its trials.
 PATH_INTEGRAL = 0  # MPPI
@@ -121,8 +124,8 @@ class Table(Record):
 
 
 @record
-class Rows(Record):
-    """The rows that may be finite: row i asks that signs[i] · (slot − limit) ≤ 0."""
+class Constraints(Record):
+    """The sides that may be finite: side i asks that signs[i] · (slot − limit) ≤ 0."""
 
     count: Fixed
     watched: Fixed  # this many come first; the rest are control limits, which a rollout clips to
@@ -162,11 +165,12 @@ class Model(Record):
     value_expansion: Fixed
     has_own_points: Fixed  # the user has said how far apart they lie
     is_sampled: Fixed  # some function is
+    is_linear: Fixed  # the dynamics and the constraints are
 
     parameters: Table
     weights: Table  # of a stage and of the last state, each a padded square
     limits: Table  # each slot's low limit, then each slot's high one
-    rows: Rows
+    constraints: Constraints
     has_weights: Fixed
     weight_is_diagonal: Fixed
     has_goal: Fixed
@@ -186,10 +190,14 @@ class Options(Record):
     tolerance: float
     first_tolerance: float
     time_budget: float  # 0 for none
+    first_time_budget: float
+    gauss_newton_iterations: Fixed  # a cold solve does without the dynamics' curvature for so long
+    follows_paper: Fixed  # β is only ever halved or doubled, and no curvature is dropped
     search_batch: Fixed  # how many step lengths a line search tries at once
     spread: float  # UDP's h, or 0 to take it from the scale of the cost
     narrowing: float  # multiplies SPDP's standard deviations after each iteration,
     least_width: float  # down to this share of the first
+    may_widen: Fixed  # at a kink
     hook: Fixed  # a kernel that is told of ITERATED and the other events
     reports_iterations: Fixed  # all of them; otherwise only often enough for Ctrl-C
     reports_estimates: Fixed
@@ -206,11 +214,11 @@ class Scales(Record):
 
     is_measured: int
     slots: Vector
-    least_slots: Vector
     damping: Vector  # the regularisation of each control, for β = 1
     cost: float
-    first_cost: float
-    measured_at: float  # the size of the plan's cost then
+    least_cost: float  # the smallest that a reset or a jump has led to
+    cost_floor: float
+    measured_size: float  # of the plan's cost, at the last measurement
     precision: float  # that black boxes had shown then
     rounding: float  # the model's, in scales
     width: float  # of SPDP's points, as a share of the first
@@ -225,19 +233,18 @@ class Plan(Record):
     multipliers: Matrix  # laid out as the limits are
     history: Vector  # the cost before the last iterations, and after each
     has_gaps: int
-    is_constrained: int  # a constraint is near, so iterations solve a subproblem with rows
+    is_constrained: int  # a constraint is near, so iterations solve the whole subproblem
     is_clear: int  # none was active in the last one
     cost: float
-    soft_cost: float  # the part of `cost` that soft rows cause
-    violation: float  # the largest excess over a hard row, in scales
+    soft_cost: float  # the part of `cost` that soft constraints cause
+    violation: float  # the largest excess over a hard limit, in scales
     total_violation: float
     last_violated: int  # the last stage with one beyond the tolerance, or −1
     regularisation: float  # β
-    price: float  # the least that the next subproblem's may be
-    lapses: int  # steps in a row in which a hard row has given way
-    barrier: float  # the last subproblem's μ
-    looming_excess: float  # how much larger its largest excess was than the start's, in scales
-    rejections: int
+    penalty: float  # the least that the next subproblem's may be
+    infeasible_steps: int  # in a row, with an elastic slack active
+    barrier: float  # the last subproblem's μ, or 0 before the first
+    foreseen_excess: float  # its largest, in scales
     iterations: int
     outcome: int
 
@@ -249,22 +256,30 @@ class Search(Record):
     tolerance: float
     deadline: float  # 0 for none
     is_cold: int
-    patience: int  # a plan that is trapped after this many iterations makes way for a fresh one
-    measures: int  # the scales, again and again
-    insists_on_inverse: int  # UDP gives up on a model with none, rather than take its slopes
-    is_hurried: int  # there is a deadline, or a budget of one iteration
+    has_jumped: int  # the start is more than a scale from where the last plan had it
+    renews_scales: int  # as the first plan of an episode does
+    avoids_bias: int  # of the method's own way, by the chain rule
+    rejections: int  # iterations in a row that found no step
+    short_steps: int  # since the model last proved right
+    widened_cost: float  # the plan's, when its points were last widened
     iteration_seconds: float
     reported_at: float  # 0 until the step's first iteration has ended
-    feedforward: Matrix  # N × s
-    predicted_gain: float
-    uncertainty: float  # what else the direction may have to gain
-    actual_gain: float
-    step_length: float
-    is_damped: int  # the regularisation outweighed the curvature somewhere
-    was_indefinite: int
-    drops_curvature: int  # the expansions are Gauss–Newton in the dynamics and the constraints
-    uses_chain_rule: int  # in place of the method's own way, whose bias has come to matter
+
+    way: int
     passes: int
+    is_regularised: int  # by more than convexity needs
+    is_indefinite: int  # the model was, as first expanded
+    closes_gaps: int
+    lacks_slopes: int
+    feedforward: Matrix  # N × s
+    clamps: Matrix  # as `Stage.clamps`, for each stage
+    multiplier_gains: Cube  # the slopes by the state of a clamped control's multiplier
+    reducible_cost: float
+    negligible: float
+    expected_reduction: float
+    duality_gap: float  # what else the model may have to give
+    actual_reduction: float
+    step_length: float
 
 
 @record
@@ -334,9 +349,11 @@ class Stage(Record):
     centre: Vector  # of the expansion
     reach: Vector  # of the samples about it
     margin: Vector  # that it keeps from an edge
+    is_at_edge: int  # of the model's domain
     placed_width: float  # the samples were placed for this `Scales.width`; 0 to place them anew
-    forces: Vector  # on each slot
-    others: Vector  # the gradient of the Lagrangian, less that of the cost
+    weights: Vector  # of the outputs in the Lagrangian
+    lows: Vector  # of the control's step
+    highs: Vector
     clamps: Vector  # −1 at the lower limit, 1 at the upper, 0 where a control is free
     control_step: Vector
 
@@ -357,22 +374,18 @@ class Subproblem(Record):
     hessians: Cube
     jacobians: Cube
     output_jacobians: Cube
+    further_slopes: Matrix
     steps: Matrix  # δz
     costates: Matrix
     slope: float  # of the cost along them
-    barrier: float
-    price: float  # of one scale of excess over a hard row
-    growth: float  # of that price with each scale of excess, as a share of it
-    softness: float  # δ, for a row of size 1
-    mean_product: float
-    largest_excess: float  # over a hard row, in scales
-    priced_excess: float  # what the rows that give way cost
-    overshoot: float  # the largest excess, in scales, that the last pass has not priced
+    penalty: float  # of one scale of excess over a hard limit
+    quadratic_penalty: float  # not 0 while it is relaxed
+    softness: float  # δ, for a slot of size 1
 
 
 @record
-class Entries(Record):
-    """Each finite row at each of its stages: see `core.constraints.interior`."""
+class Inequalities(Record):
+    """Each finite side at each of its stages: see `core.qp.interior`."""
 
     count: int
     stage_starts: Indices
@@ -388,15 +401,18 @@ class Entries(Record):
     moved: Vector  # c after the subproblem's step
     slacks: Vector  # s
     duals: Vector  # λ, counted from its floor
-    excesses: Vector  # t
-    spares: Vector  # ν
-    stiffnesses: Vector
-    pulls: Vector
+    elastics: Vector  # t
+    elastic_duals: Vector  # ν
+    hessians: Vector  # of the barrier
+    gradients: Vector
     next_slacks: Vector
     next_duals: Vector
-    next_excesses: Vector
-    next_spares: Vector
-    penalty: float  # the merit's ρ, for a row of size 1
+    next_elastics: Vector
+    next_elastic_duals: Vector
+    barrier: float  # μ
+    infeasibility: float  # the largest excess, in scales, that no elastic slack accounts for
+    penalty_cost: float
+    stiffness: float  # the merit's ρ, for a slot of size 1
 
 
 @record
@@ -407,6 +423,7 @@ class Scratch(Record):
     zeros: Vector
     vector: Vector
     errors: Vector
+    goal: Vector
     product: Matrix
     square: Matrix
     system: Matrix
@@ -443,16 +460,16 @@ class Episode(Record):
 
 
 @record
-class Restarts(Record):
+class Multistart(Record):
     count: Fixed  # how many candidates a restart rolls out
+    seed: Fixed
     next_plan: int  # the number of the next random plan: all the state that the generator has
     wait: int  # steps that may yet fall short before the next restart
     interval: int  # the wait that follows a restart
-    fruitless: int  # restarts in a row that found nothing
     total: int
     is_urgent: int  # one is due, however good the plan looks
-    is_starved: int  # one was due, but the time budget left no room for it
-    has_started_over: int  # and no plan has met its constraints since
+    is_deferred: int  # one was due, but the time budget left no room for it
+    was_lost: int
     last_cost: float
     peak_cost: float
     peak_miss: float
@@ -462,8 +479,8 @@ class Restarts(Record):
     goal: Vector  # for a cost function, its cheapest equilibrium
     random_low: Vector
     random_high: Vector
-    rivals: Indices
-    rival_merits: Vector
+    shortlist: Indices
+    merits: Vector
 
 
 @record
@@ -535,8 +552,6 @@ class EquilibriumScratch(Record):
     lows: Vector
     highs: Vector
     sizes: Vector
-    step: Vector
-    clamps: Vector
     offsets: Vector
     points: Matrix
     images: Matrix
@@ -544,8 +559,6 @@ class EquilibriumScratch(Record):
     residuals: Vector
     weights: Vector
     slopes: Matrix
-    normal: Matrix
-    system: Matrix
 
 
 @record
@@ -563,10 +576,10 @@ class Arena(Record):
     stage: Stage
     curvature: Curvature
     subproblem: Subproblem
-    entries: Entries
+    inequalities: Inequalities
     scratch: Scratch
     episode: Episode
-    restarts: Restarts
+    multistart: Multistart
     sensors: Sensors
     filter: Filter
     filter_scratch: FilterScratch

@@ -34,11 +34,6 @@ def _reason(solver: Solver, hard_excess: Array) -> str:
             return "The iterations were spent while the plan still changed. Allow more."
         case arena.LATE:
             return "The time was spent while the plan still changed. Raise time_budget."
-        case arena.SADDLE:
-            return (
-                "The plan is stationary, but the cost bends down from it, as it can where the "
-                "problem is symmetric. Move initial_controls a little to one side."
-            )
         case arena.UNBOUNDED:
             return (
                 "The cost has no lower bound: it falls for ever along this plan. "
@@ -55,6 +50,11 @@ def _reason(solver: Solver, hard_excess: Array) -> str:
                 return (
                     f"The start breaks {where}, which cannot be met by any control. "
                     "Make it Soft, or give it as state_bounds, which leave the start out."
+                )
+            if solver.memory.subproblem.quadratic_penalty:
+                return (
+                    f"The plan breaks {where}, which cannot be met from this start, or only at "
+                    "great cost. The penalty on it grows for as long as that lasts."
                 )
             return (
                 f"No plan near this one meets {where}: the constraint cannot be met from here. "

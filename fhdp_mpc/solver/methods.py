@@ -25,6 +25,11 @@ from fhdp_mpc.solver.stencils import axis_stencil, rule_stencil
 _REFRESH_RATIO = 3
 _LEAST_PERIOD = 16
 _LEAST_NONLINEAR = 8  # inputs, for which exact second derivatives are worth saving
+# The full rule takes some multiple of the samples that slopes alone do. From the first multiple on,
+# a solve starts with Gauss–Newton passes, and pays for curvature only once those have cost as much
+# as this many passes with it would have. From the second on, it never does.
+_DEAR_RATIO, _PROHIBITIVE_RATIO = 6, 24
+_NEWTON_ITERATIONS = 4
 _DEFAULT_COVARIANCE = 1e-6  # in scales
 _SLOPE_NARROWING = 0.1  # a slope needs less room than a curvature
 
@@ -41,7 +46,8 @@ class SPDP(Method):
             `covariance`.
         covariance_decay: Multiplies both after each iteration; 1 holds them constant.
         min_covariance: They stop shrinking when the largest variance is down to this.
-        gauss_newton: Leave out the dynamics' curvature, for 2(n + s) model calls a stage.
+        gauss_newton: Leave out the dynamics' curvature, for 2(n + s) model calls a stage. By
+            default it is left out wherever it would not repay its cost.
         reuse_curvature: In an agent's warm steps on a larger model, sample the dynamics' curvature
             for a few stages at a time. False gives the paper's passes, as any `covariance` does.
     """
@@ -51,7 +57,7 @@ class SPDP(Method):
     terminal_covariance: Any = None
     covariance_decay: float = 0.5
     min_covariance: float = 1e-8
-    gauss_newton: bool = False
+    gauss_newton: bool | None = None
     reuse_curvature: bool = True
 
     def __post_init__(self) -> None:
@@ -60,9 +66,10 @@ class SPDP(Method):
             rule=rules.checked_name(self.rule),
             covariance_decay=validation.positive_number("covariance_decay", self.covariance_decay),
             min_covariance=validation.positive_number("min_covariance", self.min_covariance),
-            gauss_newton=validation.flag("gauss_newton", self.gauss_newton),
             reuse_curvature=validation.flag("reuse_curvature", self.reuse_curvature),
         )
+        if self.gauss_newton is not None:
+            store(gauss_newton=validation.flag("gauss_newton", self.gauss_newton))
         for name in ("covariance", "terminal_covariance"):
             if getattr(self, name) is not None:
                 store({name: _checked_covariance(name, getattr(self, name))})
@@ -77,19 +84,37 @@ class SPDP(Method):
 
     def check(self, program: Program) -> None:
         self._covariances(program.observed_size, program.acting_size)
-        if not self.gauss_newton:
+        if not (self.gauss_newton or self._is_automatic):
             rules.check_size(self.rule, program.point_size)
+
+    @property
+    def _has_own_points(self) -> bool:
+        return bool(self.covariance or self.terminal_covariance)
+
+    @property
+    def _is_automatic(self) -> bool:
+        """A rule or a covariance that was chosen is used as it is."""
+        return self.gauss_newton is None and self.rule == "ut5" and not self._has_own_points
+
+    def _takes_slopes_alone(self, program: Program) -> bool:
+        if not self._is_automatic:
+            return bool(self.gauss_newton)
+        is_too_large = rules.point_count(self.rule, program.point_size) > rules.MAX_POINTS
+        return is_too_large or not 1 < _sample_ratio(program) < _PROHIBITIVE_RATIO
 
     def expansion(self, program: Program, name: str) -> Expansion:
         kernels, is_terminal = program.kernels(name), name.startswith("terminal")
-        if not kernels.used and name != "dynamics":
+        if not kernels.nonlinear and name != "dynamics":  # no rule would find more than slopes
             return derivatives(program, name, curvature=False)
+        is_large = len(kernels.used) > _PROHIBITIVE_RATIO
+        if self._is_automatic and is_large and name != "dynamics":
+            return derivatives(program, name, curvature=True)
         given = self._covariances(program.observed_size, program.acting_size)[is_terminal]
         covariance = program.extended_covariance(given)
         is_scaled = self.covariance is None and not (is_terminal and self.terminal_covariance)
         if name != "dynamics":
             stencil, curvature = rule_stencil(self.rule, covariance, kernels.used), Curvature.NONE
-        elif self.gauss_newton:
+        elif self._takes_slopes_alone(program):
             narrowed = covariance * (_SLOPE_NARROWING**2 if is_scaled else 1)
             stencil, curvature = axis_stencil(narrowed), Curvature.NONE
         else:
@@ -100,9 +125,12 @@ class SPDP(Method):
         return Expansion(sigma=sigma, stencil=stencil, is_scaled=is_scaled, shrinks=True)
 
     def configure(self, memory: Arena, program: Program) -> None:
-        if not self.gauss_newton:
+        if not self._takes_slopes_alone(program):
             memory.model.value_expansion = arena.SIGMA_POINTS
-        memory.model.has_own_points = bool(self.covariance or self.terminal_covariance)
+            if self._is_automatic and (ratio := _sample_ratio(program)) >= _DEAR_RATIO:
+                memory.options.gauss_newton_iterations = round(_NEWTON_ITERATIONS * ratio)
+        memory.model.has_own_points = self._has_own_points
+        memory.options.may_widen = not self._has_own_points
         program.mailbox.has_fixed_points = self.covariance is not None
         if self.covariance_decay < 1:
             covariances = self._covariances(program.observed_size, program.acting_size)
@@ -111,7 +139,7 @@ class SPDP(Method):
             memory.options.least_width = math.sqrt(min(1, self.min_covariance / largest))
 
     def prepare_warm_steps(self, memory: Arena, program: Program) -> None:
-        if self.reuse_curvature and not (self.gauss_newton or memory.model.has_own_points):
+        if self.reuse_curvature and not (self._takes_slopes_alone(program) or self._has_own_points):
             _reuse_curvature(memory, program)
 
     def _covariances(self, n: int, s: int) -> tuple[Array, Array]:
@@ -182,6 +210,12 @@ class UDP(Method):
                     backward.values = kernels.paired_values()
                 else:
                     backward.values = kernels.values()
+
+
+def _sample_ratio(program: Program) -> float:
+    """UT5's points over those of slopes alone. It pairs just the inputs that enter nonlinearly."""
+    count = len(program.kernels("dynamics").nonlinear)
+    return 1 + (2 * count * (count - 1) + bool(count)) / (2 * program.point_size)
 
 
 def _reuse_curvature(memory: Arena, program: Program) -> None:

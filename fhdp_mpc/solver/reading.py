@@ -36,8 +36,8 @@ def read_solution(solver: Solver, limit_rows: Array | None = None) -> Solution:
     low, high = _halves(rows_from(table, model.delay, len(points)))
     np.copyto(low, -np.inf, where=program.unlimited)
     np.copyto(high, np.inf, where=program.unlimited)
-    if model.rows.watched:
-        hard_excess = np.where(model.rows.linear == np.inf, excess(low, points, high), 0)
+    if model.constraints.watched:
+        hard_excess = np.where(model.constraints.linear == np.inf, excess(low, points, high), 0)
     else:
         hard_excess = np.zeros((1, program.slot_stride))
     below, above = _halves(multipliers)

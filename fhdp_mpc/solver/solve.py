@@ -51,9 +51,9 @@ def solve(
         memory = solver.memory
         solver.start_episode(guess)
         memory.episode.observation[: len(start)] = start
+        memory.options.reports_iterations = verbose
         if verbose:
             print(_LOG_HEADER)
-            memory.options.reports_iterations = 1
             solver.listeners[arena.ITERATED] = lambda: print(_log_line(memory), flush=True)
         solver.run(arena.STEP)
         solver.run(arena.FINISH)
@@ -63,13 +63,15 @@ def solve(
     return solution
 
 
-_LOG_HEADER = "iteration            cost  violation  predicted gain    step  regularisation  passes"
+_LOG_HEADER = (
+    "iteration            cost  violation  expected reduction    step  regularisation  passes"
+)
 
 
 def _log_line(memory: Arena) -> str:
     plan, search = memory.plan, memory.search
     return (
         f"{plan.iterations:9d} {plan.cost:15.9g} {plan.violation:10.2e} "
-        f"{search.predicted_gain:15.2e} {search.step_length:7.2g} {plan.regularisation:15.1e} "
+        f"{search.expected_reduction:19.2e} {search.step_length:7.2g} {plan.regularisation:15.1e} "
         f"{search.passes:7d}"
     )

@@ -14,7 +14,7 @@ from fhdp_mpc.lowering.program import Program
 from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.solver import arena, library
-from fhdp_mpc.solver.allocation import Sizes, allocate, array_shapes
+from fhdp_mpc.solver.allocation import Sizes, allocate, array_shapes, bytes_in
 from fhdp_mpc.solver.clock import connect_clock
 from fhdp_mpc.solver.expansions import attach
 from fhdp_mpc.solver.guesses import Guess
@@ -42,6 +42,7 @@ class Budget:
     first_iterations: int
     first_tolerance: float
     seconds: float = 0.0
+    first_seconds: float = 0.0
 
     @classmethod
     def alike(cls, iterations: int, tolerance: float) -> "Budget":
@@ -79,8 +80,9 @@ class Solver:
             name: method.expansion(program, name) for name in EXPANDED if name in program.rules
         }
         sizes = {name: program.kernels(name).size for name in expansions}
+        is_setpoint = "setpoint_rule" in program.rules
         history = min(max(budget.iterations, budget.first_iterations, 10), _LONGEST_HISTORY)
-        self.memory = memory = allocate(
+        shapes = array_shapes(
             Sizes(
                 states=n,
                 controls=s,
@@ -91,21 +93,25 @@ class Solver:
                 changes=max(each.sample_count() * sizes[name] for name, each in expansions.items()),
                 estimates=estimates,
                 readings=program.reading_size if observer or estimates else 0,
-                setpoints=program.kernels("setpoint_rule").size
-                if problem._parts.equilibrium
-                else 0,
+                setpoints=program.kernels("setpoint_rule").size if is_setpoint else 0,
+                seeks_rest=is_setpoint or not program.has_goal,
                 delay=delay,
                 history=history,
                 rollouts=method.effort().rollouts,
                 fits_rollouts=method.effort().fits_rollouts,
             )
         )
+        self.memory = memory = allocate(shapes)
+        self.bytes = bytes_in(shapes)
         model, options = memory.model, memory.options
         for name in program.rules.keys() - {"backward_dynamics"}:
             attach(getattr(model, name), program.kernels(name), expansions.get(name))
         model.is_sampled = any(each.stencil for each in expansions.values())
         self._describe_program(delay)
-        options.narrowing = options.least_width = 1.0
+        model.is_linear = not any(
+            program.kernels(name).nonlinear for name in expansions if "cost" not in name
+        )
+        model.value_expansion, options.narrowing, options.least_width = arena.CHAIN_RULE, 1.0, 1.0
         method.configure(memory, program)
         self._set_options(budget, history)
         self.tables = Tables(memory, program, Cells(problem, program))
@@ -131,7 +137,8 @@ class Solver:
         options.max_iterations = min(budget.iterations, _MOST_ITERATIONS)
         options.first_iterations = min(budget.first_iterations, _MOST_ITERATIONS)
         options.tolerance, options.first_tolerance = budget.tolerance, budget.first_tolerance
-        options.time_budget, options.history_size = budget.seconds, history
+        options.time_budget, options.first_time_budget = budget.seconds, budget.first_seconds
+        options.history_size = history
         # Lanes are free in compiled code, and a vectorised model is best called once.
         options.search_batch = LANES if program.is_compiled else 1
         if program.takes_batches:
@@ -152,17 +159,13 @@ class Solver:
         """Until it acts, its controls are taken to have been the reference."""
         memory, at = self.memory, self.program.variables
         episode, points = memory.episode, memory.plan.points
-        episode.time = episode.has_acted = episode.has_plan = memory.scales.is_measured = 0
-        episode.repeats_left = 0
-        memory.scales.width, memory.stage.placed_width = 1.0, 0.0
+        self.run(arena.RESET)
         episode.guesses_controls = guess.controls is not None
         episode.guesses_states = guess.states is not None
         episode.knows_last_control = guess.previous_control is not None
-        points[:] = episode.last_point[:] = 0
         if memory.model.setpoint_rule.values:
             steady = memory.equilibrium
             steady.anchor[: at.size], steady.sizes[: at.size] = self.program.first_equilibrium()
-            steady.outcome = arena.REACHED
         if at.is_timed:
             episode.observation[at.duration] = at.first_duration
         if guess.controls is not None:

@@ -86,7 +86,7 @@ class Tables:
         self._finite, self._has_black_box = b"", not program.is_compiled
         self._off_diagonal = np.flatnonzero(1 - np.eye(cells.weight_width))
         model.weight_is_diagonal = True
-        model.rows.linear, model.rows.quadratic = program.prices()
+        model.constraints.linear, model.constraints.quadratic = program.prices()
         for cell in cells.fixed():
             self._columns["limits"].write(cell)
 
@@ -144,7 +144,7 @@ class Tables:
         if finite.tobytes() == self._finite:
             return
         self._finite = finite.tobytes()
-        program, rows = self._program, self._memory.model.rows
+        program, rows = self._program, self._memory.model.constraints
         linear, quadratic, found = rows.linear, rows.quadratic, []
         for column in np.flatnonzero(finite).tolist():
             side, slot = divmod(column, program.slot_stride)

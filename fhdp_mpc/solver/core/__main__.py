@@ -10,7 +10,7 @@ from numba.core import compiler, cpu_options, registry
 
 from fhdp_mpc.compiler import machine
 from fhdp_mpc.solver.arena import Arena
-from fhdp_mpc.solver.core import setters  # noqa: F401 (only exports call them)
+from fhdp_mpc.solver.core.mpc import setters  # noqa: F401 (only exports call them)
 from fhdp_mpc.solver.core.commands import run
 from fhdp_mpc.solver.core.fusing import fused
 from fhdp_mpc.solver.core.native import FUNCTIONS, symbol_of

@@ -199,23 +199,23 @@ def subtract_row(system: Matrix, first: int, end: int, column: int, block: int, 
 
 
 @native
-def solve_definite(system: Matrix, size: int, first: int, columns: int) -> bool:
+def solve_definite(system: Matrix, size: int, first: int, columns: int) -> int:
     """Gauss–Jordan on the square that starts at column `first`; the others become solutions.
 
-    False if the square is not positive definite.
+    Returns the first pivot that is not positive, or −1 if the square is positive definite.
     """
     rows = lanes(system)
     for p in range(size):
         column = first + p
         if not 0 < system[p, column] < math.inf:
-            return False
+            return p
         inverse, own = 1 / system[p, column], block_of(column)
         for turn in range(1, blocks_in(columns) + 1):  # its own block last: it holds the factors
             block = own + turn - (blocks_in(columns) if own + turn >= blocks_in(columns) else 0)
             scaled = rows[p, block] * inverse
             subtract_row(system, 0, size, column, block, scaled)
             rows[p, block] = scaled
-    return True
+    return -1
 
 
 @native

@@ -1,22 +1,21 @@
 """The core's single entry point."""
 
 from fhdp_mpc.solver.arena import (
-    ADOPT,
     BACKWARD,
     BEGIN,
     FINISH,
-    RUNNING,
+    OPTIMISE,
+    RESET,
     STEP,
-    TRY_STEPS,
     UPDATE_TABLES,
     Arena,
 )
-from fhdp_mpc.solver.core.backward import backward_pass
-from fhdp_mpc.solver.core.finish import finish
-from fhdp_mpc.solver.core.forward import STEPPING, adopt, roll_out
+from fhdp_mpc.solver.core.ddp import backward_pass
+from fhdp_mpc.solver.core.mpc.start import close_gaps, reset
+from fhdp_mpc.solver.core.mpc.step import begin, set_terms, step
+from fhdp_mpc.solver.core.mpc.tables import update_tables
 from fhdp_mpc.solver.core.native import native
-from fhdp_mpc.solver.core.step import begin, step
-from fhdp_mpc.solver.core.tables import update_tables
+from fhdp_mpc.solver.core.optimise import optimise
 
 
 @native
@@ -25,16 +24,16 @@ def run(arena: Arena, command: int, argument: int) -> int:
     if command == STEP:
         return step(arena)
     if command == BACKWARD:
-        arena.search.drops_curvature = 0
-        return backward_pass(arena)
+        return backward_pass(arena, arena.model.value_expansion)
     if command == FINISH:
-        finish(arena)
+        close_gaps(arena)
     elif command == UPDATE_TABLES:
         update_tables(arena)
+    elif command == RESET:
+        reset(arena)
     elif command == BEGIN:
+        set_terms(arena)
         begin(arena)
-    elif command == TRY_STEPS:
-        roll_out(arena, argument, STEPPING)
-    elif command == ADOPT:
-        adopt(arena, argument, 1.0)
-    return arena.plan.outcome if command == BEGIN else RUNNING
+    elif command == OPTIMISE:
+        optimise(arena, argument)
+    return arena.plan.outcome if command >= BEGIN else 0

@@ -2,17 +2,17 @@
 
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena
-from fhdp_mpc.solver.core.algebra import blocks_in
+from fhdp_mpc.solver.core.algebra import blocks_in, fill
 from fhdp_mpc.solver.core.native import Lanes, call_kernel, lanes, native, splat, tail
 from fhdp_mpc.solver.core.sampling.batches import add_diagonal_costs
 from fhdp_mpc.solver.core.stage import (
     first_output_at,
-    is_angle,
     outputs_at,
     parameters_at,
     weight_at,
-    whole_turns,
+    write_goal,
 )
+from fhdp_mpc.solver.core.state import differences, entry_difference, is_angle
 from fhdp_mpc.solver.records import Matrix, Vector
 
 
@@ -20,19 +20,16 @@ from fhdp_mpc.solver.records import Matrix, Vector
 def _quadratic_cost(arena: Arena, k: int, is_last: bool, point: Vector) -> Lanes:
     """½ eᵀ W e, with e = z − goal."""
     model, errors = arena.model, lanes(arena.scratch.errors)
-    weight, parameters = weight_at(model, k, is_last), parameters_at(model, k)
-    size = model.state_size if is_last else model.point_size
-    for i in range(size):
-        errors[i] = lanes(point)[i] - parameters[model.goal_columns[i]]
-    for angle in range(model.angle_count):
-        errors[model.angles[angle]] -= whole_turns(errors[model.angles[angle]])
+    weight, size = weight_at(model, k, is_last), model.state_size if is_last else model.point_size
+    write_goal(model, k, arena.scratch.goal)
+    differences(model, arena.scratch.errors, point, arena.scratch.goal, size)
     total = splat(0.0)
     for i in range(size):
-        pull = weight[i, i] * errors[i]
+        slope = weight[i, i] * errors[i]
         if is_last or not model.weight_is_diagonal:
             for j in range(i):
-                pull += 2 * weight[i, j] * errors[j]
-        total += pull * errors[i]
+                slope += 2 * weight[i, j] * errors[j]
+        total += slope * errors[i]
     return 0.5 * total
 
 
@@ -59,6 +56,17 @@ def add_costs(
 
 
 @native
+def resting_costs(arena: Arena, k: int, count: int) -> Vector:
+    """Of staying at the first `points` for a whole plan, under stage k's parameters."""
+    point, costs = arena.scratch.points[0], arena.scratch.vector
+    fill(costs, 0.0, LANES)
+    add_costs(arena, k, False, point, 0, count, costs)
+    lanes(costs)[0] *= arena.model.horizon
+    add_costs(arena, k, True, point, 0, count, costs)
+    return costs
+
+
+@native
 def is_cost_uniform(arena: Arena) -> bool:
     """Whether every stage has the same sum of squares for a cost, and nothing else."""
     model = arena.model
@@ -75,8 +83,7 @@ def uniform_costs(arena: Arena, points: Matrix) -> Lanes:
     for i in range(model.point_size):
         goal, wraps, squares = parameters[model.goal_columns[i]], is_angle(model, i), splat(0.0)
         for k in range(model.horizon):
-            error = path[k, i] - goal
-            error = error - whole_turns(error) if wraps else error
+            error = entry_difference(path[k, i], goal, wraps)
             squares += weight[i, i] * error * error
         total += squares
     return 0.5 * total
@@ -87,7 +94,7 @@ def fill_outputs(arena: Arena, k: int, points: Vector, distance: int, count: int
     """Complete points with the slots that stage k's constraint function gives."""
     model = arena.model
     function = outputs_at(model, k)
-    if function.values and model.rows.reads_outputs:
+    if function.values and model.constraints.reads_outputs:
         outputs = tail(points, LANES * first_output_at(model, k))
         call_kernel(
             function.values, (parameters_at(model, k), points, distance, outputs, distance, count)

@@ -11,8 +11,8 @@ import math
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core.algebra import add_scaled, blocks_in, fill
-from fhdp_mpc.solver.core.constraints.rows import assess
 from fhdp_mpc.solver.core.costs import add_costs, fill_outputs, is_cost_uniform, uniform_costs
+from fhdp_mpc.solver.core.globalisation.feasibility import assess, weigh_violations
 from fhdp_mpc.solver.core.native import (
     Lanes,
     block_of,
@@ -24,7 +24,6 @@ from fhdp_mpc.solver.core.native import (
     splat,
     stride,
 )
-from fhdp_mpc.solver.core.restarts.random_plans import fill_open_controls
 from fhdp_mpc.solver.core.sampling.batches import add_law_to_offsets
 from fhdp_mpc.solver.core.stage import (
     first_output_at,
@@ -34,6 +33,7 @@ from fhdp_mpc.solver.core.stage import (
     outputs_at,
     parameters_at,
 )
+from fhdp_mpc.solver.core.state import difference
 from fhdp_mpc.solver.records import Vector
 
 # Where a rollout takes its controls from.
@@ -67,6 +67,23 @@ def _choose_controls(arena: Arena, k: int, point: Vector, length: Lanes, source:
 
 
 @native
+def _fill_open_controls(arena: Arena, k: int, point: Vector) -> None:
+    """Where a trial's controls are open (NaN), apply the plan's feedback law."""
+    n, nominal, errors = arena.model.state_size, arena.plan.points[k], arena.scratch.errors
+    for lane in range(LANES):
+        if not math.isnan(point[LANES * n + lane]):
+            continue
+        for i in range(n):
+            errors[i] = point[LANES * i + lane]
+        difference(arena.model, errors, errors, nominal, n)
+        for j in range(arena.model.control_size):
+            control = nominal[n + j]
+            for i in range(n):
+                control -= arena.plan.gains[k, j, i] * errors[i]
+            point[LANES * (n + j) + lane] = control
+
+
+@native
 def _advance(arena: Arena, k: int, count: int, source: int) -> None:
     model, points, lengths = arena.model, arena.trials.points, lanes(arena.trials.lengths)
     is_sampled = arena.sampler.count != 0 and source == OFFSET
@@ -75,7 +92,7 @@ def _advance(arena: Arena, k: int, count: int, source: int) -> None:
     if model.memory_size or not is_sampled:
         for block in range(blocks_in(count)):
             if source == GIVEN:
-                fill_open_controls(arena, k, points[block, k])
+                _fill_open_controls(arena, k, points[block, k])
             _choose_controls(arena, k, points[block, k], lengths[block], source)
     distance = stride(points)
     call_kernel(
@@ -106,12 +123,12 @@ def roll_out(arena: Arena, count: int, source: int) -> None:
             add_costs(arena, k, k == model.horizon, points[0, k], stride(points), count, costs)
         if source == OFFSET:
             add_scaled(arena.sampler.early_costs, 1.0, costs, count)
-        if model.rows.reads_outputs:
+        if model.constraints.reads_outputs:
             fill_outputs(arena, k, points[0, k], stride(points), count)
     if sums_later:
         for block in range(blocks_in(count)):
             lanes(costs)[block] += uniform_costs(arena, points[block])
-    if not model.has_goal or model.rows.reads_outputs:  # the cost has not read every slot
+    if not model.has_goal or model.constraints.reads_outputs:  # the cost has not read every slot
         for block in range(blocks_in(count)):
             for k in range(model.horizon + 1):
                 taint = splat(0.0)
@@ -121,6 +138,15 @@ def roll_out(arena: Arena, count: int, source: int) -> None:
     for trial in range(count):
         if not math.isfinite(costs[trial]):
             costs[trial] = math.inf
+
+
+@native
+def follow(arena: Arena, unit: float) -> float:
+    """Roll the plan out from the start under its gains, as the first trial. Returns its merit."""
+    roll_out(arena, 1, FOLLOWING)
+    weigh_violations(arena, 1, unit)
+    merit = arena.trials.costs[0] + arena.trials.penalties[0]
+    return merit if merit < math.inf else math.inf
 
 
 @native

@@ -5,9 +5,9 @@ import math
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core.algebra import fill
-from fhdp_mpc.solver.core.constraints.rows import assess
 from fhdp_mpc.solver.core.costs import add_costs, fill_outputs
 from fhdp_mpc.solver.core.forward import note_first_fault
+from fhdp_mpc.solver.core.globalisation.feasibility import assess
 from fhdp_mpc.solver.core.native import call_kernel, native
 from fhdp_mpc.solver.core.stage import clipped_control, parameters_at
 
@@ -68,6 +68,7 @@ def take_with_gaps(arena: Arena) -> bool:
             _note_fault_among(arena, first, count)
             return False
         first += count
-    plan.has_gaps = plan.is_constrained = 1
+    was_constrained, plan.has_gaps, plan.is_constrained = plan.is_constrained, 1, 1
     assess(arena, cost)
+    plan.is_constrained = was_constrained or plan.violation > 0 or plan.soft_cost > 0
     return True

@@ -1,7 +1,7 @@
 """The core's few dealings with the world outside the arena: a clock, a hook and a stop signal."""
 
 from fhdp_mpc.compiler.seam import HAS_RAISED
-from fhdp_mpc.solver.arena import ITERATED, Arena
+from fhdp_mpc.solver.arena import ITERATED, Arena, Options, Search
 from fhdp_mpc.solver.core.native import call_function, call_kernel, native
 
 # Python notices Ctrl-C only while it runs, so a long solve calls it this often.
@@ -9,8 +9,7 @@ _REPORT_SECONDS = 0.1
 
 
 @native
-def now(arena: Arena) -> float:
-    options = arena.options
+def now(options: Options) -> float:
     if options.clock:
         call_function(options.clock, options.clock_arguments[0], options.clock_arguments[1])
     words, units = options.clock_words, options.clock_units
@@ -19,7 +18,9 @@ def now(arena: Arena) -> float:
 
 @native
 def is_late(arena: Arena, seconds_needed: float) -> bool:
-    return arena.search.deadline != 0 and now(arena) + seconds_needed >= arena.search.deadline
+    return (
+        arena.search.deadline != 0 and now(arena.options) + seconds_needed >= arena.search.deadline
+    )
 
 
 @native
@@ -29,14 +30,14 @@ def is_aborted(arena: Arena) -> bool:
 
 
 @native
-def report(arena: Arena, event: int) -> None:
-    if arena.options.hook:
-        call_kernel(arena.options.hook, (event,))
+def report(options: Options, event: int) -> None:
+    if options.hook:
+        call_kernel(options.hook, (event,))
 
 
 @native
-def report_iteration(arena: Arena, time: float) -> None:
-    arena.search.reported_at = arena.search.reported_at or time
-    if arena.options.reports_iterations or time > arena.search.reported_at + _REPORT_SECONDS:
-        arena.search.reported_at = time
-        report(arena, ITERATED)
+def report_iteration(options: Options, search: Search, time: float) -> None:
+    search.reported_at = search.reported_at or time
+    if options.reports_iterations or time > search.reported_at + _REPORT_SECONDS:
+        search.reported_at = time
+        report(options, ITERATED)

@@ -3,10 +3,10 @@
 import math
 
 from fhdp_mpc.solver.arena import RUNNING, Arena, Plan
+from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import copy, fill
 from fhdp_mpc.solver.core.expansions.curvature import forget_curvature, shift_curvature
 from fhdp_mpc.solver.core.native import native, stride
-from fhdp_mpc.solver.core.regularisation import FIRST_REGULARISATION
 from fhdp_mpc.solver.core.stage import clipped_control, parameters_at
 
 
@@ -23,9 +23,9 @@ def copy_plan(arena: Arena, target: Plan, source: Plan) -> None:
     target.cost, target.soft_cost = source.cost, source.soft_cost
     target.violation, target.total_violation = source.violation, source.total_violation
     target.last_violated, target.regularisation = source.last_violated, source.regularisation
-    target.price, target.lapses, target.barrier = source.price, source.lapses, source.barrier
-    target.looming_excess = source.looming_excess
-    target.rejections, target.iterations = source.rejections, source.iterations
+    target.penalty, target.infeasible_steps = source.penalty, source.infeasible_steps
+    target.barrier, target.foreseen_excess = source.barrier, source.foreseen_excess
+    target.iterations = source.iterations
     target.outcome, target.is_clear = source.outcome, source.is_clear
 
 
@@ -35,8 +35,8 @@ def release_constraints(arena: Arena) -> None:
     plan = arena.plan
     fill(plan.multipliers[0], 0.0, (arena.model.horizon + 1) * stride(plan.multipliers))
     fill(plan.costates[0], 0.0, (arena.model.horizon + 1) * stride(plan.costates))
-    plan.is_constrained, plan.is_clear, plan.lapses, plan.barrier = 0, 0, 0, 0.0
-    plan.looming_excess = 0.0
+    plan.is_constrained = plan.is_clear = plan.infeasible_steps = 0
+    plan.barrier = plan.foreseen_excess = 0.0
 
 
 @native
@@ -46,8 +46,9 @@ def forget(arena: Arena) -> None:
     fill(plan.gains[0, 0], 0.0, arena.model.horizon * stride(plan.gains))
     release_constraints(arena)
     forget_curvature(arena)
-    plan.regularisation, plan.price = FIRST_REGULARISATION, 0.0
-    plan.has_gaps = plan.rejections = plan.iterations = 0
+    # A linear problem's model holds however long the step.
+    plan.regularisation = 0.0 if arena.model.is_linear else tuning.FIRST_REGULARISATION
+    plan.penalty, plan.has_gaps, plan.iterations = 0.0, 0, 0
     plan.cost = plan.history[0] = math.inf
     plan.soft_cost = plan.violation = plan.total_violation = 0.0
     plan.last_violated, plan.outcome = -1, RUNNING

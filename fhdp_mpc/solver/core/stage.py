@@ -1,15 +1,10 @@
 """What the program says about one stage: its parameters, weights, goal and limits."""
 
-import math
-
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena, Function, Model, Table
 from fhdp_mpc.solver.core.algebra import blocks_in
-from fhdp_mpc.solver.core.native import Lanes, as_matrix, lane_of, native, splat, tail
+from fhdp_mpc.solver.core.native import as_matrix, native, tail
 from fhdp_mpc.solver.records import Matrix, Vector
-
-# Adding this and taking it away again rounds to a whole number.
-_ROUNDER = 1.5 * 2.0**52
 
 
 @native
@@ -24,13 +19,19 @@ def parameters_at(model: Model, k: int) -> Vector:
 
 @native
 def lows_at(model: Model, k: int) -> Vector:
-    """The low limit of each slot. The high ones follow, so a row's column indexes this too."""
+    """The low limit of each slot. The high ones follow, so a side's column indexes this too."""
     return row_of(model.limits, model.delay + k)
 
 
 @native
 def highs_at(model: Model, k: int) -> Vector:
     return tail(lows_at(model, k), model.slot_stride)
+
+
+@native
+def limit_at(model: Model, k: int, side: int) -> float:
+    """The limit that a plan keeps to on one side of a slot."""
+    return lows_at(model, k)[model.constraints.columns[side]]
 
 
 @native
@@ -61,28 +62,6 @@ def write_goal(model: Model, k: int, target: Vector) -> None:
 def clipped_control(model: Model, k: int, j: int, control: float) -> float:
     slot = model.state_size + j
     return min(max(control, lows_at(model, k)[slot]), highs_at(model, k)[slot])
-
-
-@native
-def whole_turns(angle: Lanes) -> Lanes:
-    """The multiple of 2π nearest to `angle`."""
-    return (angle * (0.5 / math.pi) + _ROUNDER - _ROUNDER) * (2 * math.pi)
-
-
-@native
-def is_angle(model: Model, slot: int) -> bool:
-    found = False
-    for angle in range(model.angle_count):
-        found |= model.angles[angle] == slot
-    return found
-
-
-@native
-def wrap_angles(model: Model, errors: Vector) -> None:
-    """Bring the periodic entries of one state's error into [−π, π]."""
-    for angle in range(model.angle_count):
-        i = model.angles[angle]
-        errors[i] -= lane_of(whole_turns(splat(errors[i])), 0)
 
 
 @native

@@ -7,7 +7,7 @@ convergence depends on the curvature, and not the plan that is converged to.
 
 import math
 
-from fhdp_mpc.solver.arena import Arena
+from fhdp_mpc.solver.arena import SAMPLED, Arena
 from fhdp_mpc.solver.core.algebra import add_scaled, copy, dot, fill
 from fhdp_mpc.solver.core.expansions.functions import linearise
 from fhdp_mpc.solver.core.native import native, stride
@@ -36,24 +36,37 @@ def shift_curvature(arena: Arena) -> None:
 
 
 @native
-def linearise_dynamics(arena: Arena, k: int, costate: Vector, jacobian: Matrix) -> None:
+def _drop_missing_slopes(arena: Arena, k: int, jacobian: Matrix) -> None:
+    """On a singularity, the variables that do have slopes may yet lead the plan off it."""
+    n = arena.model.state_size
+    for i in range(n):
+        for j in range(arena.model.point_size):
+            if not math.isfinite(jacobian[i, j]):
+                jacobian[i, j] = 0.0
+                arena.search.lacks_slopes |= k > 0 or j >= n  # the start's are not needed
+
+
+@native
+def linearise_dynamics(
+    arena: Arena, k: int, costate: Vector, jacobian: Matrix, has_curvature: bool
+) -> None:
     """`linearise`, with the stored curvature unless it is this stage's turn."""
-    model, search, following = arena.model, arena.search, arena.plan.points[k + 1]
-    if search.drops_curvature or not is_reusing_curvature(arena):
-        linearise(arena, model.dynamics, k, following, costate, jacobian)
+    model, following = arena.model, arena.plan.points[k + 1]
+    if not (has_curvature and is_reusing_curvature(arena)):
+        linearise(arena, model.dynamics, k, following, costate, jacobian, has_curvature)
+        if arena.stage.is_at_edge and model.dynamics.expansion == SAMPLED:
+            _drop_missing_slopes(arena, k, jacobian)
         return
     size, hessian = stride(arena.curvature.stages), arena.stage.hessian[0]
     stored = arena.curvature.stages[(arena.episode.time + k) % model.horizon, 0]
     # A stage's number falls by one at each step, so the same numbers meet every stage in turn.
     if (k + arena.plan.iterations) % arena.curvature.period:
-        search.drops_curvature = 1
-        linearise(arena, model.dynamics, k, following, costate, jacobian)
-        search.drops_curvature = 0
+        linearise(arena, model.dynamics, k, following, costate, jacobian, False)
         add_scaled(hessian, 1.0, stored, size)
         return
     fill(stored, 0.0, size)
     add_scaled(stored, -1.0, hessian, size)
-    linearise(arena, model.dynamics, k, following, costate, jacobian)
+    linearise(arena, model.dynamics, k, following, costate, jacobian, True)
     add_scaled(stored, 1.0, hessian, size)
     if not math.isfinite(dot(stored, stored, size)):
         fill(stored, 0.0, size)

@@ -10,11 +10,10 @@ rollouts. The ridge is a share of each variance, so no unit matters.
 
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import ENSEMBLE, Arena
+from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import blocks_in, copy, fill, multiply, solve_definite
 from fhdp_mpc.solver.core.native import lanes, native, stride
 from fhdp_mpc.solver.core.sampling.ranking import path_of, place_of
-
-_LEAST_SPREAD = 1e-6  # in scales; rollouts that differ by less say nothing of a slope
 
 
 @native
@@ -56,9 +55,9 @@ def fit_slopes(arena: Arena, k: int) -> None:
     width = LANES * blocks_in(m)
     for j in range(m):
         copy(system[j], arena.proposal.moments[k, j], width + n)
-        least = _LEAST_SPREAD * arena.scales.slots[j]
-        system[j, j] += arena.sampler.ridge * system[j, j] + least * least
-    is_solved = solve_definite(system, m, 0, width + n)
+        least = (tuning.NEGLIGIBLE * arena.scales.slots[j]) ** 2  # for a slot that no noise moves
+        system[j, j] += arena.sampler.ridge * system[j, j] + least
+    is_solved = solve_definite(system, m, 0, width + n) < 0
     for i in range(n):
         copy(arena.stage.jacobian[i], arena.scratch.identity[i], m)
         if is_solved:

@@ -3,7 +3,7 @@
 import math
 
 from fhdp_mpc.compiler.seam import LANES
-from fhdp_mpc.solver.arena import SAMPLED, TAYLOR, Arena, Function
+from fhdp_mpc.solver.arena import SAMPLED, TAYLOR, Arena, Function, Stage
 from fhdp_mpc.solver.core.algebra import (
     add_combination,
     add_small_congruence,
@@ -12,6 +12,7 @@ from fhdp_mpc.solver.core.algebra import (
     fill,
     multiply,
 )
+from fhdp_mpc.solver.core.expansions.convex import make_convex
 from fhdp_mpc.solver.core.expansions.sigma import (
     fit,
     fit_hessian,
@@ -20,22 +21,32 @@ from fhdp_mpc.solver.core.expansions.sigma import (
     sample_axes,
 )
 from fhdp_mpc.solver.core.native import call_kernel, lanes, native, splat, stride
-from fhdp_mpc.solver.core.stage import note_fault, parameters_at, weight_at, wrap_angles
+from fhdp_mpc.solver.core.stage import note_fault, parameters_at, weight_at, write_goal
+from fhdp_mpc.solver.core.state import difference
 from fhdp_mpc.solver.records import Matrix, Vector
 
 
 @native
 def linearise(
-    arena: Arena, function: Function, k: int, reference: Vector, weights: Vector, jacobian: Matrix
+    arena: Arena,
+    function: Function,
+    k: int,
+    reference: Vector,
+    weights: Vector,
+    jacobian: Matrix,
+    has_curvature: bool,
 ) -> None:
-    """Fill `jacobian`, and add Σ weightsᵢ ∇²fᵢ to the Hessian unless the search drops curvature.
+    """Fill `jacobian`, and with curvature add Σ weightsᵢ ∇²fᵢ to the Hessian.
 
     `reference` is about the function's value, and keeps differences of samples precise.
     """
-    stage, scratch, is_flat = arena.stage, arena.scratch, arena.search.drops_curvature != 0
+    stage, scratch, is_flat = arena.stage, arena.scratch, not has_curvature
     if function.expansion == TAYLOR:
-        parameters, bends = parameters_at(arena.model, k), scratch.zeros if is_flat else weights
-        arguments = (bends, jacobian, stage.hessian, arena.model.point_size)
+        parameters, curvatures = (
+            parameters_at(arena.model, k),
+            scratch.zeros if is_flat else weights,
+        )
+        arguments = (curvatures, jacobian, stage.hessian, arena.model.point_size)
         kernel = function.slopes if is_flat and function.slopes else function.derivatives
         call_kernel(kernel, (parameters, stage.centre, scratch.identity, *arguments))
         return
@@ -59,7 +70,18 @@ def add_value_curvature(arena: Arena, jacobian: Matrix) -> None:
 
 
 @native
-def expand_cost(arena: Arena, k: int) -> None:
+def _reducible_cost(stage: Stage, scales: Vector, size: int) -> float:
+    """The most that the stage's cost falls by when one variable moves, by at most its scale."""
+    most = 0.0
+    for i in range(size):
+        slope, curvature = abs(stage.gradient[i]), stage.hessian[i, i]
+        step = slope / curvature if slope < curvature * scales[i] else scales[i]
+        most = max(most, step * (slope - 0.5 * curvature * step))
+    return most
+
+
+@native
+def expand_cost(arena: Arena, k: int, is_convex: bool) -> None:
     """Start the stage's `gradient` and `hessian` as those of the cost."""
     model, stage, scratch = arena.model, arena.stage, arena.scratch
     m, is_last = model.point_size, k == model.horizon
@@ -67,9 +89,8 @@ def expand_cost(arena: Arena, k: int) -> None:
     copy(stage.hessian[0], weight[0], m * stride(weight))
     if model.has_weights:
         errors = scratch.errors
-        for i in range(m):
-            errors[i] = stage.centre[i] - parameters[model.goal_columns[i]]
-        wrap_angles(model, errors)
+        write_goal(model, k, scratch.goal)
+        difference(model, errors, stage.centre, scratch.goal, m)
         if model.weight_is_diagonal and not is_last:
             for block in range(blocks_in(m)):
                 slopes = splat(0.0)
@@ -89,16 +110,20 @@ def expand_cost(arena: Arena, k: int) -> None:
     elif function.expansion == SAMPLED:
         sample(arena, function, k, scratch.zeros, one, scratch.zeros)
         fit(arena, function)
+    if model.cost.values or model.terminal_cost.values:
+        arena.search.reducible_cost += _reducible_cost(stage, arena.scales.slots, m)
+    if is_convex and function.values:
+        make_convex(stage.hessian, arena.scales.slots, m, scratch)
 
 
 @native
 def is_finite(arena: Arena, function: Function, k: int) -> bool:
     """Whether the stage's expansion is, so far. If not, `function` gets the blame."""
-    stage, slopes, bends = arena.stage, 0.0, 0.0
+    stage, slopes, curvatures = arena.stage, 0.0, 0.0
     for i in range(arena.model.point_size):
         slopes += stage.gradient[i]
-        bends += stage.hessian[i, i]
-    if math.isfinite(slopes + bends):
+        curvatures += stage.hessian[i, i]
+    if math.isfinite(slopes + curvatures):
         return True
     note_fault(arena, function, k, -1, True)
     return False

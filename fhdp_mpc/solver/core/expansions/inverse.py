@@ -4,14 +4,11 @@ import math
 
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import NO_INVERSE, NOT_FINITE, RUNNING, Arena, Function
+from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import blocks_in, copy, rows_to_batch, solve
 from fhdp_mpc.solver.core.expansions.sigma import fit_jacobian, sample_axes
 from fhdp_mpc.solver.core.native import block_of, call_kernel, lane_in, lanes, native, stride
 from fhdp_mpc.solver.core.stage import parameters_at
-
-_NEWTON_ROUNDS = 20
-# In scales. Differences leave noise of about this size where a Jacobian is singular.
-_LARGEST_INVERSE = 1e7
 
 
 @native
@@ -37,7 +34,9 @@ def _invert_jacobian(arena: Arena, k: int) -> int:
         return NO_INVERSE
     for i in range(n):
         for j in range(n):
-            if not abs(system[i, n + j]) < _LARGEST_INVERSE:
+            if (
+                not abs(system[i, n + j]) * tuning.TIGHTEST_FEASIBILITY < 1
+            ):  # singular but for noise
                 return NO_INVERSE
     return RUNNING
 
@@ -55,7 +54,7 @@ def _invert_dynamics(arena: Arena, k: int) -> int:
             entry = arena.plan.points[k, i] if i < n else cloud[point, i]
             points[block_of(point), LANES * i + lane_in(point)] = entry
     first = miss = 0.0
-    for turn in range(_NEWTON_ROUNDS):
+    for turn in range(2 * tuning.ROUND_ITERATIONS):
         _evaluate(arena, arena.model.dynamics, k, 2 * m)
         last, miss = miss, 0.0
         for point in range(2 * m):
@@ -68,14 +67,14 @@ def _invert_dynamics(arena: Arena, k: int) -> int:
                         sizes[i] * scratch.system[i, n + j] * residual
                     )
         first = first if turn else miss
-        is_rounding = 0.9 * last < miss <= 1e-2 * first  # as in a float32 model
-        if is_rounding or not miss > 1e-7 * first:
+        is_rounding = last <= miss <= tuning.CLEAR * first  # as in a float32 model
+        if is_rounding or not miss > tuning.TIGHTEST_FEASIBILITY * first:
             break
     for block in range(blocks_in(2 * m)):
         copy(scratch.images[block], points[block], LANES * n)
     if not math.isfinite(miss):  # outside the model's domain, which says nothing of an inverse
         return NOT_FINITE
-    return RUNNING if miss <= 1e-2 * first else NOT_FINITE
+    return RUNNING if miss <= tuning.CLEAR * first else NOT_FINITE
 
 
 @native

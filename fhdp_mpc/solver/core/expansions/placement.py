@@ -4,6 +4,7 @@ import math
 
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import SAMPLED, Arena, Function
+from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import add_combination, blocks_in, fill
 from fhdp_mpc.solver.core.native import (
     block_of,
@@ -20,38 +21,35 @@ from fhdp_mpc.solver.core.native import (
 )
 from fhdp_mpc.solver.core.stage import highs_at, lows_at, note_fault, outputs_at, parameters_at
 
-# A scale is about the range of a variable, and a model bends within a fraction of that.
-_UNIT = 0.05
-_WIDE_UNIT = (
-    0.5  # for costs and constraints, whose bias V does not magnify and whose kinks it blurs
-)
-# In scales. Derivatives are taken this far within a limit, on the side of any kink that counts.
-_LEAST_REACH = 1e-10
-# At the edge of a domain, slopes may be boundless. A solve's first look at a point there is from
-# this far inside, and each later one from a quarter as far.
-_FIRST_MARGIN = 0.05
-
 
 @native
 def _place(arena: Arena, function: Function) -> None:
     if function.expansion != SAMPLED:
         return
     model, scales = arena.model, arena.scales
-    closest = math.exp(math.log(scales.rounding) / 3)  # any closer, and rounding takes over
-    unit = _UNIT if function.number == model.dynamics.number else _WIDE_UNIT
+    closest = math.exp(math.log(scales.rounding) / tuning.EXPONENT)  # any closer, and rounding takes over
+    unit = (
+        tuning.DYNAMICS_RADIUS if function.number == model.dynamics.number else tuning.COST_RADIUS
+    )
     for j in range(model.point_size):
         width, radius = scales.width if function.shrinks else 1.0, function.radii[j]
         if function.is_scaled and radius:
             width = scales.slots[j] * max(unit * width, closest / radius)
         room = highs_at(model, 0)[j] - lows_at(model, 0)[j]
-        if 0 < room < 2.1 * width * radius:
-            width = room / (2.1 * radius)
+        if 0 < room < 3 * width * radius:  # the points fit between the limits, and can move
+            width = room / (3 * radius)
         function.widths[j], function.inverse_widths[j] = width, 1 / width
-        arena.stage.reach[j] = max(arena.stage.reach[j], 1.001 * width * radius)
+        arena.stage.reach[j] = max(arena.stage.reach[j], width * radius)
     for block in range(blocks_in(function.point_count)):
         source, target = lanes(function.unit_offsets)[block], lanes(function.offsets)[block]
         for j in range(model.point_size):
             target[j] = function.widths[j] * source[j]
+
+
+@native
+def is_keeping_margin(arena: Arena) -> bool:
+    """Whether a point on a limit or an edge is expanded from well inside it."""
+    return arena.search.rejections != 0 or (arena.search.is_cold != 0 and arena.plan.iterations < tuning.MARGIN_ITS)
 
 
 @native
@@ -61,23 +59,52 @@ def place_samples(arena: Arena) -> None:
     if stage.placed_width != scales.width:
         stage.placed_width = scales.width
         for j in range(model.point_size):
-            stage.reach[j] = max(_LEAST_REACH, 8 * scales.rounding) * scales.slots[j]
+            stage.reach[j] = 0.0
         _place(arena, model.dynamics)
         _place(arena, model.cost)
         _place(arena, model.terminal_cost)
         _place(arena, model.outputs)
         _place(arena, model.terminal_outputs)
+        for j in range(
+            model.point_size
+        ):  # strictly within a limit, on the side of a kink that counts
+            stage.reach[j] += max(tuning.NEGLIGIBLE, 8 * scales.rounding) * scales.slots[j]
     share = 0.0
-    if arena.search.is_cold or arena.plan.rejections:
-        share = _FIRST_MARGIN / (1 << 2 * min(arena.plan.iterations, 30))
+    if is_keeping_margin(arena):
+        share = tuning.EDGE_MARGIN / (1 << 2 * min(arena.plan.iterations, 30))
     for j in range(model.point_size):
         stage.margin[j] = max(stage.reach[j], share * scales.slots[j])
+
+
+@native
+def is_smoothing(arena: Arena) -> bool:
+    """Whether SPDP's points see a smoothed cost: they have been widened, or were given wide."""
+    return arena.scales.width > (arena.options.least_width if arena.model.has_own_points else 1.0)
+
+
+@native
+def narrow_points(arena: Arena) -> None:
+    scales = arena.scales
+    factor = tuning.SLOW_NARROWING if scales.width > 1 else arena.options.narrowing
+    scales.width = max(scales.width * factor, arena.options.least_width)
+
+
+@native
+def widen_points(arena: Arena) -> bool:
+    """At a kink, a smoothed cost still has a slope to follow. False if the last try was in vain."""
+    search, cost = arena.search, arena.plan.cost
+    if not (arena.options.may_widen and abs(search.widened_cost - cost) > search.negligible):
+        return False
+    arena.scales.width, search.widened_cost = tuning.WIDEST, cost
+    arena.plan.regularisation, search.rejections, search.short_steps = tuning.FIRST_REGULARISATION, 0, 0
+    return True
 
 
 @native
 def choose_centre(arena: Arena, k: int) -> None:
     """The plan's point, moved just so far that the samples about it keep within its limits."""
     model, stage = arena.model, arena.stage
+    stage.is_at_edge = 0
     lows, highs = lanes(lows_at(model, k)), lanes(highs_at(model, k))
     for block in range(blocks_in(model.point_size)):
         room = 0.25 * (highs[block] - lows[block])
@@ -91,7 +118,7 @@ def choose_centre(arena: Arena, k: int) -> None:
 def return_to_plan(arena: Arena, k: int) -> None:
     """Turn the gradient at the centre into that at the plan's point."""
     stage, back, m = arena.stage, arena.scratch.vector, arena.model.point_size
-    if not (arena.model.is_sampled or arena.search.is_cold or arena.plan.rejections):
+    if not (arena.model.is_sampled or arena.search.is_cold or arena.search.rejections):
         return
     moved = splat(0.0)
     for block in range(blocks_in(m)):
@@ -124,18 +151,15 @@ def _find_edges(arena: Arena, function: Function, k: int) -> None:
 
 
 @native
-def move_into_domain(arena: Arena, k: int) -> int:
-    """Move the centre away from wherever the samples about it are not finite.
-
-    Curvature means little so near an edge, so this drops it. Returns the setting to go back to.
-    """
+def move_into_domain(arena: Arena, k: int) -> None:
+    """Move the centre away from wherever the samples about it are not finite."""
     model, stage, away = arena.model, arena.stage, arena.scratch.vector
     fill(away, 0.0, model.point_size)
+    stage.is_at_edge = 1
     _find_edges(arena, outputs_at(model, k), k)
     _find_edges(arena, model.terminal_cost if k == model.horizon else model.cost, k)
     if k < model.horizon:
         _find_edges(arena, model.dynamics, k)
-    for i in range(model.point_size):
+    is_given = k == 0 and model.dynamics.expansion == SAMPLED  # the start, whose slopes can go
+    for i in range(model.state_size if is_given else 0, model.point_size):
         stage.centre[i] += 1.5 * away[i] * stage.margin[i]
-    dropped, arena.search.drops_curvature = arena.search.drops_curvature, 1
-    return dropped

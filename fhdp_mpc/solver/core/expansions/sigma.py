@@ -108,14 +108,14 @@ def _add_skipped_pairs(arena: Arena) -> None:
     changes by a product through S alone.
     """
     model, stage, scratch = arena.model, arena.stage, arena.scratch
-    n, m, function, pull = model.state_size, model.point_size, model.dynamics, scratch.vector
+    n, m, function, shift = model.state_size, model.point_size, model.dynamics, scratch.vector
     _central_differences(arena, function, stage.jacobian)
     multiply(scratch.product, stage.value_hessian, stage.jacobian, n, n, m, False)
     multiply(scratch.square, stage.jacobian, scratch.product, m, n, m, False)
-    fill(pull, 0.0, m)
-    add_combination(pull, scratch.errors, scratch.product, n, m)
+    fill(shift, 0.0, m)
+    add_combination(shift, scratch.errors, scratch.product, n, m)
     for block in range(blocks_in(m)):
-        lanes(stage.gradient)[block] += lanes(function.is_linear)[block] * lanes(pull)[block]
+        lanes(stage.gradient)[block] += lanes(function.is_linear)[block] * lanes(shift)[block]
         for i in range(m):
             skipped = lanes(function.skipped_pairs)[i, block]
             lanes(stage.hessian)[i, block] += skipped * lanes(scratch.square)[i, block]

@@ -8,6 +8,7 @@ and its gradient g solves (yᵢ⁺ − yᵢ⁻)ᵀ g = 2h Vxᵀ Lᵢ.
 import math
 
 from fhdp_mpc.solver.arena import INDEFINITE, NOT_FINITE, RUNNING, Arena
+from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import (
     add_scaled,
     batch_to_rows,
@@ -22,17 +23,11 @@ from fhdp_mpc.solver.core.expansions.inverse import send_backward
 from fhdp_mpc.solver.core.native import block_of, lanes, native, splat, stride
 from fhdp_mpc.solver.records import Matrix
 
-# Relative to the largest diagonal entry, in scales: the least pivot, and the first cure for one.
-_LEAST_PIVOT = 1e-9
-_FIRST_SHIFT = 1e-4
-# By default the points lie where V has risen by about the square of this share of the cost.
-_SPREAD = 5e-4
-
 
 @native
 def _spread(arena: Arena) -> float:
     scales = arena.scales
-    share = math.sqrt(math.sqrt(scales.rounding)) if scales.rounding > _SPREAD**4 else _SPREAD
+    share = max(tuning.UDP_SPREAD, math.sqrt(math.sqrt(scales.rounding)))
     return arena.options.spread or share * math.sqrt(scales.cost)
 
 
@@ -40,35 +35,27 @@ def _spread(arena: Arena) -> float:
 def _inverse_root(arena: Arena, matrix: Matrix, first: int, end: int) -> bool:
     """Put Lᵀ in rows first…end of `root`, where L Lᵀ inverts that block of `matrix`.
 
-    L is lower triangular. A block that is not positive definite has its diagonal raised where the
-    user has chosen the spread. Otherwise the stage is left to the chain rule, which has no bias.
+    L is lower triangular. False unless that block is positive definite.
     """
     work, root, m = arena.scratch.square, arena.scratch.root, arena.model.point_size
-    scale, sizes = 0.0, arena.scales.slots
+    largest, sizes = 0.0, arena.scales.slots
     for i in range(first, end):
-        scale = max(scale, abs(matrix[i, i]) * sizes[i] ** 2)
-    scale, shift = scale or arena.scales.cost, 0.0
-    while shift < 1e6 * scale:
-        for i in range(first, end):
-            copy(work[i], matrix[i], end)
-            if shift:
-                work[i, i] += shift / sizes[i] ** 2
-            copy(root[i], arena.scratch.identity[i], m)
-        p = end - 1
-        while p >= first and work[p, p] * sizes[p] ** 2 > _LEAST_PIVOT * scale:
-            inverse = 1 / work[p, p]
-            for block in range(block_of(p), blocks_in(end)):
-                row = lanes(root)[p, block]
-                for i in range(first, p):
-                    lanes(root)[i, block] -= work[i, p] * (row * inverse)
-                lanes(root)[p, block] = row * math.sqrt(inverse)
-            for block in range(block_of(first), blocks_in(p)):
-                subtract_row(work, first, p, p, block, lanes(work)[p, block] * inverse)
-            p -= 1
-        if p < first or not arena.model.has_own_points:
-            return p < first
-        shift = max(4 * shift, _FIRST_SHIFT * scale)
-    return False
+        largest = max(largest, abs(matrix[i, i]) * sizes[i] ** 2)
+        copy(work[i], matrix[i], end)
+        copy(root[i], arena.scratch.identity[i], m)
+    for done in range(end - first):
+        p = end - 1 - done
+        if not work[p, p] * sizes[p] ** 2 > tuning.NEGLIGIBLE * largest:
+            return False
+        inverse = 1 / work[p, p]
+        for block in range(block_of(p), blocks_in(end)):
+            row = lanes(root)[p, block]
+            for i in range(first, p):
+                lanes(root)[i, block] -= work[i, p] * (row * inverse)
+            lanes(root)[p, block] = row * math.sqrt(inverse)
+        for block in range(block_of(first), blocks_in(p)):
+            subtract_row(work, first, p, p, block, lanes(work)[p, block] * inverse)
+    return True
 
 
 @native

@@ -7,12 +7,11 @@ from fhdp_mpc.solver.core.algebra import blocks_in
 from fhdp_mpc.solver.core.native import as_matrix, clip, lanes, native
 from fhdp_mpc.solver.core.stage import (
     highs_at,
-    is_angle,
     lows_at,
     parameters_at,
     weight_at,
-    whole_turns,
 )
+from fhdp_mpc.solver.core.state import entry_difference, is_angle
 from fhdp_mpc.solver.records import Vector
 
 
@@ -43,7 +42,5 @@ def add_diagonal_costs(
         weight = 0.5 * weight_at(model, k, False)[i, i]
         goal, wraps = parameters_at(model, k)[model.goal_columns[i]], is_angle(model, i)
         for block in range(blocks_in(count)):
-            error = blocks[block, i] - goal
-            if wraps:
-                error -= whole_turns(error)
+            error = entry_difference(blocks[block, i], goal, wraps)
             lanes(costs)[block] += weight * error * error

@@ -12,8 +12,8 @@ import math
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import NEWTON, NOISE_BLOCKS, PATH_INTEGRAL, Arena
 from fhdp_mpc.solver.core.algebra import blocks_in
+from fhdp_mpc.solver.core.mpc.random_plans import uniform
 from fhdp_mpc.solver.core.native import block_of, lane_in, lanes, native, tail
-from fhdp_mpc.solver.core.restarts.random_plans import uniform
 from fhdp_mpc.solver.records import Vector
 
 _LONGEST_STEP = 1.25
@@ -29,8 +29,8 @@ def _window(arena: Arena, number: int, draw: int) -> Vector:
 @native
 def _draw_block(arena: Arena, block: int, amplitude: float) -> None:
     model, proposal, trials = arena.model, arena.proposal, arena.trials
-    number = arena.restarts.next_plan
-    arena.restarts.next_plan += 1
+    number = arena.multistart.next_plan
+    arena.multistart.next_plan += 1
     if arena.sampler.update == NEWTON:
         for lane in range(LANES):
             trials.lengths[LANES * block + lane] = _LONGEST_STEP * uniform(number, lane)

@@ -5,8 +5,8 @@ import math
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core.algebra import fill
-from fhdp_mpc.solver.core.constraints.rows import weigh_rows
 from fhdp_mpc.solver.core.forward import OFFSET, roll_out
+from fhdp_mpc.solver.core.globalisation.feasibility import weigh_violations
 from fhdp_mpc.solver.core.native import block_of, lane_in, native, stride, tail
 from fhdp_mpc.solver.records import Vector
 
@@ -38,7 +38,7 @@ def rank_trials(arena: Arena, count: int, unit: float) -> int:
     order, merits, most = arena.sampler.order, arena.sampler.merits, arena.sampler.ranked_count
     fill(arena.sampler.early_costs, 0.0, count)
     roll_out(arena, count, OFFSET)
-    weigh_rows(arena, count, 10 * unit)  # no later step will mend what a ranking lets through
+    weigh_violations(arena, count, 10 * unit)  # no later step will mend what a ranking lets through
     listed = 0
     for trial in range(count):
         merit, place = merit_of(arena, trial), listed

@@ -16,9 +16,9 @@ from fhdp_mpc.solver.arena import (
     Arena,
 )
 from fhdp_mpc.solver.core.algebra import copy, fill
-from fhdp_mpc.solver.core.constraints.rows import ranking_unit
 from fhdp_mpc.solver.core.expansions.ensemble import forget_rollouts, shift_rollouts
 from fhdp_mpc.solver.core.forward import find_fault
+from fhdp_mpc.solver.core.globalisation.tolerances import cost_unit, negligible_reduction
 from fhdp_mpc.solver.core.native import native, stride
 from fhdp_mpc.solver.core.sampling.draws import draw_trials
 from fhdp_mpc.solver.core.sampling.ranking import merit_of, rank_trials
@@ -28,7 +28,6 @@ from fhdp_mpc.solver.core.sampling.updates import (
     update_path_integral,
 )
 from fhdp_mpc.solver.core.stage import highs_at, lows_at
-from fhdp_mpc.solver.core.tolerances import negligible_gain
 from fhdp_mpc.solver.records import Matrix
 
 _NARROWING, _WIDENING, _LEAST_WIDTH = 0.7, 1.1, 1e-4
@@ -75,27 +74,20 @@ def _start_round(arena: Arena) -> None:
 
 
 @native
-def _keep_scales(arena: Arena) -> None:
-    """Let them never seem outgrown: a new measurement is dear, and wild across a contact."""
-    scales, points = arena.scales, arena.plan.points
-    scales.measured_at = math.inf
-    for i in range(arena.model.state_size):
-        scales.slots[i] = max(scales.slots[i], abs(points[arena.model.horizon, i] - points[0, i]))
-
-
-@native
 def _end_round(arena: Arena) -> int:
     proposal = arena.proposal
-    change = _WIDENING if proposal.gain > negligible_gain(arena) else _NARROWING
+    change = (
+        _WIDENING
+        if proposal.gain > negligible_reduction(arena, arena.search.tolerance)
+        else _NARROWING
+    )
     proposal.width = min(proposal.width * change, 1.0)
     return RUNNING if proposal.width > _LEAST_WIDTH else STALLED
 
 
 @native
 def sample_iteration(arena: Arena) -> int:
-    sampler, plan, unit = arena.sampler, arena.plan, ranking_unit(arena)
-    arena.search.measures = 0  # the noise would drift with the scales
-    arena.search.uses_chain_rule = 0  # a fit to rollouts does not mind a coarse model
+    sampler, plan, unit = arena.sampler, arena.plan, cost_unit(arena)
     if not plan.iterations:
         _carry_over(arena)
     if plan.iterations % sampler.round_length == 0:
@@ -113,9 +105,5 @@ def sample_iteration(arena: Arena) -> int:
         update_cross_entropy(arena, listed)
     else:
         update_ensemble(arena, listed)
-    if sampler.noise[0] and not arena.model.rows.watched:  # no draw and no price needs scales
-        _keep_scales(arena)
-    elif arena.scales.measured_at == math.inf:  # limits have been set since
-        arena.scales.measured_at = 0.0
     arena.proposal.gain += before - sampler.merits[0]
     return RUNNING if (plan.iterations + 1) % sampler.round_length else _end_round(arena)

@@ -3,9 +3,9 @@
 import math
 
 from fhdp_mpc.compiler.seam import LANES
-from fhdp_mpc.solver.arena import INDEFINITE, RUNNING, Arena
+from fhdp_mpc.solver.arena import ENSEMBLE, INDEFINITE, RUNNING, Arena
 from fhdp_mpc.solver.core.algebra import copy, fill
-from fhdp_mpc.solver.core.backward import backward_pass
+from fhdp_mpc.solver.core.ddp import backward_pass
 from fhdp_mpc.solver.core.expansions.ensemble import add_rollouts, forget_rollouts
 from fhdp_mpc.solver.core.forward import adopt
 from fhdp_mpc.solver.core.native import native, stride
@@ -84,9 +84,9 @@ def _find_step(arena: Arena, listed: int) -> bool:
         noise = proposal.width * proposal.deviations[0, j]
         damping = sampler.caution * spread / (model.horizon * noise * noise) if noise else 1.0
         arena.scales.damping[j] = sampler.damping or damping
-    plan.regularisation, arena.search.drops_curvature = 1.0, 0
+    plan.regularisation = 1.0
     while True:
-        outcome = backward_pass(arena)
+        outcome = backward_pass(arena, ENSEMBLE)
         if outcome != INDEFINITE or plan.regularisation > _MOST_REGULARISATION:
             return outcome == RUNNING
         plan.regularisation *= 10

@@ -1,0 +1,238 @@
+"""Predicts w = (parameters, x) over a step, and corrects it by the readings y.
+
+The joint covariance of (w, y) is held as GᵀG, with a row of G for each axis and each noise.
+Readings are taken one at a time, so that any may be missing. With g the column of one, and e its
+error,
+
+    mean += Gᵀg · e / gᵀg        G −= g gᵀG / gᵀg
+
+which is Kalman's update, and leaves a sum of squares. Without an observer the readings are the
+state itself, with no noise. Then x has no variance of its own, and its axes need no samples.
+"""
+
+import math
+
+from fhdp_mpc.compiler.seam import LANES
+from fhdp_mpc.solver.arena import Arena
+from fhdp_mpc.solver.core.algebra import (
+    add_combination,
+    add_scaled,
+    blocks_in,
+    cholesky,
+    fill,
+    multiply,
+)
+from fhdp_mpc.solver.core.estimation.domain import keep_in_domain
+from fhdp_mpc.solver.core.estimation.outliers import (
+    CHANGE_STEPS,
+    FIRST_NOISE,
+    WILD,
+    follow_drift,
+    judge_reading,
+    judge_transition,
+    reopen_parameters,
+)
+from fhdp_mpc.solver.core.estimation.points import publish_parameters, transform
+from fhdp_mpc.solver.core.native import native, stride, tail
+from fhdp_mpc.solver.core.outside import is_aborted
+from fhdp_mpc.solver.core.state import retract, wrapped
+
+# These keep rounding from making the covariance singular: a share of each variance, and a noise
+# of this many times the model's rounding.
+_RIDGE = 1e-12
+_ROUNDINGS = 100.0
+
+
+@native
+def _swap_held_parameters(arena: Arena) -> None:
+    """Between those that are set now, and those under which the last step was taken."""
+    row, held = arena.model.parameters.rows[0], arena.filter.held_values
+    for i in range(arena.filter.held_count):
+        column = arena.sensors.held_columns[i]
+        row[column], held[i] = held[i], row[column]
+
+
+@native
+def note_transition(arena: Arena) -> None:
+    """At the end of a step. It is predicted only at the next, when the applied control is known."""
+    estimates, sensors = arena.filter, arena.sensors
+    if sensors.is_observer or (estimates.size and arena.scales.is_measured):
+        estimates.has_transition, estimates.held_count = 1, sensors.held_count
+        for i in range(sensors.held_count):
+            estimates.held_values[i] = arena.model.parameters.rows[0, sensors.held_columns[i]]
+
+
+@native
+def _start_factor(arena: Arena, axes: int, rows: int) -> None:
+    """G becomes Lᵀ in the columns of w, and zero elsewhere."""
+    size, work = arena.filter.size + arena.model.observed_size, arena.filter_scratch
+    cholesky(work.root, arena.filter.covariance, size)
+    fill(work.factor[0], 0.0, rows * stride(work.factor))
+    for axis in range(axes):
+        for i in range(axis, size):
+            work.factor[axis, i] = work.root[i, axis]
+
+
+@native
+def _process_noise(arena: Arena, i: int) -> float:
+    estimates, scales = arena.filter, arena.scales
+    if not arena.sensors.is_observer:
+        estimates.noise[i] = estimates.noise[i] or (FIRST_NOISE * scales.slots[i]) ** 2
+    least = _ROUNDINGS * scales.rounding * scales.slots[i] if scales.is_measured else 0.0
+    return max(estimates.noise[i], least * least)
+
+
+@native
+def predict(arena: Arena) -> None:
+    """Over the last transition, while the tables are still those of its step."""
+    model, estimates, sensors, work = arena.model, arena.filter, arena.sensors, arena.filter_scratch
+    first, n, covariance = estimates.size, model.observed_size, estimates.covariance
+    axes = first + n if sensors.is_observer else first
+    for i in range(n):
+        estimates.mean[first + i] = arena.episode.last_point[i]
+    _start_factor(arena, axes, 2 * axes)
+    _swap_held_parameters(arena)
+    has_moved = transform(arena, model.dynamics, n, sensors.state_periods, axes, first)
+    _swap_held_parameters(arena)
+    if is_aborted(arena):
+        return
+    estimates.has_transition, estimates.awaits_reading = 0, has_moved or sensors.is_observer
+    if not estimates.awaits_reading:
+        publish_parameters(arena)
+        return
+    multiply(covariance, work.factor, work.factor, first + n, 2 * axes, first + n, False)
+    for i in range(n):
+        if has_moved:  # where the model gives nothing, the state is taken to stay
+            estimates.mean[first + i] = work.expected[i]
+        variance = covariance[first + i, first + i]
+        covariance[first + i, first + i] += _RIDGE * variance + _process_noise(arena, i)
+
+
+@native
+def _expect_readings(arena: Arena, column: int) -> int:
+    """Fill G and `errors`. Returns G's number of rows, or 0 if the readings have no value."""
+    model, sensors, work, first = (
+        arena.model,
+        arena.sensors,
+        arena.filter_scratch,
+        arena.filter.size,
+    )
+    size, count = first + model.observed_size, sensors.count
+    rows = 2 * size if model.measurement.values else size
+    _start_factor(arena, size, rows + (count if sensors.is_observer else 0))
+    if not model.measurement.values:
+        for i in range(count):
+            work.expected[i] = arena.filter.mean[first + i]
+            for axis in range(first + i + 1):
+                work.factor[axis, column + i] = work.root[first + i, axis]
+    elif not transform(arena, model.measurement, count, sensors.periods, size, column):
+        return 0
+    readings = sensors.reading if sensors.is_observer else arena.episode.observation
+    for i in range(count):
+        work.errors[i] = wrapped(readings[i] - work.expected[i], sensors.periods[i])
+    return rows
+
+
+@native
+def _absorb(arena: Arena, rows: int, column: int, judges: bool) -> bool:
+    """Find the `change` of the mean, and update G. True if a reading shows a lasting change."""
+    sensors, work, has_changed = arena.sensors, arena.filter_scratch, False
+    width = column + sensors.count
+    fill(work.change, 0.0, width)
+    fill(work.doubts, 0.0, width)
+    for i in range(sensors.count if rows else 0):
+        own = column + i
+        error = wrapped(work.errors[i] - work.change[own], sensors.periods[i])
+        if not abs(error) < 1e100:
+            continue
+        for row in range(rows):
+            work.shares[row] = work.factor[row, own]
+        fill(work.gains, 0.0, width)
+        add_combination(work.gains, work.shares, work.factor, rows, width)
+        variance = work.gains[own] + sensors.noise[i]
+        if not variance > 1e-300:
+            continue
+        if sensors.is_observer:
+            has_changed |= judges and judge_reading(arena, i, error, work.gains[own])
+            if error * error > WILD**2 * variance and arena.filter.surprises[i] < CHANGE_STEPS:
+                continue
+            work.shares[rows] = math.sqrt(sensors.noise[i])
+            rows += 1
+        add_scaled(work.change, error / variance, work.gains, width)
+        inverse = -1 / variance
+        for row in range(rows):
+            add_scaled(work.factor[row], work.shares[row] * inverse, work.gains, width)
+    work.row_count = rows
+    return has_changed
+
+
+@native
+def _accept(arena: Arena) -> None:
+    estimates, work = arena.filter, arena.filter_scratch
+    first, covariance = estimates.size, estimates.covariance
+    size = first + arena.model.observed_size if arena.sensors.is_observer else first
+    for i in range(first):
+        estimates.mean[i] += work.change[i]
+    if arena.sensors.is_observer:
+        retract(arena.model, tail(estimates.mean, first), tail(work.change, first), size - first)
+    for i in range(size):
+        work.doubts[i] = covariance[i, i]
+    multiply(covariance, work.factor, work.factor, size, work.row_count, size, False)
+    for i in range(size):
+        covariance[i, i] += _RIDGE * (covariance[i, i] + _RIDGE * work.doubts[i])
+        if i < first:
+            follow_drift(arena, i, work.doubts[i] - covariance[i, i])
+
+
+@native
+def _correct_by_sensors(arena: Arena, column: int) -> None:
+    estimates, work = arena.filter, arena.filter_scratch
+    rows = _expect_readings(arena, column)
+    if not rows:
+        keep_in_domain(arena)
+        rows = _expect_readings(arena, column)
+    if is_aborted(arena):
+        return
+    if _absorb(arena, rows, column, True):
+        reopen_parameters(arena)
+        for i in range(estimates.size + arena.model.observed_size):
+            estimates.covariance[i, i] += work.doubts[i]
+        _absorb(arena, _expect_readings(arena, column), column, False)
+    if work.row_count and not is_aborted(arena):
+        _accept(arena)
+
+
+@native
+def _correct_by_state(arena: Arena, column: int) -> None:
+    estimates, size = arena.filter, arena.filter.size + arena.model.observed_size
+    _absorb(arena, _expect_readings(arena, column), column, False)
+    if judge_transition(arena):
+        _accept(arena)
+    for i in range(size):
+        for j in range(estimates.size, size):
+            estimates.covariance[i, j] = estimates.covariance[j, i] = 0.0
+
+
+@native
+def correct(arena: Arena) -> None:
+    """By this step's readings, once its tables are in place."""
+    estimates = arena.filter
+    column = LANES * blocks_in(estimates.size + arena.model.observed_size)
+    if arena.sensors.is_observer:
+        _correct_by_sensors(arena, column)
+    else:
+        _correct_by_state(arena, column)
+    publish_parameters(arena)
+    if not is_aborted(arena):
+        estimates.awaits_reading = 0
+        estimates.updates += 1
+        arena.episode.rules_are_stale |= estimates.size != 0
+
+
+@native
+def observe(arena: Arena) -> None:
+    """The estimate becomes the state to plan from."""
+    keep_in_domain(arena)
+    state = tail(arena.filter.mean, arena.filter.size)
+    for i in range(arena.model.observed_size):
+        arena.episode.observation[i] = state[i]

@@ -1,0 +1,1 @@
+"""What makes a Newton iteration converge from afar, and what says that it has."""

@@ -1,0 +1,1 @@
+"""The receding horizon: one control step, and all that it does around the optimiser."""

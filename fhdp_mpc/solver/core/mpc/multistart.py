@@ -1,0 +1,203 @@
+"""A restart: candidates are rolled out, the best few are refined, and the best plan stays.
+
+The candidates are the first guess, the goal's regulator, random plans, and after a failure three
+constant controls.
+"""
+
+import math
+
+from fhdp_mpc.compiler.seam import LANES
+from fhdp_mpc.solver.arena import (
+    GAUSS_NEWTON,
+    NOT_FINITE,
+    REFINED_COUNT,
+    RUNNING,
+    TRIAL_COUNT,
+    Arena,
+)
+from fhdp_mpc.solver.core import tuning
+from fhdp_mpc.solver.core.algebra import copy, fill
+from fhdp_mpc.solver.core.ddp import backward_pass
+from fhdp_mpc.solver.core.forward import GIVEN, adopt, follow, roll_out
+from fhdp_mpc.solver.core.globalisation.feasibility import score, weigh_violations
+from fhdp_mpc.solver.core.globalisation.tolerances import cost_size, cost_unit
+from fhdp_mpc.solver.core.mpc.random_plans import write_random_plans
+from fhdp_mpc.solver.core.mpc.steady_state import find_resting_point
+from fhdp_mpc.solver.core.mpc.triggers import has_failed
+from fhdp_mpc.solver.core.native import native
+from fhdp_mpc.solver.core.optimise import begin_solve, optimise
+from fhdp_mpc.solver.core.outside import is_aborted, is_late, now
+from fhdp_mpc.solver.core.plans import copy_plan, forget, guess_controls, release_constraints
+from fhdp_mpc.solver.core.scales import follow_scales
+from fhdp_mpc.solver.core.stage import highs_at, lows_at, write_goal
+
+# The candidates that are not random. The others are numbered from 0.
+_LOW, _MIDDLE, _HIGH, _GUESS, _REGULATOR = range(-5, 0)
+
+
+@native
+def _set_random_range(arena: Arena) -> None:
+    """The control limits; where there is none, a scale beyond the present plan."""
+    model, multistart = arena.model, arena.multistart
+    for j in range(model.control_size):
+        slot, least, most = model.state_size + j, math.inf, -math.inf
+        for k in range(model.horizon):
+            least, most = (
+                min(least, arena.plan.points[k, slot]),
+                max(most, arena.plan.points[k, slot]),
+            )
+        size, low, high = (
+            arena.scales.slots[slot],
+            lows_at(model, 0)[slot],
+            highs_at(model, 0)[slot],
+        )
+        is_boxed = high - low < (
+            2 * tuning.SCALE_SLACK * size if arena.scales.is_measured else math.inf
+        )
+        multistart.random_low[j] = low if is_boxed else max(low, least - size)
+        multistart.random_high[j] = high if is_boxed else min(high, most + size)
+
+
+@native
+def _make_regulator(arena: Arena) -> None:
+    """A plan that sits at the goal, so that a backward pass along it gives the goal's LQR."""
+    model, plan, multistart = arena.model, arena.plan, arena.multistart
+    multistart.has_goal = model.has_goal or (
+        plan.cost < math.inf and find_resting_point(arena, multistart.goal)
+    )
+    for k in range(model.horizon + 1):
+        write_goal(model, k, plan.points[k])
+    guess_controls(arena)
+    forget(arena)
+    if multistart.has_goal and not model.has_goal:
+        for k in range(model.horizon + 1):
+            copy(plan.points[k], multistart.goal, model.point_size)
+    if multistart.has_goal and not multistart.is_deferred:
+        first, plan.regularisation = plan.regularisation, tuning.NEGLIGIBLE
+        if backward_pass(arena, GAUSS_NEWTON) != RUNNING:
+            forget(arena)
+        release_constraints(arena)
+        plan.regularisation = first
+    copy_plan(arena, arena.regulator, plan)
+
+
+@native
+def _roll_out_candidates(arena: Arena, first: int, count: int, unit: float) -> None:
+    """As the trials. Only random ones come several at a time."""
+    model, multistart = arena.model, arena.multistart
+    if first >= _REGULATOR:
+        copy_plan(arena, arena.plan, arena.regulator)
+    else:
+        guess_controls(arena)
+        forget(arena)
+    if first >= 0:
+        write_random_plans(arena, first, count)
+        roll_out(arena, count, GIVEN)
+        weigh_violations(arena, count, unit)
+        return
+    for j in range(model.control_size if first <= _HIGH else 0):
+        low, high = multistart.random_low[j], multistart.random_high[j]
+        for k in range(model.horizon):
+            arena.plan.points[k, model.state_size + j] = low + (first - _LOW + 0.5) / 3 * (
+                high - low
+            )
+    follow(arena, unit)
+
+
+@native
+def _consider(arena: Arena, first: int, count: int, unit: float) -> None:
+    """Keep the shortlist sorted, cheapest first."""
+    shortlist, merits = arena.multistart.shortlist, arena.multistart.merits
+    _roll_out_candidates(arena, first, count, unit)
+    for trial in range(count):
+        candidate, merit = first + trial, arena.trials.costs[trial] + arena.trials.penalties[trial]
+        for place in range(REFINED_COUNT):
+            if merit < merits[place]:
+                merit, merits[place] = merits[place], merit
+                candidate, shortlist[place] = shortlist[place], candidate
+
+
+@native
+def _draw_shortlist(arena: Arena, count: int, is_failure: bool, unit: float) -> None:
+    """The random plans take at most half of the time that is left, in batches that are short."""
+    multistart, deadline = arena.multistart, arena.search.deadline
+    half = 0.5 * (deadline - now(arena.options)) if deadline else 0.0
+    fill(multistart.merits, math.inf, REFINED_COUNT)
+    for candidate in range(_LOW if is_failure else _GUESS, 0 if count else _REGULATOR):
+        is_the_failure = (
+            candidate == _GUESS
+            and is_failure
+            and arena.search.is_cold
+            and not arena.episode.guesses_controls
+        )
+        if not is_the_failure and (candidate != _REGULATOR or multistart.has_goal):
+            _consider(arena, candidate, 1, unit)
+            count -= candidate >= _GUESS
+    while count > 0 and not is_aborted(arena):
+        batch = min(count, 2 * LANES if deadline else TRIAL_COUNT)
+        _consider(arena, multistart.next_plan, batch, unit)
+        multistart.next_plan += batch
+        count = 0 if is_late(arena, half) else count - batch
+
+
+@native
+def _lead(arena: Arena, unit: float) -> float:
+    """How much better the plan is than the best so far. Mending an excess is worth any cost."""
+    plan, best = arena.plan, arena.best
+    if plan.outcome >= NOT_FINITE or best.outcome >= NOT_FINITE:
+        return -math.inf if plan.outcome >= NOT_FINITE else math.inf
+    excess, other = (
+        max(plan.violation, plan.foreseen_excess),
+        max(best.violation, best.foreseen_excess),
+    )
+    lead = score(best, unit) - score(plan, unit)
+    if max(excess, other) > max(tuning.CLEAR, tuning.RANKING_PENALTY * min(excess, other)):
+        return max(lead, unit) if excess < other else min(lead, -tuning.CLEAR * unit)
+    return lead
+
+
+@native
+def _compete(arena: Arena, iterations: int, unit: float) -> bool:
+    """Improve the plan for as long as it leads or may yet. True if it has won clearly."""
+    plan = arena.plan
+    begin_solve(arena, RUNNING)
+    if iterations > 0:
+        follow_scales(arena)  # the plan that they were measured on may have gone nowhere
+    lead = _lead(arena, unit)
+    while plan.outcome == RUNNING and plan.iterations < iterations:
+        if is_late(arena, arena.search.iteration_seconds):
+            break
+        optimise(arena, min(iterations, plan.iterations + tuning.ROUND_ITERATIONS))
+        before, lead = lead, _lead(arena, unit)
+        hope = lead + tuning.HOPEFUL_ROUNDS * abs(lead - before)
+        if lead <= 0 and hope < tuning.CLEAR * cost_size(arena):
+            break
+    if lead > 0:
+        copy_plan(arena, arena.best, plan)
+    return lead > tuning.CLEAR * cost_size(arena)
+
+
+@native
+def restart(arena: Arena, count: int, iterations: int) -> bool:
+    """With that many candidates, or for 0 the first guess alone. True if one has won clearly."""
+    multistart, is_failure, has_won = arena.multistart, has_failed(arena), False
+    unit = cost_unit(arena) if arena.plan.cost < math.inf else arena.scales.cost
+    copy_plan(arena, arena.best, arena.plan)
+    arena.search.renews_scales &= is_failure
+    _set_random_range(arena)
+    if count:
+        _make_regulator(arena)
+    _draw_shortlist(arena, count, is_failure, unit)
+    for place in range(REFINED_COUNT if count else 1):
+        if (
+            multistart.merits[place] == math.inf
+            or is_aborted(arena)
+            or (place and is_late(arena, 0.0))
+        ):
+            break
+        if count or is_failure:
+            _roll_out_candidates(arena, multistart.shortlist[place], 1, unit)
+        adopt(arena, 0, 1.0)
+        has_won |= _compete(arena, iterations, unit)
+    copy_plan(arena, arena.plan, arena.best)
+    return has_won

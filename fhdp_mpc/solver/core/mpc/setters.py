@@ -1,0 +1,84 @@
+"""What an exported controller does in place of `solver.tables`, whose layout it cannot change."""
+
+import math
+
+from fhdp_mpc.solver.arena import COLUMN, LENGTH, ORIGIN, START, TRACK_SIZE, Arena, Table
+from fhdp_mpc.solver.core.native import native, tail
+from fhdp_mpc.solver.records import Vector
+
+
+@native
+def are_finite(values: Vector, count: int) -> bool:
+    taint = 0.0
+    for i in range(count):
+        taint += 0.0 * values[i]
+    return taint == 0
+
+
+@native
+def set_columns(
+    arena: Arena, table: Table, column: int, width: int, values: Vector, steps: int
+) -> None:
+    """From the next step on. Values for more than one step need a track with room for them."""
+    for number in range(table.track_count):
+        track = tail(table.tracks, TRACK_SIZE * number)
+        if track[COLUMN] == column:
+            track[LENGTH], track[ORIGIN] = steps, arena.episode.time + arena.episode.has_acted
+            for i in range(steps * width):
+                table.samples[track[START] + i] = values[i]
+    for row in range(table.last_row + 1):
+        for i in range(width):
+            table.rows[row, column + i] = values[i]
+    arena.episode.rules_are_stale = 1
+
+
+@native
+def set_limits(arena: Arena, slot: int, width: int, lows: Vector, highs: Vector) -> bool:
+    """False, with nothing changed, if they cross or if one that is finite is not listed."""
+    model, unlisted = arena.model, 0
+    for i in range(width):
+        if not (lows[i] <= highs[i] and lows[i] < math.inf and highs[i] > -math.inf):
+            return False
+        is_move = model.move_slot <= slot < model.move_slot + model.memory_size
+        if is_move and not lows[i] <= 0 <= highs[i]:
+            return False
+        unlisted += (lows[i] > -math.inf) + (highs[i] < math.inf)
+    for side in range(model.constraints.count):
+        i = model.constraints.slots[side] - slot
+        if 0 <= i < width and math.isfinite(
+            highs[i] if model.constraints.signs[side] > 0 else lows[i]
+        ):
+            unlisted -= 1
+    if unlisted:
+        return False
+    set_columns(arena, model.limits, slot, width, lows, 1)
+    set_columns(arena, model.limits, model.slot_stride + slot, width, highs, 1)
+    return True
+
+
+@native
+def set_estimate(arena: Arena, column: int, width: int, values: Vector, spreads: Vector) -> bool:
+    """Estimation starts afresh, as in `agent.estimation`. False if a prior would have no width.
+
+    Entry i has the deviation spreads[2i] + spreads[2i + 1] · |value|.
+    """
+    estimates, parameters = arena.filter, arena.model.parameters
+    for i in range(estimates.size):
+        j = estimates.columns[i] - column
+        if 0 <= j < width and values[j] == 0 and spreads[2 * i] == 0:
+            return False
+    set_columns(arena, parameters, column, width, values, 1)
+    for i in range(estimates.size):
+        value = parameters.rows[0, estimates.columns[i]]
+        spread = spreads[2 * i] + spreads[2 * i + 1] * abs(value)
+        estimates.is_positive[i], estimates.trends[i] = value > 0, 0.0
+        estimates.mean[i] = math.log(value) if value > 0 else value
+        spread = min(spread / value, 2.0) if value > 0 else spread
+        for j in range(estimates.size + arena.model.observed_size):
+            estimates.covariance[i, j] = estimates.covariance[j, i] = 0.0
+        estimates.covariance[i, i] = estimates.prior[i] = spread * spread
+    if not arena.sensors.is_observer:
+        estimates.updates = estimates.outliers = 0
+        for i in range(arena.model.observed_size):
+            estimates.noise[i] = 0.0
+    return True

@@ -1,0 +1,119 @@
+"""The plan from which a solve starts. It need not be a simulation: it may have gaps."""
+
+import math
+
+from fhdp_mpc.solver.arena import NOT_FINITE, REACHED, STALLED, Arena
+from fhdp_mpc.solver.core import tuning
+from fhdp_mpc.solver.core.algebra import copy, fill
+from fhdp_mpc.solver.core.forward import adopt, find_fault, follow
+from fhdp_mpc.solver.core.gaps import take_with_gaps
+from fhdp_mpc.solver.core.globalisation.feasibility import score
+from fhdp_mpc.solver.core.native import native, stride
+from fhdp_mpc.solver.core.plans import forget, release_constraints
+from fhdp_mpc.solver.core.scales import measure_scales
+from fhdp_mpc.solver.core.state import align
+
+
+@native
+def reset(arena: Arena) -> None:
+    """Forget the episode. A guess, and the estimates, are for the caller to write."""
+    model, episode, scales, multistart = arena.model, arena.episode, arena.scales, arena.multistart
+    episode.time = episode.has_acted = episode.has_plan = episode.repeats_left = 0
+    episode.guesses_controls = episode.guesses_states = episode.knows_last_control = 0
+    episode.rules_are_stale, arena.equilibrium.outcome = 1, REACHED
+    fill(episode.last_point, 0.0, model.point_size)
+    fill(arena.plan.points[0], 0.0, (model.horizon + 1) * stride(arena.plan.points))
+    fill(scales.slots, 1.0, model.slot_count)
+    scales.is_measured, arena.stage.placed_width = 0, 0.0
+    scales.width = scales.cost = scales.least_cost = 1.0
+    scales.rounding = scales.cost_floor = 0.0
+    multistart.next_plan, multistart.last_cost = multistart.seed, math.inf
+    multistart.is_urgent = multistart.interval = 1
+    multistart.wait = multistart.total = multistart.is_deferred = 0
+    multistart.has_goal = multistart.was_lost = 0
+    multistart.peak_cost = multistart.peak_miss = multistart.usual_rise = 0.0
+    multistart.miss_to_beat = 0.0
+
+
+@native
+def _start_from_controls(arena: Arena) -> bool:
+    """Simulate the controls, or if that is the worse guess, hold the start and leave gaps."""
+    model, plan = arena.model, arena.plan
+    for k in range(model.horizon + 1):
+        for i in range(model.state_size):
+            plan.points[k, i] = arena.episode.start[i]
+    is_held, ceiling = take_with_gaps(arena), math.inf
+    if is_held:
+        measure_scales(arena)
+        patience = tuning.RUNAWAY if arena.episode.guesses_controls else 1.0
+        ceiling = plan.cost + patience * (score(plan, arena.scales.cost) - plan.cost)
+    merit = follow(arena, arena.scales.cost)
+    if merit < ceiling:
+        release_constraints(arena)
+        adopt(arena, 0, 1.0)
+        measure_scales(arena)
+    elif is_held:
+        plan.regularisation = 0.0  # β would weaken the feedback that is to hold the plan
+    else:
+        find_fault(arena)
+    return is_held or merit < ceiling
+
+
+@native
+def _start_from_states(arena: Arena) -> bool:
+    """The states that are not the user's remember a control, or else stay as they start."""
+    model, points = arena.model, arena.plan.points
+    for k in range(1, model.horizon + 1):
+        for i in range(model.observed_size, model.state_size):
+            j = i - model.observed_size
+            is_memory = j < model.memory_size
+            points[k, i] = (
+                points[k - 1, model.state_size + j] if is_memory else arena.episode.start[i]
+            )
+    if not take_with_gaps(arena):
+        return False
+    measure_scales(arena)
+    return True
+
+
+@native
+def start_cold(arena: Arena) -> bool:
+    """Make a plan of the guess. False if it is not finite."""
+    forget(arena)
+    return (
+        arena.episode.guesses_states != 0 and _start_from_states(arena)
+    ) or _start_from_controls(arena)
+
+
+@native
+def start_warm(arena: Arena) -> bool:
+    """Carry the last plan over to the new start. If nothing finite comes of it, it stays.
+
+    Near a constraint the gains are too stiff to absorb a disturbance, so there it is left as a
+    gap, which the subproblem closes with the constraints in view.
+    """
+    model, plan, start, expected = arena.model, arena.plan, arena.episode.start, arena.stage.lows
+    align(model, plan.points, start)
+    copy(expected, plan.points[0], model.point_size)
+    # Beside a plan that has come to nothing, any start is a new one.
+    arena.search.has_jumped = plan.outcome == STALLED or plan.outcome == NOT_FINITE
+    for i in range(model.state_size):
+        arena.search.has_jumped |= abs(start[i] - expected[i]) > arena.scales.slots[i]
+    if plan.is_clear:
+        release_constraints(arena)
+    if not plan.is_constrained and follow(arena, 1.0) < math.inf:
+        adopt(arena, 0, 1.0)
+        return True
+    if take_with_gaps(arena):
+        return True
+    copy(plan.points[0], expected, model.point_size)
+    return False
+
+
+@native
+def close_gaps(arena: Arena) -> None:
+    """A lone solve returns a simulation, even where its budget ends before the gaps are closed."""
+    plan = arena.plan
+    if plan.has_gaps and plan.cost < math.inf and follow(arena, 1.0) < math.inf:
+        adopt(arena, 0, 1.0)
+        plan.history[min(plan.iterations, arena.options.history_size)] = plan.cost

@@ -1,0 +1,71 @@
+"""Brings the tables of parameters, weights and limits to the present step."""
+
+from fhdp_mpc.compiler.seam import LANES
+from fhdp_mpc.solver.arena import (
+    COLUMN,
+    LENGTH,
+    ORIGIN,
+    START,
+    TRACK_SIZE,
+    WIDTH,
+    Arena,
+    Function,
+    Table,
+)
+from fhdp_mpc.solver.core.algebra import fill
+from fhdp_mpc.solver.core.mpc.steady_state import follow_equilibrium
+from fhdp_mpc.solver.core.native import call_kernel, native, tail
+from fhdp_mpc.solver.records import Vector
+
+
+@native
+def _follow_tracks(table: Table, time: int) -> None:
+    for number in range(table.track_count):
+        track = tail(table.tracks, TRACK_SIZE * number)
+        for row in range(table.last_row + 1):
+            sample = min(max(time + row - track[ORIGIN], 0), track[LENGTH] - 1)
+            source = tail(table.samples, track[START] + sample * track[WIDTH])
+            target = tail(table.rows[row], track[COLUMN])
+            for i in range(track[WIDTH]):
+                target[i] = source[i]
+
+
+@native
+def _apply_rule(arena: Arena, rule: Function, parameters: Vector, first: int) -> None:
+    """Work out the goals of the entries of z from `first` on."""
+    if rule.values:
+        points, images = arena.scratch.points[0], arena.scratch.images[0]
+        fill(points, 0.0, LANES * arena.model.point_size)
+        call_kernel(rule.values, (parameters, points, 0, images, 0, 1))
+        for i in range(rule.size):
+            parameters[arena.model.goal_columns[first + i]] = images[LANES * i]
+
+
+@native
+def follow_tracks(arena: Arena) -> None:
+    model, time = arena.model, arena.episode.time
+    _follow_tracks(model.parameters, time)
+    _follow_tracks(model.weights, time)
+    _follow_tracks(model.limits, time)
+
+
+@native
+def update_goals(arena: Arena) -> None:
+    """Those that follow from other parameters."""
+    model = arena.model
+    is_stale = arena.episode.rules_are_stale or model.parameters.track_count
+    if model.setpoint_rule.values:
+        if is_stale or model.limits.track_count:
+            follow_equilibrium(arena)
+    elif is_stale:
+        for row in range(model.parameters.last_row + 1):
+            _apply_rule(arena, model.goal_rule, model.parameters.rows[row], 0)
+            _apply_rule(
+                arena, model.control_goal_rule, model.parameters.rows[row], model.state_size
+            )
+
+
+@native
+def update_tables(arena: Arena) -> None:
+    follow_tracks(arena)
+    update_goals(arena)

@@ -1,1 +1,0 @@
-"""Keeps a local solver from getting stuck: cheap plans compete with the warm start."""

@@ -1,0 +1,78 @@
+"""Every number of the core that is a choice, with its reason.
+
+Lengths are in scales (see `scales`), and costs are shares of the cost's size, so none has a unit.
+"""
+
+# What counts as small.
+
+NEGLIGIBLE = 1e-9  # a share that rounding, magnified along a horizon, can account for
+LEAST_COST_SHARE = 1e-5  # of the cost's scale: a cost that tends to 0 has no relative error
+TIGHTEST_FEASIBILITY = 1e-7  # an interior point in doubles meets a constraint no more closely
+FEASIBILITY_SHARE = 0.1  # of the tolerance, since a multiplier is seldom ten times the cost
+CLEAR = 0.01  # an excess, a saving or a miss of this share is more than a rollout's error
+BOTTOMLESS = 1e12  # a cost that has fallen by this many first scales is taken to fall for ever
+
+# Scales and sample points.
+
+SCALE_SLACK = 30.0  # a scale may be off by this factor with little harm
+RESPONSE_STEPS = 10  # enough for a control to reach the end of a chain of integrators
+REACH_SHARE = 0.1  # a plan uses about this share of what its controls could move a state by
+MOST_SCALE_CHANGE = 4.0  # at once within a solve, or one wild iterate would feed on itself
+PLAUSIBLE_LIMIT = 1e4  # with no other evidence, a control limit beyond this stands for none
+DYNAMICS_RADIUS = 0.05  # V magnifies the blur of the dynamics, so their points lie this close
+COST_RADIUS = 0.5  # nothing magnifies that of a cost or a constraint
+UDP_SPREAD = 5e-4  # V rises by its square at UDP's points: midway between bias and rounding
+COARSE_ROUNDING = 1e-12  # beyond it points lie so far apart that sending them through V biases
+EDGE_MARGIN = 0.05  # slopes may be boundless at a domain's edge, so a solve first looks from here
+WIDEST = 1e3  # times SPDP's default radius, which brings a cost's points to COST_RADIUS
+SLOW_NARROWING = 0.9  # of widened points: any faster, and the plan is left behind at a kink
+
+# Line search and regularisation.
+
+BACKTRACKING = 10**-0.3  # the paper's ratio of step lengths
+SUFFICIENT_DECREASE = 0.1  # Armijo's share of the expected reduction
+GAP_WORTH = 0.1  # of the cost: the least that the merit pays for closing a plan's gaps
+FIRST_REGULARISATION = 1.0  # the paper's; a step of one scale then costs half the cost's scale
+LEAST_REGULARISATION = 1e-6  # about the noise of sampled curvature; any less becomes 0
+RAISING = 4.0  # of β; twice the paper's, for half as many failed passes
+FAST_LOWERING = 10.0  # of β, where the model has proved right; otherwise the paper's 2
+TRUSTED_ERROR = 0.25  # of the expected reduction: the usual bar of trust-region methods
+
+# Penalties on hard constraints.
+
+EXACT_PENALTY = 1e3  # for one scale of excess: above the multipliers of a well-posed problem
+MOST_PENALTY = 1e7  # beyond it the cost is lost in the penalty's rounding
+STEERING = 0.1  # Byrd, Nocedal and Waltz's least share of the excess that a step must remove
+RELAXED_PENALTY = 0.05  # the share of the cost that trimming an unavoidable excess is worth
+RELAXED_CURVATURE = 2.0  # so that a relaxed plan still shuns an excess of a whole scale
+TIGHTENING = 1.15  # at each infeasible step, lest a plan settle beyond a limit that it gains by
+PRIORITY = 1e3  # of limits on the action itself, which is certain, over those on predictions
+MERIT_STIFFNESS = 10.0  # the augmented Lagrangian's ρ must exceed the multipliers' curvature
+
+# The interior point.
+
+FULL_STEP_SETBACKS = 6  # passes that fail to halve the duality gap, before a warm start is given up
+MOST_PASSES = 100  # twice what a cold start takes on a hard linear program
+BOUNDARY_SHARE = 0.01  # no variable falls below this share of itself in a pass (Wächter, Biegler)
+CENTRING = 0.05  # the least share of μ that a pass keeps, with no corrector to keep it central
+FIRST_GAP = 1e-3  # the duality gap of a warm start, as a share of the cost
+FORCING = 0.05  # inexact Newton: a subproblem is solved to this share of its step's reduction
+DUAL_REGULARISATION = 1e-8  # keeps a pass well conditioned; about the root of a double's rounding
+COLD_SOFTNESS = 1e-3  # the same far from the optimum, where stiff gains would saturate a rollout
+
+# Multistart.
+
+RUNAWAY = 1e3  # a simulated guess that costs this many times holding still has run away
+RANKING_PENALTY = 10.0  # between plans, an excess of one scale outweighs any likely saving
+LOST_EXCESS = 0.5  # noise causes less, so a plan that foresees this much is of the wrong kind
+SURPRISE = 0.15  # of the cost's recent peak: a rise that a better optimum may lie behind
+SURPRISE_RISES = 12.0  # times the usual rise, since noise that is always there is no surprise
+MEMORY = 0.98  # of those two statistics for each step: about a horizon of steps
+LONGEST_WAIT = 32  # steps between restarts while a plan falls short; the wait grows fourfold
+ROUND_ITERATIONS = 10  # a candidate is refined in rounds of this many
+HOPEFUL_ROUNDS = 5  # and dropped if this many more like its last would not win
+MOST_CENTRING = 0.5
+AFRESH = 0.01
+EXPONENT = 3.5
+SHORT_STEP = 0.1
+MARGIN_ITS = 1
