@@ -1,4 +1,6 @@
-"""The paper's iteration, driven over the package's own backward and forward passes."""
+"""The package's own loop, one iteration at a time, with the paper's regularisation."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,8 +12,6 @@ from fhdp_mpc.solver.guesses import Guess
 from fhdp_mpc.solver.methods import Method
 from fhdp_mpc.solver.solver import Budget, Solver
 
-STEP_LENGTHS = 10 ** (-0.3 * np.arange(11))
-
 
 def single_passes(
     problem: Problem, method: Method, controls: Array | None = None, start: Array | float = 0.0
@@ -22,41 +22,23 @@ def single_passes(
     solver.memory.episode.observation[: problem.state_size] = start
     if solver.run(arena.BEGIN) != arena.RUNNING or solver.memory.plan.has_gaps:
         raise RuntimeError("The first guess has no usable rollout.")
+    solver.memory.options.follows_paper, solver.memory.search.renews_scales = 1, 0
     solver.memory.scales.damping[:] = 1
     return solver
 
 
-class PaperLoop:
-    """Starts from the zero state with a regularisation β of 1."""
-
-    def __init__(self, problem: Problem, method: Method, controls: Array | None = None) -> None:
-        self.method, self.solver = method, single_passes(problem, method, controls)
-        self.plan, self.trials = self.solver.memory.plan, self.solver.memory.trials
-        self.plan.regularisation = 1.0
-        self.trials.lengths[: len(STEP_LENGTHS)] = STEP_LENGTHS
-
-    def try_steps(self) -> None:
-        """A backward pass, then a rollout for each step length. The plan stays as it is."""
-        outcome = self.solver.run(arena.BACKWARD)
-        # The paper carries on through an indefinite Quu + β, which our backward pass refuses.
-        while outcome == arena.INDEFINITE and self.plan.regularisation < np.inf:
-            self.plan.regularisation *= 2
-            outcome = self.solver.run(arena.BACKWARD)
-        if outcome != arena.RUNNING:
-            raise RuntimeError(f"The backward pass of {self.method} failed.")
-        self.solver.run(arena.TRY_STEPS, len(STEP_LENGTHS))
-
-    def iterate(self) -> float:
-        """Take the longest step that lowers the cost and halve β, or else double β."""
-        self.try_steps()
-        better = np.flatnonzero(self.trials.costs[: len(STEP_LENGTHS)] < self.plan.cost)
-        if better.size:
-            self.solver.run(arena.ADOPT, int(better[0]))
-        self.plan.regularisation *= 0.5 if better.size else 2.0
-        return self.plan.cost
+def paper_loop(problem: Problem, method: Method) -> Iterator[float]:
+    """The cost after each iteration, from the zero state and β = 1. Once over, it repeats."""
+    solver = single_passes(problem, method)
+    memory, outcome = solver.memory, arena.RUNNING
+    memory.plan.regularisation = 1.0
+    while True:
+        # The product would go on to confirm a biased method's end by the chain rule.
+        if outcome == arena.RUNNING and not memory.search.avoids_bias:
+            memory.scales.damping[:] = 1
+            outcome = solver.run(arena.OPTIMISE, 1)
+        yield memory.plan.cost
 
 
 def cost_curve(problem: Problem, method: Method, iterations: int) -> Array:
-    """The cost after each iteration. One that finds no step repeats the cost before it."""
-    loop = PaperLoop(problem, method)
-    return np.array([loop.iterate() for _ in range(iterations)])
+    return np.fromiter(paper_loop(problem, method), float, iterations)

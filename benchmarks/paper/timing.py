@@ -5,8 +5,8 @@ import time
 import numpy as np
 
 from benchmarks.paper.curves import UDP_SPREADS, constant_spdp
-from benchmarks.paper.loop import PaperLoop
-from fhdp_mpc import DDP, UDP, models, solve
+from benchmarks.paper.loop import paper_loop
+from fhdp_mpc import DDP, UDP, models
 from fhdp_mpc.solver import rules
 from fhdp_mpc.solver.methods import Method
 
@@ -33,7 +33,7 @@ def point_counts(system: str) -> dict[str, str]:
 
 
 def seconds_per_iteration(system: str, repeats: int) -> dict[str, float]:
-    """The best of `repeats`, at the optimum, where no backward pass has to be redone.
+    """The best of the first iterations, which is one where no backward pass has to be redone.
 
     The methods take turns, so that a slow spell of the machine falls on all alike.
     """
@@ -42,12 +42,12 @@ def seconds_per_iteration(system: str, repeats: int) -> dict[str, float]:
     for rule in RULES:
         if rules.point_count(rule, problem.state_size + problem.control_size) <= rules.MAX_POINTS:
             methods[rule.upper()] = constant_spdp(rule)
-    optimum = solve(problem, np.zeros(problem.state_size), method="ddp").controls
-    loops = {name: PaperLoop(problem, method, optimum) for name, method in methods.items()}
-    best = dict.fromkeys(loops, np.inf)
+    best = dict.fromkeys(methods, np.inf)
     for _ in range(repeats):
-        for name, loop in loops.items():
-            started = time.perf_counter()
-            loop.try_steps()
-            best[name] = min(best[name], time.perf_counter() - started)
+        for name, method in methods.items():
+            loop = paper_loop(problem, method)
+            for _ in range(3):
+                started = time.perf_counter()
+                next(loop)
+                best[name] = min(best[name], time.perf_counter() - started)
     return best

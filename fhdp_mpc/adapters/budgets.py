@@ -7,7 +7,7 @@ import numpy as np
 
 from fhdp_mpc.problem.constraints import CONSTRAINT_ARGUMENTS, given_bounds
 from fhdp_mpc.problem.problem import Problem
-from fhdp_mpc.solver.arena import RESTING_ROUNDS, RIVAL_COUNT, STEP_LENGTH_COUNT
+from fhdp_mpc.solver.arena import REFINED_COUNT, RESTING_ROUNDS, STEP_LENGTH_COUNT
 from fhdp_mpc.solver.methods import DDP, SPDP, checked_method
 from fhdp_mpc.solver.samplers import CEM, LEAST_SAMPLES, MPPI, EnsembleDP, Sampling
 
@@ -43,7 +43,7 @@ def _sampling_set_up(problem: Problem) -> int:
 
 
 def _keeps_scales(problem: Problem, method: Sampling) -> bool:
-    """Whether only the first step measures them: see `core.sampling.rounds`."""
+    """Whether only the first step measures them: see `core.scales.follow_scales`."""
     if method.noise is None or any(getattr(problem, name) for name in CONSTRAINT_ARGUMENTS):
         return False
     return all(
@@ -89,7 +89,7 @@ def spending(budget: int, problem: Problem, method: Any, steps_per_call: int = 1
     count = max(calls // iteration - max(_SET_UP, surveys // iteration + 1), 1)
     resting = RESTING_ROUNDS * (2 * size + 1) // iteration
     # A restart looks for a resting point, tries its candidates and refines the best of them.
-    each = (count - 2 * _SET_UP - resting) // (1 + RIVAL_COUNT)
+    each = (count - 2 * _SET_UP - resting) // (1 + REFINED_COUNT)
     restarts, first = (_CANDIDATES, each) if each >= _MOST_ITERATIONS else (0, count)
     return {
         "max_iterations": min(first, _MOST_ITERATIONS),

@@ -20,7 +20,7 @@ Data = dict[str, Any]
 # The records of the arena that one step hands on to the next.
 _CARRIED = (
     *("plan", "curvature", "scales", "episode"),
-    *("restarts", "proposal", "filter", "equilibrium"),
+    *("multistart", "proposal", "filter", "equilibrium"),
 )
 
 
@@ -52,7 +52,7 @@ def saved_episode(horizon: Horizon) -> Data:
         "control": episode.control[:s].copy(),
         "pending": episode.pending[: horizon.settings.delay, :s].copy(),
         "last_state": last[at.x],
-        "generator": memory.restarts.next_plan,
+        "generator": memory.multistart.next_plan,
         "private": {"core": _core(), "records": _private_state(horizon)},
     }
     if episode.knows_last_control or episode.time or episode.has_acted:
@@ -96,7 +96,7 @@ def _go_on_from(horizon: Horizon, saved: Data) -> None:
     episode.control[:s] = saved.get("control", 0)
     episode.pending[: horizon.settings.delay, :s] = saved.get("pending", 0)
     episode.last_point[at.x] = saved.get("last_state", 0)
-    memory.restarts.next_plan = saved.get("generator", memory.restarts.next_plan)
+    memory.multistart.next_plan = saved.get("generator", memory.restarts.next_plan)
     if "steady_state" in saved:
         memory.equilibrium.anchor[at.x], memory.equilibrium.anchor[at.u] = saved["steady_state"]
     if "estimate" in saved:

@@ -113,7 +113,7 @@ class Setters:
 
     def _add_bounds(self, name: str, slots: slice) -> None:
         width = slots.stop - slots.start
-        if not np.isin(self._model.rows.slots, range(slots.start, slots.stop)).any():
+        if not np.isin(self._model.constraints.slots, range(slots.start, slots.stop)).any():
             return
         sides = ["const double *low", "const double *high"]
         comment = f"{_described((width,))[:-1]} each. One exported as infinite must stay so."

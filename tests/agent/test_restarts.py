@@ -43,8 +43,8 @@ def restart_times(monkeypatch):
 
     def record(self, state):
         memory = self.solver.memory
-        before, control = memory.restarts.total, step(self, state)
-        times.extend([memory.episode.time] * (memory.restarts.total - before))
+        before, control = memory.multistart.total, step(self, state)
+        times.extend([memory.episode.time] * (memory.multistart.total - before))
         return control
 
     monkeypatch.setattr(Horizon, "step", record)

@@ -43,19 +43,16 @@ def test_derivative_free_gauss_newton_methods_approach_ilqr_and_not_ddp():
 def newton_step_sizes(method, count):
     """The sizes of full, unregularised steps from near the pendulum's optimum."""
     problem = PROBLEMS["pendulum"]
-    solver = single_passes(problem, method, optimal_controls(problem))
-    memory = solver.memory
-    memory.plan.regularisation, memory.trials.lengths[0] = 0.0, 1.0
-    solver.run(arena.BACKWARD)
-    memory.search.feedforward[:] = (
-        0.3  # a push under feedback: in open loop the pendulum would fall
-    )
-    sizes = []
+    best = solve(problem, np.zeros(2), method="ddp")
+    state, controls = best.states[0], []
+    for k in range(problem.horizon):  # a push under feedback: in open loop the pendulum would fall
+        controls.append(best.controls[k] + 0.3 - best.gains[k] @ (state - best.states[k]))
+        state = problem.step(state, controls[-1])
+    solver, sizes = single_passes(problem, method, np.array(controls)), []
+    solver.memory.plan.regularisation = 0.0
     for _ in range(count):
-        solver.run(arena.TRY_STEPS, 1)
-        solver.run(arena.ADOPT, 0)
-        assert solver.run(arena.BACKWARD) == arena.RUNNING
-        sizes.append(np.abs(memory.search.feedforward).max())
+        solver.run(arena.OPTIMISE, 1)
+        sizes.append(np.abs(solver.memory.search.feedforward).max())
     return np.array(sizes)
 
 

@@ -10,9 +10,9 @@ from numba.core import compiler, cpu_options, registry
 
 from fhdp_mpc.compiler import machine
 from fhdp_mpc.solver.arena import Arena
-from fhdp_mpc.solver.core.mpc import setters  # noqa: F401 (only exports call them)
 from fhdp_mpc.solver.core.commands import run
 from fhdp_mpc.solver.core.fusing import fused
+from fhdp_mpc.solver.core.mpc import setters  # noqa: F401 (only exports call them)
 from fhdp_mpc.solver.core.native import FUNCTIONS, symbol_of
 from fhdp_mpc.solver.core.readers import loading_readers
 from fhdp_mpc.solver.library import ENTRY_POINT, Core

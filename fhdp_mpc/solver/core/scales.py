@@ -1,7 +1,7 @@
 """Measures how large each slot and the cost are, from the problem and the plan alone.
 
-Newton's steps do not depend on units. Sample points, regularisation, penalties and tolerances would,
-so they are given in these scales. The evidence is gathered at a few stages:
+Newton's steps do not depend on units. Sample points, regularisation, penalties and tolerances
+would, so they are given in these scales. The evidence is gathered at a few stages:
 
 - a control is as large as its limits allow, or else as its cost and its effect make worthwhile;
 - a state is as large as the plan moves it, or as the controls could in a few steps;

@@ -31,6 +31,7 @@ SLOW_NARROWING = 0.9  # of widened points: any faster, and the plan is left behi
 
 BACKTRACKING = 10**-0.3  # the paper's ratio of step lengths
 SUFFICIENT_DECREASE = 0.1  # Armijo's share of the expected reduction
+SHORT_STEP = 0.1  # a model that holds for less of its step than this has failed
 GAP_WORTH = 0.1  # of the cost: the least that the merit pays for closing a plan's gaps
 FIRST_REGULARISATION = 1.0  # the paper's; a step of one scale then costs half the cost's scale
 LEAST_REGULARISATION = 1e-6  # about the noise of sampled curvature; any less becomes 0
@@ -71,8 +72,3 @@ MEMORY = 0.98  # of those two statistics for each step: about a horizon of steps
 LONGEST_WAIT = 32  # steps between restarts while a plan falls short; the wait grows fourfold
 ROUND_ITERATIONS = 10  # a candidate is refined in rounds of this many
 HOPEFUL_ROUNDS = 5  # and dropped if this many more like its last would not win
-MOST_CENTRING = 0.5
-AFRESH = 0.01
-EXPONENT = 3.5
-SHORT_STEP = 0.1
-MARGIN_ITS = 1

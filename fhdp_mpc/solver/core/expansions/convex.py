@@ -59,4 +59,6 @@ def make_convex(hessian: Matrix, scales: Vector, size: int, scratch: Scratch) ->
             for i in range(size):
                 vectors[axis, i] /= scales[i]
             for i in range(size):
-                add_scaled(hessian[i], -2 * matrix[axis, axis] * vectors[axis, i], vectors[axis], size)
+                add_scaled(
+                    hessian[i], -2 * matrix[axis, axis] * vectors[axis, i], vectors[axis], size
+                )

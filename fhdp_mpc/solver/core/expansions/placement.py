@@ -27,7 +27,8 @@ def _place(arena: Arena, function: Function) -> None:
     if function.expansion != SAMPLED:
         return
     model, scales = arena.model, arena.scales
-    closest = math.exp(math.log(scales.rounding) / tuning.EXPONENT)  # any closer, and rounding takes over
+    # Rounding and bias balance at its cube root for a slope, and its fourth root for a curvature.
+    closest = math.exp(math.log(scales.rounding) / 3.5)
     unit = (
         tuning.DYNAMICS_RADIUS if function.number == model.dynamics.number else tuning.COST_RADIUS
     )
@@ -49,7 +50,7 @@ def _place(arena: Arena, function: Function) -> None:
 @native
 def is_keeping_margin(arena: Arena) -> bool:
     """Whether a point on a limit or an edge is expanded from well inside it."""
-    return arena.search.rejections != 0 or (arena.search.is_cold != 0 and arena.plan.iterations < tuning.MARGIN_ITS)
+    return arena.search.rejections != 0 or (arena.search.is_cold != 0 and not arena.plan.iterations)
 
 
 @native
@@ -96,7 +97,11 @@ def widen_points(arena: Arena) -> bool:
     if not (arena.options.may_widen and abs(search.widened_cost - cost) > search.negligible):
         return False
     arena.scales.width, search.widened_cost = tuning.WIDEST, cost
-    arena.plan.regularisation, search.rejections, search.short_steps = tuning.FIRST_REGULARISATION, 0, 0
+    arena.plan.regularisation, search.rejections, search.short_steps = (
+        tuning.FIRST_REGULARISATION,
+        0,
+        0,
+    )
     return True
 
 

@@ -121,7 +121,7 @@ def minimise_over_control(arena: Arena, k: int) -> int:
         stage.lows[j] = lows_at(model, k)[n + j] - point[n + j]
         stage.highs[j] = highs_at(model, k)[n + j] - point[n + j]
         if arena.plan.has_gaps and stage.lows[j] < stage.highs[j]:
-            # The state will be far from here. So as in Box-FDDP, the rollout alone keeps the limits.
+            # The state will be far from here, so the rollout alone keeps the limits (Box-FDDP).
             stage.lows[j], stage.highs[j] = -math.inf, math.inf
     failed = solve_box_qp(arena, n, beta)
     if failed >= 0:

@@ -198,7 +198,7 @@ def _take_common_step(listed: Inequalities, share: float) -> None:
 
 @native
 def _take_full_steps(listed: Inequalities) -> None:
-    """Each variable goes as far as it can by itself, which changes much of the active set at once."""
+    """Each variable goes as far as it can alone, which changes much of the active set at once."""
     keep, least = tuning.BOUNDARY_SHARE, tuning.BOUNDARY_SHARE * listed.barrier
     for block in range(blocks_in(listed.count)):
         dual, spare = lanes(listed.duals)[block], lanes(listed.elastic_duals)[block]
@@ -218,7 +218,9 @@ def _take_full_steps(listed: Inequalities) -> None:
 @native
 def _mean_product(listed: Inequalities) -> float:
     size = LANES * blocks_in(listed.count)
-    return (dot(listed.slacks, listed.duals, size) + dot(listed.elastics, listed.elastic_duals, size)) / (2 * size)
+    return (
+        dot(listed.slacks, listed.duals, size) + dot(listed.elastics, listed.elastic_duals, size)
+    ) / (2 * size)
 
 
 @native
@@ -260,14 +262,14 @@ def solve_interior(arena: Arena) -> int:
         setbacks += setbacks >= tuning.FULL_STEP_SETBACKS or search.duality_gap > 0.5 * least_gap
         least_gap = min(least_gap, search.duality_gap)
         if setbacks == tuning.FULL_STEP_SETBACKS:
-            _start_afresh(listed, tuning.AFRESH * stored.penalty)
+            _start_afresh(listed, tuning.BOUNDARY_SHARE * stored.penalty)
             continue
         reach = _reach(listed)
         if setbacks < tuning.FULL_STEP_SETBACKS:
             _take_full_steps(listed)
         else:
             _take_common_step(listed, (1 - tuning.BOUNDARY_SHARE) * reach)
-        centring = max(tuning.CENTRING, tuning.MOST_CENTRING * (1 - reach) ** 2)  # as Mehrotra's
+        centring = max(tuning.CENTRING, (1 - reach) ** 2 / 2)  # as Mehrotra's
         least = 0.25 * wanted / (LANES * blocks_in(listed.count))
         listed.barrier = max(centring * _mean_product(listed), least)
     arena.plan.barrier, arena.plan.foreseen_excess = (

@@ -6,7 +6,16 @@
 H is the Hessian of the Lagrangian, at the plan's multipliers and costates.
 """
 
-from fhdp_mpc.solver.arena import CHAIN_RULE, CONVEX, GAUSS_NEWTON, NOT_FINITE, RUNNING, SAMPLED, Arena, Function
+from fhdp_mpc.solver.arena import (
+    CHAIN_RULE,
+    CONVEX,
+    GAUSS_NEWTON,
+    NOT_FINITE,
+    RUNNING,
+    SAMPLED,
+    Arena,
+    Function,
+)
 from fhdp_mpc.solver.core.algebra import add_combination, copy
 from fhdp_mpc.solver.core.expansions.curvature import linearise_dynamics
 from fhdp_mpc.solver.core.expansions.functions import expand_cost, is_finite, linearise
