@@ -53,7 +53,7 @@ def _miss(arena: Arena, k: int) -> float:
 
 @native
 def _falls_short(arena: Arena) -> bool:
-    """Of the goal. With none to be found, of what restarts might find, until they have shown not."""
+    """Of the goal. With no goal, a plan is in doubt until several restarts have failed."""
     multistart, plan, horizon = arena.multistart, arena.plan, arena.model.horizon
     if not multistart.has_goal:
         return multistart.interval < tuning.LONGEST_WAIT
@@ -96,7 +96,7 @@ def is_restart_due(arena: Arena) -> bool:
         if multistart.count:
             multistart.is_urgent |= is_surprising or is_due
             multistart.wait -= _falls_short(arena)
-            is_due |= multistart.is_urgent or multistart.wait < 0
+            is_due |= multistart.is_urgent != 0 or multistart.wait < 0
     if multistart.is_deferred:
         return True
     multistart.is_deferred = is_due and is_late(
