@@ -65,6 +65,7 @@ def rescalings(wrappers: Sequence[Any]) -> list[Rescaling]:
 def rescaled(adapter: Adapter, changes: Sequence[Rescaling], action_space: Any) -> Adapter:
     """The adapter as seen from outside the wrappers."""
     to_state, to_action, to_parameters = adapter.to_state, adapter.to_action, adapter.to_parameters
+    to_control = adapter.to_control
     for kind, gain, offset in changes:
         line = np.array(gain), np.array(offset)
         if kind == "RescaleObservation":
@@ -72,11 +73,16 @@ def rescaled(adapter: Adapter, changes: Sequence[Rescaling], action_space: Any) 
             to_parameters = to_parameters and partial(_state_through, to_parameters, *line)
         else:
             to_action = partial(_action_through, to_action, *line)
+            to_control = to_control and partial(_state_through, to_control, *line)
     if to_action is not adapter.to_action:
         fit = box_action(action_space.low, action_space.high, action_space.dtype)
         to_action = partial(_then, to_action, fit)
     return dataclasses.replace(
-        adapter, to_state=to_state, to_action=to_action, to_parameters=to_parameters
+        adapter,
+        to_state=to_state,
+        to_action=to_action,
+        to_control=to_control,
+        to_parameters=to_parameters,
     )
 
 

@@ -11,11 +11,13 @@ import numpy as np
 
 from fhdp_mpc.adapters.adapter import Adapter
 from fhdp_mpc.adapters.batches import rows_of, stacked
+from fhdp_mpc.adapters.inverse import applied_control
 from fhdp_mpc.agent import saving
 from fhdp_mpc.agent.estimation import checked_observer, checked_priors
 from fhdp_mpc.agent.flatness import unless_flat
 from fhdp_mpc.agent.horizon import Horizon, Settings
-from fhdp_mpc.agent.rows import for_each_row
+from fhdp_mpc.agent.rows import Progress, for_each_row
+from fhdp_mpc.agent.schedules import check_counts_from_reset
 from fhdp_mpc.agent.shooting import ShootingHorizon
 from fhdp_mpc.lowering.cells import Values, checked_change
 from fhdp_mpc.problem import validation
@@ -238,9 +240,11 @@ class MPCAgent(Stored):
         Args:
             observation: The state; with an observer, a measurement, in which NaN is a sensor with
                 no reading; with `from_env`, the env's observation.
-            applied: The control that the plant really got at the last step, in the problem's
-                units, if that was not the agent's. Estimates and limits on moves count from it.
+            applied: The action that the plant really got at the last step, in the units that `act`
+                returns, if that was not the agent's. Estimates and limits on moves count from it.
         """
+        if applied is not None:
+            applied = applied_control(self._adapter, applied)
         to_state = self._adapter.to_state
         state = observation if to_state is None else to_state(observation)
         to_action = self._adapter.to_action  # only now, since `to_state` may have called `_bind`
@@ -250,7 +254,7 @@ class MPCAgent(Stored):
             horizon = self._horizons[0]
             if applied is not None:
                 state = self._checked(state)
-                horizon.override(validation.vector("applied", applied, self.problem.control_size))
+                horizon.override(applied)
             control = horizon.step(state)
             if control is None:
                 control = horizon.step(self._checked(state))
@@ -286,14 +290,19 @@ class MPCAgent(Stored):
 
         def step(row: int) -> Array | None:
             horizon = self._horizons[row]
+            if has_new_rows:
+                progress.note("Planning", row)
             if starts[row % len(starts)]:
                 horizon.reset(self._values, Guess())
             if changes[row]:
+                check_counts_from_reset(changes[row], horizon)
                 horizon.set_values(changes[row])
             return horizon.step(states[row])
 
         with self._lock:
+            progress, has_new_rows = Progress(len(states)), len(self._horizons) < len(states)
             while len(self._horizons) < len(states):
+                progress.note("Preparing", len(self._horizons))
                 self._horizons.append(Horizon(self._horizons[0].settings, self._values))
             # A black box holds the GIL, and may not be safe to call from two threads.
             is_compiled = len(states) > 1 and self._horizons[0].solver.program.is_compiled
@@ -324,6 +333,7 @@ class MPCAgent(Stored):
     def _set(self, changes: Mapping[str, Any]) -> None:
         values = self._checked_changes(changes)
         with self._lock:
+            check_counts_from_reset(values, self._horizons[0])
             for horizon in self._horizons:
                 horizon.set_values(values)
             self._values.update(values, 0)

@@ -1,5 +1,6 @@
 """Sets up the core's filter, and reads its estimates."""
 
+import math
 import reprlib
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -15,6 +16,7 @@ from fhdp_mpc.problem.problem import GOALS, Problem, has_goal
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.solver import Solver
 
+MAX_ESTIMATES = 1_000
 _DEFAULT_SPREAD = 0.2
 
 
@@ -37,10 +39,17 @@ def checked_priors(problem: Problem, estimate: Any) -> dict[str, Any]:
             raise ValueError(validation.unknown_name("parameter to estimate", name, known))
         if holds_networks(parts.values[name]):
             raise ValueError(f"{name} is a network. Fit it to data, and hand it to set_parameters.")
+        if name in parts.layout.shadows:
+            parts.layout.shadows[name].check(name, np.nan)
         if spread is not None:
             priors[name] = deviations = np.ravel(parts.layout.checked(name, spread))
             if (deviations <= 0).any():
                 raise ValueError(f"estimate[{name!r}] is {spread}. Give a deviation above 0.")
+    if (count := sum(math.prod(parts.layout.shapes[name]) for name in priors)) > MAX_ESTIMATES:
+        raise ValueError(
+            f"estimate has {count:,} values, and the limit is {MAX_ESTIMATES:,}: the filter's work "
+            "grows with their cube. Estimate fewer, such as the weights of a few basis functions."
+        )
     return priors
 
 

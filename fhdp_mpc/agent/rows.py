@@ -2,6 +2,7 @@
 
 import functools
 import os
+import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -11,6 +12,19 @@ from fhdp_mpc.adapters.cores import usable_cores
 
 # Waking a thread, and passing the GIL to and fro, cost more than this much work gains.
 _LEAST_SECONDS_A_THREAD = 3e-4
+_SECONDS_BETWEEN_LINES = 5.0
+
+
+class Progress:
+    """A line on standard error now and then, while a large batch gets its first plans."""
+
+    def __init__(self, count: int) -> None:
+        self._count, self._due = count, time.monotonic() + _SECONDS_BETWEEN_LINES
+
+    def note(self, doing: str, row: int) -> None:
+        if time.monotonic() > self._due:
+            self._due = time.monotonic() + _SECONDS_BETWEEN_LINES
+            print(f"{doing} row {row + 1:,} of {self._count:,}", file=sys.stderr, flush=True)
 
 
 def for_each_row(step: Callable[[int], Any], count: int, *, may_spread: bool) -> list[Any]:

@@ -21,7 +21,7 @@ class Interface:
 
     Attributes:
         routines: In the order of the header.
-        notes: Why a parameter has no setter.
+        notes: Why a function is missing.
     """
 
     def __init__(
@@ -31,6 +31,7 @@ class Interface:
         image: Image,
         to_state: Map | None,
         to_action: Map | None,
+        to_control: Map | None,
     ) -> None:
         self.name, self.size, self._controller, self._image = name, image.size, controller, image
         self._memory, self._program = controller.solver.memory, controller.solver.program
@@ -43,13 +44,16 @@ class Interface:
 
         self._add("void", "init", [], "Start an episode, with the parameters that were exported.")
         self._add_step(to_state, to_action)
-        self._add_applied()
+        if to_control or not to_action:
+            self._add_applied(to_control)
         self._add_plan()
         if self._memory.sensors.is_observer:
             self._add_state()
         if self._memory.model.setpoint_rule.values:
             self._add_setpoint_status()
         self.notes = Setters(controller, self._add).notes
+        if to_action and not to_control:
+            self.notes.append(f"There is no {name}_applied: give the Adapter a to_control.")
 
     def text(self) -> str:
         init, *others = self.routines
@@ -98,15 +102,19 @@ class Interface:
                 step.leave_if(out.compare("eq", outcome, each), CODES[status])
         step.leave(CODES[Status.STALLED])
 
-    def _add_applied(self) -> None:
+    def _add_applied(self, to_control: Map | None) -> None:
         routine = self._add(
             "int",
             "applied",
             ["const double *control"],
-            "The control that the plant really got, in the problem's units, if it was another.",
+            f"What the plant got, if not what {self.name}_step gave, and in the same units.",
         )
         (control,), episode = routine.arguments, self._memory.episode
-        routine.require("are_finite", control, self.control_size)
+        routine.require("are_finite", control, self.action_size)
+        if to_control:
+            action, control = control, routine.room(self.control_size)
+            routine.apply(to_control, control, action)
+            routine.require("are_finite", control, self.control_size)
         last = episode.last_point[self._program.variables.u]
         routine.copy(routine.at(last), control, self.control_size)
         flag = routine.at(episode, records.offset_of(arena.Episode, "knows_last_control"))

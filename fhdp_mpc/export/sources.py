@@ -5,7 +5,7 @@ from fhdp_mpc.export.routines import BAD_INPUT
 from fhdp_mpc.export.targets import Target
 from fhdp_mpc.solver.solution import Status
 
-FORMAT = 1
+FORMAT = 2  # in 1, NAME_applied took the problem's units
 SIGNATURE = "A model-predictive controller from fhdp-mpc."  # by which a later export knows it
 
 _MEANINGS = {

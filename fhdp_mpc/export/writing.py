@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fhdp_mpc.adapters.inverse import inverse_of
 from fhdp_mpc.compiler.kernels import CompiledKernels, loaded_texts
 from fhdp_mpc.export import backend, sources
 from fhdp_mpc.export.controller import Controller
@@ -79,7 +80,7 @@ def _checked_folder(folder: Any) -> Path:
 
 def _check_replaces_only_exports(folder: Path, name: str) -> None:
     # An export's object has kernels, whose names no C program can have.
-    signs = {".h": [sources.SIGNATURE], ".o": [f"{name}_applied", "kernel.0"]}
+    signs = {".h": [sources.SIGNATURE], ".o": [f"{name}_init", "kernel.0"]}
     for ending, words in signs.items():
         if (path := folder / (name + ending)).exists():
             content = path.read_bytes() if path.is_file() else b""
@@ -142,9 +143,9 @@ def _short_texts(controller: Controller) -> dict[int, str]:
     return texts
 
 
-def _maps(controller: Controller) -> tuple[Map | None, Map | None]:
+def _maps(controller: Controller) -> tuple[Map | None, Map | None, Map | None]:
     adapter, shape = controller.adapter, controller.observation_shape
-    to_state = to_action = None
+    to_state = to_action = to_control = None
     if adapter.to_state is not None:
         if shape is None:
             raise ValueError(
@@ -155,7 +156,10 @@ def _maps(controller: Controller) -> tuple[Map | None, Map | None]:
         to_state = compiled_map("to_state", adapter.to_state, shape, len(controller.observation))
     if adapter.to_action is not None:
         to_action = compiled_map("to_action", adapter.to_action, controller.control.shape, None)
-    return to_state, to_action
+        if inverse := inverse_of(adapter):
+            shape = np.shape(adapter.to_action(controller.control.copy()))
+            to_control = compiled_map("to_control", inverse, shape, len(controller.control))
+    return to_state, to_action, to_control
 
 
 def _compile(job: backend.Job) -> bytes:

@@ -1,7 +1,6 @@
 """Limits as users give them: soft or hard, alone or in lists, fixed or step by step."""
 
 import operator
-import warnings
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -62,30 +61,21 @@ class Soft(Stored):
 class _ConstraintFunction(UserFunction):
     """Notices a comparison in place of a difference: its False would count as a row that is met."""
 
-    _looks_left = 8  # a black box is called too often to look each time
-
     def numbers(self, result: Any) -> Array:
         values = super().numbers(result)
-        if not self._looks_left:
-            return values
-        if not _holds_truths(result):
-            self._looks_left -= 1
-            return values
-        if "equalities" in self.name:
-            raise ShapeError(f"{self.name} returned True or False. For a == b, return a - b.")
-        self._looks_left = 0
-        warnings.warn(
-            f"{self.name} returned True or False, and False is what counts as met. For a <= b, "
-            "return a - b. If 0 and 1 are meant, return them as floats.",
-            stacklevel=1,
-        )
+        if _holds_truths(result):
+            sign = "==" if "equalities" in self.name else "<="
+            raise ShapeError(
+                f"{self.name} returned True or False. For a {sign} b, return a - b. "
+                "If 0 and 1 are meant, return them as floats."
+            )
         return values
 
 
 def _holds_truths(result: Any) -> bool:
     if isinstance(result, list | tuple):
         return any(map(_holds_truths, result))
-    return np.asarray(result).dtype.kind == "b"
+    return not isinstance(result, float) and np.asarray(result).dtype.kind == "b"
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ import numpy as np
 
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.network import Architecture, Network, as_networks, with_weights
+from fhdp_mpc.problem.shadows import Shadow
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.storage.pickles import Stored
 
@@ -129,6 +130,7 @@ class ParameterLayout:
 
     def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
         self.shapes = dict(shapes)
+        self.shadows: dict[str, Shadow] = {}
         self.slices: dict[str, slice] = {}
         self.size = 0
         for name, shape in shapes.items():
@@ -159,6 +161,8 @@ class ParameterLayout:
         """Validate a new value for a parameter: numbers, a `Schedule` or networks."""
         if name not in self.shapes:
             raise ValueError(validation.unknown_name("parameter", name, self.shapes))
+        if name in self.shadows:
+            self.shadows[name].check(name, value)
         shape = self.shapes[name]
         if isinstance(shape, NetworkShape):
             return shape.checked(name, value)

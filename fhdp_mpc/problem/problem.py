@@ -35,6 +35,7 @@ from fhdp_mpc.problem.parameters import (
 from fhdp_mpc.problem.quaternions import check_goal, checked_quaternions, normalised
 from fhdp_mpc.problem.replacing import Origin
 from fhdp_mpc.problem.settings import BOUNDS, WEIGHTS, checked_setting
+from fhdp_mpc.problem.shadows import shadows_in
 from fhdp_mpc.problem.steady_state import SteadyState, refuse_steady_goal
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.storage.code import load_former
@@ -193,7 +194,7 @@ class Problem(Stored):
         equilibrium = self._equilibrium(
             costs.quadratic, functions["dynamics"], settings, given["state_bounds"]
         )
-        layout, values = self._declared_parameters(costs.quadratic, equilibrium)
+        layout, values = self._declared_parameters(costs.quadratic, equilibrium, functions)
         table = validation.read_only(layout.table(values))
         if costs.quadratic:
             check_goal(table[:, layout.slices["goal"]], settings, self.quaternions)
@@ -262,7 +263,10 @@ class Problem(Stored):
         return Equilibrium(cost.goal, dynamics, self.angles, bounds, weights, guess)
 
     def _declared_parameters(
-        self, cost: QuadraticCost | None, equilibrium: Equilibrium | None
+        self,
+        cost: QuadraticCost | None,
+        equilibrium: Equilibrium | None,
+        functions: dict[str, UserFunction],
     ) -> tuple[ParameterLayout, dict[str, Any]]:
         if not isinstance(self.parameters, Mapping | None):
             raise TypeError(
@@ -287,6 +291,8 @@ class Problem(Stored):
             if name not in shapes
         }
         layout = ParameterLayout(shapes)
+        own = {name: each for name, each in values.items() if not (cost and name in GOALS)}
+        layout.shadows = shadows_in(functions.values(), own)
         return layout, {
             name: value if name in derived else layout.checked(name, value)
             for name, value in values.items()

@@ -258,6 +258,23 @@ def test_an_envs_controller_from_the_command_line_shares_a_cpp_program(folder, t
     assert answers[-1] == 99
 
 
+def test_an_envs_controller_is_told_the_action_that_was_applied(tmp_path):
+    env = gym.make("fhdp_envs:fhdp/Pendulum-v0")
+    agent = MPCAgent.from_env(env, method="ilqr", estimate=["mass"], horizon=5, restarts=0)
+    agent.set_parameters(mass=0.8)
+    agent.export(tmp_path)
+    exported, estimate = Loaded(tmp_path, 1), np.zeros(1)
+    exported.reset()
+    env.action_space.seed(0)
+    observation, _ = env.reset(seed=0)
+    for _ in range(8):
+        exported.act(observation.astype(float))
+        observation, *_ = env.step(action := env.action_space.sample())
+        assert exported.call("applied", np.array(action, float, ndmin=1)) == 0
+    exported.call("get_mass", estimate)
+    assert estimate[0] == pytest.approx(1, rel=0.02)
+
+
 @needs("arm-none-eabi-gcc", "qemu-system-arm")
 def test_a_cortex_m7_swings_up_the_cart_pole_on_its_rail(tmp_path):
     MPCAgent(problem_of("rail")).export(tmp_path, target=programs.CORTEX_M7)

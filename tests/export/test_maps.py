@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from gymnasium.wrappers import RescaleAction, RescaleObservation
 
+from fhdp_mpc.adapters.inverse import inverse_of
 from fhdp_mpc.adapters.registry import adapter_for
 from fhdp_mpc.compiler import machine, seam
 from fhdp_mpc.export.maps import compiled_map
@@ -40,3 +41,6 @@ def test_compiled_maps_agree_with_python(name):
         control = np.full(s, float(level))
         expected = np.ravel(adapter.to_action(control))
         assert evaluate(to_action, control) == pytest.approx(expected, abs=1e-6)
+    inverse = inverse_of(adapter)
+    to_control = compiled_map("to_control", inverse, np.shape(adapter.to_action(control)), s)
+    assert evaluate(to_control, expected) == pytest.approx(inverse(expected), abs=1e-5)

@@ -40,12 +40,6 @@ def test_a_previous_control_that_is_out_of_reach_is_named():
     assert "previous_control" in solution.message
 
 
-def test_a_comparison_in_place_of_a_difference_is_pointed_out():
-    with pytest.warns(UserWarning, match="constraints returned True or False"):
-        assert "a - b" in solve(CART.replace(constraints=lambda x, u: x[1] <= 0.3), [0, 0]).message
-    assert "a - b" not in solve(CART.replace(constraints=lambda x, u: 0.3 - x[1]), [0, 0]).message
-
-
 @pytest.fixture
 def panels(tmp_path, monkeypatch):
     figures, save = [], Figure.savefig

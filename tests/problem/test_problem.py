@@ -23,8 +23,8 @@ class Plant:
     def with_p(self, x, u, p):
         return x + p.gain * u
 
-    def __call__(self, x, u, gain=3.0):
-        return x + gain * u
+    def __call__(self, x, u, factor=3.0):
+        return x + factor * u
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import gymnasium
 import numpy as np
 
 from fhdp_mpc.adapters.adapter import Adapter
+from fhdp_mpc.adapters.inverse import Line, middle_and_half
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
@@ -30,21 +31,18 @@ class Controls:
         if not isinstance(space, gymnasium.spaces.Box):
             raise ValueError(f"SafetyFilter needs a Box of actions, but this env's are {space}.")
         self._adapter, self._space = adapter, space
-        self._middle, half = _middle_and_half(*adapter.problem.control_bounds)
-        steps = np.diag(half / 2)
-        self._origin = self._flat(self._middle)
-        slopes = np.transpose([self._flat(self._middle + each) - self._origin for each in steps])
-        self._inverse = steps @ np.linalg.pinv(slopes)
-        other = self._middle - half / 3
-        if not np.allclose((self.of(self._flat(other)) - other) / half, 0, atol=1e-4):
+        self._middle, half = middle_and_half(*adapter.problem.control_bounds)
+        line = Line.through(self._flat, *adapter.problem.control_bounds)
+        if line is None:
             raise ValueError(
                 "SafetyFilter needs actions that are the controls, scaled or shifted, and a "
                 "range for each control. Put it beneath the wrapper that changes the actions, or "
                 "keep the adapter's control_bounds within what the env can apply."
             )
+        self._line = line
         low, high = (self._reached(side, half) for side in problem.control_bounds)
         self.reach = low, high
-        self.centre, self.half_range = _middle_and_half(low, high)
+        self.centre, self.half_range = middle_and_half(low, high)
         self.rounding = _ROUNDING * np.maximum(
             abs(self._middle) + half, abs(self.centre) + self.half_range
         )
@@ -52,8 +50,7 @@ class Controls:
         self.is_envs_limit = np.isclose(widest, self.reach, rtol=0, atol=_SAME * half)
 
     def of(self, action: Any) -> Array:
-        offset = validation.vector("action", np.ravel(action), len(self._origin)) - self._origin
-        return self._middle + self._inverse @ offset
+        return self._line.of(validation.vector("action", np.ravel(action), len(self._line.origin)))
 
     def to_action(self, control: Array) -> Any:
         return (self._adapter.to_action or np.asarray)(control)
@@ -71,9 +68,3 @@ class Controls:
             if abs(got - wanted) > _SAME * (half[index] + abs(wanted)):
                 reached[index] = got
         return reached
-
-
-def _middle_and_half(low: Array, high: Array) -> tuple[Array, Array]:
-    is_bounded = np.isfinite(high - low)
-    half = np.where(is_bounded & (high > low), (high - low) / 2, 1.0)
-    return np.clip(0.0, np.minimum(low + half, high), np.maximum(high - half, low)), half
