@@ -9,7 +9,7 @@ import numpy as np
 
 from fhdp_mpc.problem.parameters import value_at
 from fhdp_mpc.problem.problem import Problem
-from fhdp_mpc.problem.quaternions import normalised
+from fhdp_mpc.problem.quaternions import goal_axes, normalised
 from fhdp_mpc.problem.settings import WEIGHTS
 from fhdp_mpc.problem.validation import Array
 
@@ -20,7 +20,7 @@ _STEADY = 1e-7
 
 @dataclass(frozen=True, eq=False)
 class Regulator:
-    """u = control_goal − gain @ (x − goal), which costs ½ eᵀ cost_to_go e from an error e."""
+    """u = control_goal − gain @ (x − goal), which costs ½ eᵀ cost_to_go e from a `goal_error` e."""
 
     goal: Array
     control_goal: Array
@@ -51,15 +51,16 @@ def goal_regulator(
         value_at((weights or parts.settings)[name], sys.maxsize) for name in WEIGHTS[:2]
     )
     a, b = np.hsplit(_jacobian(problem, np.r_[p.goal, p.control_goal], row), [problem.state_size])
+    axes = goal_axes(normalised(p.goal, problem.quaternions), problem.quaternions)
     try:
-        cost_to_go = solve_discrete_are(a, b, on_state, on_control)
+        cost_to_go = solve_discrete_are(a, b, axes.T @ on_state @ axes, on_control)
         gain = np.linalg.solve(on_control + b.T @ cost_to_go @ b, b.T @ cost_to_go @ a)
     except (np.linalg.LinAlgError, ValueError) as error:
         raise ValueError(
             "There is no LQR at this goal: the linearised model cannot be stabilised there with "
             'these weights. If terminal_weight is "lqr", give it as numbers instead.'
         ) from error
-    return Regulator(p.goal, p.control_goal, gain, cost_to_go)
+    return Regulator(p.goal, p.control_goal, gain, axes @ cost_to_go @ axes.T)
 
 
 def _jacobian(problem: Problem, centre: Array, row: Array) -> Array:

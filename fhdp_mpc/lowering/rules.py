@@ -14,6 +14,7 @@ from fhdp_mpc.problem.constraints import Constraint
 from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.integrators import Integrator
 from fhdp_mpc.problem.problem import GOALS, Problem
+from fhdp_mpc.problem.quaternions import seen_from
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,8 @@ def rules_of(problem: Problem, at: Variables, measurement: UserFunction | None) 
         rules["terminal_outputs"] = Rule(joined, [each.function for each in last])
     if measurement:
         rules["measurement"] = Rule(joined, [measurement])
+    if "control_guess" in functions:
+        rules["guess_rule"] = Rule(joined, [functions["control_guess"]])
     if problem._parts.equilibrium:
         rules["setpoint_rule"] = Rule(joined, [problem._parts.equilibrium.miss])
     elif costs.quadratic:
@@ -139,10 +142,11 @@ def _quadratic_terms(problem: Problem, at: Variables, z: Any, p: Any) -> Iterato
         for angle in problem.angles:
             whole = applied("floor", errors["state_weight"][angle] / math.tau + 0.5)
             errors["state_weight"][angle] = errors["state_weight"][angle] - whole * math.tau
-        for block in (range(first, first + 4) for first in problem.quaternions):
-            is_far = applied("below", sum(z[i] * p[slices["goal"].start + i] for i in block), 0)
-            for i in block:
-                errors["state_weight"][i] = errors["state_weight"][i] - z[i] * is_far * 2
+        for first in problem.quaternions:
+            own, aim = z[first : first + 4], [p[slices["goal"].start + first + i] for i in range(4)]
+            sign = 1 - applied("below", seen_from(aim, own)[0], 0) * 2
+            change = [each * sign - other for each, other in zip(own, aim, strict=True)]
+            errors["state_weight"][first : first + 4] = seen_from(aim, change)
     for name, error in errors.items():
         weight = problem._parts.settings.get(name, np.zeros((0, 0)))
         for i, j in np.argwhere(weight):

@@ -10,6 +10,7 @@ import numpy as np
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.parameters import Schedule
 from fhdp_mpc.problem.steady_state import SteadyState
+from fhdp_mpc.problem.quaternions import goal_axes
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.storage.pickles import Stored
 
@@ -20,8 +21,8 @@ GOALS = ("goal", "control_goal")
 class QuadraticCost(Stored):
     """Σ [½ eᵀ W e + ½ cᵀ R c] + ½ e_Nᵀ W_T e_N, with e = x − goal and c = u − control_goal.
 
-    Errors in the problem's `angles` wrap to [−π, π]. Each of its `quaternions` takes the sign
-    that is nearer to the goal's, so a small turn θ is an error of θ / 2.
+    Errors in the problem's `angles` wrap to [−π, π]. That of a quaternion q is ±goal* ⊗ q − 1,
+    whichever is smaller: a small turn θ about the goal's x axis is an error of (0, θ / 2, 0, 0).
 
     Args:
         goal: The state to reach, or a `SteadyState`. It becomes the parameter `goal`.
@@ -103,3 +104,11 @@ def state_difference(
     for index in angles:
         difference[..., index] -= 2 * np.pi * np.rint(difference[..., index] / (2 * np.pi))
     return difference
+
+
+def goal_error(
+    state: Array, goal: Array, angles: Sequence[int], quaternions: Sequence[int]
+) -> Array:
+    """What a `QuadraticCost` weighs."""
+    error = state_difference(state, goal, angles, quaternions)
+    return goal_axes(goal, quaternions) @ error if quaternions else error

@@ -33,6 +33,25 @@ def normalised(state: Array, quaternions: Sequence[int]) -> Array:
     return state
 
 
+def seen_from(goal: Any, quaternion: Any) -> list[Any]:
+    """goal* ⊗ quaternion, for entries of any kind."""
+    (w, x, y, z), (a, b, c, d) = goal, quaternion
+    return [
+        w * a + x * b + y * c + z * d,
+        w * b - x * a - y * d + z * c,
+        w * c + x * d - y * a - z * b,
+        w * d - x * c + y * b - z * a,
+    ]
+
+
+def goal_axes(goal: Array, quaternions: Sequence[int]) -> Array:
+    """The matrix that writes a change of each quaternion in the axes of the goal's."""
+    axes = np.eye(len(goal))
+    for block in (slice(first, first + 4) for first in quaternions):
+        axes[block, block] = seen_from(goal[block], np.eye(4))
+    return axes
+
+
 def check_state(name: str, state: Array, quaternions: Sequence[int]) -> None:
     for first in quaternions:
         if not state[first : first + 4].any():

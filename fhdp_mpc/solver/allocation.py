@@ -58,6 +58,7 @@ def _filter_shapes(sizes: Sizes) -> dict[str, Shapes]:
             ((readings,), "reading noise periods"),
             ((sizes.states,), "state_periods"),
             ((0,), "held_columns"),
+            ((sizes.states // 4, readings), "is_odd"),
         ),
         "filter": _named(
             ((sizes.estimates,), "columns is_positive prior trends"),

@@ -160,6 +160,7 @@ class Model(Record):
     terminal_outputs: Function
     goal_rule: Function  # these two work out parameters from the others
     control_goal_rule: Function
+    guess_rule: Function  # the first guess of the controls, from the start
     setpoint_rule: Function  # how far a state misses the setpoint of a steady state
     measurement: Function
     value_expansion: Fixed
@@ -177,6 +178,8 @@ class Model(Record):
     goal_columns: Indices  # where each entry of z has its goal among the parameters
     angle_count: Fixed
     angles: Indices
+    quaternion_count: Fixed
+    quaternions: Indices  # where each starts
     memory_size: Fixed  # for j below it, state observed_size + j is the last control j, and
     move_slot: Fixed  # slot move_slot + j is the move from it, which a rollout clips too
 
@@ -493,6 +496,7 @@ class Sensors(Record):
     noise: Vector  # variances
     periods: Vector  # 0 for what is no angle
     state_periods: Vector
+    is_odd: Matrix  # by quaternion and reading: 1 where it changes its sign with that
     held_count: Fixed
     held_columns: Indices  # the parameters that may be set between a step and its prediction
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fhdp_mpc.lowering.program import Program
-from fhdp_mpc.problem.costs import state_difference
+from fhdp_mpc.problem.costs import goal_error
 from fhdp_mpc.problem.integrators import RungeKutta
 from fhdp_mpc.problem.parameters import rows_from
 from fhdp_mpc.problem.validation import Array
@@ -89,5 +89,6 @@ def _goal_distance(memory: Arena, program: Program) -> float | None:
         return math.inf
     x, width = program.variables.x, len(memory.stage.hessian)
     stage, terminal = memory.model.weights.rows[-1].reshape(2, -1)[:, :: width + 1]
-    error = state_difference(memory.plan.points[-1, x], memory.episode.goal[x], program.angles)
+    end, goal = memory.plan.points[-1, x], memory.episode.goal[x]
+    error = goal_error(end, goal, program.angles, program.quaternions)
     return math.hypot(*error[stage[x] + terminal[x] > 0].tolist())

@@ -4,6 +4,7 @@ from typing import Any
 
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.problem import Problem, checked_problem
+from fhdp_mpc.problem.quaternions import check_state
 from fhdp_mpc.solver import arena
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.guesses import checked_guess
@@ -34,7 +35,8 @@ def solve(
         method: "spdp", "ddp", "ilqr", "udp", "mppi", "cem", "ensemble", or settings such as
             `SPDP(...)`.
         initial_controls: The first guess: (N, s), or one control for every stage. By default
-            `control_goal`, else zero. It is clipped to the bounds.
+            the problem's `control_guess`, else `control_goal`, else zero. It is clipped to the
+            bounds.
         initial_states: A guess of the states, (N + 1, n). It need not follow from the controls.
         previous_control: What the first move is counted from: by default `control_goal`, else zero.
         max_iterations: Spending them is no error: see the solution's `status`.
@@ -42,6 +44,7 @@ def solve(
         verbose: Print a line for each iteration.
     """
     start = validation.vector("x0", x0, checked_problem(problem).state_size)
+    check_state("x0", start, problem.quaternions)
     guess = checked_guess(problem, initial_controls, initial_states, previous_control)
     iterations = validation.whole_number("max_iterations", max_iterations, minimum=1)
     tolerance = validation.positive_number("tolerance", tolerance, allow_zero=True)

@@ -127,6 +127,8 @@ class Solver:
         model.delay, model.has_goal = delay, program.has_goal
         model.goal_columns = program.goal_columns()
         model.angles, model.angle_count = np.array(program.angles, np.int64), len(program.angles)
+        model.quaternions = np.array(program.quaternions, np.int64)
+        model.quaternion_count = len(program.quaternions)
         self.memory.sensors.state_periods[model.angles] = 2 * np.pi
         model.memory_size, model.move_slot = program.variables.memory_size, program.point_size
         for number, name in enumerate(EXPANDED, 1):

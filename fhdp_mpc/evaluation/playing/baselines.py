@@ -67,9 +67,10 @@ class GoalLQR:
     def __call__(self, observation: Any) -> Any:
         regulator, to_state = self._regulator, self._adapter.to_state
         state = np.ravel(to_state(observation) if to_state else observation)
-        error = state_difference(state, regulator.goal, self._problem.angles)
+        problem = self._problem
+        error = state_difference(state, regulator.goal, problem.angles, problem.quaternions)
         control = regulator.control_goal - regulator.gain @ error
-        return _action_for(self._adapter, np.clip(control, *self._problem.control_bounds))
+        return _action_for(self._adapter, np.clip(control, *problem.control_bounds))
 
 
 def _idle_action(env: Env, space: "spaces.Discrete[Any]") -> Any:

@@ -1,7 +1,7 @@
 """The cost and the outputs of a stage, at points in lanes."""
 
 from fhdp_mpc.compiler.seam import LANES
-from fhdp_mpc.solver.arena import Arena
+from fhdp_mpc.solver.arena import Arena, Model
 from fhdp_mpc.solver.core.algebra import blocks_in, fill
 from fhdp_mpc.solver.core.native import Lanes, call_kernel, lanes, native, splat, tail
 from fhdp_mpc.solver.core.sampling.batches import add_diagonal_costs
@@ -12,7 +12,7 @@ from fhdp_mpc.solver.core.stage import (
     weight_at,
     write_goal,
 )
-from fhdp_mpc.solver.core.state import differences, entry_difference, is_angle
+from fhdp_mpc.solver.core.state import entry_difference, goal_errors, is_angle
 from fhdp_mpc.solver.records import Matrix, Vector
 
 
@@ -22,7 +22,7 @@ def _quadratic_cost(arena: Arena, k: int, is_last: bool, point: Vector) -> Lanes
     model, errors = arena.model, lanes(arena.scratch.errors)
     weight, size = weight_at(model, k, is_last), model.state_size if is_last else model.point_size
     write_goal(model, k, arena.scratch.goal)
-    differences(model, arena.scratch.errors, point, arena.scratch.goal, size)
+    goal_errors(model, arena.scratch.errors, point, arena.scratch.goal, size)
     total = splat(0.0)
     for i in range(size):
         slope = weight[i, i] * errors[i]
@@ -31,6 +31,12 @@ def _quadratic_cost(arena: Arena, k: int, is_last: bool, point: Vector) -> Lanes
                 slope += 2 * weight[i, j] * errors[j]
         total += slope * errors[i]
     return 0.5 * total
+
+
+@native
+def _is_sum_of_squares(model: Model) -> bool:
+    """Whether a stage's weights take the entries of z one by one."""
+    return model.has_weights != 0 and model.weight_is_diagonal != 0 and not model.quaternion_count
 
 
 @native
@@ -46,7 +52,7 @@ def add_costs(
         )
         for block in range(blocks_in(count)):
             lanes(costs)[block] += lanes(scores)[block]
-    if model.has_weights and arena.sampler.count and model.weight_is_diagonal and not is_last:
+    if arena.sampler.count and _is_sum_of_squares(model) and not is_last:
         add_diagonal_costs(arena, k, points, distance, count, costs)
     elif model.has_weights:
         for block in range(blocks_in(count)):
@@ -71,8 +77,7 @@ def is_cost_uniform(arena: Arena) -> bool:
     """Whether every stage has the same sum of squares for a cost, and nothing else."""
     model = arena.model
     is_constant = not (model.parameters.last_row or model.weights.last_row)
-    is_squares = model.has_weights != 0 and model.weight_is_diagonal != 0 and not model.cost.values
-    return is_constant and is_squares
+    return is_constant and _is_sum_of_squares(model) and not model.cost.values
 
 
 @native

@@ -2,11 +2,12 @@
 
 import math
 
+from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import RUNNING, Arena, Plan
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import copy, fill
 from fhdp_mpc.solver.core.expansions.curvature import forget_curvature, shift_curvature
-from fhdp_mpc.solver.core.native import native, stride
+from fhdp_mpc.solver.core.native import call_kernel, lanes, native, stride
 from fhdp_mpc.solver.core.stage import clipped_control, parameters_at
 
 
@@ -55,13 +56,21 @@ def forget(arena: Arena) -> None:
 
 
 @native
-def guess_controls(arena: Arena) -> None:
-    """The reference controls, which for a cost function are zero, within their limits."""
-    model, n = arena.model, arena.model.state_size
+def guess_controls(arena: Arena, follows_rule: bool) -> None:
+    """The problem's own guess, or else the reference (for a cost function 0), within the limits."""
+    model, n, rule = arena.model, arena.model.state_size, arena.model.guess_rule
+    point, image = arena.scratch.points[0], arena.scratch.images[0]
+    guessed = rule.size if follows_rule else 0
+    if guessed:
+        for i in range(model.point_size):
+            lanes(point)[i] = arena.episode.start[i] if i < n else 0.0
+        call_kernel(rule.values, (parameters_at(model, 0), point, 0, image, 0, 1))
     for k in range(model.horizon):
         for j in range(model.control_size):
-            reference = parameters_at(model, k)[model.goal_columns[n + j]]
-            arena.plan.points[k, n + j] = clipped_control(model, k, j, reference)
+            control = parameters_at(model, k)[model.goal_columns[n + j]]
+            if j < guessed and math.isfinite(image[LANES * j]):
+                control = image[LANES * j]
+            arena.plan.points[k, n + j] = clipped_control(model, k, j, control)
 
 
 @native

@@ -1,9 +1,14 @@
-"""The difference of two states, and the state that a step leads to. Angles count modulo 2π."""
+"""The difference of two states, and the state that a step leads to.
+
+Angles count modulo 2π. A quaternion q keeps its four entries, which the dynamics normalise, and
+stands for the same as −q. Its error from a goal g is ±g* ⊗ q − 1, with the sign that is nearer.
+"""
 
 import math
 
-from fhdp_mpc.solver.arena import Model
-from fhdp_mpc.solver.core.native import Lanes, lane_of, lanes, native, splat
+from fhdp_mpc.solver.arena import Model, Stage
+from fhdp_mpc.solver.core.algebra import blocks_in
+from fhdp_mpc.solver.core.native import Lanes, Tile, clip, lane_of, lanes, native, splat, tail
 from fhdp_mpc.solver.records import Matrix, Vector
 
 # Adding this and taking it away again rounds to a whole number.
@@ -41,21 +46,111 @@ def entry_difference(entry: Lanes, reference: float, is_periodic: bool) -> Lanes
 
 
 @native
-def differences(model: Model, errors: Vector, points: Vector, reference: Vector, size: int) -> None:
-    """`difference` for a block of points, with one in each lane."""
+def _overlap(first: int, left: Vector, right: Vector) -> float:
+    """The dot product of the quaternions that start there."""
+    total = 0.0
+    for i in range(first, first + 4):
+        total += left[i] * right[i]
+    return total
+
+
+@native
+def _product(left: Vector, scalar: float, vector: float, right: Tile) -> Tile:
+    """left ⊗ right, with a factor on each part of `left`: (1, −1) conjugates it."""
+    w, x, y, z = scalar * left[0], vector * left[1], vector * left[2], vector * left[3]
+    a, b, c, d = right
+    return (
+        w * a - x * b - y * c - z * d,
+        w * b + x * a + y * d - z * c,
+        w * c - x * d + y * a + z * b,
+        w * d + x * c - y * b + z * a,
+    )
+
+
+@native
+def _multiply(left: Vector, scalar: float, vector: float, right: Vector) -> None:
+    """`_product` in place, on four plain numbers."""
+    entries = splat(right[0]), splat(right[1]), splat(right[2]), splat(right[3])
+    a, b, c, d = _product(left, scalar, vector, entries)
+    right[0], right[1] = lane_of(a, 0), lane_of(b, 0)
+    right[2], right[3] = lane_of(c, 0), lane_of(d, 0)
+
+
+@native
+def goal_errors(model: Model, errors: Vector, points: Vector, goal: Vector, size: int) -> None:
+    """`goal_error` for a block of points, with one in each lane."""
+    out, own = lanes(errors), lanes(points)
     for i in range(size):
-        lanes(errors)[i] = lanes(points)[i] - reference[i]
+        out[i] = own[i] - goal[i]
+    for number in range(model.quaternion_count):
+        i = model.quaternions[number]
+        a, b, c, d = _product(
+            tail(goal, i), 1.0, -1.0, (own[i], own[i + 1], own[i + 2], own[i + 3])
+        )
+        sign = 1.0 + 2.0 * clip(a * 1e300, -1.0, 0.0)
+        out[i], out[i + 1] = sign * a - _overlap(i, goal, goal), sign * b
+        out[i + 2], out[i + 3] = sign * c, sign * d
     for angle in range(model.angle_count):
         lanes(errors)[model.angles[angle]] -= _whole_turns(lanes(errors)[model.angles[angle]])
+
+
+@native
+def choose_signs(model: Model, state: Vector, reference: Vector) -> None:
+    """Give each quaternion of a state the sign that is nearer to the reference's."""
+    for number in range(model.quaternion_count):
+        first = model.quaternions[number]
+        if _overlap(first, state, reference) < 0:
+            for i in range(first, first + 4):
+                state[i] = -state[i]
+
+
+@native
+def is_valid(model: Model, state: Vector) -> bool:
+    """Whether the user's states are finite, and no quaternion is zero."""
+    is_good = True
+    for i in range(model.observed_size):
+        is_good &= math.isfinite(state[i])
+    for number in range(model.quaternion_count):
+        is_good &= _overlap(model.quaternions[number], state, state) > 0
+    return is_good
 
 
 @native
 def difference(model: Model, errors: Vector, point: Vector, reference: Vector, size: int) -> None:
     """errors = point ⊖ reference, the shortest way round, for a state or a whole point."""
     for i in range(size):
-        errors[i] = point[i] - reference[i]
+        errors[i] = point[i]
+    choose_signs(model, errors, reference)
+    for i in range(size):
+        errors[i] -= reference[i]
     for angle in range(model.angle_count):
         errors[model.angles[angle]] -= lane_of(_whole_turns(splat(errors[model.angles[angle]])), 0)
+
+
+@native
+def goal_error(model: Model, errors: Vector, point: Vector, goal: Vector, size: int) -> None:
+    """`difference`, with that of each quaternion in the goal's own axes."""
+    difference(model, errors, point, goal, size)
+    for number in range(model.quaternion_count):
+        first = model.quaternions[number]
+        _multiply(tail(goal, first), 1.0, -1.0, tail(errors, first))
+
+
+@native
+def pull_back(model: Model, stage: Stage, goal: Vector) -> None:
+    """Turn a `gradient` and a `hessian` by `goal_error` into those by the point."""
+    rows = lanes(stage.hessian)
+    for number in range(model.quaternion_count):
+        i = model.quaternions[number]
+        own, sign = tail(goal, i), -1.0 if _overlap(i, stage.centre, goal) < 0 else 1.0
+        _multiply(own, sign, sign, tail(stage.gradient, i))
+        for j in range(blocks_in(model.point_size)):
+            tile = rows[i, j], rows[i + 1, j], rows[i + 2, j], rows[i + 3, j]
+            rows[i, j], rows[i + 1, j], rows[i + 2, j], rows[i + 3, j] = _product(
+                own, sign, sign, tile
+            )
+        for j in range(model.point_size):
+            _multiply(own, sign, sign, tail(stage.hessian[j], i))
 
 
 @native
@@ -63,6 +158,18 @@ def retract(model: Model, state: Vector, step: Vector, size: int) -> None:
     """state = state ⊕ step. Angles are left unwrapped, so that a path stays continuous."""
     for i in range(size):
         state[i] += step[i]
+    for number in range(model.quaternion_count):
+        first = model.quaternions[number]
+        length = math.sqrt(_overlap(first, state, state)) or 1.0
+        for i in range(first, first + 4):
+            state[i] /= length
+
+
+@native
+def join_signs(model: Model, path: Matrix, start: Vector) -> None:
+    """Choose the signs along a path so that its quaternions go on from those of `start`."""
+    for k in range(model.horizon + 1 if model.quaternion_count else 0):
+        choose_signs(model, path[k], path[k - 1] if k else start)
 
 
 @native

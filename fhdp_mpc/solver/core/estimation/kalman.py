@@ -130,6 +130,12 @@ def _expect_readings(arena: Arena, column: int) -> int:
     readings = sensors.reading if sensors.is_observer else arena.episode.observation
     for i in range(count):
         work.errors[i] = wrapped(readings[i] - work.expected[i], sensors.periods[i])
+    for number in range(model.quaternion_count):  # a tracker may give −q for q
+        is_odd, overlap = sensors.is_odd[number], 0.0
+        for i in range(count):
+            overlap += readings[i] * work.expected[i] if is_odd[i] else 0.0
+        for i in range(count if overlap < 0 else 0):
+            work.errors[i] -= 2 * is_odd[i] * readings[i]
     return rows
 
 

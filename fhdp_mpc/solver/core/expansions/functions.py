@@ -22,7 +22,7 @@ from fhdp_mpc.solver.core.expansions.sigma import (
 )
 from fhdp_mpc.solver.core.native import call_kernel, lanes, native, splat, stride
 from fhdp_mpc.solver.core.stage import note_fault, parameters_at, weight_at, write_goal
-from fhdp_mpc.solver.core.state import difference
+from fhdp_mpc.solver.core.state import goal_error, pull_back
 from fhdp_mpc.solver.records import Matrix, Vector
 
 
@@ -90,7 +90,7 @@ def expand_cost(arena: Arena, k: int, is_convex: bool) -> None:
     if model.has_weights:
         errors = scratch.errors
         write_goal(model, k, scratch.goal)
-        difference(model, errors, stage.centre, scratch.goal, m)
+        goal_error(model, errors, stage.centre, scratch.goal, m)
         if model.weight_is_diagonal and not is_last:
             for block in range(blocks_in(m)):
                 slopes = splat(0.0)
@@ -100,6 +100,8 @@ def expand_cost(arena: Arena, k: int, is_convex: bool) -> None:
         else:
             fill(stage.gradient, 0.0, m)
             add_combination(stage.gradient, errors, weight, m, m)
+        if model.quaternion_count:
+            pull_back(model, stage, scratch.goal)
     else:
         fill(stage.gradient, 0.0, m)
     function, one = model.terminal_cost if is_last else model.cost, scratch.identity[0]

@@ -30,6 +30,7 @@ from fhdp_mpc.solver.core.outside import is_aborted, is_late, now
 from fhdp_mpc.solver.core.plans import copy_plan, forget, guess_controls, release_constraints
 from fhdp_mpc.solver.core.scales import follow_scales
 from fhdp_mpc.solver.core.stage import highs_at, lows_at, write_goal
+from fhdp_mpc.solver.core.state import join_signs
 
 # The candidates that are not random. The others are numbered from 0.
 _LOW, _MIDDLE, _HIGH, _GUESS, _REGULATOR = range(-5, 0)
@@ -67,11 +68,12 @@ def _make_regulator(arena: Arena) -> None:
     )
     for k in range(model.horizon + 1):
         write_goal(model, k, plan.points[k])
-    guess_controls(arena)
+    guess_controls(arena, not model.has_goal)
     forget(arena)
     if multistart.has_goal and not model.has_goal:
         for k in range(model.horizon + 1):
             copy(plan.points[k], multistart.goal, model.point_size)
+    join_signs(model, plan.points, arena.episode.start)
     if multistart.has_goal and not multistart.is_deferred:
         first, plan.regularisation = plan.regularisation, tuning.NEGLIGIBLE
         if backward_pass(arena, GAUSS_NEWTON) != RUNNING:
@@ -88,7 +90,7 @@ def _roll_out_candidates(arena: Arena, first: int, count: int, unit: float) -> N
     if first >= _REGULATOR:
         copy_plan(arena, arena.plan, arena.regulator)
     else:
-        guess_controls(arena)
+        guess_controls(arena, True)
         forget(arena)
     if first >= 0:
         write_random_plans(arena, first, count)

@@ -11,7 +11,7 @@ from fhdp_mpc.solver.core.globalisation.feasibility import score
 from fhdp_mpc.solver.core.native import native, stride
 from fhdp_mpc.solver.core.plans import forget, release_constraints
 from fhdp_mpc.solver.core.scales import measure_scales
-from fhdp_mpc.solver.core.state import align
+from fhdp_mpc.solver.core.state import align, join_signs
 
 
 @native
@@ -70,6 +70,7 @@ def _start_from_states(arena: Arena) -> bool:
             points[k, i] = (
                 points[k - 1, model.state_size + j] if is_memory else arena.episode.start[i]
             )
+    join_signs(model, points, arena.episode.start)
     if not take_with_gaps(arena):
         return False
     measure_scales(arena)

@@ -28,6 +28,7 @@ from fhdp_mpc.solver.core.outside import is_aborted, now, report
 from fhdp_mpc.solver.core.plans import guess_controls, shift
 from fhdp_mpc.solver.core.scales import follow_scales
 from fhdp_mpc.solver.core.stage import clipped_control, highs_at, lows_at, row_of, write_goal
+from fhdp_mpc.solver.core.state import choose_signs, is_valid
 
 
 @native
@@ -120,7 +121,7 @@ def begin(arena: Arena) -> bool:
         is_finite = start_warm(arena)
     else:
         if not episode.guesses_controls:
-            guess_controls(arena)
+            guess_controls(arena, True)
         is_finite = start_cold(arena)
     plan.cost = plan.cost if is_finite else math.inf
     begin_solve(arena, RUNNING if is_finite else NOT_FINITE)
@@ -177,9 +178,9 @@ def _commit(arena: Arena) -> None:
 def step(arena: Arena) -> int:
     """Returns the plan's outcome. After BAD_START, ABORTED or NO_INVERSE there is no control."""
     plan, multistart = arena.plan, arena.multistart
-    for i in range(arena.model.observed_size):
-        if not (math.isfinite(arena.episode.observation[i]) or arena.sensors.is_observer):
-            return BAD_START
+    if not (arena.sensors.is_observer or is_valid(arena.model, arena.episode.observation)):
+        return BAD_START
+    choose_signs(arena.model, arena.episode.observation, arena.episode.last_point)
     if arena.episode.repeats_left:
         arena.episode.repeats_left -= 1
         return plan.outcome
