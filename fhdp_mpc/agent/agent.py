@@ -23,6 +23,7 @@ from fhdp_mpc.lowering.cells import Values, checked_change
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.problem import Problem, checked_problem
+from fhdp_mpc.problem.quaternions import check_state
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.guesses import Guess, checked_guess
 from fhdp_mpc.solver.methods import Method, checked_method
@@ -403,7 +404,9 @@ class MPCAgent(Stored):
         name = "observation" if self._adapter.to_state is None else name
         if has_observer:
             return validation.readings(name, state, self._horizons[0].solver.memory.sensors.count)
-        return validation.vector(name, state, size)
+        state = validation.vector(name, state, size)
+        check_state(name, state, self.problem.quaternions)
+        return state
 
     def __repr__(self) -> str:
         model = self._reader.shown if self._reader else ""

@@ -13,6 +13,7 @@ from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.parameters import ParameterLayout, Schedule, holds_networks
 from fhdp_mpc.problem.problem import GOALS, Problem, has_goal
+from fhdp_mpc.problem.quaternions import upright
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.solver import Solver
 
@@ -102,6 +103,7 @@ class Estimator:
             validation.vector(name, getattr(observer, name), problem.state_size, broadcast=True)
             for name in ("initial_state", "initial_deviation", "process_noise")
         )
+        self._start = upright(self._start, problem.quaternions)
         noise = observer.measurement_noise
         if noise.ndim and noise.size != count:
             raise ValueError(
@@ -112,12 +114,24 @@ class Estimator:
         if function := observer.function():
             self._measurement = function.with_size(count)
             sensors.periods[:] = reading_periods(problem, self._measurement, self._start, count)
+        self._note_odd_readings()
         if max(observer.angles, default=0) >= count:
             raise ValueError(
                 f"The observer's angles hold {max(observer.angles)}. "
                 f"Give indices of readings, from 0 to {count - 1}."
             )
         sensors.periods[list(observer.angles)] = 2 * np.pi
+
+    def _note_odd_readings(self) -> None:
+        """Those that give a whole quaternion. Fewer than four would not show which sign is meant."""
+        problem, read = self._problem, self._measurement or (lambda x, *_: x)
+        state = self._start + 0.1 * np.sqrt(np.arange(2, problem.state_size + 2)) % 0.1
+        for row, first in zip(self._memory.sensors.is_odd, problem.quaternions, strict=False):
+            other = state.copy()
+            other[first : first + 4] *= -1
+            one, two = (read(x, x[:0], problem._parts.parameters_at(0)) for x in (state, other))
+            is_odd = (one != 0) & np.isclose(one, -two, rtol=1e-6, atol=0)
+            row[:] = is_odd * (is_odd.sum() >= 4)
 
     def check_observability(self) -> None:
         problem, values = self._problem, self._problem._parts.values

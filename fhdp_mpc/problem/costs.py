@@ -9,8 +9,8 @@ import numpy as np
 
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.parameters import Schedule
-from fhdp_mpc.problem.steady_state import SteadyState
 from fhdp_mpc.problem.quaternions import goal_axes
+from fhdp_mpc.problem.steady_state import SteadyState
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.storage.pickles import Stored
 

@@ -20,7 +20,7 @@ from fhdp_mpc.problem.constraints import (
     shown_bounds,
 )
 from fhdp_mpc.problem.cost_terms import COST_ARGUMENTS, CostTerms
-from fhdp_mpc.problem.costs import GOALS, QuadraticCost, state_difference
+from fhdp_mpc.problem.costs import GOALS, QuadraticCost, goal_error
 from fhdp_mpc.problem.equilibrium import Equilibrium
 from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.integrators import RungeKutta, checked_dt, checked_duration
@@ -313,7 +313,7 @@ class Problem(Stored):
         total = float(sum(term(state, control, p)[0] for term in costs.stage.values()))
         if not costs.quadratic:
             return total
-        error = state_difference(state, p.goal, self.angles, self.quaternions)
+        error = goal_error(state, p.goal, self.angles, self.quaternions)
         effort = control - p.control_goal
         on_state, on_control = (value_at(self._parts.settings[name], time) for name in WEIGHTS[:2])
         return total + float(error @ on_state @ error + effort @ on_control @ effort) / 2

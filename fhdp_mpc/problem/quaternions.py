@@ -33,6 +33,14 @@ def normalised(state: Array, quaternions: Sequence[int]) -> Array:
     return state
 
 
+def upright(state: Array, quaternions: Sequence[int]) -> Array:
+    """`normalised`, where a quaternion of zeros stands for no rotation."""
+    state = state.copy()
+    for first in quaternions:
+        state[first] += not state[first : first + 4].any()
+    return normalised(state, quaternions)
+
+
 def seen_from(goal: Any, quaternion: Any) -> list[Any]:
     """goal* ⊗ quaternion, for entries of any kind."""
     (w, x, y, z), (a, b, c, d) = goal, quaternion
