@@ -27,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             if arguments.traceback:
                 raise
             if isinstance(error, ValueError | TypeError | OSError | ImportError):
-                notify(f"fhdp-mpc: error: {error}")
+                notify("\n".join([f"fhdp-mpc: error: {error}", *getattr(error, "__notes__", ())]))
                 return MISTAKE
             if isinstance(error, MemoryError):
                 notify(f"fhdp-mpc: out of memory. Ask for fewer episodes or steps. {error}".strip())

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +12,14 @@ POLICY_NAMES = (
     "(a pickle: load only files that you trust)"
 )
 
+DECIMAL_POINT = "Write a decimal point, as in 0.01, and no separator of thousands."
+
 EXAMPLES = """examples:
   fhdp-mpc run cartpole --video cartpole.gif
   fhdp-mpc run pendulum --plant mass=1.2 --estimate mass
   fhdp-mpc run CartPole-v1 --model env
   fhdp-mpc compare pendulum spdp lqr zero --episodes 20
+  fhdp-mpc compare Pendulum-v1,CartPole-v1 mpc random --model env --save table.tex
 """
 
 
@@ -53,7 +57,7 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_compare(parser: argparse.ArgumentParser) -> None:
-    _add_env(parser)
+    _add_env(parser, "; or several, with commas between them")
     parser.add_argument(
         "policies",
         nargs="+",
@@ -78,7 +82,7 @@ def _add_compare(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="FILE",
-        help="write the table as .csv, or as .json with every return; may be repeated",
+        help="write the table as .csv, .md or .tex, or as .json with every return; may be repeated",
     )
     outputs.add_argument("--plot", metavar="FILE", help="plot the table as .png, .pdf or .svg")
     outputs.add_argument(
@@ -105,9 +109,11 @@ def _add_export(parser: argparse.ArgumentParser) -> None:
     _add_agent(parser)
 
 
-def _add_env(parser: argparse.ArgumentParser) -> None:
+def _add_env(parser: argparse.ArgumentParser, more: str = "") -> None:
     parser.add_argument(
-        "env", metavar="ENV", help="pendulum, cartpole, quadcopter, a Gymnasium id or MODULE:ID"
+        "env",
+        metavar="ENV",
+        help=f"pendulum, cartpole, quadcopter, a Gymnasium id or MODULE:ID{more}",
     )
     group = parser.add_argument_group("env")
     for flag, meaning in (
@@ -140,7 +146,7 @@ def _add_agent(parser: argparse.ArgumentParser) -> None:
         help="learn this parameter while acting; may be repeated",
     )
     group.add_argument("--max-iterations", type=_at_least(1), metavar="N", help="per step")
-    group.add_argument("--time-budget", type=float, metavar="SECONDS", help="per step")
+    group.add_argument("--time-budget", type=_number, metavar="SECONDS", help="per step")
     group.add_argument("--restarts", type=_at_least(0), metavar="N", help="candidate plans")
 
 
@@ -167,9 +173,27 @@ def _at_least(minimum: int) -> Callable[[str], int]:
 
 def _assignment(text: str) -> tuple[str, Any]:
     name, equals, value = (part.strip() for part in text.partition("="))
-    if not (equals and value and name.isidentifier()):
+    if not (equals and value and all(map(str.isidentifier, name.split(".")))):
         raise argparse.ArgumentTypeError(f"write NAME=VALUE, as in mass=1.2, not {text!r}")
+    if re.search(r",0\d", value) and not re.search(r"[^-+\d\s.,;()\[\]eE]", value):
+        raise argparse.ArgumentTypeError(f"{text!r} has a comma in a number. {DECIMAL_POINT}")
+    if re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", value):
+        return name, NumberOrPair(value)
     return name, _value(value)
+
+
+class NumberOrPair(str):
+    """Such as "0,5". Only what it is given to can tell which."""
+
+    def as_pair(self) -> list[float]:
+        return [float(entry) for entry in self.split(",")]
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is no number. {DECIMAL_POINT}") from None
 
 
 def _value(text: str) -> Any:

@@ -6,12 +6,13 @@ from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import partial
+from typing import Any
 
 from rich.console import Console
 
 from fhdp_mpc.cli import settings
 from fhdp_mpc.cli.messages import FAILED, INTERRUPTED, notify, tell
-from fhdp_mpc.evaluation.comparison import Comparison
+from fhdp_mpc.evaluation.comparison import Comparison, Comparisons
 from fhdp_mpc.evaluation.playing.compare import IncompleteComparisonWarning, compare
 from fhdp_mpc.evaluation.playing.executors import dask_executor
 from fhdp_mpc.evaluation.playing.policies import is_policy_name
@@ -21,10 +22,13 @@ def execute(arguments: Namespace) -> int:
     for path in arguments.save:
         settings.check_outputs(table=path)
     settings.check_outputs(plot=arguments.plot, video=arguments.video)
-    keywords = settings.env_keywords(arguments)
+    envs = [name.strip() for name in arguments.env.split(",")]
+    keywords, *_ = [settings.env_keywords(arguments, env) for env in envs]
     names = _labelled(arguments.policies)
     chosen = settings.policies_named(list(names.values()), arguments)
     if arguments.video is not None:
+        if len(envs) > 1:
+            raise ValueError("A video shows one env. Give one, or leave out --video.")
         settings.check_can_film(arguments.env, keywords)
 
     with ExitStack() as stack:
@@ -33,8 +37,8 @@ def execute(arguments: Namespace) -> int:
             executor = stack.enter_context(dask_executor(arguments.scheduler, notify))
         settings.announce_compiling(chosen)
         warnings.simplefilter("ignore", IncompleteComparisonWarning)  # the table says the same
-        result = compare(
-            arguments.env,
+        result: Any = compare(
+            envs if len(envs) > 1 else arguments.env,
             dict(zip(names, chosen, strict=True)),
             episodes=arguments.episodes,
             seed=arguments.seed,
@@ -50,13 +54,13 @@ def execute(arguments: Namespace) -> int:
         [
             *((path, result.save) for path in arguments.save),
             (arguments.plot, result.save_plot),
-            (video, partial(result.save_video, env=arguments.env)),
+            (video, lambda path: result.save_video(path, env=arguments.env)),
         ],
     )
     return INTERRUPTED if result.interrupted else FAILED if result.failures else 0
 
 
-def _print_table(result: Comparison, with_tracebacks: bool) -> None:
+def _print_table(result: Comparison | Comparisons, with_tracebacks: bool) -> None:
     console = Console()
     if console.is_terminal and sys.stdout.isatty():
         console.print(result)

@@ -13,11 +13,11 @@ from fhdp_mpc.problem import validation
 def execute(arguments: Namespace) -> int:
     if arguments.method.lower() not in policies.METHODS:
         raise ValueError(validation.unknown_name("method", arguments.method, policies.METHODS))
-    keywords = settings.env_keywords(arguments)
+    keywords = settings.env_keywords(arguments, arguments.env)
     (recipe,) = settings.policies_named([arguments.method], arguments)
     with closing(environments.make_env(arguments.env, keywords)) as env:
         settings.announce_compiling([recipe])
-        agent = recipe.build(env)
+        agent = policies.prepared(recipe, env)
     options = {name: getattr(arguments, name) for name in ("name", "target", "cpu")}
     for path in agent.export(arguments.folder, **options):
         tell(f"Wrote {path}")

@@ -14,7 +14,7 @@ from fhdp_mpc.evaluation.playing.rollout import rollout
 
 def execute(arguments: Namespace) -> int:
     settings.check_outputs(rollout=arguments.save, plot=arguments.plot, video=arguments.video)
-    keywords = settings.env_keywords(arguments)
+    keywords = settings.env_keywords(arguments, arguments.env)
     name = "mpc" if arguments.method is None else arguments.method
     (policy,) = settings.policies_named([name], arguments)
     if arguments.video is not None:

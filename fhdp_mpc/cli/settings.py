@@ -5,11 +5,11 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
-from dataclasses import replace
-from typing import Any, TypeGuard
+from typing import Any
 
+from fhdp_mpc.cli.arguments import DECIMAL_POINT, NumberOrPair
 from fhdp_mpc.cli.messages import notify
-from fhdp_mpc.evaluation import environments
+from fhdp_mpc.evaluation import environments, plants
 from fhdp_mpc.evaluation.playing import policies
 from fhdp_mpc.output.files import checked_output
 
@@ -58,23 +58,30 @@ def allow_local_module(env: str | None) -> None:
         sys.path.append(os.getcwd())
 
 
-def env_keywords(arguments: Namespace) -> dict[str, Any]:
-    allow_local_module(arguments.env)
+def env_keywords(arguments: Namespace, env: str) -> dict[str, Any]:
+    allow_local_module(env)
     keywords = dict(arguments.env_arg)
+    for name, value in keywords.items():
+        if isinstance(value, NumberOrPair):
+            if name != "observe":  # its entries are whole numbers
+                raise ValueError(
+                    f"{name}={value} may be one number or two. Write one with a decimal point, as "
+                    f"{name}={value.replace(',', '.')}, or two as {name}=[{value}]."
+                )
+            keywords[name] = value.as_pair()
     if "render_mode" in keywords:
         raise ValueError("Use --render or --video instead of --env-arg render_mode.")
     if arguments.steps is not None:
         keywords["max_episode_steps"] = arguments.steps
     if arguments.plant:
-        with closing(environments.make_env(arguments.env)) as env:
-            if environments.plant_of(env) is None:
-                raise ValueError(
-                    f"--plant sets the parameters of a ProblemEnv, and {arguments.env} is not one. "
-                    "Pass its own keywords with --env-arg NAME=VALUE."
-                )
-        if "parameters" in keywords:
-            raise ValueError("Give --plant or --env-arg parameters=..., not both.")
-        keywords["parameters"] = dict(arguments.plant)
+        pairs = {n: v.as_pair() for n, v in arguments.plant if isinstance(v, NumberOrPair)}
+        keywords[plants.KEYWORD] = dict(arguments.plant) | pairs
+        try:
+            environments.make_env(env, keywords).close()
+        except (TypeError, ValueError) as error:
+            if not any(name in str(error) for name in pairs):
+                raise
+            raise ValueError(f"{error} {DECIMAL_POINT}") from None
     return keywords
 
 
@@ -104,23 +111,19 @@ def policies_named(names: Sequence[str], arguments: Namespace) -> list[Any]:
     """The policies, with the agent's options given to those that are MPC."""
     given = {name: getattr(arguments, name) for name in AGENT_OPTIONS}
     options = {name: value for name, value in given.items() if value is not None}
-    chosen = [policies.from_name(name) for name in names]
-    if options and not any(map(_is_mpc, chosen)):
+    chosen = [name if policies.ENV_MARK in name else policies.from_name(name) for name in names]
+    if options and not any(map(policies.is_mpc, chosen)):
         raise ValueError(
             f"--{next(iter(options)).replace('_', '-')} is for MPC. "
             f"Leave it out, or choose one of {', '.join(policies.METHODS)}."
         )
-    return [replace(each, agent_options=options) if _is_mpc(each) else each for each in chosen]
+    return [policies.with_options(each, options) for each in chosen]
 
 
 def announce_compiling(chosen: Iterable[Any]) -> None:
-    if any(map(_is_mpc, chosen)):
+    if any(map(policies.is_mpc, chosen)):
         from fhdp_mpc.solver import library
 
         if not library.is_compiled():
             notify("Compiling the solver. This happens once after installing: about half a minute.")
             library.load()  # now, while this process is still small
-
-
-def _is_mpc(policy: Any) -> TypeGuard[policies.Recipe]:
-    return isinstance(policy, policies.Recipe) and policy.kind in policies.METHODS

@@ -1,6 +1,6 @@
 """The result of a comparison."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,9 +8,10 @@ import numpy as np
 
 from fhdp_mpc.evaluation.environments import EnvSource
 from fhdp_mpc.evaluation.record import Rollout
-from fhdp_mpc.evaluation.tables import formats
+from fhdp_mpc.evaluation.tables import formats, layouts
 from fhdp_mpc.evaluation.tables.standings import Failure, Standings
 from fhdp_mpc.output.files import FilePath
+from fhdp_mpc.storage.pickles import Stored
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +83,8 @@ class Comparison(Standings):
         )
 
     def save(self, path: FilePath) -> None:
-        """Write the table as .csv, or as .json with every episode's return."""
-        formats.save(self, path)
+        """Write the table as .csv, .md or .tex, or as .json with every episode's return."""
+        formats.save([self], path)
 
     # Drawing is imported on use: matplotlib and Pillow would slow down every plain run.
 
@@ -91,7 +92,7 @@ class Comparison(Standings):
         """Plot the returns and step times, as .png, .pdf or .svg."""
         from fhdp_mpc.evaluation.pictures import comparison_plot
 
-        comparison_plot.save(self, path)
+        comparison_plot.save([self], path)
 
     def save_video(self, path: FilePath, *, env: EnvSource | None = None) -> None:
         """Write the first seed's episodes side by side, as .gif or .mp4.
@@ -109,7 +110,51 @@ class Comparison(Standings):
         replay.save_video(list(self.rollouts.values()), path, env)
 
     def __rich__(self) -> Any:
-        return formats.for_terminal(self)
+        return layouts.for_terminal([self])
 
     def __repr__(self) -> str:
-        return formats.as_text(self)
+        return layouts.as_text([self])
+
+
+class Comparisons(Stored, Mapping[str, Comparison]):
+    """A `Comparison` for each of several envs, by its name. They print and save as one table."""
+
+    def __init__(self, parts: Mapping[str, Comparison]) -> None:
+        self._parts = dict(parts)
+
+    def __getitem__(self, env: str) -> Comparison:
+        return self._parts[env]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._parts)
+
+    def __len__(self) -> int:
+        return len(self._parts)
+
+    @property
+    def failures(self) -> tuple[Failure, ...]:
+        return tuple(failure for part in self.values() for failure in part.failures)
+
+    @property
+    def interrupted(self) -> bool:
+        return any(part.interrupted for part in self.values())
+
+    @property
+    def notes(self) -> list[str]:
+        return layouts.notes_of(list(self.values()))
+
+    def save(self, path: FilePath) -> None:
+        """As for a `Comparison`."""
+        formats.save(list(self.values()), path, is_several=True)
+
+    def save_plot(self, path: FilePath) -> None:
+        """As for a `Comparison`, with a row of panels for each env."""
+        from fhdp_mpc.evaluation.pictures import comparison_plot
+
+        comparison_plot.save(list(self.values()), path)
+
+    def __rich__(self) -> Any:
+        return layouts.for_terminal(list(self.values()))
+
+    def __repr__(self) -> str:
+        return layouts.as_text(list(self.values()))

@@ -10,6 +10,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from fhdp_mpc.evaluation import plants
 from fhdp_mpc.problem.problem import Problem
 
 Env = gym.Env[Any, Any]
@@ -35,6 +36,8 @@ def is_own(name: str) -> bool:
 
 def make_env(source: EnvSource, keywords: Mapping[str, Any] | None = None) -> Env:
     """Make an env from an id, a short name or a factory."""
+    if keywords and plants.KEYWORD in keywords:
+        return _with_plant(source, dict(keywords))
     if isinstance(source, str):
         return _make_from_id(source, keywords or {})
     if isinstance(source, gym.Env) or not callable(source):
@@ -46,6 +49,17 @@ def make_env(source: EnvSource, keywords: Mapping[str, Any] | None = None) -> En
     if not isinstance(env, gym.Env):
         raise TypeError(f"The env factory returned {env!r}. Return one gymnasium.Env.")
     return env
+
+
+def _with_plant(source: EnvSource, keywords: dict[str, Any]) -> Env:
+    values = keywords.pop(plants.KEYWORD)
+    env = make_env(source, keywords)
+    if plant_of(env) is None:
+        return plants.ChangedPlant(env, values, lambda **more: make_env(source, keywords | more))
+    env.close()
+    if "parameters" in keywords:
+        raise ValueError("Give --plant or --env-arg parameters=..., not both.")
+    return make_env(source, keywords | {"parameters": values})
 
 
 def _make_from_id(name: str, keywords: Mapping[str, Any]) -> Env:
@@ -125,6 +139,8 @@ def describe(env: Env) -> tuple[str | None, dict[str, Any]]:
     except (TypeError, ValueError):
         return None, {}
     given.pop("render_mode", None)
+    if isinstance(env, plants.ChangedPlant):
+        given[plants.KEYWORD] = env.values
     return spec.id, {
         name: value
         for name, value in given.items()

@@ -16,7 +16,7 @@ FilePath = str | os.PathLike[str]
 
 ENDINGS = {
     "rollout": (".npz",),
-    "table": (".csv", ".json"),
+    "table": (".csv", ".json", ".md", ".tex"),
     "plot": (".png", ".pdf", ".svg"),
     "video": (".gif", ".mp4"),
 }

@@ -45,6 +45,7 @@ _PLACES: dict[str, list[str]] = {
     "rescaled state": ["fhdp_mpc.adapters.wrappers:_state_through"],
     "rescaled action": ["fhdp_mpc.adapters.wrappers:_action_through"],
     "two maps": ["fhdp_mpc.adapters.wrappers:_then"],
+    "Comparisons": ["fhdp_mpc.evaluation.comparison:Comparisons"],
     "Failure": [
         "fhdp_mpc.evaluation.tables.standings:Failure",
         "fhdp_mpc.evaluation.players:Failure",

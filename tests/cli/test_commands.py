@@ -14,6 +14,7 @@ from PIL import Image
 
 from fhdp_mpc import Rollout
 from fhdp_mpc.cli import main
+from fhdp_mpc.evaluation.environments import make_env
 
 OWN_ENV = """
 import pathlib, time
@@ -71,6 +72,30 @@ def test_run_says_when_it_compiles(fhdp, monkeypatch):
         monkeypatch.setattr("fhdp_mpc.solver.library.is_compiled", lambda answer=compiled: answer)
         assert ("Compiling" in fhdp("run pendulum --steps 1")[2]) != compiled
         assert "Compiling" not in fhdp("run pendulum --steps 1 --method zero")[2]
+
+
+@pytest.mark.parametrize("model", ["", "--model env --method ddp"])
+def test_gymnasiums_plant_changes_and_the_model_does_not(fhdp, model):
+    line = f"run Pendulum-v1 --steps 2 --horizon 10 {model} --save"
+    assert fhdp(line, "nominal.npz")[0] == fhdp(line, "heavy.npz", "--plant", "mass=2")[0] == 0
+    nominal, heavy = Rollout.load("nominal.npz"), Rollout.load("heavy.npz")
+    assert heavy.plans[0] == pytest.approx(nominal.plans[0])
+    slower = nominal.observations[1, 2] - heavy.observations[1, 2]
+    assert slower == pytest.approx(3 * heavy.actions[0, 0] * 0.05 * (1 - 1 / 2), rel=1e-3)
+    assert len(list(heavy.frames())) == 3
+
+
+def test_constants_that_follow_from_a_changed_one_follow():
+    env = make_env("CartPole-v1", {"--plant": {"masspole": 0.5}})
+    env.reset()
+    assert (env.unwrapped.total_mass, env.unwrapped.polemass_length) == (1.5, 0.25)
+
+
+def test_several_envs_share_a_table(fhdp):
+    line = "compare Pendulum-v1,CartPole-v1 zero random --steps 2 --save t.md --plot t.png"
+    status, output, _ = fhdp(line)
+    assert status == 0 and output.count("random") == Path("t.md").read_text().count("random") == 2
+    assert Image.open("t.png").height > 400
 
 
 def test_the_agent_learns_a_plant_that_it_was_not_told_of(fhdp):
@@ -138,7 +163,12 @@ def test_compare_writes_a_table_a_plot_and_a_video(fhdp):
         ("run pendulum --plant mas=1", "Did you mean 'mass'"),
         ("run pendulum --plant mass=heavy", "mass must be a number"),
         ("run pendulum --plant mass=nan", "mass contains NaN"),
-        ("run Pendulum-v1 --plant g=1", "--env-arg"),
+        ("run Pendulum-v1 --plant mas=1", "Did you mean 'mass'"),
+        ("run Pendulum-v1 --plant mass=1,2", "decimal point"),
+        ("run pendulum --plant mass=1,2", "decimal point"),
+        ("run pendulum --env-arg process_noise=0,01", "decimal point"),
+        ("run pendulum --env-arg process_noise=0,5", "decimal point"),
+        ("run pendulum --time-budget 0,5", "decimal point"),
         ("run pendulum --env-arg noise=1", "noise"),
         ("run pendulum --estimate mas", "Did you mean 'mass'"),
         ("run pendulum --method zero --estimate mass", "--estimate is for MPC"),

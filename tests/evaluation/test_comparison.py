@@ -46,11 +46,13 @@ def test_step_times_are_the_median_and_the_99th_percentile():
     assert row.return_low is None  # one episode gives no interval
 
 
-def test_failing_the_hard_seeds_does_not_make_a_policy_best():
-    result = comparison_of({"quitter": [-2.0, None], "steady": [-1.0, -99.0], "lost": [None, None]})
+def test_failing_the_hard_seeds_leaves_a_policy_no_mean():
+    result = comparison_of({"quitter": [2.0, None], "steady": [-1.0, -99.0], "lost": [None, None]})
     assert result.best == "steady"
-    assert result.summaries["quitter"].difference == -1
-    assert result.summaries["lost"].mean_return is None
+    for row in (result.summaries["quitter"], result.summaries["lost"]):
+        assert row.mean_return is row.return_low is row.difference is row.success_rate is None
+    assert result.summaries["quitter"].episodes == 1 and result.returns["quitter"][0] == 2
+    assert comparison_of({"quitter": [2.0, None]}).best is None
 
 
 def test_names_stay_text_in_the_terminal():

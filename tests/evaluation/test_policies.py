@@ -55,3 +55,15 @@ def test_lqr_balances_on_either_side_of_the_wrap(angle):
 
 def test_lqr_drives_discrete_actions():
     assert rollout(gym.make("CartPole-v1"), "lqr", seed=0).total_reward == 500
+
+
+@pytest.mark.parametrize("bounds", [(-2.5, 2.5), (-2, 2)])
+def test_an_agent_whose_controls_the_env_would_scale_again_is_refused(bounds):
+    problem = pendulum.task().replace(angles=[], horizon=5)
+    agent = MPCAgent(problem.replace(control_bounds=bounds), method="ilqr")
+    physical = ProblemEnv(problem, normalize_actions=False)
+    for env in (ProblemEnv(problem), gym.wrappers.RescaleAction(physical, 0.0, 1.0)):
+        with pytest.raises(ValueError, match=r"scale once more.*from_env"):
+            rollout(env, agent, max_steps=1)
+    episode = rollout(physical, agent, max_steps=1)
+    assert episode.controls[0] == pytest.approx(agent.plan.controls[0])

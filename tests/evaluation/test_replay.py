@@ -1,7 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium.wrappers import RenderCollection, TransformAction
+from gymnasium.wrappers import RenderCollection, RescaleAction, TransformAction
 
 from fhdp_envs import ProblemEnv
 from fhdp_mpc import Rollout, rollout
@@ -42,11 +42,24 @@ def test_a_foreign_env_replays_by_seed_and_actions_with_its_keywords(tmp_path):
     np.testing.assert_array_equal(np.array(replayed)[:, CAPTION_HEIGHT:], live)
 
 
-def test_a_replay_that_departs_from_the_record_says_so():
-    env = gym.make("Pendulum-v1")
-    episode = rollout(TransformAction(env, np.negative, None), "random", seed=0, max_steps=2)
-    with pytest.warns(UserWarning, match="From step 1 on.*differs"):
-        assert len(list(episode.frames())) == 3
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda env: RescaleAction(env, -1.0, 1.0),
+        lambda env: TransformAction(env, np.negative, None),
+    ],
+)
+def test_a_video_under_a_wrapper_is_the_same_episode_or_none(wrap, tmp_path):
+    def make():
+        return wrap(gym.make("Pendulum-v1", render_mode="rgb_array"))
+
+    filmed = RenderCollection(make())
+    episode = rollout(filmed, "random", seed=0, max_steps=2)
+    with pytest.raises(ValueError, match=r"At step 1.*same wrappers"):
+        episode.save_video(tmp_path / "wrong.gif")
+    assert not list(tmp_path.iterdir())
+    replayed = np.array(list(episode.frames(env=make)))
+    np.testing.assert_array_equal(replayed[:, CAPTION_HEIGHT:], filmed.render())
 
 
 def test_an_env_without_an_id_is_passed_in():

@@ -6,7 +6,7 @@ import pytest
 from gymnasium.wrappers import TransformObservation
 
 from fhdp_envs import ProblemEnv
-from fhdp_mpc import MPCAgent, Schedule, rollout
+from fhdp_mpc import Schedule, rollout
 from fhdp_mpc.evaluation.playing.rollout import ENDLESS_STEPS
 from fhdp_mpc.models import pendulum
 
@@ -94,15 +94,6 @@ def test_a_scheduled_goal_is_recorded_step_by_step():
     episode = rollout(env, damp, seed=0, max_steps=3)
     assert episode.goals[:, 0].tolist() == [0, 1, 1, 1]
     assert episode.env_id is None  # JSON cannot say how to make this env
-
-
-@pytest.mark.filterwarnings("error")
-def test_an_agent_whose_controls_the_env_would_scale_gets_a_warning():
-    problem = pendulum.benchmark(limited=True)
-    agent = MPCAgent(problem, method="ilqr", restarts=0)
-    with pytest.warns(UserWarning, match="gives physical controls.*from_env"):
-        rollout(ProblemEnv(problem), agent, max_steps=1)
-    rollout(ProblemEnv(problem, normalize_actions=False), agent, max_steps=1)
 
 
 def test_an_env_with_no_time_limit_does_not_run_for_ever():

@@ -1,6 +1,5 @@
 """Drawing recorded episodes again."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
@@ -126,7 +125,6 @@ def _show_states(episode: Episode, env: Env) -> Iterator[int]:
 def _repeat_actions(episode: Episode, env: Env) -> Iterator[int]:
     """An env that cannot be put in a state gets the same seed and actions."""
     observation, _ = env.reset(seed=episode.seed)
-    faithful = True
     for step, recorded in enumerate(episode.observations):
         if step:
             action = environments.from_array(env.action_space, episode.actions[step - 1])
@@ -137,13 +135,12 @@ def _repeat_actions(episode: Episode, env: Env) -> Iterator[int]:
                 f"The episode's observations have shape {recorded.shape}, and this env's "
                 f"{seen.shape}. Give the env that it was played in, with the same wrappers."
             )
-        if faithful and not np.allclose(seen, recorded, rtol=1e-4, atol=1e-6, equal_nan=True):
-            faithful = False
-            warnings.warn(
-                f"From step {step} on, the replay of {episode.policy!r} differs from the recorded "
-                "episode: the same seed and actions give other observations. Replay in the same "
-                "env, with the same wrappers, or record with Gymnasium's RecordVideo.",
-                stacklevel=2,
+        if not np.allclose(seen, recorded, rtol=1e-4, atol=1e-6, equal_nan=True):
+            raise ValueError(
+                f"At step {step}, the replay of {episode.policy!r} leaves the recorded episode: "
+                "the same seed and actions give other observations. Pass env= a function that "
+                'makes the env with the same wrappers and render_mode="rgb_array". If its seed '
+                "does not repeat an episode, record with Gymnasium's RecordVideo."
             )
         yield step
 

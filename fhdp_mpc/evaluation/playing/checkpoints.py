@@ -1,15 +1,14 @@
-"""Stable-Baselines3 checkpoints as policies. Loading one runs the pickles in it."""
+"""Stable-Baselines3's models and checkpoints as policies. Loading one runs the pickles in it."""
 
-import pickle
-import warnings
+import copy
+import sys
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from gymnasium import spaces
-
 from fhdp_mpc.evaluation.environments import Env
+from fhdp_mpc.evaluation.playing import normalizers
 from fhdp_mpc.extras import require_extra
 
 ALGORITHMS = ("sac", "ppo", "td3", "ddpg", "a2c", "dqn")
@@ -26,39 +25,31 @@ _TRAINING_ONLY = {
 }
 
 
-class Checkpoint:
-    """A trained network with its `VecNormalize` statistics.
+class Trained:
+    """A network with its `VecNormalize` statistics.
 
     It pickles with its weights, so workers on other machines need no copy of the files.
     """
 
-    def __init__(self, algorithm: str, path: str) -> None:
-        require_extra("stable_baselines3", extra="rl", purpose=f"The policy {algorithm}:PATH")
-        self._path = _archive_at(path)
-        model = _load_model(algorithm, self._path)
-        self._network = model.policy
-        statistics = _statistics_beside(self._path)
-        if statistics is None and _seems_normalized(algorithm, model, self._path):
-            warnings.warn(
-                f"{str(self._path)!r} seems to have been trained with VecNormalize, but its "
-                "statistics were not found, so it gets raw observations. Put them beside it, as "
-                f"{self._path.stem}.vecnormalize.pkl.",
-                stacklevel=2,
-            )
-        self._normalizer = _load_normalizer(statistics, self._network) if statistics else None
+    def __init__(self, network: Any, normalizer: Any, source: str) -> None:
+        self._network, self._normalizer, self._source = network, normalizer, source
 
     def check_fits(self, env: Env) -> None:
-        for kind, trained, offered, fits in (
-            ("observations", self._network.observation_space, env.observation_space, _same_shape),
-            ("actions", self._network.action_space, env.action_space, _same_space),
-        ):
-            if not fits(trained, offered):
-                raise ValueError(
-                    f"{str(self._path)!r} was trained on the {kind} {trained}, but this env has "
-                    f"{offered}. Give the env that it was trained on, with the same wrappers."
-                )
+        from stable_baselines3.common.utils import check_for_correct_spaces
+        from stable_baselines3.common.vec_env import DummyVecEnv, VecTransposeImage
 
-    def __call__(self, observation: Any) -> Any:
+        trained = self._network.observation_space, self._network.action_space
+        with suppress(AssertionError, ValueError):  # SB3 trains on images with the channel first
+            return check_for_correct_spaces(VecTransposeImage(DummyVecEnv([lambda: env])), *trained)
+        try:
+            check_for_correct_spaces(env, *trained)
+        except ValueError as error:
+            raise ValueError(
+                f"{self._source} was trained on another env. {error}. "
+                "Give the env that it was trained on, with the same wrappers."
+            ) from None
+
+    def predict(self, observation: Any, **keywords: Any) -> Any:
         import torch
 
         if self._normalizer is not None:
@@ -67,7 +58,7 @@ class Checkpoint:
         threads = torch.get_num_threads()
         torch.set_num_threads(1)
         try:
-            return self._network.predict(observation, deterministic=True)[0][()]
+            return self._network.predict(observation, **keywords)
         finally:
             torch.set_num_threads(threads)
 
@@ -82,6 +73,32 @@ class Checkpoint:
             kind, attributes = state["_normalizer"]
             self._normalizer = kind.__new__(kind)
             vars(self._normalizer).update(attributes)
+
+
+def from_checkpoint(algorithm: str, path: str) -> Trained:
+    require_extra("stable_baselines3", extra="rl", purpose=f"The policy {algorithm}:PATH")
+    archive = _archive_at(path)
+    model = _load_model(algorithm, archive)
+    return Trained(model.policy, normalizers.statistics_for(model, archive), repr(str(archive)))
+
+
+def with_statistics(policy: Any) -> Any:
+    """A live model as it acted in training. Any other policy comes back as it is."""
+    common = sys.modules.get("stable_baselines3.common.base_class")
+    if common is None or not isinstance(policy, common.BaseAlgorithm | common.BasePolicy):
+        return policy
+    source = f"This {type(policy).__name__}"
+    if isinstance(policy, common.BasePolicy):
+        return Trained(policy, None, source)
+    normalizer = policy.get_vec_normalize_env()
+    if normalizer is None and normalizers.was_normalized(policy):
+        raise ValueError(
+            f"{source} was trained under VecNormalize, but no longer has those statistics. Give "
+            'its checkpoint as "ppo:PATH", say, or load it with env=VecNormalize.load(FILE, envs).'
+        )
+    # The copy has no envs. Workers need none, nor a replay buffer, unless a subclass reads them.
+    is_plain = type(policy).predict.__module__.startswith("stable_baselines3.")
+    return Trained(policy.policy if is_plain else policy, copy.copy(normalizer), source)
 
 
 def _archive_at(path: str) -> Path:
@@ -113,70 +130,3 @@ def _load_model(algorithm: str, path: Path) -> Any:
             f"{error}). Check that the file is whole, and that the prefix names the algorithm "
             f"that trained it: {', '.join(ALGORITHMS)}."
         ) from error
-
-
-def _statistics_beside(archive: Path) -> Path | None:
-    """The `VecNormalize` file of a checkpoint, in the layouts that SB3 and RL Zoo write."""
-    folder, stem = archive.parent, archive.stem
-    candidates = [folder / f"{stem}.vecnormalize.pkl"]
-    parts = stem.rsplit("_", 2)
-    if len(parts) == 3 and parts[2] == "steps":  # CheckpointCallback's PREFIX_N_steps.zip
-        candidates += [folder / f"{parts[0]}_vecnormalize_{parts[1]}_steps.pkl"]
-    candidates += [folder / stem / "vecnormalize.pkl"]
-    # RL Zoo keeps ENV/vecnormalize.pkl, with a config.yml, beside all the checkpoints of a run.
-    candidates += [
-        config.with_name("vecnormalize.pkl")
-        for config in sorted(folder.glob("*/config.yml"))
-        if stem == "best_model" or stem.startswith("rl_model_")
-    ]
-    found = next((candidate for candidate in candidates if candidate.is_file()), None)
-    if found is not None:
-        return found
-    unnamed = [folder / name for name in ("vecnormalize.pkl", "vec_normalize.pkl")]
-    found = next((candidate for candidate in unnamed if candidate.is_file()), None)
-    if found is not None and len(list(folder.glob("*.zip"))) > 1:
-        raise ValueError(
-            f"{str(found)!r} lies beside several checkpoints, and may belong to any of them. "
-            f"If it is that of {archive.name}, rename it to {candidates[0].name}."
-        )
-    return found
-
-
-def _seems_normalized(algorithm: str, model: Any, archive: Path) -> bool:
-    """An on-policy model keeps a raw observation only under `VecNormalize`; the others always do.
-
-    Of those, the one sign is statistics whose checkpoint has been renamed.
-    """
-    if algorithm in ("ppo", "a2c"):
-        return getattr(model, "_last_original_obs", None) is not None
-    return any(
-        not each.with_suffix("").with_suffix(".zip").exists()
-        for each in archive.parent.glob("*.vecnormalize.pkl")
-    )
-
-
-def _load_normalizer(path: Path, network: Any) -> Any:
-    from stable_baselines3.common.vec_env import VecNormalize
-
-    cure = "Give the file that VecNormalize.save wrote for this checkpoint."
-    try:
-        normalizer = pickle.loads(path.read_bytes())
-    except Exception as error:  # unpickling can raise anything
-        raise ValueError(f"{str(path)!r} does not load ({error!r}). {cure}") from error
-    if not isinstance(normalizer, VecNormalize):
-        raise ValueError(f"{str(path)!r} holds no VecNormalize. {cure}")
-    if not _same_shape(normalizer.observation_space, network.observation_space):
-        raise ValueError(f"{str(path)!r} normalises observations of another shape. {cure}")
-    return normalizer
-
-
-def _same_shape(trained: Any, offered: Any) -> bool:
-    # SB3 stores images channel first, and turns those that it is given.
-    is_image = isinstance(offered, spaces.Box) and offered.dtype == np.uint8
-    return trained.shape == offered.shape or (
-        is_image and trained.shape == (offered.shape[-1], *offered.shape[:-1])
-    )
-
-
-def _same_space(trained: Any, offered: Any) -> bool:
-    return bool(trained == offered)

@@ -23,7 +23,7 @@ class Player:
         self, name: str, policy: Any, env: EnvSource, env_kwargs: Mapping[str, Any]
     ) -> None:
         self.name = name
-        self._policy = policies.from_name(policy) if isinstance(policy, str) else policy
+        self._policy = policies.resolved(policy)
         self._source = env
         self._env_kwargs = env_kwargs
         self._built: tuple[Env, Any] | None = None

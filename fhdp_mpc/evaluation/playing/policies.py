@@ -2,21 +2,22 @@
 
 import inspect
 import reprlib
-import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeGuard
 
 import numpy as np
 from gymnasium.spaces import Box
 
 from fhdp_mpc.evaluation.environments import Env, plant_of
+from fhdp_mpc.evaluation.plants import ChangedPlant
 from fhdp_mpc.evaluation.playing import baselines, checkpoints
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.problem import Problem
 
 METHODS = ("spdp", "ddp", "ilqr", "udp", "mppi", "cem", "ensemble", "mpc")
 BASELINES = ("zero", "random", "lqr")
+ENV_MARK = "{env}"  # in a checkpoint's path, for a comparison on several envs
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,11 @@ class Recipe:
     agent_options: Mapping[str, Any] = field(default_factory=dict)
 
     def build(self, env: Env) -> Any:
+        if isinstance(env, ChangedPlant):
+            policy = self.build(env.env)
+            if self.agent_options.get("model"):  # it would follow the env's values
+                _keep_nominal(policy, env)
+            return policy
         if self.kind == "zero":
             return baselines.Zero(env)
         if self.kind == "random":
@@ -44,27 +50,52 @@ class Recipe:
         return MPCAgent.from_env(env, **{**method, **self.agent_options})
 
 
+def _keep_nominal(agent: Any, env: ChangedPlant) -> None:
+    nominal = agent.parameters
+    for name in env.changes.keys() - nominal.keys():
+        raise ValueError(
+            f"With --model env, the model would follow the plant's {name}, which is none of its "
+            f"parameters: {', '.join(nominal) or 'it has none'}. Change one of those."
+        )
+    agent.set_parameters(**{name: nominal[name] for name in env.changes})
+
+
+def is_mpc(policy: Any) -> TypeGuard[Recipe]:
+    return isinstance(policy, Recipe) and policy.kind in METHODS
+
+
+def with_options(policy: Any, options: Mapping[str, Any]) -> Any:
+    """With more options for `from_env`, if it is an MPC policy that was given by name."""
+    if not is_mpc(policy):
+        return policy
+    return replace(policy, agent_options={**policy.agent_options, **options})
+
+
 def is_policy_name(text: str) -> bool:
     kind, colon, _ = text.lower().partition(":")
     return kind in (checkpoints.ALGORITHMS if colon else METHODS + BASELINES)
 
 
-def from_name(text: str) -> Recipe | checkpoints.Checkpoint:
+def from_name(text: str) -> Recipe | checkpoints.Trained:
     """What a name such as "spdp" or "sac:PATH" stands for."""
     if not is_policy_name(text):
         known = [*METHODS, *BASELINES, *(f"{name}:PATH" for name in checkpoints.ALGORITHMS)]
         raise ValueError(validation.unknown_name("method or policy", text, known))
     kind, colon, path = text.partition(":")
-    return checkpoints.Checkpoint(kind.lower(), path) if colon else Recipe(kind.lower())
+    return checkpoints.from_checkpoint(kind.lower(), path) if colon else Recipe(kind.lower())
+
+
+def resolved(policy: Any) -> Any:
+    """`policy`, as far as it can be made ready with no env."""
+    return from_name(policy) if isinstance(policy, str) else checkpoints.with_statistics(policy)
 
 
 def prepared(policy: Any, env: Env) -> Any:
     """`policy`, ready to play `env`."""
-    if isinstance(policy, str):
-        policy = from_name(policy)
+    policy = resolved(policy)
     if isinstance(policy, Recipe):
         return policy.build(env)
-    if isinstance(policy, checkpoints.Checkpoint):
+    if isinstance(policy, checkpoints.Trained):
         policy.check_fits(env)
     if isinstance(policy, type) or not (
         callable(policy) or hasattr(policy, "act") or hasattr(policy, "predict")
@@ -74,25 +105,26 @@ def prepared(policy: Any, env: Env) -> Any:
             'a function of the observation, or a name such as "spdp".'
         )
     if _gives_controls_for_actions(policy, env):
-        warnings.warn(
-            "The agent gives physical controls, and the env scales its actions onto the limits. "
-            "Make the agent with MPCAgent.from_env(env), or the env with normalize_actions=False.",
-            stacklevel=3,
+        raise ValueError(
+            "The agent gives physical controls, which this env would scale once more. Make it with "
+            "MPCAgent.from_env(env, problem=...), or the env with normalize_actions=False. If its "
+            "controls are the env's actions, say so with from_env(env, adapter=Adapter(problem))."
         )
     return policy
 
 
 def _gives_controls_for_actions(policy: Any, env: Env) -> bool:
-    """Whether an agent with no adapter has the plant's limits, where the env takes others."""
-    plant, space = plant_of(env), env.action_space
+    """Whether an agent that was made for no env plays one whose actions are scaled controls."""
+    plant = plant_of(env)
     adapter = getattr(policy, "_adapter", None) if is_planner(policy) else None
-    if plant is None or adapter is None or adapter.to_action or not isinstance(space, Box):
+    if plant is None or adapter is None or adapter.to_action:
         return False
-    limits = adapter.problem.control_bounds
-    return (
-        np.array_equal(limits, plant.control_bounds)
-        and space.shape == limits[0].shape
-        and not np.allclose(limits, (space.low, space.high))
+    return any(
+        isinstance(space, Box)
+        and space.shape == (plant.control_size,)
+        and space.is_bounded()
+        and not np.allclose(plant.control_bounds, (space.low, space.high))
+        for space in (env.action_space, env.unwrapped.action_space)
     )
 
 

@@ -43,24 +43,29 @@ class Standings(Stored):
 
     @cached_property
     def best(self) -> str | None:
-        """The policy with the highest mean return, among those that finished most episodes."""
-        if not self.interrupted:
-            return statistics.best_policy(self.returns)
+        """The policy with the highest mean return, among those with no failure."""
+        sound = {name: each for name, each in self.returns.items() if not self._has_failed(name)}
         # Being one episode ahead at Ctrl-C is no merit.
-        reached = np.array([np.isfinite(values) for values in self.returns.values()])
-        for failure in self.failures:
-            reached[list(self.returns).index(failure.policy), self.seeds.index(failure.seed)] = True
-        shared = {name: values[reached.all(axis=0)] for name, values in self.returns.items()}
-        return statistics.best_policy(shared)
+        shared = np.isfinite(list(sound.values())).all(axis=0)
+        return statistics.best_policy({name: values[shared] for name, values in sound.items()})
 
     @cached_property
     def summaries(self) -> Mapping[str, statistics.Summary]:
         """The table's numbers, by policy."""
         best = np.full(len(self.seeds), np.nan) if self.best is None else self.returns[self.best]
         return {
-            name: statistics.summarize(values, best, self.successes[name], self.step_times[name])
+            name: statistics.summarize(
+                values,
+                best,
+                self.successes[name],
+                self.step_times[name],
+                has_failed=self._has_failed(name),
+            )
             for name, values in self.returns.items()
         }
+
+    def _has_failed(self, name: str) -> bool:
+        return any(failure.policy == name for failure in self.failures)
 
     @property
     def notes(self) -> list[str]:

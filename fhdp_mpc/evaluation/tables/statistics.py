@@ -17,9 +17,9 @@ class Summary(Stored):
     """One policy's row. A number that the episodes do not give is None.
 
     Attributes:
-        episodes: How many finished. The other numbers are over those.
+        episodes: How many finished. If any failed, there is no mean, difference or success rate.
         mean_return: With `return_low` and `return_high`, its 95% bootstrap interval.
-        difference: The mean, over the seeds that both finished, of this policy's return less
+        difference: The mean, over the seeds that both played, of this policy's return less
             the best policy's; with its own interval.
         success_rate: The share of episodes that ended with `info["is_success"]`.
         median_step_time: In seconds, as is `p99_step_time`.
@@ -38,22 +38,30 @@ class Summary(Stored):
 
 
 def best_policy(returns: Mapping[str, np.ndarray]) -> str | None:
-    """The highest mean among the policies that failed least: failing hard seeds must not pay."""
-    finished = {name: values[np.isfinite(values)] for name, values in returns.items()}
-    ranks = {name: (len(values), values.mean()) for name, values in finished.items() if len(values)}
-    return max(ranks, key=ranks.__getitem__, default=None)
+    """The highest mean, over the seeds that are not NaN."""
+    played = {name: values[np.isfinite(values)] for name, values in returns.items()}
+    means = {name: values.mean() for name, values in played.items() if len(values)}
+    return max(means, key=means.__getitem__, default=None)
 
 
 def summarize(
-    returns: np.ndarray, best: np.ndarray, successes: np.ndarray, step_times: np.ndarray
+    returns: np.ndarray,
+    best: np.ndarray,
+    successes: np.ndarray,
+    step_times: np.ndarray,
+    *,
+    has_failed: bool,
 ) -> Summary:
     """`returns`, `best` and `successes` have one entry per seed, NaN where there is none."""
+    episodes = int(np.isfinite(returns).sum())
+    if has_failed:  # those that are left would be its easy ones
+        returns = successes = np.full(len(returns), np.nan)
     mean, low, high = mean_with_interval(returns)
     difference, difference_low, difference_high = mean_with_interval(returns - best)
     judged = successes[np.isfinite(successes)]
     median, p99 = np.percentile(step_times, [50, 99]).tolist() if step_times.size else (None, None)
     return Summary(
-        episodes=int(np.isfinite(returns).sum()),
+        episodes=episodes,
         mean_return=mean,
         return_low=low,
         return_high=high,
