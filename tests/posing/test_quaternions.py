@@ -55,16 +55,17 @@ def test_the_plan_is_scipys_optimum_whatever_the_signs(method):
     coupled = np.eye(7) + 0.5
     problem = spacecraft(terminal_weight=coupled, horizon=3)
 
+    def error(state):
+        turn = at_rest(AIM.inv() * attitude(state))[:4]
+        return np.r_[turn * np.sign(turn[0]) - [1, 0, 0, 0], state[4:]]
+
     def cost(controls):
         state, total = START, 0.0
-        for control in (*controls.reshape(-1, 3), None):
-            error = at_rest(AIM.inv() * attitude(state))
-            error = np.r_[error[:4] * np.sign(error[0]) - [1, 0, 0, 0], state[4:]]
-            if control is None:
-                return total + error @ coupled @ error / 2
-            stage = (WEIGHTS["state_weight"] @ error**2 + 0.1 * control @ control) / 2
+        for control in controls.reshape(-1, 3):
+            stage = (WEIGHTS["state_weight"] @ error(state) ** 2 + 0.1 * control @ control) / 2
             assert problem.stage_cost(state * FLIP, control) == pytest.approx(stage)
             state, total = problem.step(state, control), total + stage
+        return total + error(state) @ coupled @ error(state) / 2
 
     found = solve(problem, START * FLIP, method=method)
     other = solve(spacecraft(GOAL * FLIP, coupled, horizon=3), START * FLIP, method=method)
