@@ -20,6 +20,8 @@ TARGETS = {
     "MountainCarContinuous-v0": (100, 98),
     "MountainCar-v0": (100, -99),
     "Acrobot-v1": (100, -69),
+    "LunarLander-v3": (50, 242),
+    "LunarLanderContinuous-v3": (50, 278),
     "InvertedPendulum-v5": (20, 1000),
     "InvertedDoublePendulum-v5": (20, 9350),
     "Reacher-v5": (20, -3.6),
@@ -67,7 +69,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--envs", nargs="+", choices=TARGETS, default=list(TARGETS), metavar="ID")
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--episodes", type=int, help="by default 100, or 20 for MuJoCo")
+    parser.add_argument("--episodes", type=int, help="by default 20 to 100")
     parser.add_argument("--method", choices=["spdp", "ddp", "ilqr", "udp"])
     chosen = parser.parse_args(arguments)
     if chosen.first_seed < 0 or (chosen.episodes is not None and chosen.episodes < 1):
@@ -79,6 +81,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for env_id in chosen.envs:
         if "mujoco" in gym.spec(env_id).entry_point and not importlib.util.find_spec("mujoco"):
             notes.append(f'{env_id} is left out. For MuJoCo, run pip install ".[mujoco]".')
+            continue
+        if "box2d" in gym.spec(env_id).entry_point and not importlib.util.find_spec("Box2D"):
+            notes.append(f"{env_id} is left out. For it, run pip install box2d.")
             continue
         first = chosen.first_seed
         seeds = range(first, first + (chosen.episodes or TARGETS[env_id][0]))

@@ -14,7 +14,7 @@ from fhdp_mpc import MPCAgent, rollout
 
 METHODS = ("spdp", "ddp", "ilqr", "udp", "mppi", "cem", "ensemble", "zero")
 WITH_CONTACT = ("HalfCheetah-v5", "Hopper-v5", "Walker2d-v5", "Swimmer-v5", "Ant-v5", "Pusher-v5")
-ENVS = (*TARGETS, *WITH_CONTACT)
+ENVS = (*(each for each in TARGETS if "Lander" not in each), *WITH_CONTACT)
 # Simulated steps an action. The compiled models have long horizons, at which the smaller budget
 # would not pay for one iteration of SPDP.
 MUJOCO_BUDGET, COMPILED_BUDGET = 6000, 30_000

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from fhdp_mpc.adapters import classic, contact, simulated
+from fhdp_mpc.adapters import classic, contact, lander, simulated
 from fhdp_mpc.adapters.adapter import Adapter
 from fhdp_mpc.adapters.budgets import SET_BY_A_BUDGET, spending
 from fhdp_mpc.adapters.constants import Constants
@@ -67,6 +67,7 @@ _BUILT_IN = {
             "MountainCarContinuous-v0", classic.continuous_mountain_car
         ),
         "classic_control.acrobot:AcrobotEnv": _BuiltIn("Acrobot-v1", classic.acrobot),
+        "box2d.lunar_lander:LunarLander": _BuiltIn("LunarLander-v3", lander.lunar_lander),
         "mujoco.inverted_pendulum_v5:InvertedPendulumEnv": _BuiltIn(
             "InvertedPendulum-v5", simulated.inverted_pendulum, _SIMULATED
         ),

@@ -47,6 +47,17 @@ def test_a_classic_env_is_solved(env_id, least):
     assert score(env_id, range(3)).returns.mean() >= least
 
 
+@pytest.mark.parametrize("env_id", ["LunarLander-v3", "LunarLanderContinuous-v3"])
+def test_the_lander_lands_and_its_agent_can_be_pickled(env_id):
+    pytest.importorskip("Box2D")
+    assert score(env_id, range(3)).returns.min() > 230
+    env = gym.make(env_id)
+    agent, (observation, _) = MPCAgent.from_env(env), env.reset(seed=0)
+    stored = pickle.dumps(agent)
+    assert b"cloudpickle" not in stored
+    np.testing.assert_array_equal(pickle.loads(stored).act(observation), agent.act(observation))
+
+
 @pytest.mark.parametrize("method", ["spdp", "ddp", "udp"])
 def test_a_pendulum_hanging_exactly_at_rest_swings_up(method):
     env = make("Pendulum-v1")
