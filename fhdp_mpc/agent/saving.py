@@ -4,7 +4,6 @@ The solver's private state goes beside that. The same core takes it up, and so t
 action. Any other goes on from the plan.
 """
 
-import functools
 from typing import Any, cast
 
 import numpy as np
@@ -117,9 +116,8 @@ def _go_on_from(horizon: Horizon, saved: Data) -> None:
     episode.has_plan = 1
 
 
-@functools.cache
 def _core() -> str:
-    return library._cache_files()[0].stem
+    return library.name()
 
 
 def _private_state(horizon: Horizon) -> dict[Any, Any]:

@@ -124,6 +124,4 @@ def announce_compiling(chosen: Iterable[Any]) -> None:
     if any(map(policies.is_mpc, chosen)):
         from fhdp_mpc.solver import library
 
-        if not library.is_compiled():
-            notify("Compiling the solver. This happens once after installing: about half a minute.")
-            library.load()  # now, while this process is still small
+        library.load(notify)  # now, while this process is still small

@@ -63,13 +63,15 @@ class Routine:
         return room
 
     def call(self, function: str, result: str, *arguments: Value | int) -> Value:
-        """Call a function of the core, by Numba's convention. A bool is an "i8"."""
-        answer, symbol = self.room(1), f"@fhdp_mpc.solver.core.mpc.{function}"
-        values = [answer, self.room(1), *map(_value, arguments)]
+        """Call a function of the core. `result` is its type in LLVM, or "void"."""
+        symbol, values = f"@fhdp_mpc.solver.core.mpc.{function}", list(map(_value, arguments))
         types = ", ".join(each.type for each in values)
-        self.out.declarations[symbol] = f"declare i32 {symbol}({types})"
-        self.out.assign(f"call i32 {symbol}({', '.join(map(str, values))})", 1)
-        return self.out.assign(f"load {result}, {answer}", 1, result)
+        self.out.declarations[symbol] = f"declare {result} {symbol}({types})"
+        instruction = f"call {result} {symbol}({', '.join(map(str, values))})"
+        if result != "void":
+            return self.out.assign(instruction, 1, result)
+        self.out.lines.append(instruction)
+        return _value(0)
 
     def leave(self, status: int | None = None) -> None:
         self.out.lines.append("ret void" if status is None else f"ret i32 {status}")
@@ -83,8 +85,8 @@ class Routine:
 
     def require(self, function: str, *arguments: Value | int) -> None:
         """Call one of `core.setters`, and leave with BAD_INPUT if it says no."""
-        answer = self.call(f"setters.{function}", "i8", *arguments)
-        self.leave_if(self.out.compare("eq", answer, 0), BAD_INPUT)
+        answer = self.call(f"setters.{function}", "i1", *arguments)
+        self.leave_if(self.out.assign(f"xor {answer}, true", 1, "i1"), BAD_INPUT)
 
     def copy(self, target: Value, source: Value, count: int) -> None:
         self.out.lines.append(

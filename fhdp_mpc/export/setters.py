@@ -72,7 +72,7 @@ class Setters:
             "are_finite", values, routine.out.binary("mul", literal(width, 1, "i64"), steps)
         )
         memory = routine.at(self._memory)
-        routine.call("setters.set_columns", "i8", memory, table, at.start, width, values, steps)
+        routine.call("setters.set_columns", "void", memory, table, at.start, width, values, steps)
         routine.leave(0)
 
     def _set_estimate(self, routine: Routine, at: slice, values: Value) -> None:

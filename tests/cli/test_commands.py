@@ -14,7 +14,9 @@ from PIL import Image
 
 from fhdp_mpc import Rollout
 from fhdp_mpc.cli import main
+from fhdp_mpc.compiler import cache
 from fhdp_mpc.evaluation.environments import make_env
+from fhdp_mpc.solver import library
 
 OWN_ENV = """
 import pathlib, time
@@ -68,10 +70,15 @@ def test_run_reports_the_return_the_goal_and_the_step_times(fhdp):
 
 
 def test_run_says_when_it_compiles(fhdp, monkeypatch):
-    for compiled in (True, False):
-        monkeypatch.setattr("fhdp_mpc.solver.library.is_compiled", lambda answer=compiled: answer)
-        assert ("Compiling" in fhdp("run pendulum --steps 1")[2]) != compiled
-        assert "Compiling" not in fhdp("run pendulum --steps 1 --method zero")[2]
+    library.load()
+    assert "Compiling" not in fhdp("run pendulum --steps 1")[2]
+    entry = cache.read(library.name())
+    monkeypatch.setattr(library, "_loaded", [])
+    monkeypatch.setattr(library, "name", lambda: "0" * 40)
+    monkeypatch.setattr(library, "_build", lambda progress: progress("2/3 optimising") or entry)
+    monkeypatch.setenv("FHDP_MPC_CACHE", "cache")
+    assert "Compiling" not in fhdp("run pendulum --steps 1 --method zero")[2]
+    assert re.match(r"Compiling.*\n  2/3 optimising", fhdp("run pendulum --steps 1")[2])
 
 
 @pytest.mark.parametrize("model", ["", "--model env --method ddp"])

@@ -4,12 +4,14 @@ import functools
 import re
 import shutil
 import sys
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
+import filelock
 import llvmlite.binding as llvm
 import pytest
 
-from fhdp_mpc.compiler import machine
+from fhdp_mpc.compiler import cache, machine
 from fhdp_mpc.solver import library
 
 STAND_IN = f"""
@@ -30,17 +32,18 @@ class Install:
         self.folder, self.monkeypatch, self.builds = folder, monkeypatch, 0
         monkeypatch.setattr(library, "__file__", str(folder / "solver" / "library.py"))
         monkeypatch.setattr(library, "_build", self.build)
-        monkeypatch.delenv("FHDP_MPC_CACHE", raising=False)
-        monkeypatch.setenv("XDG_CACHE_HOME", str(folder / "user"))
+        monkeypatch.setenv("FHDP_MPC_CACHE", str(folder / "cache"))
         self.restart()
 
-    def build(self):
+    def build(self, progress):
+        progress("a stage")
         self.builds += 1
-        return library.Core(machine.assemble(STAND_IN), b"bitcode").packed()
+        return cache.Entry(machine.assemble(STAND_IN), b"bitcode")
 
     def restart(self):
         """Forget the loaded core, as a new process would."""
-        self.monkeypatch.setattr(library, "_load", functools.cache(library._load.__wrapped__))
+        self.monkeypatch.setattr(library, "_loaded", [])
+        self.monkeypatch.setattr(library, "name", functools.cache(library.name.__wrapped__))
 
     def run(self):
         self.restart()
@@ -48,7 +51,7 @@ class Install:
         assert library.bitcode() == b"bitcode"
 
     def cached_files(self):
-        return list(self.folder.rglob("core-*"))
+        return list(self.folder.rglob("*.kernel"))
 
 
 @pytest.fixture
@@ -56,13 +59,23 @@ def install(tmp_path, monkeypatch):
     return Install(tmp_path, monkeypatch)
 
 
-def test_the_core_is_built_once(install):
-    assert not library.is_compiled()
-    install.run()
-    install.restart()
-    assert library.is_compiled()
-    install.run()
+def test_the_core_is_built_once_and_says_so(install):
+    said = []
+    for _ in range(2):
+        install.restart()
+        library.load(said.append)
+    assert len(said) == 2 and "Compiling" in said[0] and "a stage" in said[1]
     assert install.builds == len(install.cached_files()) == 1
+
+
+def test_a_process_waits_for_another_that_is_building(install):
+    with ThreadPoolExecutor() as pool:
+        with filelock.FileLock(cache.folder() / f"core-{library.name()}.lock"):
+            waiting = pool.submit(install.run)
+            assert not wait([waiting], timeout=0.2).done
+            cache.write(library.name(), cache.Entry(machine.assemble(STAND_IN), b"bitcode"))
+        waiting.result()
+    assert install.builds == 0
 
 
 DAMAGE = {
@@ -79,28 +92,16 @@ def test_a_damaged_file_is_replaced_and_never_loaded(install, damage):
     (path,) = install.cached_files()
     sound = path.read_bytes()
     path.write_bytes(DAMAGE[damage](sound))
-    install.restart()
-    assert not library.is_compiled()
     install.run()
     assert install.builds == 2
     assert path.read_bytes() == sound
 
 
 # A file in a folder's place blocks every user, where permissions would not block root.
-def test_a_read_only_install_uses_the_users_cache(install):
-    (install.folder / "solver" / "__pycache__").touch()
-    install.run()
-    install.run()
-    assert install.builds == 1
-    assert [path.parent for path in install.cached_files()] == [install.folder / "user/fhdp-mpc"]
-
-
 def test_with_no_writable_folder_each_process_builds_once(install):
-    (install.folder / "solver" / "__pycache__").touch()
-    (install.folder / "user").touch()
+    (install.folder / "cache").touch()
     install.run()
     library.load()
-    assert library.is_compiled()
     install.run()
     assert (install.builds, install.cached_files()) == (2, [])
 
@@ -113,12 +114,6 @@ def test_a_write_that_fails_leaves_no_draft(install, monkeypatch):
     monkeypatch.setattr(Path, "write_bytes", fill_the_disk)
     install.run()
     assert install.cached_files() == []
-
-
-def test_the_folder_can_be_chosen(install, monkeypatch):
-    monkeypatch.setenv("FHDP_MPC_CACHE", str(install.folder / "new" / "cache"))
-    install.run()
-    assert [path.parent for path in install.cached_files()] == [install.folder / "new/cache"]
 
 
 @pytest.mark.parametrize(
@@ -139,44 +134,29 @@ def test_another_processor_does_not_get_this_ones_code(install, monkeypatch):
     install.restart()
     other = machine.host()._replace(cpu="another")
     monkeypatch.setattr(machine, "host", lambda: other)
-    assert not library.is_compiled()
+    assert cache.read(library.name()) is None
 
 
-def test_another_numba_builds_anew(install, monkeypatch):
-    install.run()
-    monkeypatch.setattr(library.importlib.metadata, "version", lambda name: "99")
-    install.run()
-    assert install.builds == 2
-
-
-def build_with_numba(source, folder, monkeypatch):
-    """The message of a build in which `source` takes Numba's place."""
-    (folder / "numba.py").write_text(source)
+def build_with_llvmlite(source, folder, monkeypatch):
+    """The message of a build in which `source` takes llvmlite's place."""
+    (folder / "llvmlite.py").write_text(source)
     monkeypatch.setattr(sys, "path", [str(folder), *sys.path])
     with pytest.raises(RuntimeError) as failure:
-        library._build()
+        library._build(print)
     return str(failure.value)
 
 
 def test_a_failed_build_gives_the_status_and_the_true_cause(tmp_path, monkeypatch):
-    message = build_with_numba("raise ImportError('Numba is broken')", tmp_path, monkeypatch)
-    assert re.search(r"(?s)exit status 1\. Check that numba.*Numba is broken", message)
-    message = build_with_numba("import os; os._exit(7)", tmp_path, monkeypatch)
+    message = build_with_llvmlite("raise ImportError('llvmlite is broken')", tmp_path, monkeypatch)
+    assert re.search(r"(?s)exit status 1\. Check that llvmlite.*llvmlite is broken", message)
+    message = build_with_llvmlite("import os; os._exit(7)", tmp_path, monkeypatch)
     assert message.endswith("exit status 7.")
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no signals")
 def test_a_build_that_is_killed_says_so(tmp_path, monkeypatch):
-    message = build_with_numba("import os; os.kill(os.getpid(), 9)", tmp_path, monkeypatch)
+    message = build_with_llvmlite("import os; os.kill(os.getpid(), 9)", tmp_path, monkeypatch)
     assert "signal 9" in message and "memory" in message
-
-
-def test_the_build_sees_none_of_the_users_settings_for_numba(tmp_path, monkeypatch):
-    (tmp_path / ".numba_config.yaml").write_text("disable_jit: 1")
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
-    spy = "import os; exit(str((os.listdir(), os.getenv('NUMBA_DISABLE_JIT'))))"
-    assert "([], None)" in build_with_numba(spy, tmp_path, monkeypatch)
 
 
 def test_the_build_uses_this_copy_of_the_package_whatever_else_is_on_the_path(
@@ -184,8 +164,8 @@ def test_the_build_uses_this_copy_of_the_package_whatever_else_is_on_the_path(
 ):
     (tmp_path / "fhdp_mpc").mkdir()
     (tmp_path / "fhdp_mpc" / "__init__.py").write_text("exit('another copy')")
-    message = build_with_numba("raise ImportError('as far as Numba')", tmp_path, monkeypatch)
-    assert "as far as Numba" in message
+    message = build_with_llvmlite("raise ImportError('as far as llvmlite')", tmp_path, monkeypatch)
+    assert "as far as llvmlite" in message
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no bzero to link")

@@ -1,1 +1,1 @@
-"""The solver's inner loops, in Numba. Only `library` uses this package, in a child process."""
+"""The solver's inner loops. They never run as Python: `translation` turns them into LLVM text."""

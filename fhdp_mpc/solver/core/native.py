@@ -1,427 +1,190 @@
-"""Teaches Numba the arena's records, bare array views and SIMD lanes.
+"""What the core's functions are written with: the mark `native`, and intrinsics on SIMD lanes.
 
-Numba's own arrays count references and wrap negative indices, which costs more than the
-arithmetic on matrices this small. A view here is an address and strides, with no checks.
+An intrinsic is called without its first argument, which is the writer of its instructions.
 """
 
-import inspect
-import operator
-from collections.abc import Callable, Sequence
+import typing
+from collections.abc import Callable
 from typing import Any, TypeVar
 
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
-from numba.core.typing.templates import (
-    AttributeTemplate,
-    ConcreteTemplate,
-    builtin_registry,
-    infer,
-    infer_getattr,
-    infer_global,
-)
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
-
 from fhdp_mpc.compiler.seam import LANES
-from fhdp_mpc.solver import records
-from fhdp_mpc.solver.core.readers import words_in
+from fhdp_mpc.solver.core.translation import values
+from fhdp_mpc.solver.core.translation.operators import BUILTINS
+from fhdp_mpc.solver.core.translation.values import Pair, Value, View, Writer, constant, packed
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-FUNCTIONS: dict[Callable[..., Any], Any] = {}  # each with its signature
-
-_WORD = ir.IntType(64)
-_BYTES = ir.IntType(8).as_pointer()
-_BLOCK = ir.VectorType(ir.DoubleType(), LANES)
-_PAIR = ir.VectorType(ir.DoubleType(), 2 * LANES)
-_ORDER = ir.VectorType(ir.IntType(32), LANES)
-
-
-class _LanesType(types.Type):
-    pass
-
-
-class _PairType(types.Type):
-    pass
-
-
-class _ViewType(types.Type):
-    def __init__(self, element: Any, axes: int) -> None:
-        self.element, self.axes = element, axes
-        super().__init__(f"View({element}, {axes})")
-
-
-class _RecordType(types.Type):
-    def __init__(self, record: type) -> None:
-        self.record, self.fields = record, records.field_types(record)
-        super().__init__(record.__name__)
-
-
-_lanes = _LanesType("Lanes")
-Lanes = Any  # four doubles, with + − × / between them and with numbers
+if typing.TYPE_CHECKING:
+    Lanes = Any
+else:
+    Lanes = values.Lanes
 Tile = tuple[Lanes, Lanes, Lanes, Lanes]
-_pair = _PairType("Pair")  # two blocks, in one register where the processor has so wide a one
 
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _BLOCK))
-register_model(_PairType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _PAIR))
-register_model(_RecordType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _BYTES))
-
-
-@register_model(_ViewType)
-class _ViewModel(models.StructModel):
-    def __init__(self, manager: Any, kind: _ViewType) -> None:
-        strides = [(f"stride{axis}", types.int64) for axis in range(kind.axes - 1)]
-        super().__init__(manager, kind, [("data", types.voidptr), *strides])
-
-
-def numba_type(annotation: Any) -> Any:
-    if axes := records.axes_of(annotation):
-        return _ViewType(getattr(types, axes.dtype), axes.count)
-    if records.is_record(annotation):
-        return _RecordType(annotation)
-    if annotation == Tile:
-        return types.UniTuple(_lanes, LANES)
-    plain = {float: types.float64, bool: types.boolean, Lanes: _lanes, None: types.void}
-    return plain.get(annotation, types.int64)
+FUNCTIONS: list[Callable[..., Any]] = []
+_LANES = values.Lanes
 
 
 def native(function: F) -> F:
-    """Declare a function of the core, with the types in its annotations.
-
-    Calls to it become calls to a symbol, so that each function is compiled once and alone.
-    Numba's own dispatchers would compile every callee again within each of its callers.
-    """
-    declared = inspect.signature(function)
-    arguments = [numba_type(each.annotation) for each in declared.parameters.values()]
-    signature = numba_type(declared.return_annotation)(*arguments)
-    FUNCTIONS[function] = signature
-    infer(type(function.__name__, (ConcreteTemplate,), {"key": function, "cases": [signature]}))
-    infer_global(function, types.Function(builtin_registry.functions[-1]))
-
-    @lower_builtin(function, *arguments)
-    def call(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        convention, returned = context.call_conv, signature.return_type
-        kind = convention.get_function_type(returned, arguments)
-        callee = cgutils.get_or_insert_function(builder.module, kind, symbol_of(function))
-        return convention.call_function(builder, callee, returned, arguments, values)[1]
-
+    """Declare a function of the core, with the types in its annotations."""
+    FUNCTIONS.append(function)
     return function
 
 
-def symbol_of(function: Callable[..., Any]) -> str:
-    return f"{function.__module__}.{function.__name__}"
+def intrinsic(function: Callable[..., Value]) -> Any:
+    BUILTINS[function] = function
+    return function
 
 
-# Fields of records.
+@native
+def power(base: float, exponent: int) -> float:
+    """What `**` calls, unless its exponent is written out."""
+    result, left = 1.0, abs(exponent)
+    while left:
+        result *= base if left & 1 else 1.0
+        base, left = base * base, left >> 1
+    return result if exponent >= 0 else 1 / result
 
 
-@infer_getattr
-class _FieldTypes(AttributeTemplate):
-    key = _RecordType
-
-    def generic_resolve(self, kind: _RecordType, name: str) -> Any:
-        return numba_type(kind.fields[name]) if name in kind.fields else None
-
-
-def _field(context: Any, builder: Any, kind: _RecordType, record: Any, name: str) -> Any:
-    address = builder.gep(record, [_WORD(records.offset_of(kind.record, name))])
-    stored = context.get_value_type(numba_type(kind.fields[name]))
-    return builder.bitcast(address, stored.as_pointer())
-
-
-@lower_getattr_generic(_RecordType)
-def _read_field(context: Any, builder: Any, kind: _RecordType, record: Any, name: str) -> Any:
-    values = []
-    for word in words_in(kind.record, name):
-        signature = ir.FunctionType(_BYTES if word.is_address else _WORD, [_BYTES])
-        reader = cgutils.get_or_insert_function(builder.module, signature, word.symbol)
-        values.append(builder.call(reader, [record]))
-    if records.axes_of(kind.fields[name]):
-        return cgutils.make_anonymous_struct(builder, values)
-    return values[0] if values else builder.load(_field(context, builder, kind, record, name))
-
-
-@lower_setattr_generic(_RecordType)
-def _write_field(context: Any, builder: Any, signature: Any, values: Any, name: str) -> None:
-    kind, given = signature.args
-    if words_in(kind.record, name):
-        raise TypeError(f"The core cannot change {kind}.{name}, which it takes to be constant.")
-    value = context.cast(builder, values[1], given, numba_type(kind.fields[name]))
-    builder.store(value, _field(context, builder, kind, values[0], name))
-
-
-# Indexing of views. Fewer indices than axes give a smaller view.
-
-
-def _indexed(view: Any, index: Any) -> Any:
-    if not isinstance(view, _ViewType):
-        return None
-    left = view.axes - (len(index) if isinstance(index, types.BaseTuple) else 1)
-    return _ViewType(view.element, left) if left else view.element
-
-
-type_callable(operator.getitem)(lambda _: _indexed)
-type_callable(operator.setitem)(
-    lambda _: lambda view, index, value: types.void if _indexed(view, index) else None
-)
-
-
-def _locate(context: Any, builder: Any, signature: Any, values: Any) -> tuple[Any, list[Any]]:
-    """The address of an entry, and the strides of the axes that are left."""
-    view, index = signature.args[:2]
-    data, *strides = cgutils.unpack_tuple(builder, values[0], view.axes)
-    strides.append(_WORD(LANES if view.element == _lanes else 1))
-    several = isinstance(index, types.BaseTuple)
-    indices = cgutils.unpack_tuple(builder, values[1], len(index)) if several else [values[1]]
-    address = builder.bitcast(data, _WORD.as_pointer())
-    for position, stride in zip(indices, strides, strict=False):
-        address = builder.gep(address, [builder.mul(position, stride)], inbounds=True)
-    element = context.get_value_type(view.element)
-    return builder.bitcast(address, element.as_pointer()), strides[len(indices) :]
-
-
-@lower_builtin(operator.getitem, _ViewType, types.Any)
-def _get(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    address, strides = _locate(context, builder, signature, values)
-    if strides:
-        members = [builder.bitcast(address, _BYTES), *strides[:-1]]
-        return cgutils.make_anonymous_struct(builder, members)
-    return builder.load(address, align=8)
-
-
-@lower_builtin(operator.setitem, _ViewType, types.Any, types.Any)
-def _set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    address, _ = _locate(context, builder, signature, values)
-    element, given = signature.args[0].element, signature.args[2]
-    builder.store(_convert(context, builder, values[2], given, element), address, align=8)
-    return context.get_dummy_value()
+# Views. Fewer indices than axes give a smaller view.
 
 
 @intrinsic
-def lanes(_: Any, view: Any) -> Any:
+def lanes(_: Writer, view: Value) -> Value:
     """The same memory, with the last axis counted in blocks of lanes."""
-    return _ViewType(_lanes, view.axes)(view), lambda _c, _b, _s, values: values[0]
+    return Value(View(_LANES, view.type.axes), view.words)
 
 
 @intrinsic
-def stride(_: Any, view: Any) -> Any:
+def stride(_: Writer, view: Value) -> Value:
     """The distance between the entries of the first axis, in doubles."""
-    return types.int64(view), lambda _c, builder, _s, values: builder.extract_value(values[0], 1)
+    return Value(int, (view.words[1],))
 
 
 @intrinsic
-def tail(_: Any, view: Any, start: Any) -> Any:
+def tail(out: Writer, view: Value, start: Value) -> Value:
     """A vector from that entry on."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address, _ = _locate(context, builder, signature, values)
-        return cgutils.make_anonymous_struct(builder, [builder.bitcast(address, _BYTES)])
-
-    return view(view, types.int64), lower
+    return Value(view.type, (out.locate(view, [start])[0],))
 
 
 @intrinsic
-def as_matrix(_: Any, view: Any, width: Any) -> Any:
+def as_matrix(out: Writer, view: Value, width: Value) -> Value:
     """A vector as rows of that width."""
+    return Value(View(view.type.element, 2), (view.words[0], *out.convert(width, int).words))
 
-    def lower(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        data = builder.extract_value(values[0], 0)
-        return cgutils.make_anonymous_struct(builder, [data, values[1]])
 
-    return _ViewType(view.element, 2)(view, types.int64), lower
+@intrinsic
+def block_of(out: Writer, index: Value) -> Value:
+    """index // LANES, for an index that is not negative."""
+    return out.binary("udiv", out.convert(index, int), constant(LANES))
+
+
+@intrinsic
+def lane_in(out: Writer, index: Value) -> Value:
+    """index % LANES, likewise."""
+    return out.binary("urem", out.convert(index, int), constant(LANES))
+
+
+@intrinsic
+def shifted(out: Writer, bits: Value, count: Value) -> Value:
+    """bits >> count, with zeros coming in."""
+    return out.binary("lshr", bits, count)
 
 
 # Arithmetic on lanes.
 
 
-def _convert(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
-    if wanted != _lanes or given == _lanes:
-        return context.cast(builder, value, given, wanted)
-    number = context.cast(builder, value, given, types.float64)
-    first = builder.insert_element(_BLOCK(None), number, _WORD(0))
-    return builder.shuffle_vector(first, first, _ORDER(None))
-
-
-def _lanewise(instruction: Callable[..., Any]) -> Callable[..., Any]:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pairs = zip(values, signature.args, strict=True)
-        return instruction(builder, *(_convert(context, builder, *each, _lanes) for each in pairs))
-
-    return lower
-
-
-def _define(operation: Any, opcode: str) -> None:
-    type_callable(operation)(lambda _: lambda a, b: _lanes if _lanes in (a, b) else None)
-    lower = _lanewise(lambda builder, a, b: getattr(builder, opcode)(a, b, flags=["contract"]))
-    for pair in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
-        lower_builtin(operation, *pair)(lower)
-
-
-for _name, _opcode in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    _define(getattr(operator, _name), _opcode)
-    _define(getattr(operator, f"i{_name}"), _opcode)
-
-
 @intrinsic
-def splat(_: Any, number: Any) -> Any:
+def splat(out: Writer, number: Value) -> Value:
     """One number in every lane."""
-    return _lanes(number), _lanewise(lambda _builder, value: value)
+    return out.convert(number, _LANES)
 
 
 @intrinsic
-def clip(_: Any, value: Any, low: Any, high: Any) -> Any:
-    """Clip each lane. NaN stays NaN."""
-
-    def instruction(builder: Any, value: Any, low: Any, high: Any) -> Any:
-        value = builder.select(builder.fcmp_ordered("<", value, low), low, value)
-        return builder.select(builder.fcmp_ordered(">", value, high), high, value)
-
-    return _lanes(value, low, high), _lanewise(instruction)
-
-
-def _choice(comparison: str) -> Callable[..., Any]:
-    return _lanewise(
-        lambda builder, a, b: builder.select(builder.fcmp_ordered(comparison, b, a), b, a)
-    )
-
-
-@intrinsic
-def larger(_: Any, a: Any, b: Any) -> Any:
+def larger(out: Writer, a: Value, b: Value) -> Value:
     """In each lane. Where either is NaN, it is the first."""
-    return _lanes(a, b), _choice(">")
+    return out.choose("gt", b, splat(out, a))
 
 
 @intrinsic
-def smaller(_: Any, a: Any, b: Any) -> Any:
-    return _lanes(a, b), _choice("<")
+def smaller(out: Writer, a: Value, b: Value) -> Value:
+    return out.choose("lt", b, splat(out, a))
 
 
 @intrinsic
-def square_root(_: Any, value: Any) -> Any:
-    def instruction(builder: Any, value: Any) -> Any:
-        kind = ir.FunctionType(_BLOCK, [_BLOCK])
-        name = f"llvm.sqrt.v{LANES}f64"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [value])
-
-    return _lanes(value), _lanewise(instruction)
+def clip(out: Writer, value: Value, low: Value, high: Value) -> Value:
+    """Clip each lane. NaN stays NaN."""
+    return smaller(out, larger(out, value, low), high)
 
 
 @intrinsic
-def lane_of(_: Any, value: Any, lane: Any) -> Any:
-    def lower(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        return builder.extract_element(*values)
-
-    return types.float64(value, types.int64), lower
+def square_root(out: Writer, value: Value) -> Value:
+    return out.call(f"llvm.sqrt.v{LANES}f64", _LANES, splat(out, value))
 
 
 @intrinsic
-def with_lane(_: Any, value: Any, lane: Any, number: Any) -> Any:
+def lane_of(out: Writer, value: Value, lane: Value) -> Value:
+    return out.value(float, f"extractelement {value}, {out.convert(lane, int)}")
+
+
+@intrinsic
+def with_lane(out: Writer, value: Value, lane: Value, number: Value) -> Value:
     """One lane replaced, in registers. A block that is stored in parts is slow to read whole."""
-
-    def instruction(builder: Any, value: Any, lane: Any, number: Any) -> Any:
-        is_chosen = builder.fcmp_ordered("==", lane, _BLOCK([float(i) for i in range(LANES)]))
-        return builder.select(is_chosen, number, value)
-
-    return _lanes(value, lane, number), _lanewise(instruction)
+    numbering = Value(_LANES, (f"<{', '.join(f'double {i}.0' for i in range(LANES))}>",))
+    is_chosen = out.compare("eq", lane, numbering).words[0]
+    return out.value(_LANES, f"select <{LANES} x i1> {is_chosen}, {splat(out, number)}, {value}")
 
 
 @intrinsic
-def sum_lanes(_: Any, value: Any) -> Any:
-    def lower(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        a, b, c, d = (builder.extract_element(values[0], _WORD(lane)) for lane in range(LANES))
-        return builder.fadd(builder.fadd(a, b), builder.fadd(c, d))
-
-    return types.float64(value), lower
+def sum_lanes(out: Writer, value: Value) -> Value:
+    a, b, c, d = (lane_of(out, value, constant(lane)) for lane in range(LANES))
+    return out.binary("fadd", out.binary("fadd", a, b), out.binary("fadd", c, d))
 
 
 @intrinsic
-def transposed(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+def transposed(out: Writer, a: Value, b: Value, c: Value, d: Value) -> Value:
     """The four columns of the matrix with these rows."""
-
-    def lower(_context: Any, builder: Any, _signature: Any, rows: Any) -> Any:
-        evens = [_picked(builder, rows[i : i + 2], (0, 4, 2, 6)) for i in (0, 2)]
-        odds = [_picked(builder, rows[i : i + 2], (1, 5, 3, 7)) for i in (0, 2)]
-        orders = ((0, 1, 4, 5), (2, 3, 6, 7))
-        columns = [_picked(builder, pair, order) for order in orders for pair in (evens, odds)]
-        return cgutils.pack_array(builder, columns)
-
-    return types.UniTuple(_lanes, LANES)(a, b, c, d), lower
-
-
-def _picked(builder: Any, sources: Any, order: Sequence[int]) -> Any:
-    """Lanes of two vectors, numbered through both."""
-    return builder.shuffle_vector(*sources, ir.VectorType(ir.IntType(32), len(order))(list(order)))
+    evens, odds = (
+        (out.shuffle(_LANES, a, b, order), out.shuffle(_LANES, c, d, order))
+        for order in ((0, 4, 2, 6), (1, 5, 3, 7))
+    )
+    orders = (0, 1, 4, 5), (2, 3, 6, 7)
+    return packed([out.shuffle(_LANES, *pair, order) for order in orders for pair in (evens, odds)])
 
 
 @intrinsic
-def joined(_: Any, low: Any, high: Any) -> Any:
+def joined(out: Writer, low: Value, high: Value) -> Value:
     """A pair of blocks."""
-    return _pair(low, high), lambda _c, builder, _s, at: _picked(builder, at, range(2 * LANES))
+    return out.shuffle(Pair, low, high, range(2 * LANES))
 
 
 @intrinsic
-def halves(_: Any, pair: Any) -> Any:
-    def lower(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        orders = range(LANES), range(LANES, 2 * LANES)
-        return cgutils.pack_array(builder, [_picked(builder, values * 2, each) for each in orders])
-
-    return types.UniTuple(_lanes, 2)(pair), lower
+def halves(out: Writer, pair: Value) -> Value:
+    return packed([out.shuffle(_LANES, pair, pair, range(i, i + LANES)) for i in (0, LANES)])
 
 
 @intrinsic
-def plus_multiple(_: Any, total: Any, factor: Any, pair: Any) -> Any:
+def plus_multiple(out: Writer, total: Value, factor: Value, pair: Value) -> Value:
     """total + factor · pair, for pairs and a number."""
+    product = out.binary("fmul contract", out.convert(factor, Pair), pair)
+    return out.binary("fadd contract", total, product)
 
-    def lower(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        first = builder.insert_element(_PAIR(None), values[1], _WORD(0))
-        factors = _picked(builder, (first, first), [0] * 2 * LANES)
-        product = builder.fmul(factors, values[2], flags=["contract"])
-        return builder.fadd(values[0], product, flags=["contract"])
 
-    return _pair(total, factor, pair), lower
+# Calls out of the core.
 
 
 @intrinsic
-def call_kernel(_: Any, address: Any, arguments: Any) -> Any:
+def call_kernel(out: Writer, address: Value, arguments: Value) -> Value:
     """Call the kernel at `address` with a tuple of views and integers."""
-
-    def lower(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        words = [
-            builder.ptrtoint(builder.extract_value(value, 0), _WORD)
-            if isinstance(kind, _ViewType)
-            else value
-            for kind, value in zip(
-                arguments, cgutils.unpack_tuple(builder, values[1], len(arguments)), strict=True
-            )
-        ]
-        packed = cgutils.alloca_once_value(builder, cgutils.pack_array(builder, words))
-        kernel = ir.FunctionType(ir.VoidType(), [packed.type])
-        builder.call(builder.inttoptr(values[0], kernel.as_pointer()), [packed])
-        return context.get_dummy_value()
-
-    return types.void(address, arguments), lower
+    words = Value(View(int, 1), (out.room(f"[{len(arguments.type)} x i64]"),))
+    for i, each in enumerate(arguments.members()):
+        if isinstance(each.type, View):
+            each = out.value(int, f"ptrtoint ptr {each.words[0]} to i64")
+        out.store(each, int, out.locate(words, [constant(i)])[0])
+    return call_function(out, address, words)
 
 
 @intrinsic
-def call_function(_: Any, address: Any, first: Any, second: Any) -> Any:
-    """Call the C function at `address` with two words, and ignore what it returns."""
-
-    def lower(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        kind = ir.FunctionType(ir.VoidType(), [_WORD, _WORD])
-        builder.call(builder.inttoptr(values[0], kind.as_pointer()), values[1:])
-        return context.get_dummy_value()
-
-    return types.void(address, first, second), lower
-
-
-@intrinsic
-def block_of(_: Any, index: Any) -> Any:
-    """index // LANES, for an index that is not negative."""
-    return types.int64(types.int64), lambda _c, builder, _s, at: builder.udiv(at[0], _WORD(LANES))
-
-
-@intrinsic
-def lane_in(_: Any, index: Any) -> Any:
-    """index % LANES, likewise."""
-    return types.int64(types.int64), lambda _c, builder, _s, at: builder.urem(at[0], _WORD(LANES))
+def call_function(out: Writer, address: Value, *arguments: Value) -> Value:
+    """Call the C function at `address`, and ignore what it returns."""
+    out.do(f"call void {out.word(f'inttoptr {address} to ptr')}({packed(list(arguments))})")
+    return packed([])

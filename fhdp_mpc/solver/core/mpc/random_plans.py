@@ -2,20 +2,18 @@
 
 import math
 
-from numba import uint64
-
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena
-from fhdp_mpc.solver.core.native import block_of, lane_in, native
+from fhdp_mpc.solver.core.native import block_of, lane_in, native, shifted
 
 
 @native
 def uniform(plan: int, draw: int) -> float:
     """A number in [0, 1), by SplitMix64's mixing of the two counters."""
-    bits = uint64((plan << 20) + draw) * uint64(0x9E3779B97F4A7C15)
-    bits = (bits ^ (bits >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> uint64(27))) * uint64(0x94D049BB133111EB)
-    return (bits >> uint64(11)) * 2.0**-53
+    bits = ((plan << 20) + draw) * 0x9E3779B97F4A7C15
+    bits = (bits ^ shifted(bits, 30)) * 0xBF58476D1CE4E5B9
+    bits = (bits ^ shifted(bits, 27)) * 0x94D049BB133111EB
+    return shifted(bits, 11) / (1 << 53)
 
 
 @native

@@ -43,10 +43,10 @@ def _fused_function(text: str) -> str:
     return "\n".join(lines)
 
 
-def fused(module: llvm.ModuleRef) -> llvm.ModuleRef:
+def fused(text: str) -> llvm.ModuleRef:
     """The module with its multiply-adds spelt out, and no leave to form others."""
-    passes = llvm.create_new_module_pass_manager()
-    passes.add_sroa_pass()  # Numba passes every value through memory
+    module, passes = llvm.parse_assembly(text), llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()  # a product that passes through a variable is fused too
     tuning = llvm.create_pipeline_tuning_options(speed_level=0)
     passes.run(module, llvm.create_pass_builder(machine.host().machine(0), tuning))
     declarations = [

@@ -1,0 +1,6 @@
+"""From the core's Python source to LLVM text.
+
+The language is the part of Python that C shares: arithmetic, `if`, `while`, `for` over a range,
+tuples, and calls between functions marked `native`. Integers wrap at 64 bits, a division by zero
+does not raise, and an index is neither checked nor counted from the end.
+"""
