@@ -125,7 +125,7 @@ def begin(arena: Arena) -> bool:
         is_finite = start_cold(arena)
     plan.cost = plan.cost if is_finite else math.inf
     begin_solve(arena, RUNNING if is_finite else NOT_FINITE)
-    if arena.search.has_jumped:  # the last plan may be no guide at all
+    if arena.search.has_jumped and not arena.sampler.count:  # the last plan may be no guide at all
         restart(arena, 0, 0)
     if plan.outcome == RUNNING:
         follow_scales(arena)

@@ -8,8 +8,8 @@ import math
 
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import INDEFINITE, NOT_FINITE, RUNNING, Arena, Stage
-from fhdp_mpc.solver.core.algebra import add_scaled, blocks_in, copy, fill, solve_definite
-from fhdp_mpc.solver.core.native import block_of, lane_in, lanes, native, stride, with_lane
+from fhdp_mpc.solver.core.algebra import add_scaled, blocks_in, copy, solve_definite
+from fhdp_mpc.solver.core.native import block_of, lane_in, lanes, native, with_lane
 from fhdp_mpc.solver.core.qp.riccati import eliminate_control
 from fhdp_mpc.solver.core.stage import highs_at, lows_at
 
@@ -106,7 +106,9 @@ def _note_negative_curvature(arena: Arena, k: int, failed: int) -> None:
     """The feedforward becomes a direction of it, which the elimination has left in `system`."""
     search, n = arena.search, arena.model.state_size
     size = arena.scales.slots[n + failed]
-    fill(search.feedforward[0], 0.0, arena.model.horizon * stride(search.feedforward))
+    for stage in range(arena.model.horizon):
+        for j in range(arena.model.control_size):
+            search.feedforward[stage, j] = 0.0
     search.feedforward[k, failed] = size
     for j in range(failed):
         search.feedforward[k, j] = -size * arena.scratch.system[j, n + failed]
