@@ -77,7 +77,7 @@ class BlackBoxKernels:
     ) -> None:
         self._function, self._call, self._mailbox = source, evaluate, mailbox
         self._point_size, self._parameter_size, self.size = sizes
-        self.used = self.nonlinear = frozenset(used)
+        self.used = self.nonlinear = self.coupled = frozenset(used)
         self._is_float32 = False  # until its results show it
         self._looks = 0
         self._has_warned = False

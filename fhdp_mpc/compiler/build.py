@@ -1,7 +1,7 @@
 """Compile a problem's function if that gives the same numbers; else run it as a black box."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from fhdp_mpc.compiler.evaluator import Evaluator
 from fhdp_mpc.compiler.graph import Expression
+from fhdp_mpc.compiler.interpreter import interpret
 from fhdp_mpc.compiler.kernels import CompiledKernels
 from fhdp_mpc.compiler.machine import LIBRARY_FUNCTIONS
 from fhdp_mpc.compiler.staleness import warn_if_stale
@@ -17,7 +18,7 @@ from fhdp_mpc.compiler.tracing.errors import definition
 from fhdp_mpc.compiler.vectors import ScratchError
 from fhdp_mpc.problem.errors import BlackBoxWarning, ShapeError
 from fhdp_mpc.problem.functions import UserFunction
-from fhdp_mpc.problem.integrators import Radau
+from fhdp_mpc.problem.integrators import Integrator, Radau
 from fhdp_mpc.problem.problem import GOALS, Problem
 from fhdp_mpc.problem.validation import Array
 
@@ -27,6 +28,7 @@ MAX_JACOBIAN = 40_000
 _ELEMENTARY = frozenset((*LIBRARY_FUNCTIONS, "expit"))
 # How far the sample points lie from the goal.
 _SAMPLE_SPREADS = (0.0, 0.1, 0.1, 1.0, 1.0, 1.0, 3.0, 3.0)
+_FEW_SUBSTEPS = 4
 # These mean that a function is broken, rather than asked about a point outside its domain.
 _MISTAKES = (ShapeError, AttributeError, IndexError, NameError, TypeError)
 
@@ -62,7 +64,7 @@ def _compile(problem: Problem, function: UserFunction) -> CompiledKernels | int:
     except ScratchError as error:
         reason, place = str(error), definition(function.function)
     else:
-        if _agrees(problem, function, kernels):
+        if _is_faithful(problem, function, kernels):
             check = partial(warn_if_stale, function, expression, retrace)
             problem._parts.staleness_checks[function.name] = check
             return kernels
@@ -78,11 +80,13 @@ def _compile(problem: Problem, function: UserFunction) -> CompiledKernels | int:
 
 def _check_size(function: UserFunction, expression: Expression, point_size: int) -> None:
     """Refuse a graph that is within the tracer's limits, yet would take minutes to compile."""
-    graph = expression.graph
+    graphs = expression.graph.with_bodies()
     # A whole power is a few products.
-    wholes = (graph.value(node.operands[1]) for node in graph.nodes if node.operation == "pow")
+    powers = ((graph, node) for graph in graphs for node in graph.nodes if node.operation == "pow")
+    wholes = (graph.value(node.operands[1]) for graph, node in powers)
     cheap = sum(each is not None and each.is_integer() for each in wholes)
-    if sum(node.operation in _ELEMENTARY for node in graph.nodes) - cheap > MAX_ELEMENTARY:
+    count = sum(node.operation in _ELEMENTARY for graph in graphs for node in graph.nodes)
+    if count - cheap > MAX_ELEMENTARY:
         reason = f"it has more than MAX_ELEMENTARY = {MAX_ELEMENTARY:,} elementary functions"
     elif len(expression.outputs) * point_size > MAX_JACOBIAN:
         reason = f"its Jacobian has more than MAX_JACOBIAN = {MAX_JACOBIAN:,} entries"
@@ -108,25 +112,37 @@ def _warn(function: UserFunction, reason: str, filename: str, lineno: int) -> No
     )
 
 
+def _is_faithful(problem: Problem, function: UserFunction, kernels: CompiledKernels) -> bool:
+    n, s, layout, step = (
+        problem.state_size,
+        problem.control_size,
+        problem._parts.layout,
+        function.function,
+    )
+    if isinstance(step, Radau) or (isinstance(step, Integrator) and step.substeps > _FEW_SUBSTEPS):
+        # The step itself would take long in NumPy, and all that is the user's is in the ODE.
+        ode = UserFunction(function.name, step.ode, n)
+        return _agrees(problem, ode, partial(interpret, trace(ode, n, s, layout)))
+    return _agrees(problem, function, Evaluator(kernels, n + s, len(problem._parts.table[0])))
+
+
 @np.errstate(all="ignore")
-def _agrees(problem: Problem, function: UserFunction, kernels: CompiledKernels) -> bool:
+def _agrees(problem: Problem, function: UserFunction, evaluate: Callable[..., Array]) -> bool:
     parameters = problem._parts.table[0]
-    evaluate = Evaluator(kernels, problem.state_size + problem.control_size, len(parameters))
     for point, expected in _samples(problem, function):
         actual = evaluate(point, parameters)
         if actual.shape != expected.shape:
             return False
         # Where the function blows up, rounding decides what it gives.
         sound = np.abs(expected) < 1e12
-        if isinstance(function.function, Radau):  # compiled, Newton's method gives up sooner
-            sound &= ~np.isnan(actual)
         slack = 1e-10 * max(np.abs(expected[sound]).max(initial=0), np.abs(point).max())
-        # So it does where the function is chaotic, which a nudge of the last places shows.
-        nudges = np.outer([1, -1], 1e-15 * (1 + np.abs(point)))
-        drift = np.abs([evaluate(point + nudge, parameters) - actual for nudge in nudges]).max(0)
-        sound &= ~(drift > 1e-9 * np.abs(expected) + slack)
-        if not np.allclose(actual[sound], expected[sound], rtol=1e-7, atol=slack):
-            return False
+        differs = sound & ~np.isclose(actual, expected, rtol=1e-7, atol=slack)
+        if differs.any():
+            # So it does where the function is chaotic, which a nudge of the last places shows.
+            nudges = np.outer([1, -1], 1e-15 * (1 + np.abs(point)))
+            drift = np.abs([evaluate(point + each, parameters) - actual for each in nudges]).max(0)
+            if not (drift > 1e-9 * np.abs(expected) + slack)[differs].all():
+                return False
     return True
 
 

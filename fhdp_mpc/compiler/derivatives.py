@@ -4,13 +4,13 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 
-from fhdp_mpc.compiler.graph import Expression, Graph
+from fhdp_mpc.compiler.dependence import LINEAR
+from fhdp_mpc.compiler.graph import Body, Graph, Loop
 from fhdp_mpc.compiler.terms import Term, node_of
 
 _STEPS = frozenset({
     "floor", "rint", "less", "less_equal", "equal", "below", "lookup", "times_zero", "held",
 })  # fmt: skip
-_LINEAR = frozenset({"add", "sub", "neg", "plus_zero", "pack", "entry", "product"})
 _CHOICES = frozenset({"select", "min", "max"})
 # A function may pass through infinity and be finite, as 1 / (1 + eˣ) is. The first set can give
 # an infinity, the second never does, and the third can take one in with a slope of zero.
@@ -26,15 +26,20 @@ def tangents(graph: Graph, roots: Sequence[int], seeds: Mapping[int, int]) -> li
     change = defaultdict(lambda: graph.zero, seeds)
     order = graph.ancestors(roots)
     saturations = _saturations(graph, order)
-    for node in order:
+    results: dict[int, list[int]] = {}
+    for node in _sloped(graph, roots, order):
         operation, operands, payload = graph.nodes[node]
-        if operation in _STEPS or all(change[each] == graph.zero for each in operands):
+        if operation == "result" and operands[0] in results:
+            change[node] = results[operands[0]][payload]
+        if not any(map(change.get, operands)):  # the node of the constant 0 is itself 0
             continue
         first, last = operands[0], operands[-1]
         if operation in _CHOICES:
             condition, yes, no = _choice(graph, node)
             change[node] = graph.apply("select", condition, change[yes], change[no])
-        elif operation in _LINEAR:
+        elif operation == "loop":
+            results[node] = _loop_tangents(graph, node, [change[each] for each in operands])
+        elif operation in LINEAR:
             changes = (change[each] for each in operands)
             change[node] = graph.apply(operation, *changes, payload=payload)
         elif operation == "masked_mul":
@@ -53,20 +58,40 @@ def tangents(graph: Graph, roots: Sequence[int], seeds: Mapping[int, int]) -> li
 
 
 def gradient(
-    graph: Graph, roots: Sequence[int], weights: Sequence[int], inputs: Sequence[int]
+    graph: Graph,
+    roots: Sequence[int],
+    weights: Sequence[int],
+    inputs: Sequence[int],
+    *,
+    is_masked: bool = False,
 ) -> list[int]:
-    """Reverse mode: the gradient of Σ weights·roots with respect to `inputs`."""
+    """Reverse mode: the gradient of Σ weights·roots with respect to `inputs`.
+
+    With `is_masked`, the roots themselves may lie on a branch that is not taken.
+    """
     shares: dict[int, list[int]] = defaultdict(list)
     for root, weight in zip(roots, weights, strict=True):
         shares[root].append(weight)
     # A branch that is not taken may hold NaN, so its zero weight has to win over that.
-    always_used = set(roots)
+    always_used = set() if is_masked else set(roots)
     entry_weights: dict[int, dict[int, int]] = defaultdict(dict)
     order = graph.ancestors(roots)
     saturations = _saturations(graph, order)
+    moving, masked = set(inputs), set[int]()
+    for node in order:
+        if not moving.isdisjoint(graph.nodes[node].operands):
+            moving.add(node)
     for node in reversed(order):
         operation, operands, payload = graph.nodes[node]
-        if node in entry_weights:
+        if node not in moving:
+            continue
+        if operation == "loop" and node in entry_weights:
+            wanted = [index for index, each in enumerate(operands) if each in moving]
+            pulled = _loop_gradient(graph, node, entry_weights[node], wanted, node in masked)
+            for index, share in pulled.items():
+                shares[operands[index]].append(share)
+            always_used.update(() if node in masked else operands)
+        elif node in entry_weights:
             read = entry_weights[node]
             whole = (read.get(index, graph.zero) for index in range(graph.lengths[node]))
             shares[node].append(graph.apply("pack", *whole))
@@ -80,8 +105,9 @@ def gradient(
             continue
         if node in always_used:
             always_used.update(each for each in operands if (node, each) not in saturations)
-        if operation == "entry":
+        if operation in ("entry", "result"):
             entry_weights[operands[0]][payload] = weight
+            masked.update(() if node in always_used else operands)
         elif operation == "product":
             shares[operands[0]].append(graph.apply(operation, weight, payload=payload.transposed()))
         elif operation == "pack":
@@ -96,29 +122,75 @@ def gradient(
     return [graph.sum(shares[each]) for each in inputs]
 
 
-def dependence(expression: Expression) -> tuple[frozenset[int], frozenset[int]]:
-    """The coordinates of the point that are read at all, and those read nonlinearly."""
-    graph, outputs = expression
-    reads: dict[int, int] = {}  # bit i stands for coordinate i
-    used = nonlinear = 0
-    for node in graph.ancestors(outputs):
-        operation, operands, payload = graph.nodes[node]
-        reads[node] = 1 << payload[1] if operation == "input" and payload[0] == "point" else 0
-        for operand in operands:
-            reads[node] |= reads[operand]
-        used |= reads[node]
-        if not (
-            operation == "input"
-            or operation in _LINEAR
-            or (operation == "mul" and not all(reads[each] for each in operands))
-            or (operation == "div" and not reads[operands[1]])
-        ):
-            nonlinear |= reads[node]
-    return _set_bits(used), _set_bits(nonlinear)
+def _sloped(graph: Graph, roots: Sequence[int], order: Sequence[int]) -> list[int]:
+    """Those nodes of `order` whose slopes reach a root."""
+    wanted, nodes = set(roots), []
+    for node in reversed(order):
+        operation, operands, _ = graph.nodes[node]
+        if node in wanted and operation not in _STEPS:
+            wanted.update(operands[1:] if operation == "select" else operands)
+            nodes.append(node)
+    return nodes[::-1]
 
 
-def _set_bits(mask: int) -> frozenset[int]:
-    return frozenset(index for index in range(mask.bit_length()) if mask >> index & 1)
+def _loop_tangents(graph: Graph, node: int, changes: list[int]) -> list[int]:
+    """The changes of a loop's results, from a loop that carries them beside the values."""
+    _, operands, loop = graph.nodes[node]
+    last = loop.back or loop.body
+    moving = tuple(index < last.formals or each != graph.zero for index, each in enumerate(changes))
+    both = loop._replace(
+        body=_with_tangents(loop.body, moving[len(moving) - loop.body.arity :]),
+        back=loop.back and _with_tangents(loop.back, moving),
+    )
+    pairs = zip(operands, changes, moving, strict=True)
+    return graph.results(both, [each for *pair, moves in pairs for each in pair[: 1 + moves]])[1::2]
+
+
+def _with_tangents(body: Body, moving: tuple[bool, ...]) -> Body:
+    """Each moving argument, and each output, is followed by its change."""
+    if ("tangents", moving) not in body.derived:
+        graph, places = Graph(), iter(range(body.arity + sum(moving)))
+        arguments, seeds = {}, {}
+        for index, moves in enumerate(moving):
+            value = arguments["argument", index] = graph.input("argument", next(places))
+            if moves:
+                seeds[value] = graph.input("argument", next(places))
+        values = graph.inline(body.graph, body.outputs, arguments)
+        pairs = zip(values, tangents(graph, values, seeds), strict=True)
+        outputs, arity = [each for pair in pairs for each in pair], body.arity + sum(moving)
+        body.derived["tangents", moving] = Body(graph, outputs, 2 * body.formals, arity)
+    return body.derived["tangents", moving]
+
+
+def _loop_gradient(
+    graph: Graph, node: int, weights: Mapping[int, int], wanted: list[int], is_masked: bool
+) -> dict[int, int]:
+    """The shares of a loop's `wanted` operands, by their index, from its results' `weights`."""
+    _, operands, loop = graph.nodes[node]
+    body, carried = loop.body, len(loop.body.outputs)
+    indices = (*range(body.formals), *(each for each in wanted if each >= body.formals))
+    # A loop adds up the shares of what it captures, round by round.
+    sums = 0 if loop.is_call else len(indices) - carried
+    back = _reversed(body, indices, sums, is_masked or len(weights) < carried)
+    start = [weights.get(index, graph.zero) for index in range(carried + sums)]
+    sweep = Loop(back, 1) if loop.is_call else loop._replace(back=back)
+    return dict(zip(indices, graph.results(sweep, [*start, *operands]), strict=True))
+
+
+def _reversed(body: Body, indices: tuple[int, ...], sums: int, is_masked: bool) -> Body:
+    """From the outputs' weights, running sums and the arguments, to the shares at `indices`."""
+    key = "gradient", indices, sums, is_masked
+    if key not in body.derived:
+        graph, count = Graph(), len(body.outputs)
+        given = [graph.input("argument", index) for index in range(count + sums + body.arity)]
+        weights, totals, own = given[:count], given[count : count + sums], given[count + sums :]
+        places = {("argument", index): each for index, each in enumerate(own)}
+        values = graph.inline(body.graph, body.outputs, places)
+        shares = gradient(graph, values, weights, [own[i] for i in indices], is_masked=is_masked)
+        for index, total in enumerate(totals, count):
+            shares[index] = graph.apply("add", total, shares[index])
+        body.derived[key] = Body(graph, shares, count + sums + body.formals, len(given))
+    return body.derived[key]
 
 
 def _saturations(graph: Graph, order: Sequence[int]) -> set[tuple[int, int]]:
@@ -130,8 +202,10 @@ def _saturations(graph: Graph, order: Sequence[int]) -> set[tuple[int, int]]:
         if operation in _SATURATING:
             taken_in = operands[1:] if operation == "div" else operands
             pairs |= {(node, each) for each in taken_in if each in unbounded}
-        if operation in _OVERFLOWING or not (
-            operation in _BOUNDED or unbounded.isdisjoint(operands)
+        if (
+            operation in _OVERFLOWING
+            or operation == "loop"
+            or not (operation in _BOUNDED or unbounded.isdisjoint(operands))
         ):
             unbounded.add(node)
     return pairs

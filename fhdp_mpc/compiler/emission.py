@@ -9,13 +9,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from fhdp_mpc.compiler import operations, vector_math
 from fhdp_mpc.compiler.graph import Graph
 from fhdp_mpc.compiler.instructions import Value, Writer, literal
+from fhdp_mpc.compiler.nodes import Nodes
 from fhdp_mpc.compiler.seam import LANES
-from fhdp_mpc.compiler.sensitivity import Care, care_of
-from fhdp_mpc.compiler.storage import Stored
-from fhdp_mpc.compiler.vectors import Vectors
 
 _GENERAL = "general"
 
@@ -36,7 +33,7 @@ class Blocks:
 
 
 @dataclass(frozen=True)
-class Loop:
+class Lanes:
     """A kernel's loop over its lanes.
 
     Attributes:
@@ -60,7 +57,7 @@ class Shortcut(NamedTuple):
 def emit(
     graph: Graph,
     arguments: Sequence[str],
-    loop: Loop,
+    lanes: Lanes,
     results: Results,
     *,
     once: Results | None = None,
@@ -73,7 +70,7 @@ def emit(
     declarations: dict[str, str] = {}
 
     def function(name: str, results: Results, doubt: int | None = None) -> str:
-        emitter = _Emitter(Writer(declarations), graph, arguments, loop)
+        emitter = _Kernel(Writer(declarations), graph, arguments, lanes)
         return emitter.function(name, results, once or {}, doubt)
 
     if shortcut is None:
@@ -83,43 +80,26 @@ def emit(
     return "\n".join([*declarations.values(), *functions])
 
 
-class _Emitter:
-    def __init__(self, out: Writer, graph: Graph, arguments: Sequence[str], loop: Loop) -> None:
-        self.graph, self.blocks, self.width, self.count = graph, loop.blocks, loop.width, loop.count
-        self.out = out
-        self.cosines: set[int] = set()
-        self.care: dict[int, Care] = {}
-        self.values: dict[int, Value] = {}
-        self.widened: dict[int, Value] = {}
-        self.varying: set[int] = set()
-        self.waves: dict[int, list[Value]] = {}
+class _Kernel:
+    def __init__(self, out: Writer, graph: Graph, arguments: Sequence[str], lanes: Lanes) -> None:
+        self.out, self.graph = out, graph
+        self.blocks, self.width, self.count = lanes.blocks, lanes.width, lanes.count
         self.block_starts: dict[str, list[Value]] = {}
         self.arguments = {}
-        integers = {"count"} | {layout.between_blocks for layout in loop.blocks.values()}
+        integers = {"count"} | {layout.between_blocks for layout in lanes.blocks.values()}
         for index, name in enumerate(arguments):
             element = "i64" if name in integers else "ptr"
             slot = self.out.assign(f"getelementptr i64, ptr %arguments, i64 {index}", 1, "ptr")
             self.arguments[name] = self.out.assign(f"load {element}, {slot}", 1, element)
 
     def function(self, name: str, results: Results, once: Results, doubt: int | None) -> str:
-        out, nodes = self.out, self.graph.nodes
-        order = self.graph.ancestors([*results.values(), *once.values(), doubt or 0])
-        self.cosines = {nodes[each].operands[0] for each in order if nodes[each].operation == "cos"}
-        self.care = care_of(self.graph, order)
-        varying = self.varying
-        for node in order:
-            operation, operands, payload = nodes[node]
-            if (operation == "input" and payload[0] in self.blocks) or not varying.isdisjoint(
-                operands
-            ):
-                varying.add(node)
-        vectors = Vectors(out, self.graph, order, varying, self.width, self._address_of)
-        for node in order:
-            if node not in varying:
-                self._write(node, LANES, vectors)
+        out, roots = self.out, [*results.values(), *once.values(), doubt or 0]
+        parameters = self.arguments["parameters"]
+        nodes = Nodes(out, self.graph, roots, self.blocks, self.width, parameters, self._load)
+        nodes.write_uniform()
         for (argument, index), node in once.items():
             address = self.out.offset(self.arguments[argument], index)
-            out.lines.append(f"store {out.lane(self._operand(node, LANES), 0)}, {address}")
+            out.lines.append(f"store {out.lane(nodes.operand(node, LANES), 0)}, {address}")
 
         before = out.block
         out.lines.append("br label %loop")
@@ -127,16 +107,9 @@ class _Emitter:
         out.lines.append("")  # the loop counter, once the last block has a name
         counter_line = len(out.lines) - 1
         self._find_blocks(Value("%block", 1, "i64"))
-        destinations: dict[int, list[tuple[str, int]]] = {}
-        for place, node in results.items():
-            destinations.setdefault(node, []).append(place)
-        for node in order:
-            if node in varying:
-                self._write(node, self.width, vectors)
-            for place in destinations.get(node, ()):
-                self._store(*place, self._operand(node, self.width))
+        nodes.write_varying(results, self._store)
         if doubt is not None:
-            self._start_again_if(out.compare("ugt", self._operand(doubt, self.width), 1.0))
+            self._start_again_if(out.compare("ugt", nodes.operand(doubt, self.width), 1.0))
 
         following = out.binary("add", Value("%block", 1, "i64"), self.width // LANES)
         count = self.count or self.arguments["count"]
@@ -146,7 +119,7 @@ class _Emitter:
         )
         out.lines += [f"br {more}, label %loop, label %done", "done:", "ret void", "}"]
         header = f"define void @{name}(ptr %arguments) nounwind {{"
-        return "\n".join([header, "entry:", *vectors.allocation(), *out.lines])
+        return "\n".join([header, "entry:", *nodes.allocation(), *out.lines])
 
     def _start_again_if(self, failed: Value) -> None:
         out = self.out
@@ -175,61 +148,8 @@ class _Emitter:
             return parts[0]
         return self.out.shuffle(parts[0], parts[1], list(range(self.width)))
 
-    def _store(self, name: str, index: int, value: Value) -> None:
-        for number, address in enumerate(self._addresses(name, index)):
+    def _store(self, place: tuple[str, int], value: Value) -> None:
+        for number, address in enumerate(self._addresses(*place)):
             lanes = list(range(number * LANES, (number + 1) * LANES))
             part = value if self.width == LANES else self.out.shuffle(value, value, lanes)
             self.out.store(part, address)
-
-    def _operand(self, node: int, width: int) -> Value:
-        operation, _, payload = self.graph.nodes[node]
-        if operation == "constant":
-            return literal(payload, width)
-        # Reading an input again where it is used is cheaper than holding it in a register.
-        value = self._load(*payload) if operation == "input" else self.values[node]
-        if value.width == 1:
-            return self.out.broadcast(value, width)
-        if value.width == width:
-            return value
-        if node not in self.widened:  # a copy for each use would take a register for each
-            self.widened[node] = self.out.shuffle(value, value, list(range(width)))
-        return self.widened[node]
-
-    def _write(self, node: int, width: int, vectors: Vectors) -> None:
-        operation, operands, _ = self.graph.nodes[node]
-        if operation == "entry":
-            lanes = vectors.entry(node)
-            self.values[node] = self.out.pack(lanes * (width // len(lanes)))
-        elif operation == "pack":
-            vectors.pack(node, [self._operand(each, width) for each in operands])
-        elif node in self.graph.lengths:
-            vectors.compute(node, self.care[node])
-        elif operands:
-            self.values[node] = self._compute(node, width)
-
-    def _compute(self, node: int, width: int) -> Value:
-        out, care = self.out, self.care[node]
-        operation, operands, payload = self.graph.nodes[node]
-        if operation in ("sin", "cos") and operands[0] in self.cosines and care < Care.EXACT:
-            if operands[0] not in self.waves:
-                angle = self._operand(operands[0], width)
-                self.waves[operands[0]] = vector_math.sin_and_cos(out, angle)
-            wave = self.waves[operands[0]][operation == "cos"]
-            if operation == "sin" and care is Care.SIGN:
-                return operations.with_signed_zero(out, self._operand(operands[0], width), wave)
-            return wave
-        values = [self._operand(operand, width) for operand in operands]
-        if operation == "lookup":
-            return operations.look_up(out, self._address_of(payload), payload, values[0])
-        if node in self.varying or not operations.calls_library(operation, care):
-            return operations.compute(out, operation, values, care)
-        scalars = [out.lane(value, 0) for value in values]
-        return out.broadcast(operations.compute(out, operation, scalars, care), width)
-
-    def _address_of(self, array: Stored) -> Value:
-        if array.constants is None:
-            return self.out.offset(self.arguments["parameters"], array.start)
-        name = array.constants.name
-        if name not in self.out.declarations:
-            self.out.declarations[name] = array.constants.definition()
-        return self.out.offset(Value(f"@{name}", 1, "ptr"), array.start)

@@ -6,6 +6,8 @@ a comparison gives 0 or 1. Equal nodes are shared, and constants fold, as they a
 Most nodes are scalars. A vector starts as a "pack" of scalars or as a "stored" array, goes through
 a "product" with a stored matrix or any of OPERATIONS, and is read by "entry". The other operands of
 an operation on a vector are vectors of its length, or constants.
+
+A "loop" runs a graph of its own on its operands, once or many times, and is read by "result".
 """
 
 import hashlib
@@ -74,13 +76,15 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "remainder": lambda a, b: math.remainder(a, b) if b and math.isfinite(a) else math.nan,
 }
 COMMUTATIVE = frozenset({"add", "mul", "equal"})
+_SIMPLIFIED_BY_FORM = frozenset({"neg", "plus_zero", "select"})
 
 
 class Node(NamedTuple):
-    """`operation` is a key of OPERATIONS, "constant", "input", "lookup" or one for vectors.
+    """`operation` is a key of OPERATIONS, "constant", "input", "lookup", or for loops or vectors.
 
-    A constant's `payload` is its value, an input's is (buffer name, index), and an entry's is its
-    index. That of "lookup", "stored" and "product" is the `Stored` array that they read.
+    A constant's `payload` is its value, an input's is (buffer name, index), and an entry's or a
+    result's is its index. That of "lookup", "stored" and "product" is the `Stored` array that they
+    read, and that of "loop" is a `Loop`.
     """
 
     operation: str
@@ -100,37 +104,66 @@ class Graph:
         self.lengths: dict[int, int] = {}
         self.limit = limit
         self._shared: dict[Any, int] = {}
+        self._values: dict[int, float] = {}
         self.zero = self.constant(0.0)
         self.one = self.constant(1.0)
 
     def constant(self, value: float) -> int:
         value = float(value)
-        return self._add(Node("constant", (), value), key=value.hex())
+        node = self._add(Node("constant", (), value), key=value.hex())
+        self._values[node] = value
+        return node
 
     def input(self, buffer: str, index: int) -> int:
         node = Node("input", (), (buffer, index))
         return self._add(node, key=node)
 
+    def inputs(self, buffer: str) -> dict[int, int]:
+        """The nodes that read `buffer`, by their index in it."""
+        payloads = ((at, each.payload) for at, each in enumerate(self.nodes) if not each.operands)
+        return {each[1]: at for at, each in payloads if type(each) is tuple and each[0] == buffer}
+
     def value(self, node: int) -> float | None:
         """The value of a constant; None for any other node."""
-        operation, _, payload = self.nodes[node]
-        return payload if operation == "constant" else None
+        return self._values.get(node)
 
     def apply(self, operation: str, *operands: int, payload: Any = None) -> int:
         """The node for `operation` of `operands`, simplified."""
-        if operation == "lookup":
-            return self._lookup(payload, *operands)
         if operation not in OPERATIONS:
+            if operation == "lookup":
+                return self._lookup(payload, *operands)
+            if operation in ("loop", "result"):
+                node = Node(operation, operands, payload)
+                return self._add(node, node)
             return self._of_vectors(operation, operands, payload)
-        values = [self.value(operand) for operand in operands]
-        if None not in values:
-            with np.errstate(all="ignore"):
-                return self.constant(OPERATIONS[operation](*values))
-        simpler = self._simplified(operation, operands, values)
-        if simpler is not None:
-            return simpler
-        node = Node(operation, tuple(sorted(operands)) if operation in COMMUTATIVE else operands)
-        return self._add(node, node, max(self.lengths.get(each, 0) for each in operands))
+        first, last, known = operands[0], operands[-1], self._values
+        if first in known or last in known or operation in _SIMPLIFIED_BY_FORM:
+            values = list(map(known.get, operands))
+            if None not in values:
+                with np.errstate(all="ignore"):
+                    return self.constant(OPERATIONS[operation](*values))
+            simpler = self._simplified(operation, operands, values)
+            if simpler is not None:
+                return simpler
+        if first > last and operation in COMMUTATIVE:
+            operands = last, first
+        node = Node(operation, operands)
+        length = max(self.lengths.get(each, 0) for each in operands) if self.lengths else 0
+        return self._add(node, node, length)
+
+    def results(self, loop: "Loop", operands: Sequence[int]) -> list[int]:
+        node = self.apply("loop", *operands, payload=loop)
+        count = len((loop.back or loop.body).outputs)
+        return [self.apply("result", node, payload=index) for index in range(count)]
+
+    def results_among(self, nodes: Iterable[int]) -> dict[int, dict[int, int]]:
+        """For each loop, those of `nodes` that are its results, by their index."""
+        results: dict[int, dict[int, int]] = {}
+        for node in nodes:
+            operation, operands, payload = self.nodes[node]
+            if operation == "result":
+                results.setdefault(operands[0], {})[payload] = node
+        return results
 
     def sum(self, terms: Iterable[int]) -> int:
         total = self.zero
@@ -138,17 +171,22 @@ class Graph:
             total = self.apply("add", total, term)
         return total
 
-    def has_nodes_of(self, other: "Graph") -> bool:
-        """Whether the two have the same nodes, in the same order."""
-        return self._shared == other._shared
+    def with_bodies(self) -> list["Graph"]:
+        """This graph, and once each of those that its loops run, however deep."""
+        graphs, seen = [self], set[Body]()
+        for graph in graphs:
+            for loop in (each.payload for each in graph.nodes if each.operation == "loop"):
+                graphs += [each.graph for each in {loop.body, loop.back} - seen if each]
+                seen |= {loop.body, loop.back}
+        return graphs
 
-    def ancestors(self, roots: Iterable[int]) -> list[int]:
-        """`roots` and all that they depend on, operands first."""
-        seen = set(roots)
+    def ancestors(self, roots: Iterable[int], *, first: int = 0) -> list[int]:
+        """`roots` and all that they depend on, from the node `first` on, operands first."""
+        seen = {root for root in roots if root >= first}
         pending = list(seen)
         while pending:
             for operand in self.nodes[pending.pop()].operands:
-                if operand not in seen:
+                if operand not in seen and operand >= first:
                     seen.add(operand)
                     pending.append(operand)
         return sorted(seen)
@@ -166,11 +204,26 @@ class Graph:
             elif operation == "input":
                 copies[index] = inputs[payload] if payload in inputs else self.input(*payload)
             else:
-                if isinstance(payload, Stored) and payload.constants is None and moves_parameters:
-                    payload = self._relocated(payload, inputs)
-                moved = (copies[each] for each in operands)
+                if moves_parameters and payload is not None:
+                    payload = self._moved(payload, inputs)
+                moved = map(copies.__getitem__, operands)
                 copies[index] = self.apply(operation, *moved, payload=payload)
         return [copies[root] for root in roots]
+
+    def _moved(self, payload: Any, inputs: Mapping[tuple[str, int], int]) -> Any:
+        """A payload, once the parameters that it reads have moved."""
+        if isinstance(payload, Stored) and payload.constants is None:
+            return self._relocated(payload, inputs)
+        if not isinstance(payload, Loop):
+            return payload
+        body, graph = payload.body, Graph()
+        places = {
+            place: graph.input(*node.payload) if node.operation == "input" else graph.zero
+            for place, node in ((place, self.nodes[each]) for place, each in inputs.items())
+            if place[0] == "parameters"
+        }
+        outputs = graph.inline(body.graph, body.outputs, places)
+        return payload._replace(body=Body(graph, outputs, body.formals, body.arity))
 
     def _relocated(self, array: Stored, inputs: Mapping[tuple[str, int], int]) -> Stored:
         """Kernels read such an array by its address, so its entries can only move together."""
@@ -265,3 +318,48 @@ class Expression(NamedTuple):
         """Equal for expressions with the same nodes in the same order, in any process."""
         nodes = list(map(tuple, self.graph.nodes))
         return hashlib.sha256(repr((nodes, self.outputs)).encode()).hexdigest()[:32]
+
+
+class Body:
+    """What a loop runs: a graph that reads the inputs ("argument", i), and stored arrays.
+
+    Attributes:
+        formals: How many of the first arguments are the routine's own. It captures the rest.
+        arity: How many arguments it has in all.
+        derived: Other bodies and facts that have been worked out from this one.
+    """
+
+    def __init__(self, graph: Graph, outputs: list[int], formals: int, arity: int) -> None:
+        self.graph, self.outputs, self.formals, self.arity = graph, outputs, formals, arity
+        self.derived: dict[Any, Any] = {}
+        self.name = f"body_{Expression(graph, outputs).digest()}_{formals}_{arity}"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Body) and self.name == other.name
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+class Loop(NamedTuple):
+    """`count` rounds of `body`. Each round's outputs become the first arguments of the next.
+
+    Attributes:
+        stops: A round changes nothing once the first argument is 0, so the loop may end there.
+        back: Makes it a reverse sweep. This body runs for each round, last first, on values that
+            it carries and then that round's arguments. The operands are in the same order, and
+            the results are what it carries.
+    """
+
+    body: Body
+    count: int  # type: ignore[assignment]
+    stops: bool = False
+    back: Body | None = None
+
+    @property
+    def is_call(self) -> bool:
+        """Whether it runs just once, so that its outputs need not match its arguments."""
+        return self.count == 1 and not self.stops

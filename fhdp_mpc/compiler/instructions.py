@@ -113,15 +113,33 @@ class Writer:
     def store(self, value: Value, address: Value) -> None:
         self.lines.append(f"store {value}, {address}, align 8")
 
-    def call_routine(self, name: str, write: Callable[..., None], *addresses: Value) -> None:
-        """Call a function of the module. The first time, `write(writer, *addresses)` defines it."""
+    def call_routine(self, name: str, write: Callable[..., None], *arguments: Value) -> None:
+        """Call a function of the module. The first time, `write(writer, *arguments)` defines it."""
+        self.define(name, write, *arguments)
+        self.lines.append(f"call void @{name}({', '.join(map(str, arguments))})")
+
+    def define(self, name: str, write: Callable[..., None], *arguments: Value) -> None:
         if name not in self.declarations:
             body = Writer(self.declarations)
-            names = [Value(f"%address{index}", 1, "ptr") for index in range(len(addresses))]
+            names = [each._replace(text=f"%given{index}") for index, each in enumerate(arguments)]
             write(body, *names)
             header = f"define internal void @{name}({', '.join(map(str, names))}) nounwind {{"
             self.declarations[name] = "\n".join([header, "entry:", *body.lines, "ret void", "}"])
-        self.lines.append(f"call void @{name}({', '.join(map(str, addresses))})")
+
+    def count_while(self, holds: Callable[[Value], Value], body: Callable[[Value], None]) -> Value:
+        """`body(index)` for as long as `holds(index)`. Returns how many rounds it took."""
+        before, (top, inside, after) = self.block, map(self.fresh, ("test", "round", "after"))
+        self.lines.append(f"br label %{top}")
+        self.begin(top)
+        line, index = len(self.lines), self.assign("", 1, "i64")
+        self.lines.append(f"br {holds(index)}, label %{inside}, label %{after}")
+        self.begin(inside)
+        body(index)
+        following = self.binary("add", index, 1)
+        self.lines[line] += f"phi i64 [0, %{before}], [{following.text}, %{self.block}]"
+        self.lines.append(f"br label %{top}")
+        self.begin(after)
+        return index
 
     def repeat(
         self,

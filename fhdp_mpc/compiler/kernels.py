@@ -5,8 +5,10 @@ import weakref
 from collections.abc import Callable
 
 from fhdp_mpc.compiler import cache, derivatives, machine, seam
-from fhdp_mpc.compiler.emission import Blocks, Loop, Results, Shortcut, emit
+from fhdp_mpc.compiler.dependence import dependence
+from fhdp_mpc.compiler.emission import Blocks, Lanes, Results, Shortcut, emit
 from fhdp_mpc.compiler.graph import Expression, Graph
+from fhdp_mpc.compiler.loops import MOST_UNROLLED
 from fhdp_mpc.compiler.rewrites import cheapened, near_centre
 from fhdp_mpc.compiler.seam import LANES, Curvature, padded
 from fhdp_mpc.compiler.vectors import MAX_SCRATCH
@@ -28,7 +30,7 @@ def loaded_texts() -> dict[int, str]:
 
 
 class CompiledKernels:
-    """See `seam.Kernels`."""
+    """See `seam.Kernels`. Its mixed second derivatives are zero but among those `coupled`."""
 
     def __init__(self, expression: Expression, point_size: int) -> None:
         self._expression = cheapened(expression)
@@ -37,14 +39,15 @@ class CompiledKernels:
         self._digest = expression.digest()
         self._codes: dict[object, machine.Code] = {}
         self.size = len(expression.outputs)
-        self.used, self.nonlinear = derivatives.dependence(self._expression)
-        is_small = len(self._expression.graph.nodes) <= _MOST_NODES_TO_INTERLEAVE
-        self._has_vectors = bool(self._expression.graph.lengths)
+        self.used, self.nonlinear, self.coupled = dependence(self._expression)
+        self._graphs = self._expression.graph.with_bodies()
+        is_small = sum(len(each.nodes) for each in self._graphs) <= _MOST_NODES_TO_INTERLEAVE
+        self._has_vectors = any(each.lengths for each in self._graphs)
         self._width = 2 * LANES if is_small or self._has_vectors else LANES
 
     def check_scratch(self) -> None:
         """Raise a `ScratchError` now, if a kernel that is asked for later would."""
-        numbers = sum(self._expression.graph.lengths.values())
+        numbers = sum(sum(each.lengths.values()) for each in self._graphs)
         if numbers * _MOST_SCRATCH_PER_NUMBER > MAX_SCRATCH:
             self.derivatives_text(True)
             self.sigma_text(Curvature.NONE)
@@ -69,13 +72,13 @@ class CompiledKernels:
             "points": Blocks(LANES, "point_stride"),
             "outputs": Blocks(LANES, "output_stride"),
         }
-        return emit(graph, seam.VALUES, Loop(blocks, width), _placed("outputs", outputs))
+        return emit(graph, seam.VALUES, Lanes(blocks, width), _placed("outputs", outputs))
 
     def derivatives_text(self, curvature: bool) -> str:
         """Forward over reverse, with one direction in each lane.
 
         The lanes cover the span of the nonlinear inputs. Outside it the Jacobian is constant.
-        With matrices they cover all inputs, or each constant column would need its own product.
+        With matrices or loops they cover all inputs, or each constant column would need its own.
         """
         graph, size = Graph(), self._point_size
         centre = _inputs(graph, "centre", size)
@@ -83,7 +86,7 @@ class CompiledKernels:
         if curvature:
             weights = _inputs(graph, "weights", self.size)
             roots = outputs + derivatives.gradient(graph, outputs, weights, centre)
-        covered = self.used if self._has_vectors else self.nonlinear
+        covered = self.used if self._has_vectors or self._graphs[1:] else self.nonlinear
         end = max(covered, default=0) + 1
         count = padded(end - min(covered, default=0))
         span = range(max(end - count, 0), max(end, count))
@@ -102,8 +105,8 @@ class CompiledKernels:
         }
         matrix = Blocks(padded(size), LANES, span.start)
         blocks = dict.fromkeys(("identity", "jacobian", "hessian"), matrix)
-        loop = Loop(blocks, self._width if count % self._width == 0 else LANES, count)
-        return emit(graph, seam.DERIVATIVES, loop, results, once=constants)
+        lanes = Lanes(blocks, self._width if count % self._width == 0 else LANES, count)
+        return emit(graph, seam.DERIVATIVES, lanes, results, once=constants)
 
     def sigma_text(self, curvature: Curvature) -> str:
         graph = Graph()
@@ -112,7 +115,8 @@ class CompiledKernels:
         point = [graph.apply("add", *pair) for pair in zip(centre, offsets, strict=True)]
         results = _scored(graph, self._at(graph, point), curvature)
         shortcut = None
-        if not self._has_vectors:  # beside a matrix, sines cost too little to risk a second pass
+        # Beside a matrix or in a large model, sines cost too little to repay a second pass.
+        if not self._has_vectors and len(self._expression.graph.nodes) <= MOST_UNROLLED:
             outputs, doubt = near_centre(self._expression, graph, centre, point)
             if doubt != graph.zero:
                 shortcut = Shortcut(_scored(graph, outputs, curvature), doubt)
@@ -121,7 +125,7 @@ class CompiledKernels:
             "changes": Blocks(LANES, LANES * self.size),
             "scores": Blocks(LANES, LANES),
         }
-        return emit(graph, seam.SIGMA, Loop(blocks, self._width), results, shortcut=shortcut)
+        return emit(graph, seam.SIGMA, Lanes(blocks, self._width), results, shortcut=shortcut)
 
     def short_texts(self) -> dict[int, str]:
         """Its kernels for batches by address, with one block in each round: half the code."""

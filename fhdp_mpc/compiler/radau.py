@@ -1,143 +1,171 @@
-"""The step of `problem.radau`, as nodes of a graph.
+"""The equations of `problem.radau`, on the nodes of a graph and with exact Jacobians.
 
-A graph has no loops, so Newton's method takes a fixed number of iterations, with exact Jacobians.
-A step that they do not solve gives NaN. Derivatives pass through the last two iterations alone:
-from the solution, each iteration with a fixed Jacobian makes one more order of them exact.
+Derivatives do not pass through the scheme's loops, but through two more iterations: from the
+solution, each iteration with a fixed Jacobian makes one more order of them exact.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from fhdp_mpc.compiler.dependence import dependence_on
 from fhdp_mpc.compiler.derivatives import tangents
-from fhdp_mpc.compiler.graph import Graph
-from fhdp_mpc.compiler.terms import Term
-from fhdp_mpc.problem.radau import APPROACH, COUPLING, NEGLIGIBLE
+from fhdp_mpc.compiler.loops import Routine
+from fhdp_mpc.compiler.terms import Term, Terms, nodes_in, terms_at
+from fhdp_mpc.problem.radau import COUPLING, NEAR, radau_moves
 
-_NEWTON_ITERATIONS = 4
 _DERIVATIVE_ORDERS = 2
-_TOLERANCE = 1e-7
-_ARITHMETIC = frozenset({
-    "input", "add", "sub", "neg", "mul", "div", "plus_zero", "times_zero", "pack", "entry",
-    "product",
-})  # fmt: skip
+# At about how many places a step evaluates the ODE, its Jacobian and a factorisation.
+_USES, _JACOBIAN_USES, _FACTOR_USES = 10, 6, 3
+# Past this many slopes of nodes by states, the Jacobian takes a call for each column.
+_MOST_SLOPES = 4_000
 
-# Arrays of `Term`s. The moves are by state and stage. So the Newton matrix is as sparse as the
-# Jacobian, with a small block, by stage and stage, for each entry.
-Terms = Any
+# By row and column of the Jacobian. So the Newton matrix is as sparse as that, with a small
+# block, by stage and stage, for each entry.
 Blocks = dict[tuple[int, int], Terms]
 
 
-class RadauSteps:
-    """Steps of `h` for the ODE whose `rates` read the state from the graph's inputs in `buffer`."""
+class RadauEquations:
+    """Steps of `h`. See `problem.radau.Equations`."""
 
-    def __init__(self, graph: Graph, buffer: str, rates: Sequence[int], h: int) -> None:
-        self._graph, self._buffer = graph, buffer
-        self._changes = [graph.apply("mul", h, rate) for rate in rates]
-        inputs = [graph.input(buffer, index) for index in range(len(rates))]
-        self._slopes = {
-            (row, column): slope
-            for column, node in enumerate(inputs)
-            for row, slope in enumerate(tangents(graph, self._changes, {node: graph.one}))
-            if slope != graph.zero or row == column
-        }
-        varying = set(inputs)
-        for node in graph.ancestors(self._changes):
-            if not varying.isdisjoint(graph.nodes[node].operands):
-                varying.add(node)
-        # A jump leaves no trace in the slopes.
-        has_no_jump = all(graph.nodes[node].operation in _ARITHMETIC for node in varying)
-        self._is_linear = has_no_jump and varying.isdisjoint(graph.ancestors(self._slopes.values()))
+    tolerance = NEAR  # the iterations that carry the derivatives do the rest
 
-    def after(self, state: list[int], count: int) -> list[int]:
-        for _ in range(count):
-            state = self._step(state)
-        return state
+    def __init__(self, ode: Routine, h: Term) -> None:
+        graph = self._graph = ode.graph
+        changes = [graph.apply("mul", h.node, rate) for rate in ode.outputs]
+        self._changes = Routine(graph, ode.arguments, changes)
+        reads, nonlinear = dependence_on(graph, changes, ode.arguments)
+        size = self._size = len(changes)
+        self._is_linear = not nonlinear
+        self._places = [
+            (row, column)
+            for column in range(size)
+            for row, change in enumerate(changes)
+            if reads[change] >> column & 1 or row == column
+        ]
+        is_small = sum(mask.bit_count() for mask in reads.values()) <= _MOST_SLOPES
+        self._jacobian = self._by_nodes() if is_small or self._is_linear else self._by_calls()
+        self._factorings: dict[int, tuple[Routine, list[tuple[int, int]]]] = {}
 
-    def _step(self, nodes: list[int]) -> list[int]:
-        state = self._terms(nodes)[:, np.newaxis]
-        if self._is_linear:
-            moves = np.hstack([0 * state] * 2)
-            factors = self._factors(COUPLING, state + moves)
-            following = state + factors.solve(self._residuals(COUPLING, state, moves))
-        else:
-            following = self._iterated(state)
-        return [each.node for each in following[:, -1]]
+    def step(self, start: Terms) -> Terms:
+        state = start[np.newaxis]
+        moves = np.zeros((2, self._size)) if self._is_linear else _held(radau_moves(self, state))
+        solve = self.solver(COUPLING, state + moves, None, is_held=not self._is_linear)
+        for _ in range(1 if self._is_linear else _DERIVATIVE_ORDERS):
+            moves = moves + solve(self.changes(state + moves) - COUPLING @ moves)
+        return start + moves[1]
 
-    def _iterated(self, state: Terms) -> Terms:
-        moves = 0 * state
-        for share in APPROACH:
-            euler = [[1 / share]]
-            factors = self._factors(euler, state + moves)
-            moves = _held(moves + factors.solve(self._residuals(euler, state, moves)))
-        moves = np.hstack([moves] * 2)
-        for _ in range(_NEWTON_ITERATIONS):
-            factors = self._factors(COUPLING, state + moves)
-            moves = _held(moves + factors.solve(self._residuals(COUPLING, state, moves)))
-        factors.hold()
-        for _ in range(_DERIVATIVE_ORDERS):
-            correction = factors.solve(self._residuals(COUPLING, state, moves))
-            moves = moves + correction
-        sizes = abs(state) + abs(moves).sum(axis=1, keepdims=True)
-        excess = abs(correction) - _TOLERANCE * sizes
-        worst = functools.reduce(lambda one, other: one.call("max", one, other), excess.flat)
-        is_solved = worst.call("below", worst, NEGLIGIBLE * (1 + abs(state).sum()))
-        return state + moves + np.array(is_solved.call("select", is_solved, 0, np.nan))
+    def changes(self, stages: Terms) -> Terms:
+        return self._at(self._changes, stages, _USES)
 
-    def _residuals(self, coupling: Any, state: Terms, moves: Terms) -> Terms:
-        return self._at(self._changes, state + moves) - moves @ np.transpose(coupling)
+    def solver(
+        self, coupling: Any, stages: Terms, changes: Terms, *, is_held: bool = False
+    ) -> Callable[[Terms], Terms]:
+        count, graph = len(coupling), self._graph
+        slopes = self._at(self._jacobian, stages, _JACOBIAN_USES)
+        slopes = np.broadcast_to(slopes, (count, len(self._places)))
+        factoring, places = self._factoring(count)
+        nodes = factoring(nodes_in(graph, np.r_[coupling.flat, slopes.flat]), uses=_FACTOR_USES)
+        factors = terms_at(graph, nodes).reshape(-1, count, count)
+        blocks = dict(zip(places, _held(factors) if is_held else factors, strict=True))
+        return functools.partial(_solved, blocks)
 
-    def _factors(self, coupling: Any, stages: Terms) -> "_Factors":
-        slopes = self._at(list(self._slopes.values()), stages)
-        identity = np.eye(len(coupling))
-        blocks = {
-            (row, column): (row == column) * np.array(coupling) - identity * by_stage
-            for (row, column), by_stage in zip(self._slopes, slopes, strict=True)
-        }
-        return _Factors(blocks, len(stages))
+    def repeat(self, most: int, iterate: Callable[..., Any], *values: Any) -> Any:
+        graph, shapes = self._graph, [np.shape(each) for each in values]
+        ends = np.cumsum([np.size(each) for each in values])
 
-    def _at(self, roots: list[int], stages: Terms) -> Terms:
-        """`roots`, with each column of `stages` in turn as the state."""
-        columns = []
-        for state in stages.T:
-            bound = {(self._buffer, index): each.node for index, each in enumerate(state)}
-            columns.append(self._terms(self._graph.inline(self._graph, roots, bound)))
-        return np.column_stack(columns)
+        def flat(arrays: Sequence[Any]) -> list[int]:
+            return [node for each in arrays for node in nodes_in(graph, each)]
 
-    def _terms(self, nodes: Sequence[int]) -> Terms:
-        return np.array([Term(self._graph, node) for node in nodes])
+        def shaped(nodes: Sequence[int]) -> list[Terms]:
+            return list(map(np.reshape, np.split(terms_at(graph, nodes), ends[:-1]), shapes))
+
+        routine = Routine.of(graph, ends[-1], lambda nodes: flat(iterate(*shaped(nodes)[1:])))
+        return shaped(routine.while_running(flat(values), most))[1:]
+
+    def below(self, a: Any, b: Any) -> Any:
+        return self._elementwise("below", a, b)
+
+    def where(self, truth: Any, yes: Any, no: Any) -> Any:
+        return self._elementwise("select", truth, yes, no)
+
+    def largest(self, values: Any, axes: tuple[int, ...]) -> Any:
+        larger = np.frompyfunc(functools.partial(Term(self._graph, 0).call, "max"), 2, 1)
+        for axis in axes:
+            values = larger.reduce(values, axis, keepdims=True)
+        return values
+
+    def _elementwise(self, operation: str, *operands: Any) -> Terms:
+        call = functools.partial(Term(self._graph, 0).call, operation)
+        return np.frompyfunc(call, len(operands), 1)(*operands)
+
+    def _at(self, routine: Routine, stages: Terms, uses: int) -> Terms:
+        graph = self._graph
+        return np.array([terms_at(graph, routine(nodes_in(graph, at), uses=uses)) for at in stages])
+
+    def _by_nodes(self) -> Routine:
+        graph, state, changes = self._graph, self._changes.arguments, self._changes.outputs
+        columns = [tangents(graph, changes, {each: graph.one}) for each in state]
+        return Routine(graph, state, [columns[column][row] for row, column in self._places])
+
+    def _by_calls(self) -> Routine:
+        graph, size = self._graph, self._size
+
+        def along(nodes: list[int]) -> list[int]:
+            seeds = dict(zip(nodes[:size], nodes[size:], strict=True))
+            return tangents(graph, self._changes(nodes[:size], uses=1), seeds)
+
+        column_of = Routine.of(graph, 2 * size, along)
+
+        def jacobian(state: list[int]) -> list[int]:
+            axes = (nodes_in(graph, axis) for axis in np.eye(size))
+            columns = [column_of([*state, *axis], uses=size * _JACOBIAN_USES) for axis in axes]
+            return [columns[column][row] for row, column in self._places]
+
+        return Routine.of(graph, size, jacobian)
+
+    def _factoring(self, count: int) -> tuple[Routine, list[tuple[int, int]]]:
+        """From a coupling and the Jacobians to the blocks of the factors; and where those lie."""
+        graph, blocks = self._graph, Blocks()
+
+        def factors(nodes: list[int]) -> list[int]:
+            coupling, slopes = np.split(terms_at(graph, nodes), [count**2])
+            by_place = slopes.reshape(count, -1).T
+            for (row, column), by_stage in zip(self._places, by_place, strict=True):
+                own = (row == column) * coupling.reshape(count, count)
+                blocks[row, column] = own - np.eye(count) * by_stage
+            _factor(blocks, self._size)
+            return nodes_in(graph, np.array([blocks[place] for place in sorted(blocks)]))
+
+        if count not in self._factorings:
+            routine = Routine.of(graph, count * (count + len(self._places)), factors)
+            self._factorings[count] = routine, sorted(blocks)
+        return self._factorings[count]
 
 
-class _Factors:
-    """A block LU factorisation with no pivoting, which therefore knows nothing of units."""
+def _factor(blocks: Blocks, size: int) -> None:
+    """A block LU factorisation in place, with no pivoting: it therefore knows nothing of units."""
+    for k in range(size):
+        right = [j for j in range(k + 1, size) if (k, j) in blocks]
+        blocks[k, k] = _inverse(blocks[k, k])
+        for i in (i for i in range(k + 1, size) if (i, k) in blocks):
+            blocks[i, k] = blocks[i, k] @ blocks[k, k]
+            for j in right:
+                blocks[i, j] = blocks.get((i, j), 0) - blocks[i, k] @ blocks[k, j]
 
-    def __init__(self, blocks: Blocks, size: int) -> None:
-        self._blocks = blocks
-        self._below: list[list[int]] = []
-        self._right: list[list[int]] = []
-        for k in range(size):
-            self._below.append([i for i in range(k + 1, size) if (i, k) in blocks])
-            self._right.append([j for j in range(k + 1, size) if (k, j) in blocks])
-            blocks[k, k] = _inverse(blocks[k, k])
-            for i in self._below[k]:
-                blocks[i, k] = blocks[i, k] @ blocks[k, k]
-                for j in self._right[k]:
-                    blocks[i, j] = blocks.get((i, j), 0) - blocks[i, k] @ blocks[k, j]
 
-    def hold(self) -> None:
-        self._blocks = {place: _held(block) for place, block in self._blocks.items()}
-
-    def solve(self, right_side: Terms) -> Terms:
-        blocks, rows = self._blocks, list(right_side)
-        for k, below in enumerate(self._below):
-            for i in below:
-                rows[i] = rows[i] - blocks[i, k] @ rows[k]
-        for k in reversed(range(len(rows))):
-            known = sum(blocks[k, j] @ rows[j] for j in self._right[k])
-            rows[k] = blocks[k, k] @ (rows[k] - known)
-        return np.array(rows)
+def _solved(factors: Blocks, right_sides: Terms) -> Terms:
+    """`factors` are in the order of their rows, and then of their columns."""
+    rows = list(right_sides.T)
+    for (i, k), block in factors.items():
+        if k < i:
+            rows[i] = rows[i] - block @ rows[k]
+    for (i, k), block in reversed(factors.items()):
+        if k >= i:
+            rows[i] = block @ rows[i] if k == i else rows[i] - block @ rows[k]
+    return np.transpose(rows)
 
 
 def _inverse(block: Terms) -> Terms:

@@ -1,14 +1,16 @@
 """Changes to a graph that give the same numbers, to rounding, in fewer cycles."""
 
 import math
+from collections.abc import Container, Sequence
 
-from fhdp_mpc.compiler.graph import Expression, Graph
-from fhdp_mpc.compiler.sensitivity import Care, care_of
+from fhdp_mpc.compiler.graph import Body, Expression, Graph
+from fhdp_mpc.compiler.sensitivity import Care, care_of, care_of_bodies
 
 # Up to this angle, this many terms of a sine's series are exact to rounding.
 _SMALL_ANGLE = 2.0**-9
 _TAYLOR_TERMS = 5
 _LARGEST_POWER = 16
+_REPLACEABLE = frozenset({"div", "pow", "tan", "log2", "log10"})
 # Of finite operands, short of an overflow of plain arithmetic.
 _ALWAYS_FINITE = frozenset({
     "input", "constant", "add", "sub", "mul", "neg", "abs", "min", "max", "sin", "cos", "tanh",
@@ -18,22 +20,38 @@ _ALWAYS_FINITE = frozenset({
 
 def cheapened(expression: Expression) -> Expression:
     """The expression with quicker forms of those operations whose last place does not matter."""
+    return _cheapened(expression, set(expression.graph.inputs("point").values()), ())
+
+
+def _cheapened_body(body: Body, seeds: Sequence[Care]) -> Body:
+    own = {node for index, node in body.graph.inputs("argument").items() if index < body.formals}
+    graph, outputs = _cheapened(Expression(body.graph, body.outputs), own, seeds)
+    return Body(graph, outputs, body.formals, body.arity)
+
+
+def _cheapened(expression: Expression, point: Container[int], seeds: Sequence[Care]) -> Expression:
     source, outputs = expression
     order = source.ancestors(outputs)
-    care = care_of(source, order)
+    care = care_of(source, order, zip(outputs, seeds, strict=False))
+    bodies = {
+        body: _cheapened_body(body, needs)
+        for body, needs in care_of_bodies(source, order, care).items()
+    }
     graph = Graph()
     copies: dict[int, int] = {}
     varying: set[int] = set()
     finite: set[int] = set()
     for node in order:
         operation, operands, payload = source.nodes[node]
-        if (operation == "input" and payload[0] == "point") or not varying.isdisjoint(operands):
+        if node in point or not varying.isdisjoint(operands):
             varying.add(node)
         if operation in _ALWAYS_FINITE and finite.issuperset(operands):
             finite.add(node)
         if not operands:
             (copies[node],) = graph.inline(source, [node], {})
             continue
+        if operation == "loop":
+            payload = payload._replace(body=bodies[payload.body])
         moved = [copies[each] for each in operands]
         quicker = None
         if care[node] is Care.NONE and operation == "plus_zero":
@@ -42,7 +60,7 @@ def cheapened(expression: Expression) -> Expression:
             quicker = graph.zero
         elif operation == "mul" and 0 in map(graph.value, moved) and node not in finite:
             quicker = graph.apply("times_zero", moved[graph.value(moved[0]) == 0])
-        elif care[node] <= Care.SIGN:
+        elif care[node] <= Care.SIGN and operation in _REPLACEABLE:
             divides_alike = node in varying and operands[-1] not in varying
             if operation != "div" or divides_alike:
                 quicker = _quicker(graph, operation, moved[0], moved[-1])

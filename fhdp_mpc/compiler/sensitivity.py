@@ -7,9 +7,9 @@ place. That is harmless until it reaches a step, a pole or the edge of a domain:
 
 import enum
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
-from fhdp_mpc.compiler.graph import Graph
+from fhdp_mpc.compiler.graph import Body, Graph, Loop
 
 
 class Care(enum.IntEnum):
@@ -39,15 +39,32 @@ _KEEP_SIGN = frozenset({
     "select", "plus_zero", "times_zero", "sin", "tan", "asin", "atan", "sinh", "tanh", "asinh",
     "atanh", "expm1", "log1p", "erf",
 })  # fmt: skip
+_UNDEMANDING = frozenset({"add", "sub", "mul", "neg", "plus_zero"})
 _NEVER_ZERO = frozenset({"exp", "exp2", "cosh", "expit", "erfc"})
 
 
-def care_of(graph: Graph, order: Sequence[int]) -> dict[int, Care]:
-    """The care that each node needs. `order` holds some nodes and all their ancestors."""
+def care_of(
+    graph: Graph, order: Sequence[int], seeds: Iterable[tuple[int, Care]] = ()
+) -> dict[int, Care]:
+    """The care that each node needs. `order` holds some nodes and all their ancestors.
+
+    `seeds` are what is asked of some of them from outside the graph.
+    """
     bounds = _lower_bounds(graph, order)
     care: dict[int, Care] = defaultdict(lambda: Care.NONE)
+    for node, needed in seeds:
+        care[node] = max(care[node], needed)
+    results = graph.results_among(order)
     for node in reversed(order):
-        operation, operands, _ = graph.nodes[node]
+        operation, operands, payload = graph.nodes[node]
+        if operation == "loop":
+            given, _ = _through(payload, {i: care[each] for i, each in results[node].items()})
+            for operand, needed in zip(operands, given, strict=True):
+                care[operand] = max(care[operand], needed)
+        if not operands or operation in ("loop", "result"):
+            continue
+        if not care[node] and operation in _UNDEMANDING:
+            continue
         if care[node] is Care.SIGN and bounds[node] is _Bound.POSITIVE:
             care[node] = Care.NONE
         elif care[node] is Care.SIGN and not (
@@ -64,11 +81,47 @@ def care_of(graph: Graph, order: Sequence[int]) -> dict[int, Care]:
     return care
 
 
+def care_of_bodies(
+    graph: Graph, order: Sequence[int], care: Mapping[int, Care]
+) -> dict[Body, tuple[Care, ...]]:
+    """What the outputs of each body need: the most that any of its loops asks, so one copy does."""
+    bodies: dict[Body, tuple[Care, ...]] = {}
+    for node, results in graph.results_among(order).items():
+        wanted = {index: care[each] for index, each in results.items()}
+        for body, seeds in _through(graph.nodes[node].payload, wanted)[1].items():
+            bodies[body] = tuple(map(max, seeds, bodies.get(body, seeds)))
+    return bodies
+
+
+def _through(
+    loop: Loop, wanted: Mapping[int, Care]
+) -> tuple[list[Care], dict[Body, tuple[Care, ...]]]:
+    """What a loop needs of its operands, and of its bodies' outputs, for its results' sake."""
+    given, bodies = list[Care](), {}
+    for body in filter(None, (loop.back, loop.body)):
+        seeds = tuple(wanted.get(index, Care.NONE) for index in range(len(body.outputs)))
+        needs = _of_arguments(body, seeds)
+        while not loop.is_call and (more := tuple(map(max, seeds, needs))) != seeds:
+            seeds, needs = more, _of_arguments(body, more)
+        bodies[body] = seeds
+        skipped = max(len(given) - body.arity, 0)
+        given[skipped:] = map(max, needs, given[skipped:] or needs)
+        wanted = dict(enumerate(needs[len(seeds) :]))  # a reverse sweep reads the forward rounds
+    return given, bodies
+
+
+def _of_arguments(body: Body, seeds: tuple[Care, ...]) -> list[Care]:
+    if ("care", seeds) not in body.derived:
+        graph, outputs = body.graph, body.outputs
+        care = care_of(graph, graph.ancestors(outputs), zip(outputs, seeds, strict=True))
+        nodes = graph.inputs("argument")
+        body.derived["care", seeds] = [care[nodes.get(index, -1)] for index in range(body.arity)]
+    return body.derived["care", seeds]
+
+
 def _demands(graph: Graph, node: int, bounds: dict[int, _Bound]) -> dict[int, Care]:
     """What an operation asks of its operands for its own sake."""
     operation, operands, _ = graph.nodes[node]
-    if not operands:
-        return {}
     first, last = operands[0], operands[-1]
     exponent = graph.value(last) if operation == "pow" else None
     if operation == "div":

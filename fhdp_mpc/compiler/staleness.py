@@ -16,7 +16,7 @@ def warn_if_stale(
     """`newcomer` names what is about to use the function as it is now."""
     try:
         present = retrace()
-        if present.outputs == compiled.outputs and present.graph.has_nodes_of(compiled.graph):
+        if present.digest() == compiled.digest():
             return
     except (UntraceableError, ShapeError):
         pass

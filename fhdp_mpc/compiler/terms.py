@@ -1,10 +1,13 @@
 """Nodes with arithmetic operators, so that what is written into a graph reads as formulas."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from fhdp_mpc.compiler.graph import Graph
+
+Terms = Any  # an array of them, in which some may be numbers
 
 
 class Term:
@@ -55,3 +58,11 @@ class Term:
 
 def node_of(graph: Graph, entry: Any) -> int:
     return entry.node if isinstance(entry, Term) else graph.constant(entry)
+
+
+def nodes_in(graph: Graph, terms: Terms) -> list[int]:
+    return [node_of(graph, entry) for entry in np.ravel(terms)]
+
+
+def terms_at(graph: Graph, nodes: Sequence[int]) -> Terms:
+    return np.array([Term(graph, node) for node in nodes])

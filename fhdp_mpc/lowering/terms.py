@@ -5,20 +5,19 @@ run on `Term`s to extend a graph, or on columns of numbers where a piece of it i
 """
 
 import functools
-import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.compiler.graph import OPERATIONS, Expression, Graph, GraphTooLargeError
+from fhdp_mpc.compiler.graph import OPERATIONS, Expression, Graph
+from fhdp_mpc.compiler.integration import integrated
 from fhdp_mpc.compiler.kernels import CompiledKernels
-from fhdp_mpc.compiler.radau import RadauSteps
-from fhdp_mpc.compiler.terms import Term, node_of
-from fhdp_mpc.compiler.tracing import MAX_NODES
+from fhdp_mpc.compiler.loops import Routine
+from fhdp_mpc.compiler.terms import Term, node_of, nodes_in, terms_at
 from fhdp_mpc.problem.functions import UserFunction
-from fhdp_mpc.problem.integrators import Integrator, Radau
+from fhdp_mpc.problem.integrators import Integrator
 from fhdp_mpc.problem.parameters import ParameterLayout
 from fhdp_mpc.problem.validation import Array
 
@@ -71,22 +70,12 @@ def integrate(
         slope = functools.partial(ode.evaluate, controls=control.T, row=parameters)
         return list(integrator.advance(slope, state.T, dt[:, np.newaxis]).T)
     graph = dt.graph
-    graph.limit = MAX_NODES
-    try:
-        if not isinstance(integrator, Radau):
-            return list(integrator.advance(lambda at: np.array(ode(at, control, None)), state, dt))
-        inputs = [_Inputs(graph, "ode state")[index] for index in range(len(state))]
-        rates = [each.node for each in ode(inputs, control, None)]
-        steps = RadauSteps(graph, "ode state", rates, (dt / integrator.substeps).node)
-        nodes = steps.after([each.node for each in state], integrator.substeps)
-        return [Term(graph, node) for node in nodes]
-    except GraphTooLargeError:
-        raise ValueError(
-            f"With a free duration, a step may have {MAX_NODES:,} operations, and this one has "
-            "more. Take fewer substeps, and a longer horizon."
-        ) from None
-    finally:
-        graph.limit = math.inf
+
+    def rates(nodes: list[int]) -> list[int]:
+        return nodes_in(graph, ode(terms_at(graph, nodes), control, None))
+
+    routine = Routine.of(graph, len(state), rates)
+    return list(terms_at(graph, integrated(integrator, routine, nodes_in(graph, state), dt.node)))
 
 
 def applied(operation: str, *entries: Any) -> Any:

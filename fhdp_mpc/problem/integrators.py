@@ -57,9 +57,15 @@ class Integrator(Stored, abc.ABC):
             )
         return rates.reshape(state.shape)
 
-    @abc.abstractmethod
-    def advance(self, slope: Callable[[Any], Any], state: Any, dt: Any) -> Any:
+    def advance(self, slope: Callable[[Any], Any], state: Any, dt: Any = None) -> Any:
         """The arithmetic alone. For a batch of states, `dt` may be a column."""
+        h = (self.dt if dt is None else dt) / self.substeps
+        for _ in range(self.substeps):
+            state = self.substep(slope, state, h)
+        return state
+
+    @abc.abstractmethod
+    def substep(self, slope: Callable[[Any], Any], state: Any, h: Any) -> Any: ...
 
 
 class RungeKutta(Integrator):
@@ -71,15 +77,12 @@ class RungeKutta(Integrator):
         """The same step, backward in time."""
         return RungeKutta(self.ode, -self.dt, self.substeps)
 
-    def advance(self, slope: Callable[[Any], Any], state: Any, dt: Any = None) -> Any:
-        h = (self.dt if dt is None else dt) / self.substeps
-        for _ in range(self.substeps):
-            k1 = slope(state)
-            k2 = slope(state + h / 2 * k1)
-            k3 = slope(state + h / 2 * k2)
-            k4 = slope(state + h * k3)
-            state = state + h / 6 * (k1 + k4 + 2 * (k2 + k3))
-        return state
+    def substep(self, slope: Callable[[Any], Any], state: Any, h: Any) -> Any:
+        k1 = slope(state)
+        k2 = slope(state + h / 2 * k1)
+        k3 = slope(state + h / 2 * k2)
+        k4 = slope(state + h * k3)
+        return state + h / 6 * (k1 + k4 + 2 * (k2 + k3))
 
 
 class Radau(Integrator):
@@ -87,11 +90,8 @@ class Radau(Integrator):
 
     maker = "implicit"
 
-    def advance(self, slope: Callable[[Any], Any], state: Any, dt: Any) -> Any:
-        shape, state = np.shape(state), np.atleast_1d(state)
-        for _ in range(self.substeps):
-            state = radau_step(slope, state, dt / self.substeps)
-        return state.reshape(shape)
+    def substep(self, slope: Callable[[Any], Any], state: Any, h: Any) -> Any:
+        return radau_step(slope, np.atleast_1d(state), h).reshape(np.shape(state))
 
 
 def rk4(f: Callable[..., Any], *, dt: float, substeps: int = 1) -> RungeKutta:

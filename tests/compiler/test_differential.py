@@ -4,7 +4,7 @@ import collections
 
 import pytest
 
-from fhdp_mpc.compiler import emission, rewrites
+from fhdp_mpc.compiler import nodes, rewrites
 from fhdp_mpc.compiler.sensitivity import Care
 from tests.compiler.differential.comparison import BATCH, compare
 from tests.compiler.differential.expressions import POINTS
@@ -18,7 +18,7 @@ def test_random_expressions_equal_numpy(seed):
 
 
 def test_the_comparison_notices_careless_rounding(monkeypatch, own_cache):
-    for module in (emission, rewrites):
+    for module in (nodes, rewrites):
         monkeypatch.setattr(
             module, "care_of", lambda *_: collections.defaultdict(lambda: Care.NONE)
         )

@@ -1,13 +1,14 @@
-"""Integrators in a trace: the ODE is traced once and inlined, so its branches do not multiply."""
+"""Integrators in a trace: the ODE is traced once, for all stages and substeps."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.compiler.radau import RadauSteps
+from fhdp_mpc.compiler.integration import integrated
+from fhdp_mpc.compiler.loops import Routine, formals
 from fhdp_mpc.compiler.tracing.arrays import as_array
-from fhdp_mpc.compiler.tracing.boundary import inputs, nodes_of, numbers_from_symbols, symbols_at
+from fhdp_mpc.compiler.tracing.boundary import nodes_of, numbers_from_symbols, symbols_at
 from fhdp_mpc.compiler.tracing.tape import current
 from fhdp_mpc.problem.integrators import Integrator, Radau, RungeKutta
 
@@ -22,29 +23,18 @@ class Inlined(Integrator):
         tape = current()
         state, control = as_array(x, np.float64), np.atleast_1d(as_array(u, np.float64))
         extra = (p,) if self.takes_parameters else ()
-        buffer = f"ode state {tape.ode_depth}"  # an ODE may itself call an integrator
-        placeholder = inputs(buffer, state.size).reshape(state.shape)
+        arguments = formals(tape.graph, state.size)
+        placeholder = symbols_at(arguments).reshape(state.shape)
 
         def run() -> list[int]:
             result = self.ode(placeholder.copy(), control.copy(), *extra)
             return nodes_of(self.shaped_like(state, numbers_from_symbols(self.ode_name, result)))
 
-        tape.ode_depth += 1
-        rates = tape.explore(run)
-        tape.ode_depth -= 1
-        return self.inline(buffer, rates, state)
-
-    def inline(self, buffer: str, rates: list[int], state: Any) -> Any:
-        """The step from `state`, where `rates` read the state from the inputs in `buffer`."""
-        tape = current()
-        size = len(tape.graph.ancestors(rates))
-
-        def slope(at: Any) -> Any:
-            tape.spend(size)
-            bound = {(buffer, index): node for index, node in enumerate(nodes_of(at))}
-            return symbols_at(tape.graph.inline(tape.graph, rates, bound)).reshape(state.shape)
-
-        return self.advance(slope, state, self.dt)
+        ode = Routine(tape.graph, arguments, tape.explore(run))
+        known = len(tape.graph.nodes)
+        following = integrated(self, ode, nodes_of(state), tape.graph.constant(self.dt))
+        tape.spend(len(tape.graph.nodes) - known)
+        return symbols_at(following).reshape(state.shape)
 
 
 class InlinedRungeKutta(Inlined, RungeKutta):
@@ -55,10 +45,7 @@ class InlinedRungeKutta(Inlined, RungeKutta):
 
 
 class InlinedRadau(Inlined, Radau):
-    def inline(self, buffer: str, rates: list[int], state: Any) -> Any:
-        graph = current().graph
-        steps = RadauSteps(graph, buffer, rates, graph.constant(self.dt / self.substeps))
-        return symbols_at(steps.after(nodes_of(state), self.substeps)).reshape(state.shape)
+    pass
 
 
 def inlined(original: Integrator, ode: Callable[..., Any]) -> Inlined:

@@ -49,7 +49,6 @@ class Tape:
         self.graph = Graph(limit=MAX_NODES)
         self.path = Path([], {})
         self.operations = 0
-        self.ode_depth = 0
         self.widens = False
         self.has_branched = False
         self.refusal: RefusalError | None = None
