@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from fhdp_mpc.problem.integrators import implicit, rk4
     from fhdp_mpc.problem.network import Network
     from fhdp_mpc.problem.observer import Observer
-    from fhdp_mpc.problem.parameters import Preview, Schedule
+    from fhdp_mpc.problem.parameters import Preview, Schedule, Stages
     from fhdp_mpc.problem.problem import Problem
     from fhdp_mpc.problem.steady_state import SteadyState
     from fhdp_mpc.solver.methods import DDP, SPDP, UDP
@@ -50,6 +50,7 @@ _HOMES = {
     "CEM": "solver.samplers",
     "EnsembleDP": "solver.samplers",
     "Solution": "solver.solution",
+    "Stages": "problem.parameters",
     "Status": "solver.solution",
     "solve": "solver.solve",
 }
@@ -74,6 +75,7 @@ __all__ = [
     "Schedule",
     "Soft",
     "Solution",
+    "Stages",
     "Status",
     "SteadyState",
     "compare",

@@ -3,7 +3,7 @@
 import functools
 import os
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from fhdp_mpc.adapters.adapter import Adapter
 from fhdp_mpc.adapters.batches import rows_of, stacked
 from fhdp_mpc.adapters.inverse import applied_control
 from fhdp_mpc.agent import saving
+from fhdp_mpc.agent.delays import MAX_DELAY, checked_delay
 from fhdp_mpc.agent.estimation import checked_observer, checked_priors
 from fhdp_mpc.agent.flatness import unless_flat
 from fhdp_mpc.agent.horizon import Horizon, Settings
@@ -31,7 +32,6 @@ from fhdp_mpc.solver.shooting import Simulation
 from fhdp_mpc.solver.solution import Solution, Status
 from fhdp_mpc.storage.pickles import Stored
 
-MAX_DELAY = 10_000
 MAX_RESTARTS = 1_000_000
 
 
@@ -51,7 +51,7 @@ class MPCAgent(Stored):
         restarts: How many candidate plans compete with the warm start after a reset, a failure,
             a surprise or a stall. By default 256, or 16 for a black box; 0 turns restarts off.
             Sampling methods have none by default.
-        delay: Steps between an action and its effect.
+        delay: Steps between an action and its effect: one number, or one for each control.
         hold: How many calls of `act` make one step of the problem. The first of them plans, and
             the others repeat its action.
         estimate: Parameters to learn while acting: a list of names, or a mapping from names to
@@ -75,7 +75,7 @@ class MPCAgent(Stored):
         tolerance: float = 1e-3,
         time_budget: float | None = None,
         restarts: int | None = None,
-        delay: int = 0,
+        delay: int | Sequence[int] = 0,
         hold: int = 1,
         estimate: Any = None,
         observer: Observer | None = None,
@@ -106,7 +106,7 @@ class MPCAgent(Stored):
             tolerance=validation.positive_number("tolerance", tolerance, allow_zero=True),
             time_budget=time_budget,
             restarts=restarts,
-            delay=validation.whole_number("delay", delay, minimum=0, maximum=MAX_DELAY),
+            delay=checked_delay(problem, delay),
             hold=validation.whole_number("hold", hold, minimum=1, maximum=MAX_DELAY),
             priors={} if estimate is None else checked_priors(problem, estimate),
             observer=checked_observer(observer),

@@ -37,7 +37,7 @@ class Settings:
     tolerance: float
     time_budget: float | None
     restarts: int | None
-    delay: int
+    delay: int | tuple[int, ...]
     priors: dict[str, Any]
     seed: int
     first_iterations: int | None = None
@@ -64,7 +64,7 @@ def _is_convex(solver: Solver) -> bool:
 
 
 class Horizon:
-    """The state of one episode. Its plan starts `delay` steps after the measured state.
+    """The state of one episode. Its plan starts when the promptest control takes effect.
 
     Attributes:
         values: As they were set. Estimates live in the arena.
@@ -107,7 +107,7 @@ class Horizon:
         self.estimator.reset(self.values.parameters)
         self.last_solution: Solution | None = None
         self._is_unread = False
-        self._planned_limits: Array | None = None
+        self._planned: dict[str, Array] = {}  # the tables of that plan that have changed since
 
     def use(self, values: Values) -> None:
         self.values = values
@@ -117,6 +117,7 @@ class Horizon:
         """Estimation starts afresh if it covers one of them. After an error nothing has changed."""
         episode, priors = self._episode, self.settings.priors
         time = episode.time + episode.has_acted
+        self._keep_planned("parameters")
         if self.solver.tables.write_goals(changes, self.values):
             self.values.update(changes, time)
             return
@@ -127,12 +128,18 @@ class Horizon:
             prior_of(name, changes[name], priors[name])
         if any(name in values.parameters and name not in GOALS for name in changes):
             self._check_goals(values)
-        if self._planned_limits is None and not changes.keys().isdisjoint(BOUNDS):
-            self._planned_limits = self.solver.memory.model.limits.rows.copy()
+        if not changes.keys().isdisjoint(BOUNDS):
+            self._keep_planned("limits")
+        if values.has_lqr or not changes.keys() <= {*values.parameters, *BOUNDS}:
+            self._keep_planned("weights")
         self.solver.tables.write(values, changes, time)
         self.use(values)
         if restarts_filter:
             self.estimator.restart_parameters(values.parameters)
+
+    def _keep_planned(self, table: str) -> None:
+        if self._is_unread and table not in self._planned:
+            self._planned[table] = getattr(self.solver.memory.model, table).rows.copy()
 
     def _check_goals(self, values: Values) -> None:
         """A goal that follows the parameters must stay finite. A steady state always does."""
@@ -186,12 +193,12 @@ class Horizon:
                 return None
             self._is_unread, self.last_solution = False, None
             self.solver.checked(outcome)
-        self._is_unread, self._planned_limits = True, None
+        self._is_unread, self._planned = True, {}
         return self._control.copy()
 
     def solution(self) -> Solution | None:
         """The last step's plan. It is copied out only when someone asks."""
         if self._is_unread:
-            self.last_solution = read_solution(self.solver, self._planned_limits)
+            self.last_solution = read_solution(self.solver, self._planned)
             self._is_unread = False
         return self.last_solution

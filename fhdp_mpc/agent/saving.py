@@ -19,7 +19,7 @@ Data = dict[str, Any]
 # The records of the arena that one step hands on to the next.
 _CARRIED = (
     *("plan", "curvature", "scales", "episode"),
-    *("multistart", "proposal", "filter", "equilibrium"),
+    *("multistart", "proposal", "filter", "equilibrium", "relaxed", "levels"),
 )
 
 
@@ -49,7 +49,7 @@ def saved_episode(horizon: Horizon) -> Data:
         "has_acted": episode.has_acted,
         "repeats_left": episode.repeats_left,
         "control": episode.control[:s].copy(),
-        "pending": episode.pending[: horizon.settings.delay, :s].copy(),
+        "pending": episode.pending[:-1, :s].copy(),
         "last_state": last[at.x],
         "generator": memory.multistart.next_plan,
         "private": {"core": _core(), "records": _private_state(horizon)},
@@ -65,6 +65,8 @@ def saved_episode(horizon: Horizon) -> Data:
         }
     elif episode.guesses_controls:
         saved["guess"] = points[:-1, at.u]
+    if memory.levels.count:
+        saved["dwell"] = memory.levels.held.copy(), memory.levels.waits.copy()
     if memory.model.setpoint_rule.values:
         anchor = memory.equilibrium.anchor.copy()
         saved["steady_state"] = anchor[at.x], anchor[at.u]
@@ -93,9 +95,11 @@ def _go_on_from(horizon: Horizon, saved: Data) -> None:
     episode.time, episode.has_acted = saved["time"], saved["has_acted"]
     episode.repeats_left = saved.get("repeats_left", 0)
     episode.control[:s] = saved.get("control", 0)
-    episode.pending[: horizon.settings.delay, :s] = saved.get("pending", 0)
+    episode.pending[:-1, :s] = saved.get("pending", 0)
     episode.last_point[at.x] = saved.get("last_state", 0)
-    memory.multistart.next_plan = saved.get("generator", memory.restarts.next_plan)
+    memory.multistart.next_plan = saved.get("generator", memory.multistart.next_plan)
+    if "dwell" in saved:
+        memory.levels.held[:], memory.levels.waits[:] = saved["dwell"]
     if "steady_state" in saved:
         memory.equilibrium.anchor[at.x], memory.equilibrium.anchor[at.u] = saved["steady_state"]
     if "estimate" in saved:

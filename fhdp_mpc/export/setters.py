@@ -36,7 +36,9 @@ class Setters:
                 if values.settings.get(name) is not None and name not in values.parameters:
                     self._add_weight(name, values.settings[name])
         for block in self._program.blocks:
-            if block.name in BOUNDS and block.name not in values.parameters:
+            if block.name == "control_bounds" and self._program.levels:
+                self.notes.append("control_bounds have no setter: some controls have levels.")
+            elif block.name in BOUNDS and block.name not in values.parameters:
                 self._add_bounds(block.name, block.slots)
 
     def _add_parameter(self, name: str, value: Any) -> None:
@@ -56,7 +58,7 @@ class Setters:
             getter.leave()
         else:
             self._set_columns(setter, places, values, 1)
-        if isinstance(value, Schedule) and len(value.rows) > 1:
+        if isinstance(value, Schedule) and len(value.by_step) > 1:
             self._add_preview(name, places, len(value.rows))
 
     def _add_preview(self, name: str, places: slice, room: int) -> None:
@@ -86,7 +88,11 @@ class Setters:
         """The entries are those of `lowering.cells.Cells.weights`."""
         settings = self._controller.values.settings
         varies = any(isinstance(settings.get(each), Schedule) for each in (*WEIGHTS, "rate_weight"))
-        if varies or np.count_nonzero(weight - np.diag(np.diag(weight))):
+        if (
+            varies
+            or self._program.grid.has_factors
+            or np.count_nonzero(weight - np.diag(np.diag(weight)))
+        ):
             self.notes.append(f"{name} has no setter: it is not diagonal, or a weight varies.")
             return
         size, width, at = len(weight), padded(self._program.point_size), self._program.variables

@@ -11,7 +11,8 @@ from fhdp_mpc.lowering.lqr import goal_regulator
 from fhdp_mpc.lowering.program import Program
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.constraints import Soft, widest
-from fhdp_mpc.problem.parameters import Preview, Schedule, numbers_of, rows_from
+from fhdp_mpc.problem.cost_terms import COST_ARGUMENTS
+from fhdp_mpc.problem.parameters import Preview, Schedule, Stages, numbers_of, rows_from
 from fhdp_mpc.problem.problem import GOALS, Problem
 from fhdp_mpc.problem.quaternions import check_goal
 from fhdp_mpc.problem.settings import BOUNDS, WEIGHTS, checked_setting
@@ -20,12 +21,15 @@ from fhdp_mpc.problem.validation import Array
 
 
 class Cell(NamedTuple):
-    """Columns of a table, from `column` on. Row r of `rows` holds at step `origin` + r."""
+    """Columns of a table, from `column` on. Row r of `rows` holds at step `origin` + r.
+
+    With no origin, it holds at stage r of every plan.
+    """
 
     table: str
     column: int
     rows: Array
-    origin: int = 0
+    origin: int | None = 0
 
 
 @dataclass
@@ -57,7 +61,9 @@ class Values:
         """Whether the terminal weight follows from all the rest."""
         return isinstance(self.settings.get("terminal_weight"), str)
 
-    def origin(self, name: str, value: Any) -> int:
+    def origin(self, name: str, value: Any) -> int | None:
+        if isinstance(value, Stages):
+            return None
         return self.origins.get(name, 0) if isinstance(value, Preview) else 0
 
 
@@ -74,7 +80,9 @@ def checked_change(problem: Problem, name: str, value: Any) -> Any:
     if isinstance(value, Soft):
         raise TypeError(f"Prices are fixed by the Problem. Give {name} as a pair (low, high).")
     if name in parts.settings:
-        return checked_setting(name, value, problem.state_size, problem.control_size)
+        return checked_setting(
+            name, value, problem.state_size, problem.control_size, problem.levels
+        )
     if name in WEIGHTS:
         raise ValueError(
             f"{name} belongs to a QuadraticCost, and this problem has a cost function. "
@@ -102,8 +110,14 @@ class Cells:
         self._weighed = [name for name in problem._parts.settings if name not in BOUNDS]
 
     def fixed(self) -> Iterator[Cell]:
-        """The limits that no value sets. All others start infinite."""
-        high = self._program.slot_stride
+        """What no value sets. All other limits start infinite."""
+        high, layout, grid = self._program.slot_stride, self._program.layout, self._program.grid
+        yield Cell("parameters", layout.time_column, np.array([[-1.0]]))  # a clock overwrites it
+        by_stage = np.column_stack([grid.steps, grid.factors])
+        varies = not grid.is_even or (
+            grid.has_factors and bool(self._program.rules.keys() & COST_ARGUMENTS)
+        )
+        yield Cell("parameters", layout.step_column, by_stage if varies else by_stage[:1], None)
         for block in self._program.blocks:
             zeros = np.zeros((1, block.row_count))
             if block.argument == "duration":
@@ -135,7 +149,20 @@ class Cells:
         return low, high
 
     def weights(self, values: Values, time: int) -> Cell:
-        """All of them, from step `time` on."""
+        """All of them: by step from `time` on, which the core multiplies by the stages' factors,
+        or else by stage."""
+        rows, grid = self.plain_weights(values, time), self._program.grid
+        if self._at.is_timed:  # the stage's cost is a function instead
+            rows[:, 0] = 0
+        rows = rows.reshape(len(rows), -1)
+        if len(rows) > 1 and not self._are_staged(values):
+            return Cell("weights", 0, rows, time)
+        if grid.has_factors and rows.any():
+            rows = rows_from(rows, 0, len(grid.factors)) * grid.factors[:, np.newaxis]
+        return Cell("weights", 0, rows, None)
+
+    def plain_weights(self, values: Values, time: int) -> Array:
+        """For each step or stage, a stage's matrix over z and the last state's."""
         at, width = self._at, self.weight_width
         matrices, count = self._matrices(values, time)
         rows = np.zeros((count, 2, width, width))
@@ -150,9 +177,22 @@ class Cells:
             rows[:, 0, at.last, at.last] = rate = matrices["rate_weight"]
             rows[:, 0, at.u, at.u] += rate
             rows[:, 0, at.u, at.last] = rows[:, 0, at.last, at.u] = -rate
-        if at.is_timed:  # the stage's cost is a function instead
-            rows[:, 0] = 0
-        return Cell("weights", 0, rows.reshape(count, -1), time)
+        return rows
+
+    def own_weights(self) -> Array:
+        """The problem's own, of its first stage."""
+        return np.asarray(self.plain_weights(Values.of(self._problem), 0)[0, 0])
+
+    def _are_staged(self, values: Values) -> bool:
+        weights = (values.settings[name] for name in self._weighed)
+        varying = [each for each in weights if isinstance(each, Schedule) and len(each.rows) > 1]
+        kinds = {isinstance(each, Stages) for each in varying}
+        if len(kinds) > 1:
+            raise ValueError(
+                "One weight is Stages and another a Schedule or a Preview. Give them the same "
+                "kind, or write one as a term of the cost that reads a parameter."
+            )
+        return True in kinds
 
     def _matrices(self, values: Values, time: int) -> tuple[dict[str, Any], int]:
         """Each weight from step `time` until none changes any more, and how many steps that is."""
@@ -160,7 +200,8 @@ class Cells:
         for name in self._weighed:
             matrices[name] = weight = values.settings[name]
             if isinstance(weight, Schedule):
-                firsts[name] = time - values.origin(name, weight)
+                origin = values.origin(name, weight)
+                firsts[name] = 0 if origin is None else time - origin
                 count = max(count, len(weight.rows) - firsts[name])
         for name, first in firsts.items():
             matrices[name] = rows_from(matrices[name].rows, first, count)

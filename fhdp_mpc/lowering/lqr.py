@@ -1,13 +1,12 @@
 """The linear-quadratic regulator at a problem's goal."""
 
-import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.problem.parameters import value_at
+from fhdp_mpc.problem.parameters import final_value
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.quaternions import goal_axes, normalised
 from fhdp_mpc.problem.settings import WEIGHTS
@@ -42,16 +41,13 @@ def goal_regulator(
     parts = problem._parts
     if not parts.costs.quadratic:
         raise ValueError("An LQR needs a goal and weights. Give the problem a QuadraticCost.")
-    last = {
-        name: value_at(each, sys.maxsize) for name, each in (parameters or parts.values).items()
-    }
+    last = {name: final_value(each) for name, each in (parameters or parts.values).items()}
     row = parts.layout.table(last)[0]
     p = parts.layout.unpack(row)
-    on_state, on_control = (
-        value_at((weights or parts.settings)[name], sys.maxsize) for name in WEIGHTS[:2]
-    )
+    on_state, on_control = (final_value((weights or parts.settings)[name]) for name in WEIGHTS[:2])
     a, b = np.hsplit(_jacobian(problem, np.r_[p.goal, p.control_goal], row), [problem.state_size])
     axes = goal_axes(normalised(p.goal, problem.quaternions), problem.quaternions)
+    a, b = (np.sqrt(problem.discount) * each for each in (a, b))
     try:
         cost_to_go = solve_discrete_are(a, b, axes.T @ on_state @ axes, on_control)
         gain = np.linalg.solve(on_control + b.T @ cost_to_go @ b, b.T @ cost_to_go @ a)

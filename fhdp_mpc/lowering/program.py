@@ -16,12 +16,15 @@ import numpy as np
 
 from fhdp_mpc.compiler.black_box import BlackBoxKernels, Mailbox
 from fhdp_mpc.compiler.build import compile_once
+from fhdp_mpc.compiler.evaluator import Evaluator
 from fhdp_mpc.compiler.kernels import CompiledKernels
 from fhdp_mpc.compiler.seam import Kernels, padded
+from fhdp_mpc.lowering.clock import reads_time
 from fhdp_mpc.lowering.rules import Rule, rules_of, stage_constraints
 from fhdp_mpc.lowering.terms import Piece, run_formula, trace_formula
 from fhdp_mpc.lowering.variables import Variables
 from fhdp_mpc.problem.constraints import Soft
+from fhdp_mpc.problem.errors import TimeUnknownError
 from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.integrators import Integrator
 from fhdp_mpc.problem.observer import Observer
@@ -75,7 +78,8 @@ class Program:
         self.point_size, self.horizon, self.angles = at.size, problem.horizon, problem.angles
         self.quaternions = problem.quaternions
         self.observed_size, self.acting_size = problem.state_size, problem.control_size
-        self.layout = problem._parts.layout
+        self.layout, self.grid = problem._parts.layout, problem._parts.grid
+        self.costs, self.levels, self.dwell = problem._parts.costs, problem.levels, problem.dwell
         self.rules = rules_of(problem, at, observer.function() if observer else None)
         self.parameter_size = self.layout.size + 1  # a zero, for what has no goal
         self.has_goal = problem._parts.costs.quadratic is not None
@@ -106,6 +110,26 @@ class Program:
         """How many numbers a step is given."""
         is_whole = "measurement" not in self.rules
         return self.observed_size if is_whole else self.kernels("measurement").size
+
+    @functools.cached_property
+    def has_clock(self) -> bool:
+        rules = (rule for name, rule in self.rules.items() if name != "backward_dynamics")
+        pieces = (self._piece(function) for rule in rules for function in rule.functions)
+        is_read = any(reads_time(self._problem, piece) for piece in pieces)
+        if is_read and self.variables.is_timed:
+            raise TimeUnknownError
+        return is_read
+
+    def values_of(self, function: UserFunction, points: Array, rows: Array) -> Array:
+        """One of the user's functions at each point z, with its row of parameters."""
+        at, piece, rows = self.variables, self._piece(function), rows[:, : self.layout.size]
+        states, controls = points[:, at.x], points[:, at.u]
+        if piece.kernels is None:
+            return np.array(
+                list(map(piece.function, states, controls, map(self.layout.unpack, rows)))
+            )
+        evaluate = Evaluator(piece.kernels, self.observed_size + self.acting_size, self.layout.size)
+        return np.array(list(map(evaluate, np.hstack([states, controls]), rows)))
 
     def first_equilibrium(self) -> tuple[Array, Array]:
         """The z of a `SteadyState` under the problem's own parameters, and its rough sizes."""

@@ -44,7 +44,8 @@ def rules_of(problem: Problem, at: Variables, measurement: UserFunction | None) 
     costs = problem._parts.costs
     for name, terms in (("terminal_cost", costs.terminal), ("cost", costs.stage)):
         if terms:
-            rules[name] = Rule(partial(_total, at), list(terms.values()), is_sum=True)
+            total, is_whole = partial(_total, problem, at), not problem._parts.grid.has_factors
+            rules[name] = Rule(total, list(terms.values()), is_sum=True, is_plain=is_whole)
     stage, last = (stage_constraints(problem, terminal=each) for each in (False, True))
     if stage or at.memory_size:
         outputs = [each.function for each in stage]
@@ -72,8 +73,13 @@ def _joined(at: Variables, pieces: list[Piece], z: Any, p: Any) -> list[Any]:
     return [entry for piece in pieces for entry in piece(z[at.x], z[at.u], p)]
 
 
-def _total(at: Variables, pieces: list[Piece], z: Any, p: Any) -> list[Any]:
-    return [sum(_joined(at, pieces, z, p))]
+def _total(problem: Problem, at: Variables, pieces: list[Piece], z: Any, p: Any) -> list[Any]:
+    return [_factor(problem, p) * sum(_joined(at, pieces, z, p))]
+
+
+def _factor(problem: Problem, p: Any) -> Any:
+    """Of the stage's cost: its discount, and its length on an uneven grid."""
+    return p[problem._parts.layout.factor_column] if problem._parts.grid.has_factors else 1.0
 
 
 def _step(problem: Problem, at: Variables, pieces: list[Piece], z: Any, p: Any) -> list[Any]:
@@ -123,7 +129,7 @@ def _timed_rules(problem: Problem, at: Variables) -> dict[str, Rule]:
 
     def stretched_cost(pieces: list[Piece], z: Any, p: Any) -> list[Any]:
         total = sum(_joined(at, pieces, z, p), sum(_quadratic_terms(problem, at, z, p)))
-        return [at.duration_at(z) / at.guessed_duration * total]
+        return [at.duration_at(z) / at.guessed_duration * _factor(problem, p) * total]
 
     costs = list(problem._parts.costs.stage.values())
     return {

@@ -27,7 +27,9 @@ class Variables:
         self.x, self.last = slice(0, n), slice(n, n + self.memory_size)
         self.u = slice(self.state_size, self.state_size + s)
         self.duration, self.stretch = self.state_size - 1, self.size - 1
-        self.guessed_duration = self.first_duration = problem.horizon * (problem.dt or 0.0)
+        self.guessed_duration = self.first_duration = float(problem._parts.grid.starts[-1]) * (
+            problem.dt or 0.0
+        )
         if problem.duration is not None:
             self.first_duration = float(np.clip(self.guessed_duration, *problem.duration))
 

@@ -1,6 +1,6 @@
 """What the plots share."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Literal
 
@@ -13,6 +13,7 @@ from fhdp_mpc.output.files import FilePath, replacing
 
 LIMIT_COLOR = "#b3261e"
 MUTED_COLOR = "#6b7280"
+_MOST_TERMS = 6
 
 
 @contextmanager
@@ -37,6 +38,21 @@ def figure_at(path: FilePath, *, width: float, height: float) -> Iterator[Figure
         figure = Figure(figsize=(width, height), layout="constrained")
         yield figure
         figure.savefig(scratch, dpi=120)
+
+
+def draw_terms(axes: Axes, times: np.ndarray, terms: Mapping[str, np.ndarray]) -> None:
+    """A line for each of the largest terms of a cost, held from each time to the next.
+
+    The legend has their totals, with any entry beyond those times.
+    """
+    names = sorted(terms, key=lambda name: -np.nansum(np.abs(terms[name])))
+    shown = [(repr(name)[1:-1], terms[name]) for name in terms if name in names[:_MOST_TERMS]]
+    if others := names[_MOST_TERMS:]:
+        shown.append((f"{len(others)} others", sum(terms[name] for name in others)))
+    for _, values in shown:
+        held = np.where(np.abs(values) < 1e100, values, np.nan)[: len(times) - 1]
+        axes.plot(times, np.r_[held, held[-1:]], drawstyle="steps-post")
+    axes.legend(axes.lines, [f"{name}: {values.sum():.3g}" for name, values in shown])
 
 
 def make_logarithmic(axes: Axes, which: Literal["x", "y"], values: np.ndarray) -> None:

@@ -200,8 +200,8 @@ def _check_room(name: str, low: Any, high: Any) -> None:
     lows, highs = _rows(low), _rows(high)
     if len(lows) > 1 and len(highs) > 1 and type(low) is not type(high):
         raise ValueError(
-            f"One side of {name} is a Schedule and the other a Preview, so they could cross "
-            "unnoticed. Give both sides the same kind."
+            f"One side of {name} is a {type(low).__name__} and the other a {type(high).__name__}, "
+            "so they could cross unnoticed. Give both sides the same kind."
         )
     steps = max(len(lows), len(highs))
     lows, highs = (rows_from(each, 0, steps) for each in (lows, highs))

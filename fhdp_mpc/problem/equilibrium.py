@@ -17,6 +17,7 @@ from fhdp_mpc.problem.validation import Array
 _MAGNITUDES = (0.0, 1.0, 100.0, 1e4, 0.01)
 _DRIFT_WEIGHTS = (1.0, 30.0, 900.0, 27000.0)
 _NEAR = 1e-7
+_UNREAD = ("goal", "control_goal", "_clock")
 
 
 class _Miss:
@@ -82,7 +83,7 @@ class Equilibrium:
         return np.where((room > 0) & (room < 1e3 * own), room, own)
 
     def _point(self, p: Parameters) -> Array:
-        others = (value for name, value in vars(p).items() if name not in ("goal", "control_goal"))
+        others = (value for name, value in vars(p).items() if name not in _UNREAD)
         key, last = b"".join(map(_bytes_of, others)), self._last
         if key != last[0]:
             self._last = last = key, self._search(p)

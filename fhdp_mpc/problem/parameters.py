@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 
 from fhdp_mpc.problem import validation
+from fhdp_mpc.problem.errors import TimeUnknownError
+from fhdp_mpc.problem.grid import Grid
 from fhdp_mpc.problem.network import Architecture, Network, as_networks, with_weights
 from fhdp_mpc.problem.shadows import Shadow
 from fhdp_mpc.problem.validation import Array
@@ -36,15 +38,34 @@ class Schedule(Stored):
             raise ValueError(f"A {kind} needs at least one row: give one value for each step.")
         object.__setattr__(self, "rows", validation.read_only(rows))
 
+    @property
+    def by_step(self) -> Array:
+        """The rows that the plant meets, step by step."""
+        return np.asarray(self.rows)
+
 
 @dataclass(frozen=True, eq=False)
 class Preview(Schedule):
     """A forecast: like a `Schedule`, but row 0 holds at the next `act`, whenever it is given."""
 
 
+@dataclass(frozen=True, eq=False)
+class Stages(Schedule):
+    """Like a `Schedule`, but row k holds at stage k of every plan, so the pattern never slides."""
+
+    @property
+    def by_step(self) -> Array:
+        return np.asarray(self.rows[:1])
+
+
 def value_at(value: Any, time: int) -> Any:
     """`value`, or if it is a `Schedule` its row at that step."""
-    return value.rows[min(time, len(value.rows) - 1)] if isinstance(value, Schedule) else value
+    return rows_from(value.by_step, time, 1)[0] if isinstance(value, Schedule) else value
+
+
+def final_value(value: Any) -> Any:
+    """`value`, or if it is a `Schedule` its last row."""
+    return value.rows[-1] if isinstance(value, Schedule) else value
 
 
 def rows_from(rows: Array, first: int, count: int) -> Array:
@@ -53,10 +74,19 @@ def rows_from(rows: Array, first: int, count: int) -> Array:
 
 
 class Parameters(SimpleNamespace):
-    """The `p` that users' functions receive: `p.mass` or `p["mass"]`."""
+    """The `p` that users' functions receive: `p.mass` or `p["mass"]`.
+
+    `_clock` is `p.time`, unless a parameter has that name. On an uneven grid `_step` is the
+    stage's length.
+    """
 
     def __getattr__(self, name: str) -> Any:
-        message = validation.unknown_name("parameter", name, vars(self))
+        if name == "time" and "_clock" in vars(self):
+            if self._clock is None:
+                raise TimeUnknownError
+            return self._clock
+        known = [each for each in vars(self) if each not in ("_clock", "_step")]
+        message = validation.unknown_name("parameter", name, known)
         raise AttributeError(f"{message} Declare it with Problem(parameters={{{name!r}: ...}}).")
 
     def __getitem__(self, name: str) -> Any:
@@ -126,22 +156,31 @@ def is_derived(value: Any) -> bool:
 
 
 class ParameterLayout:
-    """Where each parameter lies in the flat row of numbers that kernels read."""
+    """Where each parameter lies in the flat row of numbers that kernels read.
 
-    def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
-        self.shapes = dict(shapes)
+    With a grid, three more numbers follow them: the stage's time, which is negative where no clock
+    runs, its length, and the factor of its cost.
+    """
+
+    def __init__(self, shapes: Mapping[str, tuple[int, ...]], grid: Grid | None = None) -> None:
+        self.shapes, self._grid = dict(shapes), grid
         self.shadows: dict[str, Shadow] = {}
         self.slices: dict[str, slice] = {}
         self.size = 0
         for name, shape in shapes.items():
             self.slices[name] = slice(self.size, self.size + math.prod(shape))
             self.size += math.prod(shape)
+        self.time_column, self.step_column, self.factor_column = range(self.size, self.size + 3)
+        self.size += 3 if grid else 0
 
     def unpack(self, row: Array) -> Parameters:
         """Name the entries of a row. Arrays are copies, so a model cannot change the row."""
-        return self.build(
+        p = self.build(
             lambda places: row[places].copy(), lambda kind, places: with_weights(kind, row[places])
         )
+        if self._grid and p._clock < 0:
+            p._clock = None
+        return p
 
     def build(
         self, numbers_in: Callable[[slice], Any], network_in: Callable[[Architecture, slice], Any]
@@ -155,6 +194,9 @@ class ParameterLayout:
                 values[name] = members if shape.is_ensemble else members[0]
             else:
                 values[name] = numbers_in(places).reshape(shape) if shape else numbers_in(places)[0]
+        if self._grid:
+            values["_clock"], step = numbers_in(slice(self.time_column, self.factor_column))
+            values |= {"_step": step} if self._grid.has_steps else {}
         return Parameters(**values)
 
     def checked(self, name: str, value: Any) -> Any:
@@ -192,10 +234,13 @@ class ParameterLayout:
         A value that is a function of `p` is worked out from the others, row by row.
         """
         schedules = [value for value in values.values() if isinstance(value, Schedule)]
-        table = np.zeros((max((len(each.rows) for each in schedules), default=1), self.size))
+        table = np.zeros((max((len(each.by_step) for each in schedules), default=1), self.size))
+        if self._grid:
+            table[:, self.time_column] = self._grid.dt * np.arange(len(table))
+            table[:, self.step_column], table[:, self.factor_column] = self._grid.dt, 1
         for name, value in values.items():
             if isinstance(value, Schedule):
-                rows = rows_from(value.rows, 0, len(table))
+                rows = rows_from(value.by_step, 0, len(table))
                 table[:, self.slices[name]] = rows.reshape(len(table), -1)
             elif not is_derived(value):
                 table[:, self.slices[name]] = numbers_of(value)
@@ -213,6 +258,15 @@ class ParameterLayout:
                     stacklevel=2,
                 )
         return table
+
+    def row_at(self, row: Array, values: Mapping[str, Any], time: float) -> Array:
+        """A row of `table`, brought to that time, which a function of `p` may read."""
+        row = row.copy()
+        row[self.time_column] = time
+        for name, value in values.items():
+            if is_derived(value):
+                row[self.slices[name]] = self._worked_out(name, value, row)
+        return row
 
     def _worked_out(self, name: str, rule: Callable[[Parameters], Any], row: Array) -> Array:
         return np.ravel(self.checked(name, rule(self.unpack(row))))

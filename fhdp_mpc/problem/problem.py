@@ -23,7 +23,9 @@ from fhdp_mpc.problem.cost_terms import COST_ARGUMENTS, CostTerms
 from fhdp_mpc.problem.costs import GOALS, QuadraticCost, goal_error
 from fhdp_mpc.problem.equilibrium import Equilibrium
 from fhdp_mpc.problem.functions import UserFunction
+from fhdp_mpc.problem.grid import Grid
 from fhdp_mpc.problem.integrators import RungeKutta, checked_dt, checked_duration
+from fhdp_mpc.problem.levels import checked_dwell, checked_levels
 from fhdp_mpc.problem.parameters import (
     ParameterLayout,
     Parameters,
@@ -71,6 +73,7 @@ class Parts:
     values: dict[str, Any]
     table: Array
     equilibrium: Equilibrium | None
+    grid: Grid
     compiled: dict[str, Any] = dataclasses.field(default_factory=dict)
     staleness_checks: dict[str, Callable[[str], None]] = dataclasses.field(default_factory=dict)
 
@@ -79,7 +82,11 @@ class Parts:
             check(newcomer)
 
     def parameters_at(self, time: int) -> Parameters:
-        return self.layout.unpack(self.table[min(time, len(self.table) - 1)])
+        row = self.table[min(time, len(self.table) - 1)]
+        if time >= len(self.table):  # a steady state takes long to find, and does not move
+            moving = {} if self.equilibrium else self.values
+            row = self.layout.row_at(row, moving, time * self.grid.dt)
+        return self.layout.unpack(row)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -98,10 +105,13 @@ class Problem(Stored):
         control_size: s, the length of u.
         horizon: N, the number of controls in a plan.
         terminal_cost: l(x[, p]) for the last state, or a mapping from names to such terms.
+        discount: Each step later, a stage's cost counts by this factor less.
         angles: Indices of the states that are periodic in 2π.
         quaternions: For each unit quaternion in x, the index of its scalar, which comes first.
             q and −q are the same state, and each step's result is normalised.
         control_bounds: (low, high), scalars or vectors; ±inf is allowed. Always met exactly.
+        levels: {j: values}: control j takes only those values.
+        dwell: {j: steps}: it keeps each of them for at least that many steps.
         state_bounds: (low, high) for x₁…x_N.
         constraints: g(x, u[, p]), to be kept at or below 0 at stages 0…N−1.
         equalities: h(x, u[, p]), to be kept at 0 at stages 0…N−1.
@@ -114,12 +124,13 @@ class Problem(Stored):
         parameters: Named numbers, arrays or `Schedule`s that can change with no recompiling.
         control_guess: The first guess for every stage, or f(x[, p]) that gives it for the start
             x. By default `control_goal`, else zero.
-        dt: Seconds per step. `rk4` and `implicit` supply it.
+        dt: Seconds per step, or a step for each stage, of which the attribute has the first.
+            `rk4` and `implicit` supply it.
         backward_dynamics: The state before (x, u[, p]), for UDP. `rk4` supplies it.
         vectorized: The dynamics are a black box that takes (batch, n) and (batch, s).
 
     Each kind of constraint may be a list of functions. Those functions and `state_bounds` may be
-    `Soft`. Either side of a bound may be a `Schedule` or a `Preview`.
+    `Soft`. Either side of a bound may be a `Schedule`, a `Preview` or `Stages`.
     """
 
     dynamics: Callable[..., Any]
@@ -128,9 +139,12 @@ class Problem(Stored):
     control_size: int
     horizon: int
     terminal_cost: Term | Mapping[str, Term] | None = None
+    discount: float = 1.0
     angles: Any = ()
     quaternions: Any = ()
     control_bounds: Any = None
+    levels: Any = None
+    dwell: Any = None
     state_bounds: Any = None
     constraints: Any = None
     equalities: Any = None
@@ -161,10 +175,13 @@ class Problem(Stored):
                 f"state_size + control_size is {n + s:,}, and the limit is {MAX_VARIABLES:,}: "
                 "the solver's matrices are dense. Plan with a smaller model."
             )
+        given["levels"] = checked_levels(self.levels, s)
+        given["dwell"] = checked_dwell(self.dwell, given["levels"], s)
+        store({name: MappingProxyType(given[name]) for name in ("levels", "dwell")})
         costs = CostTerms.of(self.cost, self.terminal_cost)
         settings = self._settings(costs.quadratic)
         # Copies, so that `replace` and pickling are deaf to later edits of the user's lists.
-        for name in (*BOUNDS, "rate_weight", "duration"):
+        for name in (*BOUNDS, "rate_weight", "duration", "dt"):
             given[name] = copy.deepcopy(given[name])
         for name in CONSTRAINT_ARGUMENTS:
             given[name] = frozen(given[name])
@@ -174,12 +191,17 @@ class Problem(Stored):
                 store({name: MappingProxyType(given[name])})
         for name in settings.keys() & BOUNDS:
             store({name: shown_bounds(settings[name], given[name])})
+        steps = checked_dt(self.dt, self.dynamics)
+        grid = Grid(steps, self.horizon, self.discount)
         store(
             angles=_checked_angles(self.angles, n),
             duration=checked_duration(self.duration, self.dynamics),
             vectorized=validation.flag("vectorized", self.vectorized),
-            dt=checked_dt(self.dt, self.dynamics),
+            dt=steps and grid.dt,
+            discount=grid.discount,
         )
+        if self.duration and grid.has_steps:
+            raise ValueError("A free duration stretches even steps. Give dt as one number.")
         store(quaternions=checked_quaternions(self.quaternions, self.angles, n))
         if not (self.control_guess is None or callable(self.control_guess)):
             guess = validation.vector("control_guess", self.control_guess, s, broadcast=True)
@@ -194,7 +216,7 @@ class Problem(Stored):
         equilibrium = self._equilibrium(
             costs.quadratic, functions["dynamics"], settings, given["state_bounds"]
         )
-        layout, values = self._declared_parameters(costs.quadratic, equilibrium, functions)
+        layout, values = self._declared_parameters(costs.quadratic, equilibrium, functions, grid)
         table = validation.read_only(layout.table(values))
         if costs.quadratic:
             check_goal(table[:, layout.slices["goal"]], settings, self.quaternions)
@@ -204,7 +226,16 @@ class Problem(Stored):
         store(
             parameters=MappingProxyType(shown_parameters(layout, values, table)),
             _parts=Parts(
-                given, functions, costs, constraints, settings, layout, values, table, equilibrium
+                given,
+                functions,
+                costs,
+                constraints,
+                settings,
+                layout,
+                values,
+                table,
+                equilibrium,
+                grid,
             ),
         )
         store(_origin=Origin(given, self._attributes(), values))
@@ -224,7 +255,7 @@ class Problem(Stored):
             self.state_bounds.prices("state_bounds", self.state_size)
         if self.duration is not None and any(isinstance(each, Schedule) for each in given.values()):
             raise ValueError("A problem with a free duration needs fixed weights, not a Schedule.")
-        sizes = self.state_size, self.control_size
+        sizes = self.state_size, self.control_size, self.levels
         return {name: checked_setting(name, value, *sizes) for name, value in given.items()}
 
     def _user_functions(self, costs: CostTerms) -> dict[str, UserFunction]:
@@ -267,6 +298,7 @@ class Problem(Stored):
         cost: QuadraticCost | None,
         equilibrium: Equilibrium | None,
         functions: dict[str, UserFunction],
+        grid: Grid,
     ) -> tuple[ParameterLayout, dict[str, Any]]:
         if not isinstance(self.parameters, Mapping | None):
             raise TypeError(
@@ -290,7 +322,7 @@ class Problem(Stored):
             for name, value in values.items()
             if name not in shapes
         }
-        layout = ParameterLayout(shapes)
+        layout = ParameterLayout(shapes, grid)
         own = {name: each for name, each in values.items() if not (cost and name in GOALS)}
         layout.shadows = shadows_in(functions.values(), own)
         return layout, {
@@ -299,14 +331,14 @@ class Problem(Stored):
         }
 
     def step(self, x: Any, u: Any, *, time: int = 0) -> Array:
-        """The next state, from the user's own function. `time` picks the row of a `Schedule`."""
+        """The next state, from the user's own function. `time` is the step since the reset."""
         following = self._parts.functions["dynamics"](*self._point(x, u, time))
         return normalised(following, self.quaternions)
 
     def stage_cost(self, x: Any, u: Any, *, time: int = 0) -> float:
         """The `cost` of one stage, uncompiled, without the prices of moves and `Soft` limits.
 
-        `time` picks the row of a `Schedule`.
+        `time` is the step since the reset. There is no discount.
         """
         state, control, p = self._point(x, u, time)
         costs = self._parts.costs

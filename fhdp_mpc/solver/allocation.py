@@ -7,7 +7,15 @@ import numpy as np
 
 from fhdp_mpc.compiler.seam import LANES, padded
 from fhdp_mpc.solver import records
-from fhdp_mpc.solver.arena import MOST_KEPT, REFINED_COUNT, SURVEY_ROWS, TRIAL_COUNT, Arena
+from fhdp_mpc.solver.arena import (
+    BEAM_WIDTH,
+    MOST_KEPT,
+    REFINED_COUNT,
+    SEQUENCE_COUNT,
+    SURVEY_ROWS,
+    TRIAL_COUNT,
+    Arena,
+)
 from fhdp_mpc.solver.records import Record, aligned_zeros
 
 # Pages that a problem never touches, such as those for constraints that stay far, cost nothing.
@@ -29,7 +37,9 @@ class Sizes:
     readings: int = 0  # that a filter takes, if there is one
     setpoints: int = 0
     seeks_rest: bool = False  # for a setpoint, or for the goal of a cost function
-    delay: int = 0
+    delay: int = 0  # the longest
+    levels: int = 0  # controls that have them
+    has_pins: bool = False
     history: int = 0
     rollouts: int = 0  # of a sampling method
     fits_rollouts: bool = False
@@ -115,6 +125,17 @@ def array_shapes(sizes: Sizes) -> dict[str, Shapes]:
     shapes: dict[str, Shapes] = {
         "scales": _named(((slots,), "slots"), ((s,), "damping")),
         **dict.fromkeys(("plan", "best", "regulator"), plan),
+        "relaxed": plan
+        if sizes.levels
+        else {name: (0, *shape[1:]) for name, shape in plan.items()},
+        "levels": _named(
+            ((sizes.levels,), "controls dwells held waits"),
+            ((sizes.levels + 1,), "value_starts"),
+            ((0,), "values"),
+            ((SEQUENCE_COUNT, sizes.levels, padded(stages)), "sequences"),
+            ((BEAM_WIDTH,), "merits next_merits choices"),
+            ((TRIAL_COUNT,), "tried"),
+        ),
         "search": _named(
             ((stages - 1, s), "feedforward clamps"), ((stages - 1, s, state), "multiplier_gains")
         ),
@@ -168,6 +189,7 @@ def array_shapes(sizes: Sizes) -> dict[str, Shapes]:
         "episode": _named(
             ((row,), "observation control start last_point goal"),
             ((sizes.delay + 1, padded(s)), "pending"),
+            ((stages * sizes.has_pins, 2, padded(s)), "own_limits"),
         ),
         "multistart": _named(
             ((row,), "goal random_low random_high"), ((padded(REFINED_COUNT),), "shortlist merits")
@@ -199,7 +221,7 @@ def allocate(shapes: dict[str, Shapes]) -> Arena:
 def trim(memory: Arena) -> None:
     """Shrink a new arena for an export, which lists no further limits and reads no history."""
     memory.options.history_size = 1
-    for plan in (memory.plan, memory.best, memory.regulator):
+    for plan in (memory.plan, memory.best, memory.regulator, memory.relaxed):
         plan.history = plan.history[:LANES]
     count = padded(max(memory.model.constraints.count, 2) * (memory.model.horizon + 1))
     for field in records.array_fields(type(memory.inequalities)):

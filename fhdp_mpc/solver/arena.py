@@ -25,6 +25,12 @@ TRIAL_COUNT = 32
 REFINED_COUNT = 3  # of a multistart's candidates
 RESTING_ROUNDS = 40  # of a search for a steady state
 SURVEY_ROWS = 8
+BEAM_WIDTH = 8
+
+# The places of `Levels.sequences`. The beam follows the two others that it competes with.
+SETTLED, CHOSEN, CHILD, ROUNDED, CARRIED, BEAM = range(6)
+OFFSPRING = BEAM + BEAM_WIDTH
+SEQUENCE_COUNT = OFFSPRING + BEAM_WIDTH
 
 # Outcomes.
 RUNNING = 0  # from a step: the iterations are spent
@@ -110,10 +116,10 @@ class Function(Record):
 
 @record
 class Table(Record):
-    """Numbers by step. Row r holds r steps from now, and the last row from then on.
+    """Numbers by step. Row r holds `Model.starts[r]` steps from now, and the last row from then on.
 
     A track fills some columns from a sequence in `samples`, whose first entry holds at its
-    ORIGIN. A table with no tracks has one row.
+    ORIGIN. A table whose rows would all be the same has one.
     """
 
     rows: Matrix
@@ -150,7 +156,17 @@ class Model(Record):
     slot_stride: Fixed  # `slot_count`, padded
     observed_size: Fixed  # the user's states; the rest start where `Episode.start` has them
     horizon: Fixed
-    delay: Fixed
+    delay: Fixed  # the least of any control; stage k reads row delay + k of a table
+    lags: Indices  # by how much each control's is longer
+    most_lag: Fixed
+    has_pins: Fixed  # see `core.mpc.pins`
+    starts: Vector  # by row: in steps from now
+    factors: Vector  # of the cost
+    has_factors: Fixed
+    shifted_stages: Fixed  # these move up with each step; the later ones are too long to
+    has_clock: Fixed  # it writes each row's time to this column of the parameters
+    time_column: Fixed
+    dt: float
 
     dynamics: Function
     backward_dynamics: Function
@@ -446,6 +462,8 @@ class Episode(Record):
     start: Vector  # of the plan
     last_point: Vector  # the last observed state, and the control that acted on it
     pending: Matrix  # controls that have yet to act
+    own_limits: Cube  # by stage, the controls' low and high limits, while some are pinned
+    is_pinned: int
     goal: Vector  # of the last stage
     time: int
     has_acted: int  # on the first stage of the plan
@@ -484,6 +502,27 @@ class Multistart(Record):
     random_high: Vector
     shortlist: Indices
     merits: Vector
+
+
+@record
+class Levels(Record):
+    """The controls that take only some values: see `core.mpc.levels`."""
+
+    count: Fixed
+    width: Fixed  # of the beam
+    controls: Indices
+    dwells: Indices
+    value_starts: Indices  # of each one's levels
+    values: Vector
+    held: Vector  # the level that acted last,
+    waits: Indices  # and the steps for which it must yet
+    sequences: Cube  # see `core.mpc.sequences`
+    has_chosen: int  # at the last step, which has also left a relaxed plan
+    was_late: int
+    merits: Vector  # of the beam
+    next_merits: Vector
+    choices: Indices  # that those belong to
+    tried: Indices  # each trial's choice
 
 
 @record
@@ -573,6 +612,8 @@ class Arena(Record):
     plan: Plan
     best: Plan  # these two hold plans during a restart
     regulator: Plan
+    relaxed: Plan  # with no regard to levels; the next step starts from it
+    levels: Levels
     search: Search
     trials: Trials
     sampler: Sampler

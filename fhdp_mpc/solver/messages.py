@@ -11,6 +11,8 @@ from fhdp_mpc.solver.solver import EXPANDED, MISSED_SETPOINTS, Solver
 def explain(solver: Solver, hard_excess: Array) -> str:
     """`hard_excess` is by stage and slot."""
     plan, sentences = solver.memory.plan, [_reason(solver, hard_excess)]
+    if solver.program.levels and solver.memory.relaxed.cost < np.inf:
+        sentences.append(f"With the levels relaxed, the cost is {solver.memory.relaxed.cost:.6g}.")
     if solver.memory.equilibrium.outcome != arena.REACHED:
         sentences.append(MISSED_SETPOINTS[solver.memory.equilibrium.outcome])
     if plan.outcome == arena.CONVERGED:
@@ -51,6 +53,11 @@ def _reason(solver: Solver, hard_excess: Array) -> str:
                     f"The start breaks {where}, which cannot be met by any control. "
                     "Make it Soft, or give it as state_bounds, which leave the start out."
                 )
+            if solver.program.levels:
+                return (
+                    f"The search found no sequence of levels that meets {where}. "
+                    "Relax that, make it Soft, or shorten the dwell."
+                )
             if solver.memory.subproblem.quadratic_penalty:
                 return (
                     f"The plan breaks {where}, which cannot be met from this start, or only at "
@@ -62,6 +69,8 @@ def _reason(solver: Solver, hard_excess: Array) -> str:
             )
         case arena.NOT_FINITE:
             return f"{_fault(solver)} Mark the function's domain by bounds, or try another guess."
+    if solver.program.levels:
+        return "The plan has the best sequence of levels that a search found, which is no proof."
     if solver.memory.sampler.count:
         return (
             "No sample improves the plan, however narrow the noise. That does not show it to be "

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from fhdp_mpc.output.figures import LIMIT_COLOR, MUTED_COLOR, figure_at
+from fhdp_mpc.output.figures import LIMIT_COLOR, MUTED_COLOR, draw_terms, figure_at
 from fhdp_mpc.output.files import FilePath
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.limits import Limit
@@ -40,7 +40,8 @@ def save_plan_plot(
     states: Array,
     controls: Array,
     limits: Mapping[str, Limit],
-    duration: float | None,
+    terms: Mapping[str, Array],
+    seconds: Array | None,
     title: str,
 ) -> None:
     limits = {"state_bounds": _free(states), "control_bounds": _free(controls), **limits}
@@ -48,9 +49,11 @@ def save_plan_plot(
     for name, what in (("state_bounds", "states"), ("control_bounds", "controls")):
         if (count := len(limits[name].is_soft)) > _MOST_OF_A_KIND:
             title += f"\n{_MOST_OF_A_KIND} of {count} {what}: the nearest to their limits"
-    columns = min(math.ceil(math.sqrt(len(panels))), 4)
-    lines = math.ceil(len(panels) / columns)
-    times = np.linspace(0, duration or len(controls), len(states))
+    count = len(panels) + (len(terms) > 1)
+    columns = min(math.ceil(math.sqrt(count)), 4)
+    lines = math.ceil(count / columns)
+    times = np.arange(len(states), dtype=float) if seconds is None else seconds
+    unit = "stage" if seconds is None else "time, s"
     with figure_at(path, width=max(3.3 * columns, 8), height=2.1 * lines + 0.9) as figure:
         figure.suptitle(title, fontsize="medium")
         for index, panel in enumerate(panels, 1):
@@ -60,9 +63,13 @@ def save_plan_plot(
                 axes.set_xlabel("row")
             else:
                 _draw(axes, panel, times)
-                axes.set_xlabel("time, s" if duration else "stage")
-            if panel.title.startswith("terminal") or not duration:
+                axes.set_xlabel(unit)
+            if panel.title.startswith("terminal") or seconds is None:
                 axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+        if len(terms) > 1:
+            axes = figure.add_subplot(lines, columns, count, xlabel=unit)
+            axes.set_title("cost of each stage", loc="left", fontsize="medium")
+            draw_terms(axes, times, terms)
         kinds = {"limit": _HARD, "soft limit": _SOFT, "beyond a limit": _BROKEN}
         drawn = {line.get_gid() for axes in figure.axes for line in axes.lines}
         keys = [Line2D([], [], label=name, **kinds[name]) for name in kinds if name in drawn]

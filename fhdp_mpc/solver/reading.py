@@ -2,10 +2,11 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from fhdp_mpc.lowering.breakdown import cost_terms
 from fhdp_mpc.lowering.program import Program
 from fhdp_mpc.problem.costs import goal_error
 from fhdp_mpc.problem.integrators import RungeKutta
@@ -27,12 +28,12 @@ STATUSES = {
 }
 
 
-def read_solution(solver: Solver, limit_rows: Array | None = None) -> Solution:
-    """`limit_rows` is the table that the plan was made under, if that has changed since."""
+def read_solution(solver: Solver, planned: Mapping[str, Array] = {}) -> Solution:
+    """`planned` has the tables that the plan was made under, where they have changed since."""
     memory, program, at = solver.memory, solver.program, solver.program.variables
     model, plan = memory.model, memory.plan
     points, multipliers = plan.points.copy(), plan.multipliers.copy()
-    table = model.limits.rows if limit_rows is None else limit_rows
+    table = planned.get("limits", model.limits.rows)
     low, high = _halves(rows_from(table, model.delay, len(points)))
     np.copyto(low, -np.inf, where=program.unlimited)
     np.copyto(high, np.inf, where=program.unlimited)
@@ -46,6 +47,19 @@ def read_solution(solver: Solver, limit_rows: Array | None = None) -> Solution:
         for name, (ix, is_soft, is_equality) in program.places.items()
     }
     duration = float(at.duration_at(points[0])) if at.is_timed else at.guessed_duration
+    parameters, weights = (
+        rows[min(model.delay, len(rows) - 1) :].copy()
+        for rows in (
+            planned.get("parameters", model.parameters.rows),
+            planned.get("weights", model.weights.rows),
+        )
+    )
+    times = program.grid.starts * (duration / program.grid.starts[-1]) if duration else None
+    cells = solver.tables.cells
+
+    def take_apart() -> dict[str, Array]:
+        return cost_terms(program, cells, points, excess(low, points, high), parameters, weights)
+
     return Solution(
         states=points[:, at.x].copy(),
         controls=points[:-1, at.u].copy(),
@@ -58,7 +72,11 @@ def read_solution(solver: Solver, limit_rows: Array | None = None) -> Solution:
         goal_distance=_goal_distance(memory, program),
         duration=duration or None,
         _details=Details(
-            explain(solver, hard_excess), _stiffness_check(solver, points, duration), limits
+            explain(solver, hard_excess),
+            _stiffness_check(program, points, times, parameters),
+            limits,
+            take_apart,
+            times,
         ),
     )
 
@@ -68,17 +86,19 @@ def _halves(rows: Array) -> tuple[Array, Array]:
     return rows[:, :middle], rows[:, middle:]
 
 
-def _stiffness_check(solver: Solver, points: Array, duration: float) -> Callable[[], str] | None:
-    program, at = solver.program, solver.program.variables
-    if not isinstance(program.integrator, RungeKutta):
+def _stiffness_check(
+    program: Program, points: Array, times: Array | None, parameters: Array
+) -> Callable[[], str] | None:
+    at = program.variables
+    if times is None or not isinstance(program.integrator, RungeKutta):
         return None
     return functools.partial(
         stiffness_advice,
         program.integrator,
-        duration / program.horizon,
+        times,
         program.takes_batches,
         (points[:-1, at.x], points[:-1, at.u]),
-        functools.partial(program.layout.unpack, solver.memory.model.parameters.rows[0]),
+        lambda stage: program.layout.unpack(parameters[min(stage, len(parameters) - 1)]),
     )
 
 

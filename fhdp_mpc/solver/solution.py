@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import InitVar, dataclass
 from typing import Any, NamedTuple, cast
 
+import numpy as np
+
 from fhdp_mpc.output.files import FilePath
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.limits import Limit
@@ -23,11 +25,13 @@ class Status(enum.Enum):
 
 
 class Details(NamedTuple):
-    """What a solution's message, violations and multipliers are made from, once asked for."""
+    """What a solution's message, limits and terms are made from, once they are asked for."""
 
     reason: str
     advise: Callable[[], str] | None  # it runs the model
     limits: Mapping[str, Limit]
+    take_apart: Callable[[], dict[str, Array]] = dict  # it runs the cost
+    times: Array | None = None  # of the states, in seconds
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -73,7 +77,7 @@ class Solution(Stored):
     @functools.cached_property
     def message(self) -> str:
         """Why the solver stopped, in words, with the cure."""
-        reason, advise, _ = vars(self)["_details"]
+        reason, advise, *_ = vars(self)["_details"]
         return f"{reason} {advise() if advise else ''}".rstrip()
 
     @functools.cached_property
@@ -86,12 +90,23 @@ class Solution(Stored):
         """Laid out as `violations`: the fall in cost for each unit by which a limit is relaxed."""
         return {name: limit.multipliers() for name, limit in self._limits.items()}
 
+    @functools.cached_property
+    def cost_terms(self) -> dict[str, Array]:
+        """By name, each term's cost at the N stages and the last state. They add up to `cost`.
+
+        Moves and `Soft` limits go by the names of their arguments.
+        """
+        return cast(Details, vars(self)["_details"]).take_apart()
+
     def save_plot(self, path: FilePath) -> None:
         """Draw the plan against its limits, as .png, .pdf or .svg."""
         from fhdp_mpc.solver.plan_plot import save_plan_plot  # it imports matplotlib
 
-        title = self._headline()
-        save_plan_plot(path, self.states, self.controls, self._limits, self.duration, title)
+        times = vars(self)["_details"].times
+        if times is None and self.duration:
+            times = np.linspace(0, self.duration, len(self.states))
+        plan = self.states, self.controls, self._limits, self.cost_terms
+        save_plan_plot(path, *plan, times, self._headline())
 
     def __str__(self) -> str:
         (stages, s), n = self.controls.shape, self.states.shape[1]
@@ -111,13 +126,19 @@ class Solution(Stored):
 
     def _stored(self) -> dict[str, Any]:
         limits = {name: each._asdict() for name, each in self._limits.items()}
-        said = {"status": self.status.name, "message": self.message, "limits": limits}
+        said: dict[str, Any] = {
+            "status": self.status.name,
+            "message": self.message,
+            "limits": limits,
+        }
+        said |= {"cost_terms": self.cost_terms, "times": vars(self)["_details"].times}
         return super()._stored() | said
 
     def _restore(self, data: dict[str, Any]) -> None:
         data = data | {"status": Status[data["status"]]}
         limits = {name: Limit(**each) for name, each in data.pop("limits").items()}
-        details = Details(data.pop("message"), None, limits)
+        terms, times = data.pop("cost_terms", {}), data.pop("times", None)
+        details = Details(data.pop("message"), None, limits, terms.copy, times)
         super()._restore(data | {"_details": details})
 
 

@@ -20,6 +20,7 @@ from fhdp_mpc.solver.expansions import attach
 from fhdp_mpc.solver.guesses import Guess
 from fhdp_mpc.solver.lookahead import centres_ahead
 from fhdp_mpc.solver.methods import Method
+from fhdp_mpc.solver.records import Indices
 from fhdp_mpc.solver.tables import Tables
 
 EXPANDED = ("dynamics", "cost", "terminal_cost", "outputs", "terminal_outputs")
@@ -68,7 +69,7 @@ class Solver:
         method: Method,
         budget: Budget,
         *,
-        delay: int = 0,
+        delay: int | tuple[int, ...] = 0,
         estimates: int = 0,
         observer: Observer | None = None,
     ) -> None:
@@ -76,6 +77,8 @@ class Solver:
         n, s, horizon = program.state_size, program.control_size, program.horizon
         array_shapes(Sizes(states=n, controls=s, horizon=horizon, slots=n + s))
         method.check(program)
+        delays = np.zeros(s, np.int64) + delay
+        has_pins = bool(program.levels or np.ptp(delays))
         expansions = {
             name: method.expansion(program, name) for name in EXPANDED if name in program.rules
         }
@@ -95,7 +98,9 @@ class Solver:
                 readings=program.reading_size if observer or estimates else 0,
                 setpoints=program.kernels("setpoint_rule").size if is_setpoint else 0,
                 seeks_rest=is_setpoint or not program.has_goal,
-                delay=delay,
+                delay=int(delays.max()),
+                levels=len(program.levels),
+                has_pins=has_pins,
                 history=history,
                 rollouts=method.effort().rollouts,
                 fits_rollouts=method.effort().fits_rollouts,
@@ -107,7 +112,9 @@ class Solver:
         for name in program.rules.keys() - {"backward_dynamics"}:
             attach(getattr(model, name), program.kernels(name), expansions.get(name))
         model.is_sampled = any(each.stencil for each in expansions.values())
-        self._describe_program(delay)
+        self._describe_program(delays)
+        self._describe_levels()
+        model.has_pins = has_pins
         model.is_linear = not any(
             program.kernels(name).nonlinear for name in expansions if "cost" not in name
         )
@@ -119,12 +126,14 @@ class Solver:
         self._run, self._address = library.load(), ctypes.addressof(memory)
         self.step = functools.partial(self._run, self._address, arena.STEP, 0)
 
-    def _describe_program(self, delay: int) -> None:
+    def _describe_program(self, delays: Indices) -> None:
         model, program = self.memory.model, self.program
         for name in ("state_size", "control_size", "point_size", "observed_size", "horizon"):
             setattr(model, name, getattr(program, name))
         model.slot_count, model.slot_stride = program.slot_count, program.slot_stride
-        model.delay, model.has_goal = delay, program.has_goal
+        model.delay, model.has_goal = int(delays.min()), program.has_goal
+        model.lags, model.most_lag = delays - model.delay, int(np.ptp(delays))
+        model.shifted_stages = program.grid.short_stages(program.horizon - 1)
         model.goal_columns = program.goal_columns()
         model.angles, model.angle_count = np.array(program.angles, np.int64), len(program.angles)
         model.quaternions = np.array(program.quaternions, np.int64)
@@ -133,6 +142,15 @@ class Solver:
         model.memory_size, model.move_slot = program.variables.memory_size, program.point_size
         for number, name in enumerate(EXPANDED, 1):
             getattr(model, name).number = number
+
+    def _describe_levels(self) -> None:
+        levels, given = self.memory.levels, self.program.levels
+        levels.count, levels.controls[:] = len(given), list(given)
+        levels.dwells[:] = [self.program.dwell.get(j, 1) for j in given]
+        levels.value_starts[1:] = np.cumsum([len(each) for each in given.values()])
+        levels.values = np.concatenate([np.zeros(0), *given.values()])
+        # A black box pays for each lane.
+        levels.width = arena.BEAM_WIDTH if self.program.is_compiled else LANES
 
     def _set_options(self, budget: Budget, history: int) -> None:
         options, program = self.memory.options, self.program

@@ -17,21 +17,23 @@ _NARROW, _WIDE = 1e-6, 1e-4  # differences agree on a slope, and not on a jump o
 
 def stiffness_advice(
     step: RungeKutta,
-    dt: float,
+    times: Array,
     takes_batches: bool,
     plan: tuple[Array, Array],
-    parameters: Callable[[], Parameters],
+    parameters: Callable[[int], Parameters],
 ) -> str:
-    """A sentence if steps of `dt` amplify a mode that the model does not, along the plan."""
-    h, (states, controls) = dt / step.substeps, plan
+    """A sentence if the plan's steps between `times` amplify a mode that the model does not."""
+    states, controls = plan
     shape = (1, -1) if takes_batches else (-1,)
 
-    def rates(control: Array, state: Array) -> Array:
-        return step.rates(state.reshape(shape), control.reshape(shape), parameters()).ravel()
+    def rates(stage: int, state: Array) -> Array:
+        control = controls[stage].reshape(shape)
+        return step.rates(state.reshape(shape), control, parameters(stage)).ravel()
 
     count = _MOST_STAGES if states.shape[1] <= _MANY_STATES else 1
     for stage in np.unique(np.linspace(0, len(controls) - 1, count).astype(int)):
-        slope = functools.partial(rates, controls[stage])
+        slope = functools.partial(rates, stage)
+        h = (times[stage + 1] - times[stage]) / step.substeps
         with np.errstate(all="ignore"):
             try:
                 fastest = _spoiled_mode(slope, states[stage], h)

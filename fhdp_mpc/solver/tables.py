@@ -13,13 +13,17 @@ from fhdp_mpc.problem.problem import GOALS
 from fhdp_mpc.problem.settings import BOUNDS
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.arena import ORIGIN, TRACK_SIZE, Arena, Table
+from fhdp_mpc.solver.records import Indices
 
 
 class _Columns:
-    """Writes cells to one table, which has `window` rows while any of them varies."""
+    """Writes cells to one table, which has a whole window of rows while any of them varies."""
 
-    def __init__(self, table: Table, first_row: Array, window: int) -> None:
-        self.table, self._window = table, window
+    def __init__(self, table: Table, first_row: Array, stages: Indices) -> None:
+        """`stages` has the stage of each row of the window."""
+        self.table, self._stages = table, stages
+        self._staged: dict[int, int] = {}  # the widths of the cells that vary by stage, by column
+        self._is_wide = False
         self._tracks: dict[int, tuple[Array, int]] = {}  # by column: its samples, and its place
         table.rows = first_row.reshape(1, -1)
         table.tracks, table.samples = np.zeros(0, np.int64), np.zeros(0)
@@ -27,16 +31,24 @@ class _Columns:
     def write(self, cell: Cell) -> None:
         table, (_, column, rows, origin) = self.table, cell
         samples, place = self._tracks.get(column, (None, 0))
-        if samples is not None and samples.shape == rows.shape:
+        if samples is not None and samples.shape == rows.shape and origin is not None:
             samples[:], table.tracks[place + ORIGIN] = rows, origin
             return
-        if samples is not None or len(rows) > 1:
+        is_staged = origin is None and len(rows) > 1
+        if self._staged.pop(column, 0) or samples is not None or len(rows) > 1:
+            self._staged |= {column: rows.shape[1]} if is_staged else {}
             self._lay_out(cell)
-        table.rows[:, column : column + rows.shape[1]] = rows[0]
+        spread = rows.take(self._stages, axis=0, mode="clip") if is_staged else rows[0]
+        table.rows[:, column : column + rows.shape[1]] = spread
+
+    def widen(self) -> None:
+        """For good, since the core writes to each row."""
+        self._is_wide = True
+        self._resize()
 
     def ever(self, test: Any) -> Any:
         """For each column, whether it passes the test at some step."""
-        passed = test(self.table.rows[0])
+        passed = test(self.table.rows).any(axis=0)
         for column, (samples, _) in self._tracks.items():
             passed[column : column + samples.shape[1]] = test(samples).any(axis=0)
         return passed
@@ -48,9 +60,9 @@ class _Columns:
             for column, (samples, place) in self._tracks.items()
             if column != changed.column
         ]
-        cells += [changed] if len(changed.rows) > 1 else []
+        cells += [changed] if len(changed.rows) > 1 and changed.origin is not None else []
         table.samples = np.concatenate([np.zeros(0), *(cell.rows.ravel() for cell in cells)])
-        words: list[int] = []
+        words: list[Any] = []
         self._tracks, start = {}, 0
         for _, column, rows, origin in cells:
             samples = table.samples[start : start + rows.size].reshape(rows.shape)
@@ -58,16 +70,24 @@ class _Columns:
             words += [column, rows.shape[1], start, len(rows), origin]
             start += rows.size
         table.tracks, table.track_count = np.array(words, np.int64), len(words) // TRACK_SIZE
-        count = self._window if cells else 1
+        self._resize()
+
+    def _resize(self) -> None:
+        table = self.table
+        count = len(self._stages) if self._tracks or self._staged or self._is_wide else 1
         if count != len(table.rows):
             table.rows, table.last_row = np.repeat(table.rows[:1], count, axis=0), count - 1
 
 
 class Tables:
     def __init__(self, memory: Arena, program: Program, cells: Cells) -> None:
-        self._memory, self._program, self._cells = memory, program, cells
+        self._memory, self._program, self.cells = memory, program, cells
         model = memory.model
-        window = model.delay + model.horizon + 1
+        window = np.maximum(np.arange(-model.delay, model.horizon + 1), 0)
+        model.starts = np.r_[np.arange(model.delay), model.delay + program.grid.starts]
+        model.factors, model.has_factors = program.grid.factors[window], program.grid.has_factors
+        model.has_clock, model.dt = program.has_clock, program.grid.dt
+        model.time_column = program.layout.time_column
         limits = np.repeat([-np.inf, np.inf], program.slot_stride)
         self._columns = {
             "parameters": _Columns(
@@ -88,7 +108,11 @@ class Tables:
         model.weight_is_diagonal = True
         model.constraints.linear, model.constraints.quadratic = program.prices()
         for cell in cells.fixed():
-            self._columns["limits"].write(cell)
+            self._columns[cell.table].write(cell)
+        if model.has_clock:
+            self._columns["parameters"].widen()
+        if model.has_pins:
+            self._columns["limits"].widen()
 
     def write_goals(self, changes: Mapping[str, Any], values: Values) -> bool:
         """`write` for the usual change, a fixed goal for a fixed goal. False if it is another."""
@@ -118,12 +142,12 @@ class Tables:
         cells: list[Cell] = []
         for name in parameters:
             if not is_derived(values.parameters[name]):
-                cells.append(self._cells.parameter(name, values))
+                cells.append(self.cells.parameter(name, values))
         bounds = [name for name in settings if name in BOUNDS]
         for name in bounds:
-            cells += self._cells.bounds(name, values)
+            cells += self.cells.bounds(name, values)
         if len(bounds) < len(settings) or (parameters and values.has_lqr):
-            cells.append(self._cells.weights(values, time))
+            cells.append(self.cells.weights(values, time))
             self._describe_weights(cells[-1].rows)
         for cell in cells:
             self._columns[cell.table].write(cell)
@@ -133,7 +157,7 @@ class Tables:
         if bounds:
             self._list_rows()
             if self._has_black_box:
-                self._program.mailbox.domain = self._cells.domain(values)
+                self._program.mailbox.domain = self.cells.domain(values)
 
     def _describe_weights(self, rows: Array) -> None:
         self._model.weight_is_diagonal = not np.count_nonzero(rows.take(self._off_diagonal, axis=1))

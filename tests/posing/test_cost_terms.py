@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from fhdp_mpc import MPCAgent, QuadraticCost, solve
-from tests.posing.cart import CART, GOAL, METHODS, opaque, optimum
+from tests.posing.cart import CART, FEATURES, GOAL, METHODS, opaque, optimum, posed
 
 
 def track(x, u):
@@ -55,6 +55,32 @@ def test_terms_are_summed(split, method):
     first = MPCAgent(problem, method=method).act([0, 0])
     assert first == pytest.approx(BEST.controls[0], abs=3e-3)
     assert problem.stage_cost([0, 2], [3]) == pytest.approx(2.5 + 0.45 + 16)
+
+
+def test_a_plan_has_each_term_by_stage(tmp_path):
+    problem = CART.replace(**SPLITS["beside a quadratic"], rate_weight=2)
+    solution = pickle.loads(pickle.dumps(solve(problem, [0, 0])))
+    x, u, terms = solution.states, np.r_[solution.controls[:, 0], 0], solution.cost_terms
+    assert list(terms) == ["haste", "track", "terminal_cost", "rate_weight"]
+    assert terms["haste"] == pytest.approx([*x[:-1, 1] ** 4, 0])
+    assert terms["track"] == pytest.approx(np.sum((x - GOAL) ** 2, axis=1) / 2 + 0.05 * u**2)
+    assert terms["terminal_cost"] == pytest.approx([0] * 20 + [shortfall(x[-1])])
+    assert terms["rate_weight"] == pytest.approx([*np.diff(u[:-1], prepend=0) ** 2, 0])
+    solution.save_plot(tmp_path / "plan.svg")
+    assert f"haste: {terms['haste'].sum():.3g}" in (tmp_path / "plan.svg").read_text()
+
+
+@pytest.mark.parametrize("feature", [name for name in FEATURES if "soft" in name or "once" in name])
+def test_the_terms_add_up_with_prices(feature):
+    solution = solve(posed(feature), [0, 0])
+    assert sum(solution.cost_terms.values()).sum() == pytest.approx(solution.cost)
+
+
+def test_the_terms_are_those_that_the_plan_was_made_under():
+    agent = MPCAgent(CART)
+    agent.act([0, 0])
+    agent.set_parameters(goal=[5, 0], state_weight=7)
+    assert agent.plan.cost_terms["cost"].sum() == pytest.approx(agent.plan.cost)
 
 
 def test_a_term_may_be_a_black_box():

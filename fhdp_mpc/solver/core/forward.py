@@ -20,6 +20,7 @@ from fhdp_mpc.solver.core.native import (
     clip,
     lane_in,
     lanes,
+    larger,
     native,
     splat,
     stride,
@@ -33,7 +34,7 @@ from fhdp_mpc.solver.core.stage import (
     outputs_at,
     parameters_at,
 )
-from fhdp_mpc.solver.core.state import difference
+from fhdp_mpc.solver.core.state import differences
 from fhdp_mpc.solver.records import Vector
 
 # Where a rollout takes its controls from.
@@ -70,17 +71,13 @@ def _choose_controls(arena: Arena, k: int, point: Vector, length: Lanes, source:
 def _fill_open_controls(arena: Arena, k: int, point: Vector) -> None:
     """Where a trial's controls are open (NaN), apply the plan's feedback law."""
     n, nominal, errors = arena.model.state_size, arena.plan.points[k], arena.scratch.errors
-    for lane in range(LANES):
-        if not math.isnan(point[LANES * n + lane]):
-            continue
+    differences(arena.model, errors, point, nominal)
+    for j in range(arena.model.control_size):
+        control = splat(nominal[n + j])
         for i in range(n):
-            errors[i] = point[LANES * i + lane]
-        difference(arena.model, errors, errors, nominal, n)
-        for j in range(arena.model.control_size):
-            control = nominal[n + j]
-            for i in range(n):
-                control -= arena.plan.gains[k, j, i] * errors[i]
-            point[LANES * (n + j) + lane] = control
+            control -= arena.plan.gains[k, j, i] * lanes(errors)[i]
+        given = lanes(point)[n + j]  # as a limit, NaN is none
+        lanes(point)[n + j] = clip(larger(splat(-math.inf), control), given, given)
 
 
 @native

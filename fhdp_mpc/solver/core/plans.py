@@ -75,15 +75,18 @@ def guess_controls(arena: Arena, follows_rule: bool) -> None:
 
 @native
 def shift(arena: Arena) -> None:
-    """Drop the first stage. The last keeps its feedback law, which suits a plan at rest."""
+    """Drop the first stage. The last keeps its feedback law, which suits a plan at rest.
+
+    On an uneven grid a long stage still covers much the same time, and stays.
+    """
     model, plan = arena.model, arena.plan
-    last = model.horizon - 1
+    last = model.shifted_stages
     copy(plan.points[0], plan.points[1], last * stride(plan.points))
     copy(plan.gains[0, 0], plan.gains[1, 0], last * stride(plan.gains))
     shift_curvature(arena)
     if plan.is_constrained:
         copy(plan.multipliers[0], plan.multipliers[1], last * stride(plan.multipliers))
         copy(plan.costates[0], plan.costates[1], last * stride(plan.costates))
-        if last:
+        if last == model.horizon - 1 > 0:
             for i in range(model.state_size):
                 plan.points[last, i] = plan.points[last + 1, i]

@@ -128,6 +128,20 @@ def difference(model: Model, errors: Vector, point: Vector, reference: Vector, s
 
 
 @native
+def differences(model: Model, errors: Vector, states: Vector, reference: Vector) -> None:
+    """`difference` for a block of states, with one in each lane."""
+    out, own = lanes(errors), lanes(states)
+    for i in range(model.state_size):
+        out[i] = entry_difference(own[i], reference[i], is_angle(model, i))
+    for number in range(model.quaternion_count):
+        first, overlap = model.quaternions[number], splat(0.0)
+        for i in range(first, first + 4):
+            overlap += own[i] * reference[i]
+        for i in range(first, first + 4):
+            out[i] += 2.0 * clip(overlap * 1e300, -1.0, 0.0) * own[i]
+
+
+@native
 def goal_error(model: Model, errors: Vector, point: Vector, goal: Vector, size: int) -> None:
     """`difference`, with that of each quaternion in the goal's own axes."""
     difference(model, errors, point, goal, size)

@@ -28,9 +28,10 @@ def forget_curvature(arena: Arena) -> None:
 
 @native
 def shift_curvature(arena: Arena) -> None:
-    """Stages lie in a ring by their time. The new last one starts with its neighbour's."""
+    """On an even grid, stages lie in a ring by their time. The new last one starts with its
+    neighbour's."""
     stored, horizon, time = arena.curvature.stages, arena.model.horizon, arena.episode.time
-    if arena.curvature.period:
+    if arena.curvature.period and arena.model.shifted_stages == horizon - 1:
         last, before = (time + horizon - 1) % horizon, (time + 2 * horizon - 2) % horizon
         copy(stored[last, 0], stored[before, 0], stride(stored))
 
@@ -58,7 +59,8 @@ def linearise_dynamics(
             _drop_missing_slopes(arena, k, jacobian)
         return
     size, hessian = stride(arena.curvature.stages), arena.stage.hessian[0]
-    stored = arena.curvature.stages[(arena.episode.time + k) % model.horizon, 0]
+    turn = arena.episode.time if model.shifted_stages == model.horizon - 1 else 0
+    stored = arena.curvature.stages[(turn + k) % model.horizon, 0]
     # A stage's number falls by one at each step, so the same numbers meet every stage in turn.
     if (k + arena.plan.iterations) % arena.curvature.period:
         linearise(arena, model.dynamics, k, following, costate, jacobian, False)

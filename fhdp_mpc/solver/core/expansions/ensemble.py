@@ -27,7 +27,7 @@ def forget_rollouts(arena: Arena) -> None:
 def shift_rollouts(arena: Arena) -> None:
     if arena.model.value_expansion == ENSEMBLE:
         moments = arena.proposal.moments
-        copy(moments[0, 0], moments[1, 0], (arena.model.horizon - 1) * stride(moments))
+        copy(moments[0, 0], moments[1, 0], arena.model.shifted_stages * stride(moments))
 
 
 @native

@@ -20,6 +20,7 @@ def reset(arena: Arena) -> None:
     model, episode, scales, multistart = arena.model, arena.episode, arena.scales, arena.multistart
     episode.time = episode.has_acted = episode.has_plan = episode.repeats_left = 0
     episode.guesses_controls = episode.guesses_states = episode.knows_last_control = 0
+    arena.levels.has_chosen = 0
     episode.rules_are_stale, arena.equilibrium.outcome = 1, REACHED
     fill(episode.last_point, 0.0, model.point_size)
     fill(arena.plan.points[0], 0.0, (model.horizon + 1) * stride(arena.plan.points))

@@ -18,14 +18,17 @@ from fhdp_mpc.solver.core.algebra import copy
 from fhdp_mpc.solver.core.estimation.kalman import correct, note_transition, observe, predict
 from fhdp_mpc.solver.core.globalisation.penalty import hand_on_penalty
 from fhdp_mpc.solver.core.globalisation.tolerances import EPSILON
+from fhdp_mpc.solver.core.mpc.levels import keep_to_levels
 from fhdp_mpc.solver.core.mpc.multistart import restart
+from fhdp_mpc.solver.core.mpc.pins import pin_late_controls, unpin
+from fhdp_mpc.solver.core.mpc.sequences import note_levels, pin_settled_levels
 from fhdp_mpc.solver.core.mpc.start import start_cold, start_warm
 from fhdp_mpc.solver.core.mpc.tables import follow_tracks, update_goals
 from fhdp_mpc.solver.core.mpc.triggers import is_restart_due, note_restart
 from fhdp_mpc.solver.core.native import call_kernel, lanes, native, stride
 from fhdp_mpc.solver.core.optimise import begin_solve, optimise
 from fhdp_mpc.solver.core.outside import is_aborted, now, report
-from fhdp_mpc.solver.core.plans import guess_controls, shift
+from fhdp_mpc.solver.core.plans import copy_plan, guess_controls, shift
 from fhdp_mpc.solver.core.scales import follow_scales
 from fhdp_mpc.solver.core.stage import clipped_control, highs_at, lows_at, row_of, write_goal
 from fhdp_mpc.solver.core.state import choose_signs, is_valid
@@ -54,6 +57,9 @@ def _move_on(arena: Arena) -> None:
     if episode.has_acted:
         episode.time += 1
         episode.has_acted = 0
+        note_levels(arena)
+        if arena.levels.has_chosen:
+            copy_plan(arena, arena.plan, arena.relaxed)
         shift(arena)
     follow_tracks(arena)
     if arena.sensors.count and arena.filter.awaits_reading:
@@ -73,7 +79,7 @@ def _assume_reference_controls(arena: Arena) -> None:
     """
     model, episode, n = arena.model, arena.episode, arena.model.state_size
     for slot in range(n, model.point_size):
-        for step in range(model.delay):
+        for step in range(model.delay + model.lags[slot - n]):
             reference, limits = row_of(model.parameters, step), row_of(model.limits, step)
             control = reference[model.goal_columns[slot]]
             if episode.knows_last_control:
@@ -117,6 +123,9 @@ def begin(arena: Arena) -> bool:
         plan.outcome = ABORTED
         return False
     _look_ahead(arena)
+    if arena.model.has_pins:
+        pin_late_controls(arena)
+        pin_settled_levels(arena)
     if episode.has_plan:
         is_finite = start_warm(arena)
     else:
@@ -134,12 +143,17 @@ def begin(arena: Arena) -> bool:
 
 @native
 def _choose_control(arena: Arena) -> None:
-    """The plan's feedback law at the start. That is its first control, unless it has failed."""
+    """The plan's feedback law at the start. That is its first control, unless it has failed.
+
+    A late control is that of the stage at which it will take effect.
+    """
     model, episode, plan = arena.model, arena.episode, arena.plan
-    n, lows, highs = model.state_size, lows_at(model, 0), highs_at(model, 0)
+    n = model.state_size
     for j in range(model.control_size):
-        control = planned = plan.points[0, n + j]
-        if plan.outcome == NOT_FINITE:
+        k = model.lags[j]
+        lows, highs = lows_at(model, k), highs_at(model, k)
+        control = planned = plan.points[k, n + j]
+        if plan.outcome == NOT_FINITE and not k:
             for i in range(n):
                 control -= plan.gains[0, j, i] * (episode.start[i] - plan.points[0, i])
             control = control if math.isfinite(control) else planned
@@ -149,24 +163,25 @@ def _choose_control(arena: Arena) -> None:
             control = highs[n + j] if highs[n + j] - control < hair else control
         if j < model.memory_size:  # a move must be within its limits after rounding too
             last, move = episode.start[model.observed_size + j], model.move_slot + j
+            last = episode.pending[model.delay + k - 1, j] if k else last
             control = min(max(control, last + lows[move]), last + highs[move])
             rounding = EPSILON * (abs(control) + abs(last))
             control -= rounding if control - last > highs[move] else 0.0
             control += rounding if control - last < lows[move] else 0.0
-        episode.control[j] = clipped_control(model, 0, j, control)
+        episode.control[j] = clipped_control(model, k, j, control)
 
 
 @native
 def _commit(arena: Arena) -> None:
     """Send the control on its way, and remember the one that acts now."""
     model, episode, n = arena.model, arena.episode, arena.model.state_size
-    acting = episode.pending[0] if model.delay else episode.control
     copy(episode.last_point, episode.observation, n)
     for j in range(model.control_size):
-        episode.last_point[n + j] = acting[j]
-    if model.delay:
-        copy(episode.pending[0], episode.pending[1], (model.delay - 1) * stride(episode.pending))
-        copy(episode.pending[model.delay - 1], episode.control, model.control_size)
+        episode.pending[model.delay + model.lags[j], j] = episode.control[j]
+        episode.last_point[n + j] = episode.pending[0, j]
+    if model.delay or model.most_lag:
+        waiting = model.delay + model.most_lag
+        copy(episode.pending[0], episode.pending[1], waiting * stride(episode.pending))
     write_goal(model, model.horizon, episode.goal)
     note_transition(arena)
     episode.has_acted, episode.guesses_controls, episode.guesses_states = 1, 0, 0
@@ -175,15 +190,8 @@ def _commit(arena: Arena) -> None:
 
 
 @native
-def step(arena: Arena) -> int:
-    """Returns the plan's outcome. After BAD_START, ABORTED or NO_INVERSE there is no control."""
+def _plan_and_act(arena: Arena) -> int:
     plan, multistart = arena.plan, arena.multistart
-    if not (arena.sensors.is_observer or is_valid(arena.model, arena.episode.observation)):
-        return BAD_START
-    choose_signs(arena.model, arena.episode.observation, arena.episode.last_point)
-    if arena.episode.repeats_left:
-        arena.episode.repeats_left -= 1
-        return plan.outcome
     iterations = set_terms(arena)
     if begin(arena):
         if multistart.is_deferred:  # it takes the place of the iterations
@@ -198,8 +206,25 @@ def step(arena: Arena) -> int:
         left = iterations - arena.episode.iterations
         each = max(iterations, tuning.ROUND_ITERATIONS) if multistart.count else left
         note_restart(arena, restart(arena, multistart.count, each))
+    if arena.levels.count and not is_aborted(arena):
+        keep_to_levels(arena, iterations)
     if is_aborted(arena):
         return ABORTED
     _choose_control(arena)
     _commit(arena)
     return plan.outcome
+
+
+@native
+def step(arena: Arena) -> int:
+    """Returns the plan's outcome. After BAD_START, ABORTED or NO_INVERSE there is no control."""
+    if not (arena.sensors.is_observer or is_valid(arena.model, arena.episode.observation)):
+        return BAD_START
+    choose_signs(arena.model, arena.episode.observation, arena.episode.last_point)
+    if arena.episode.repeats_left:
+        arena.episode.repeats_left -= 1
+        return arena.plan.outcome
+    outcome = _plan_and_act(arena)
+    if arena.model.has_pins and arena.episode.is_pinned:
+        unpin(arena)
+    return outcome

@@ -14,16 +14,16 @@ from fhdp_mpc.solver.arena import (
 )
 from fhdp_mpc.solver.core.algebra import fill
 from fhdp_mpc.solver.core.mpc.steady_state import follow_equilibrium
-from fhdp_mpc.solver.core.native import call_kernel, native, tail
+from fhdp_mpc.solver.core.native import call_kernel, native, stride, tail
 from fhdp_mpc.solver.records import Vector
 
 
 @native
-def _follow_tracks(table: Table, time: int) -> None:
+def _follow_tracks(table: Table, time: int, starts: Vector) -> None:
     for number in range(table.track_count):
         track = tail(table.tracks, TRACK_SIZE * number)
         for row in range(table.last_row + 1):
-            sample = min(max(time + row - track[ORIGIN], 0), track[LENGTH] - 1)
+            sample = min(max(time + int(starts[row]) - track[ORIGIN], 0), track[LENGTH] - 1)
             source = tail(table.samples, track[START] + sample * track[WIDTH])
             target = tail(table.rows[row], track[COLUMN])
             for i in range(track[WIDTH]):
@@ -44,16 +44,23 @@ def _apply_rule(arena: Arena, rule: Function, parameters: Vector, first: int) ->
 @native
 def follow_tracks(arena: Arena) -> None:
     model, time = arena.model, arena.episode.time
-    _follow_tracks(model.parameters, time)
-    _follow_tracks(model.weights, time)
-    _follow_tracks(model.limits, time)
+    _follow_tracks(model.parameters, time, model.starts)
+    _follow_tracks(model.weights, time, model.starts)
+    _follow_tracks(model.limits, time, model.starts)
+    if model.has_factors and model.weights.track_count:  # the one track fills whole rows
+        for row in range(model.weights.last_row + 1):
+            for i in range(stride(model.weights.rows)):
+                model.weights.rows[row, i] *= model.factors[row]
+    if model.has_clock:
+        for row in range(model.parameters.last_row + 1):
+            model.parameters.rows[row, model.time_column] = (time + model.starts[row]) * model.dt
 
 
 @native
 def update_goals(arena: Arena) -> None:
     """Those that follow from other parameters."""
     model = arena.model
-    is_stale = arena.episode.rules_are_stale or model.parameters.track_count
+    is_stale = arena.episode.rules_are_stale or model.parameters.track_count or model.has_clock
     if model.setpoint_rule.values:
         if is_stale or model.limits.track_count:
             follow_equilibrium(arena)

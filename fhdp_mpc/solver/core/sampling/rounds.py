@@ -36,7 +36,7 @@ _WIDEST_ROOM = 100.0  # in scales. Limits further apart say nothing of a control
 
 @native
 def _shift_rows(rows: Matrix, count: int) -> None:
-    copy(rows[0], rows[1], (count - 1) * stride(rows))
+    copy(rows[0], rows[1], count * stride(rows))
 
 
 @native
@@ -49,11 +49,11 @@ def _carry_over(arena: Arena) -> None:
         forget_rollouts(arena)
         proposal.kept_count = 0
     elif proposal.time != arena.episode.time:
-        _shift_rows(proposal.mean, horizon)
-        _shift_rows(proposal.step, horizon)
+        _shift_rows(proposal.mean, arena.model.shifted_stages)
+        _shift_rows(proposal.step, arena.model.shifted_stages)
         shift_rollouts(arena)
         for elite in range(proposal.kept_count):
-            _shift_rows(proposal.kept[elite], horizon)
+            _shift_rows(proposal.kept[elite], arena.model.shifted_stages)
     if arena.sampler.update <= CROSS_ENTROPY:  # a restart's plan comes with gains
         fill(arena.plan.gains[0, 0], 0.0, horizon * stride(arena.plan.gains))
     proposal.time, proposal.width = arena.episode.time, 1.0

@@ -1,0 +1,51 @@
+"""When each stage of a plan starts, and by how much its cost counts."""
+
+from typing import Any
+
+import numpy as np
+
+from fhdp_mpc.problem import validation
+
+
+class Grid:
+    """The arrays have an entry for each stage, and one for the last state.
+
+    Attributes:
+        dt: The first stage's seconds, by which an agent moves on. 1 for a problem with no `dt`.
+        steps: Each stage's seconds.
+        starts: When it starts, in steps of `dt`.
+        factors: What its cost is multiplied by: its length in steps of `dt`, and the discount.
+    """
+
+    def __init__(self, dt: float | tuple[float, ...] | None, horizon: int, discount: Any) -> None:
+        self.has_steps = isinstance(dt, tuple)
+        if isinstance(dt, tuple) and len(dt) != horizon:
+            raise ValueError(
+                f"dt has {len(dt)} steps, and the horizon is {horizon}. Give one for each stage."
+            )
+        self.discount = validation.positive_number("discount", discount)
+        if self.discount > 1:
+            raise ValueError(f"discount is {discount}. Give a number above 0 and at most 1.")
+        steps = np.broadcast_to(dt or 1.0, horizon)
+        self.dt = float(steps[0])
+        self.steps = np.r_[steps, self.dt]
+        lengths = self.steps / self.dt
+        # Rounding must not put a stage just before the step that it starts on.
+        self.starts = np.round(np.cumsum(lengths) - lengths, 9)
+        self.factors = lengths * self.discount**self.starts
+        self.is_even = bool((lengths == 1).all())
+        self.has_factors = bool((self.factors != 1).any())
+
+    def short_stages(self, most: int) -> int:
+        """How many stages at the plan's start, up to `most`, are no longer than a step."""
+        return int(np.argmax(np.r_[self.steps[:most] > self.dt, True]))
+
+
+def checked_grid(dt: Any) -> float | tuple[float, ...]:
+    """The seconds of every stage, or of each."""
+    if not isinstance(dt, list | tuple | np.ndarray):
+        return validation.positive_number("dt", dt)
+    steps = validation.real_array("dt", dt)
+    if steps.ndim != 1 or not steps.size or steps.min() <= 0:
+        raise ValueError(f"dt is {dt!r}. Give a number above 0, or one for each stage.")
+    return tuple(steps.tolist())

@@ -1,0 +1,201 @@
+"""From the relaxed plan, whose controls may lie between their levels, to one that keeps to them.
+
+A beam search settles the stages in order. It judges each start of a sequence by a rollout in which
+the open stages follow the relaxed plan's feedback law, so a choice is seen with its consequences
+and with much of their remedy. The sequences that it ends on compete with the relaxed plan rounded
+by its running sum, and with the last step's. Then the continuous controls are solved again.
+"""
+
+import math
+
+from fhdp_mpc.compiler.seam import LANES
+from fhdp_mpc.solver.arena import (
+    BEAM,
+    BEAM_WIDTH,
+    CARRIED,
+    CHILD,
+    CHOSEN,
+    CONVERGED,
+    INFEASIBLE,
+    LATE,
+    NOT_FINITE,
+    OFFSPRING,
+    ROUNDED,
+    RUNNING,
+    SETTLED,
+    STALLED,
+    TRIAL_COUNT,
+    Arena,
+    Levels,
+)
+from fhdp_mpc.solver.core import tuning
+from fhdp_mpc.solver.core.algebra import fill
+from fhdp_mpc.solver.core.forward import GIVEN, adopt, find_fault, follow, roll_out
+from fhdp_mpc.solver.core.globalisation.feasibility import weigh_violations
+from fhdp_mpc.solver.core.globalisation.tolerances import cost_unit, negligible_reduction
+from fhdp_mpc.solver.core.mpc.sequences import (
+    carry_over,
+    copy_sequence,
+    extend,
+    pin_sequence,
+    round_by_sum,
+)
+from fhdp_mpc.solver.core.native import block_of, lane_in, native
+from fhdp_mpc.solver.core.optimise import begin_solve, optimise
+from fhdp_mpc.solver.core.outside import is_aborted, is_late, now, report_iteration
+from fhdp_mpc.solver.core.plans import copy_plan, release_constraints
+
+
+@native
+def _write_trial(arena: Arena, trial: int, sequence: int) -> None:
+    model, levels = arena.model, arena.levels
+    for k in range(model.horizon):
+        point, first = arena.trials.points[block_of(trial), k], LANES * model.state_size
+        for j in range(model.control_size):
+            point[first + LANES * j + lane_in(trial)] = math.nan
+        for d in range(levels.count):
+            level = levels.sequences[sequence, d, k + 1]
+            point[first + LANES * levels.controls[d] + lane_in(trial)] = level
+
+
+@native
+def _judge(arena: Arena, count: int, unit: float) -> None:
+    """Leaves the trials' merits as their `costs`."""
+    roll_out(arena, count, GIVEN)
+    weigh_violations(arena, count, unit)
+    for trial in range(count):
+        arena.trials.costs[trial] += arena.trials.penalties[trial]
+
+
+@native
+def _shortlist(levels: Levels, choice: int, merit: float) -> None:
+    """A choice is BEAM_WIDTH times a level's index, plus a member. The list stays sorted."""
+    is_placed = False
+    for place in range(levels.width):
+        is_placed |= merit < levels.next_merits[place]
+        if is_placed:
+            merit, levels.next_merits[place] = levels.next_merits[place], merit
+            choice, levels.choices[place] = levels.choices[place], choice
+
+
+@native
+def _shortlist_trials(arena: Arena, count: int, unit: float) -> None:
+    _judge(arena, count, unit)
+    for trial in range(count):
+        _shortlist(arena.levels, arena.levels.tried[trial], arena.trials.costs[trial])
+
+
+@native
+def _branch(arena: Arena, size: int, d: int, k: int, unit: float) -> int:
+    """Settle one control at one stage. Returns the beam's new size, or 0 if it is unchanged."""
+    levels, count = arena.levels, 0
+    fill(levels.next_merits, math.inf, BEAM_WIDTH)
+    for member in range(size):
+        if not math.isnan(levels.sequences[BEAM + member, d, k + 1]):
+            _shortlist(levels, member, levels.merits[member])
+            continue
+        for i in range(levels.value_starts[d], levels.value_starts[d + 1]):
+            copy_sequence(levels, CHILD, BEAM + member)
+            if extend(arena, CHILD, d, k, levels.values[i]):
+                _write_trial(arena, count, CHILD)
+                levels.tried[count], count = BEAM_WIDTH * i + member, count + 1
+            if count == TRIAL_COUNT:
+                _shortlist_trials(arena, count, unit)
+                count = 0
+    if count:
+        _shortlist_trials(arena, count, unit)
+    size = 0
+    while size < levels.width and levels.next_merits[size] < math.inf:
+        choice, child = levels.choices[size], OFFSPRING + size
+        copy_sequence(levels, child, BEAM + (choice & (BEAM_WIDTH - 1)))
+        if math.isnan(levels.sequences[child, d, k + 1]):
+            extend(arena, child, d, k, levels.values[choice // BEAM_WIDTH])
+        size += 1
+    for member in range(size):
+        copy_sequence(levels, BEAM + member, OFFSPRING + member)
+        levels.merits[member] = levels.next_merits[member]
+    return size
+
+
+@native
+def _search(arena: Arena, unit: float) -> int:
+    """Returns the beam's size. A deadline or a dead end leaves its later stages open."""
+    levels, options, size = arena.levels, arena.options, 1
+    copy_sequence(levels, BEAM, SETTLED)
+    levels.merits[0] = 0.0
+    for k in range(arena.model.horizon):
+        for d in range(levels.count):
+            before, size = size, _branch(arena, size, d, k, unit)
+            if not size:
+                return before
+        if not options.reports_iterations:
+            report_iteration(options, arena.search, now(options))  # for Ctrl-C
+        if is_late(arena, 0.0) or is_aborted(arena):
+            levels.was_late = k + 1 < arena.model.horizon
+            break
+    return size
+
+
+@native
+def _choose(arena: Arena, unit: float) -> None:
+    """Of the rounded plan, the last step's sequence, and the beam."""
+    levels = arena.levels
+    size = _search(arena, unit)
+    for sequence in range(ROUNDED, BEAM + size):
+        if sequence < BEAM:
+            copy_sequence(levels, sequence, SETTLED)
+        if sequence == CARRIED and levels.has_chosen:
+            carry_over(arena, sequence, CHOSEN)
+        round_by_sum(arena, sequence)
+        _write_trial(arena, sequence - ROUNDED, sequence)
+    # With no continuous control, nothing can mend an excess later.
+    is_final, best = levels.count == arena.model.control_size, 0
+    _judge(arena, BEAM + size - ROUNDED, unit * (tuning.MOST_PENALTY if is_final else 1.0))
+    for trial in range(BEAM + size - ROUNDED):
+        if arena.trials.costs[trial] < arena.trials.costs[best] or (
+            not arena.trials.costs[best] < math.inf
+        ):
+            best = trial
+    copy_sequence(levels, CHOSEN, ROUNDED + best)
+
+
+@native
+def _take_chosen(arena: Arena) -> None:
+    """A level has no feedback."""
+    model, levels, plan = arena.model, arena.levels, arena.plan
+    for d in range(levels.count):
+        for k in range(model.horizon):
+            plan.points[k, model.state_size + levels.controls[d]] = levels.sequences[
+                CHOSEN, d, k + 1
+            ]
+            fill(plan.gains[k, levels.controls[d]], 0.0, model.state_size)
+
+
+@native
+def keep_to_levels(arena: Arena, iterations: int) -> None:
+    """The outcome is CONVERGED only where the levels cost nothing, since no search shows more."""
+    levels, plan, relaxed = arena.levels, arena.plan, arena.relaxed
+    unit = cost_unit(arena) if plan.cost < math.inf else arena.scales.cost
+    copy_plan(arena, relaxed, plan)
+    levels.was_late = 0
+    _choose(arena, unit)
+    levels.has_chosen = 1
+    pin_sequence(arena, CHOSEN)
+    _take_chosen(arena)
+    if not follow(arena, unit) < math.inf:
+        find_fault(arena)
+        plan.cost, plan.outcome = math.inf, NOT_FINITE
+        return
+    release_constraints(arena)
+    adopt(arena, 0, 1.0)
+    begin_solve(arena, INFEASIBLE if plan.last_violated >= 0 else CONVERGED)
+    if levels.count < arena.model.control_size:
+        arena.search.renews_scales = 0
+        optimise(arena, iterations)
+        _take_chosen(arena)
+    if plan.outcome == CONVERGED:
+        is_tight = plan.cost - relaxed.cost <= negligible_reduction(arena, arena.search.tolerance)
+        if relaxed.outcome == RUNNING or relaxed.outcome == LATE:
+            plan.outcome = relaxed.outcome
+        elif not (is_tight and relaxed.outcome == CONVERGED):
+            plan.outcome = LATE if levels.was_late else STALLED

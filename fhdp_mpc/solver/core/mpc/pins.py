@@ -1,0 +1,47 @@
+"""Controls that are settled already: for one step, their limits close on those values.
+
+A plan starts when the promptest control takes effect. A later one is pinned to its pending values
+until its own delay is over, which costs no state.
+"""
+
+from fhdp_mpc.solver.arena import Arena, Model
+from fhdp_mpc.solver.core.algebra import copy
+from fhdp_mpc.solver.core.native import native, tail
+from fhdp_mpc.solver.core.stage import highs_at, lows_at
+
+
+@native
+def pin(model: Model, k: int, j: int, value: float) -> None:
+    lows_at(model, k)[model.state_size + j] = highs_at(model, k)[model.state_size + j] = value
+
+
+@native
+def pin_late_controls(arena: Arena) -> None:
+    """It comes before any other pin, since it keeps the limits for `unpin`."""
+    model, episode, n, s = (
+        arena.model,
+        arena.episode,
+        arena.model.state_size,
+        arena.model.control_size,
+    )
+    for k in range(model.horizon):
+        copy(episode.own_limits[k, 0], tail(lows_at(model, k), n), s)
+        copy(episode.own_limits[k, 1], tail(highs_at(model, k), n), s)
+    for j in range(s):
+        for k in range(model.lags[j]):
+            pin(model, k, j, episode.pending[model.delay + k, j])
+    episode.is_pinned = 1
+
+
+@native
+def unpin(arena: Arena) -> None:
+    model, episode, n, s = (
+        arena.model,
+        arena.episode,
+        arena.model.state_size,
+        arena.model.control_size,
+    )
+    for k in range(model.horizon):
+        copy(tail(lows_at(model, k), n), episode.own_limits[k, 0], s)
+        copy(tail(highs_at(model, k), n), episode.own_limits[k, 1], s)
+    episode.is_pinned = 0
