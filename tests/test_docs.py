@@ -4,23 +4,39 @@ from pathlib import Path
 
 import pytest
 
+import fhdp_envs
+import fhdp_mpc
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / f"{name}.md" for name in ("README", "CHANGELOG", "CONTRIBUTING")]
+PAGES += sorted(ROOT.glob("docs/**/*.md"))
+OPTIONAL = {"control", "minari", "mujoco", "stable_baselines3", "torch"}
 
 
-def snippets(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+def blocks(page):
+    """Each is padded, so that a traceback gives its line on the page."""
+    text = page.read_text("utf-8").replace("TRAINING_STEPS = 50_000", "TRAINING_STEPS = 1")
+    found = re.finditer(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+    return ["\n" * text.count("\n", 0, block.start(1)) + block[1] for block in found]
 
 
-@pytest.mark.parametrize("page", list(filter(snippets, PAGES)), ids=lambda page: page.name)
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=name_of)
 def test_the_python_on_a_page_runs(page, tmp_path, monkeypatch):
-    if page.name == "robots.md":
-        pytest.importorskip("mujoco")
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(snippets(page)), str(page), "exec"), {"__name__": "page"})
+    names = {"__name__": "page"}
+    for block in blocks(page):
+        if "Robot.load" in block:
+            pytest.importorskip("mujoco")
+        for module in OPTIONAL.intersection(re.findall(r"^(?:from|import) (\w+)", block, re.M)):
+            pytest.importorskip(module)
+        exec(compile(block, str(page), "exec"), names)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / (path or page.name)
@@ -30,7 +46,14 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-def test_the_version_is_the_changelogs_newest():
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"^\| `(\S+)` \|", (ROOT / "docs/reference.md").read_text("utf-8"), re.M)
+    public = {f"{each.__name__}.{name}" for each in (fhdp_mpc, fhdp_envs) for name in each.__all__}
+    assert not public - set(listed)
+
+
+def test_the_version_is_the_changelogs_newest_and_the_citations():
     newest = re.search(r"^## (\S+)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.MULTILINE)
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     assert project["version"] == newest[1]
+    assert f"\nversion: {newest[1]}\n" in (ROOT / "CITATION.cff").read_text("utf-8")

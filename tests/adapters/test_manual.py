@@ -1,4 +1,4 @@
-"""Runs the examples of docs/gymnasium.md, each of which asserts its own result."""
+"""Runs the Minari example of docs/gymnasium.md, and checks the data set that it writes."""
 
 import re
 from pathlib import Path
@@ -6,13 +6,6 @@ from pathlib import Path
 import pytest
 
 PAGE = Path(__file__).parents[2] / "docs" / "gymnasium.md"
-
-
-def test_the_examples_run():
-    examples = re.findall(r"```python\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL)
-    assert examples
-    for example in examples:
-        exec(example, {})
 
 
 @pytest.mark.filterwarnings("ignore:`.*` is set to None")
