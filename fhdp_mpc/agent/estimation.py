@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fhdp_mpc.agent.observability import reading_periods, warn_of_blind_spots
+from fhdp_mpc.agent.signs import widest_logarithms
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.observer import Observer
@@ -89,6 +90,8 @@ class Estimator:
             sensors.periods[:] = sensors.state_periods[:n]
         if observer:
             self._connect(observer)
+        if priors:
+            self._filter.widest_logarithm[:] = self._widest_logarithms()
 
     def _columns(self, names: Iterable[str]) -> Any:
         places = (self._layout.slices[name] for name in names)
@@ -133,10 +136,27 @@ class Estimator:
             is_odd = (one != 0) & np.isclose(one, -two, rtol=1e-6, atol=0)
             row[:] = is_odd * (is_odd.sum() >= 4)
 
-    def check_observability(self) -> None:
-        problem, values = self._problem, self._problem._parts.values
-        if not (self._priors or self._observer):
-            return
+    def _widest_logarithms(self) -> Array:
+        problem, parts, n = self._problem, self._problem._parts, self._problem.state_size
+        functions = [each for each in (parts.functions["dynamics"], self._measurement) if each]
+
+        def model(values: Array, z: Array) -> Array:
+            row = parts.table[0].copy()
+            row[self._filter.columns] = values
+            try:
+                with np.errstate(all="ignore"):
+                    return np.hstack([f(z[:n], z[n:], parts.layout.unpack(row)) for f in functions])
+            except Exception:  # the point is ours, and may lie outside the function's domain
+                return np.full(1, np.nan)
+
+        (state, spread), (values, deviations) = self._usual_state(), self._priors_of(parts.values)
+        control = np.clip(0.0, *problem.control_bounds)
+        points = [np.r_[state, control], np.r_[state + spread, control]]
+        return widest_logarithms(model, np.where(values, values, deviations), points)
+
+    def _usual_state(self) -> tuple[Array, Array]:
+        """One that the model is likely to take, and how far others may lie from it."""
+        problem = self._problem
         if self._observer:
             state, spread = self._start, np.maximum(self._deviation, self._process_noise)
         else:
@@ -147,14 +167,19 @@ class Estimator:
             )
             spread = np.zeros(problem.state_size)
         spread = np.where(spread > 0, spread, np.maximum(0.01 * np.abs(state), 1))
-        spread = np.maximum(spread, 1e-5 * np.abs(state))
+        return state, np.maximum(spread, 1e-5 * np.abs(state))
+
+    def check_observability(self) -> None:
+        problem, values = self._problem, self._problem._parts.values
+        if not (self._priors or self._observer):
+            return
         names = [
             f"the parameter {name}" + (f"[{i}]" if np.ndim(values[name]) else "")
             for name in self._priors
             for i in range(np.size(values[name]))
         ]
         names += [f"state {i}" for i in range(problem.state_size)]
-        centre, deviations = np.hstack([self._priors_of(values), [state, spread]])
+        centre, deviations = np.hstack([self._priors_of(values), self._usual_state()])
         columns = self._filter.columns
         warn_of_blind_spots(problem, self._measurement, columns, names, centre, deviations)
 
@@ -174,6 +199,7 @@ class Estimator:
         """Start an episode."""
         estimates, x = self._filter, self._x
         estimates.covariance[:] = estimates.surprises[:] = estimates.updates = 0
+        estimates.recent_state[:] = 0
         estimates.has_transition, estimates.awaits_reading = 0, self._observer is not None
         self.restart_parameters(values)
         if self._observer:
@@ -184,8 +210,10 @@ class Estimator:
     def restart_parameters(self, values: Mapping[str, Any]) -> None:
         """Forget what has been learnt of them, and start from `values`."""
         estimates, first, (start, spread) = self._filter, self._first, self._priors_of(values)
-        estimates.is_positive[:] = is_positive = start > 0
-        scale = np.where(is_positive, start, 1)
+        is_positive = (start > 0) & (
+            spread <= estimates.widest_logarithm * np.where(start, start, 1)
+        )
+        estimates.is_positive[:], scale = is_positive, np.where(is_positive, start, 1)
         estimates.mean[:first] = np.where(is_positive, np.log(scale), start)
         estimates.prior[:] = np.minimum(spread / scale, np.where(is_positive, 2, np.inf)) ** 2
         estimates.covariance[:first] = estimates.covariance[:, :first] = estimates.trends[:] = 0

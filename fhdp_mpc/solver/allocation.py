@@ -71,10 +71,10 @@ def _filter_shapes(sizes: Sizes) -> dict[str, Shapes]:
             ((sizes.states // 4, readings), "is_odd"),
         ),
         "filter": _named(
-            ((sizes.estimates,), "columns is_positive prior trends"),
+            ((sizes.estimates,), "columns is_positive widest_logarithm prior trends"),
             ((size,), "mean"),
             ((size, size), "covariance"),
-            ((sizes.states,), "noise"),
+            ((sizes.states,), "noise recent_state"),
             ((readings,), "surprises"),
             ((0,), "held_values"),
         ),
@@ -84,7 +84,7 @@ def _filter_shapes(sizes: Sizes) -> dict[str, Shapes]:
             ((rows, width), "factor"),
             ((rows,), "reaches shares"),
             ((outputs,), "expected errors"),
-            ((width,), "gains change doubts"),
+            ((width,), "gains change doubts is_excited"),
         ),
     }
 

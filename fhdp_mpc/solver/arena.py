@@ -542,11 +542,13 @@ class Sensors(Record):
 
 @record
 class Filter(Record):
-    """The estimate w: parameters, each by its logarithm if it is positive, and then the state."""
+    """The estimate w: parameters, some by their logarithms, and then the state."""
 
     size: Fixed  # of the parameters
     columns: Indices
-    is_positive: Vector
+    is_positive: Vector  # and so held by its logarithm
+    widest_logarithm: Vector  # the widest prior, over the value, at which it is; 0 for an offset
+    recent_state: Vector  # the estimate, smoothed
     prior: Vector
     trends: Vector  # each one's recent corrections, in their own deviations
     mean: Vector
@@ -576,6 +578,7 @@ class FilterScratch(Record):
     gains: Vector
     change: Vector
     doubts: Vector
+    is_excited: Vector  # by parameter
 
 
 @record

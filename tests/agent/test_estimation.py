@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from benchmarks.robustness import hover_offset
-from fhdp_mpc import MPCAgent, QuadraticCost, Schedule, models
+from fhdp_mpc import MPCAgent, Observer, Problem, QuadraticCost, Schedule, models, rk4
 from tests.agent.systems import drive, integrator
 
 
@@ -44,6 +44,61 @@ def test_a_positive_parameter_stays_positive():
     agent = MPCAgent(problem, estimate={"gear": 1})
     drive(agent, problem.replace(parameters={"gear": -0.05}), 60)
     assert 0 < agent.parameters["gear"] < 0.5
+
+
+@pytest.mark.parametrize(("start", "spread"), [(0.01, 0.5), (0.3, 0.1), (-0.01, 0.5), (0.3, None)])
+def test_an_offset_changes_its_sign(start, spread):
+    problem, truth = geared(parameters={"gear": 1.0, "wind": start}), -0.3 * np.sign(start)
+    agent = MPCAgent(problem, estimate={"wind": spread})
+    drive(agent, problem.replace(parameters={"wind": truth}), 60)
+    assert agent.parameters["wind"] == pytest.approx(truth, abs=0.01)
+
+
+def test_a_gain_changes_its_sign_if_its_prior_does():
+    problem = geared(dynamics=lambda x, u, p: x + u + p.gear * x, parameters={"gear": 0.01})
+    agent = MPCAgent(problem, estimate={"gear": 0.5})
+    drive(agent, problem.replace(parameters={"gear": -0.3}), 60)
+    assert agent.parameters["gear"] == pytest.approx(-0.3, abs=0.01)
+
+
+CART = Problem(
+    dynamics=rk4(lambda x, u, p: [x[1], (u[0] - p.drag * x[1]) / p.m], dt=0.1),
+    cost=QuadraticCost(state_weight=[1, 0.1], control_weight=0.1),
+    state_size=2,
+    control_size=1,
+    horizon=20,
+    parameters={"m": 1.0, "drag": 0.1},
+)
+
+
+@pytest.mark.parametrize(("spread", "mass"), [(10, 0.3), (None, 0.3), (None, 5)])
+def test_a_mass_is_found_whatever_its_prior(spread, mass):
+    agent = MPCAgent(CART, estimate={"m": spread})
+    agent.set_parameters(goal=Schedule(np.outer(np.sin(np.arange(90) / 8), [1, 0])))
+    drive(agent, CART.replace(parameters={"m": mass}), 90)
+    assert agent.parameters["m"] == pytest.approx(mass, rel=0.02)
+
+
+def follow_noisily(goals, noise, estimate=("m",), m=1.0, drag=0.1):
+    observer = Observer(measurement=lambda x: x[0], measurement_noise=0.01, process_noise=noise)
+    agent = MPCAgent(CART, method="ilqr", observer=observer, estimate=estimate, restarts=0)
+    agent.set_parameters(goal=Schedule(np.outer(goals, [1, 0])))
+    state, rng = np.zeros(2), np.random.default_rng(0)
+    for _ in goals:
+        push = (agent.act([state[0] + 0.01 * rng.standard_normal()])[0] - drag * state[1]) / m
+        state = state + 0.1 * np.array([state[1] + 0.05 * push, push])
+    return agent.parameters
+
+
+@pytest.mark.parametrize("noise", [2e-4, 2e-3, 2e-2])
+def test_a_plant_that_stands_still_teaches_no_mass(noise):
+    assert follow_noisily(np.zeros(2000), noise)["m"] == pytest.approx(1, abs=0.06)
+
+
+def test_a_plant_that_moves_again_teaches_even_a_weak_drag():
+    goals = np.r_[np.zeros(300), np.sin(np.arange(900) / 10)]
+    learnt = follow_noisily(goals, 2e-3, {"m": 0.2, "drag": 0.1}, m=1.3, drag=0.05)
+    assert (learnt["m"], learnt["drag"]) == pytest.approx((1.3, 0.05), abs=0.015)
 
 
 def test_a_push_is_ignored_and_a_change_is_followed():

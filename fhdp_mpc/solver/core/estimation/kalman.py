@@ -23,6 +23,7 @@ from fhdp_mpc.solver.core.algebra import (
     multiply,
 )
 from fhdp_mpc.solver.core.estimation.domain import keep_in_domain
+from fhdp_mpc.solver.core.estimation.excitation import find_excited
 from fhdp_mpc.solver.core.estimation.outliers import (
     CHANGE_STEPS,
     FIRST_NOISE,
@@ -146,6 +147,7 @@ def _absorb(arena: Arena, rows: int, column: int, judges: bool) -> bool:
     width = column + sensors.count
     fill(work.change, 0.0, width)
     fill(work.doubts, 0.0, width)
+    find_excited(arena, rows, column)
     for i in range(sensors.count if rows else 0):
         own = column + i
         error = wrapped(work.errors[i] - work.change[own], sensors.periods[i])
@@ -164,6 +166,8 @@ def _absorb(arena: Arena, rows: int, column: int, judges: bool) -> bool:
                 continue
             work.shares[rows] = math.sqrt(sensors.noise[i])
             rows += 1
+        for j in range(arena.filter.size):  # G's update is Joseph's, which holds for any gain
+            work.gains[j] *= work.is_excited[j]
         add_scaled(work.change, error / variance, work.gains, width)
         inverse = -1 / variance
         for row in range(rows):

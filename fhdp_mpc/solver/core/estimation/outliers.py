@@ -79,7 +79,8 @@ def _is_push(arena: Arena) -> bool:
         for earlier in range(axis):
             left -= work.root[axis, earlier] * steps[earlier]
         steps[axis] = left / work.root[axis, axis] if work.root[axis, axis] else 0.0
-        worst = max(worst, steps[axis] ** 2)
+        if arena.filter.outliers < CHANGE_STEPS:  # after that, the prior itself was too narrow
+            worst = max(worst, steps[axis] ** 2)
     for i in range(arena.model.observed_size):
         unexplained = 0.0
         for axis in range(size):
@@ -109,6 +110,10 @@ def judge_transition(arena: Arena) -> bool:
     """
     estimates = arena.filter
     if not _is_push(arena):
+        change = arena.filter_scratch.change
+        for i in range(estimates.size if estimates.outliers >= CHANGE_STEPS else 0):
+            if estimates.is_positive[i]:  # the slope by a logarithm holds no farther
+                change[i] = min(max(change[i], -1.0), 1.0)
         estimates.outliers = 0
         _learn_noise(arena, math.inf)
         return True

@@ -71,9 +71,10 @@ def set_estimate(arena: Arena, column: int, width: int, values: Vector, spreads:
     for i in range(estimates.size):
         value = parameters.rows[0, estimates.columns[i]]
         spread = spreads[2 * i] + spreads[2 * i + 1] * abs(value)
-        estimates.is_positive[i], estimates.trends[i] = value > 0, 0.0
-        estimates.mean[i] = math.log(value) if value > 0 else value
-        spread = min(spread / value, 2.0) if value > 0 else spread
+        is_positive = value > 0 and spread <= estimates.widest_logarithm[i] * value
+        estimates.is_positive[i], estimates.trends[i] = is_positive, 0.0
+        estimates.mean[i] = math.log(value) if is_positive else value
+        spread = min(spread / value, 2.0) if is_positive else spread
         for j in range(estimates.size + arena.model.observed_size):
             estimates.covariance[i, j] = estimates.covariance[j, i] = 0.0
         estimates.covariance[i, i] = estimates.prior[i] = spread * spread

@@ -62,9 +62,7 @@ def _power(out: Writer, base: Value, exponent: Value) -> Value:
         factors = [base] * int(exponent.words[0]) or [constant(1)]
         return functools.reduce(functools.partial(binary, out, ast.Mult), factors)
     base = out.convert(base, float)
-    return out.call(
-        "fhdp_mpc.solver.core.native.power", float, base, exponent, is_declared=False
-    )
+    return out.call("fhdp_mpc.solver.core.native.power", float, base, exponent, is_declared=False)
 
 
 def _of_doubles(name: str) -> Callable[..., Value]:
