@@ -93,7 +93,8 @@ class MPCAgent(Stored):
             first_iterations = validation.whole_number(
                 "first_iterations", first_iterations, minimum=1
             )
-        if checked_problem(problem).duration is not None:
+        problem = checked_problem(problem)
+        if problem.duration is not None:
             raise ValueError(
                 "An agent steps by a fixed dt, so its problem cannot have a free duration. "
                 "Use solve, or problem.replace(duration=None)."

@@ -126,7 +126,7 @@ class Estimator:
         sensors.periods[list(observer.angles)] = 2 * np.pi
 
     def _note_odd_readings(self) -> None:
-        """Those that give a whole quaternion. Fewer than four would not show which sign is meant."""
+        """Those that give a whole quaternion. Fewer than four would not show its sign."""
         problem, read = self._problem, self._measurement or (lambda x, *_: x)
         state = self._start + 0.1 * np.sqrt(np.arange(2, problem.state_size + 2)) % 0.1
         for row, first in zip(self._memory.sensors.is_odd, problem.quaternions, strict=False):

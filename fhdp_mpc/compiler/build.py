@@ -12,7 +12,8 @@ from fhdp_mpc.compiler.graph import Expression
 from fhdp_mpc.compiler.interpreter import interpret
 from fhdp_mpc.compiler.kernels import CompiledKernels
 from fhdp_mpc.compiler.machine import LIBRARY_FUNCTIONS
-from fhdp_mpc.compiler.staleness import warn_if_stale
+from fhdp_mpc.compiler.repeatability import check_keeps_no_state
+from fhdp_mpc.compiler.staleness import Staleness
 from fhdp_mpc.compiler.tracing import UntraceableError, trace
 from fhdp_mpc.compiler.tracing.errors import definition
 from fhdp_mpc.compiler.vectors import ScratchError
@@ -42,8 +43,6 @@ def compile_once(
     """
     compiled = problem._parts.compiled if compiled is None else compiled
     if function.name not in compiled:
-        if function.name == "backward_dynamics":  # it alone may come long after the others
-            problem._parts.warn_if_stale("backward_dynamics")
         compiled.setdefault(function.name, _compile(problem, function))
     return compiled[function.name]
 
@@ -65,12 +64,14 @@ def _compile(problem: Problem, function: UserFunction) -> CompiledKernels | int:
         reason, place = str(error), definition(function.function)
     else:
         if _is_faithful(problem, function, kernels):
-            check = partial(warn_if_stale, function, expression, retrace)
+            check = Staleness(function.function, expression, retrace)
             problem._parts.staleness_checks[function.name] = check
             return kernels
         reason = "its compiled form gives other numbers, as if it were random or kept state"
         place = definition(function.function)
-    size = next((len(result) for _, result in _samples(problem, function)), function.size)
+    samples, p = list(_samples(problem, function)), problem._parts.parameters_at(0)
+    check_keeps_no_state(function.name, lambda z: function(z[:n], z[n:], p), samples)
+    size = len(samples[0][1]) if samples else function.size
     assert size is not None  # `_samples` raises where it cannot find the size
     shares_warning = function.name == "backward_dynamics" and _is_rk4_twin(problem)
     if not shares_warning and function.name not in GOALS:  # a goal is seldom worked out

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import InitVar, dataclass
 from types import MappingProxyType
@@ -61,7 +62,8 @@ class Parts:
         table: `values` laid out by `layout`, one row per step.
         equilibrium: What finds the goal, if that is a `SteadyState`.
         compiled: The compiler's results by function name, kept for as long as the problem is.
-        staleness_checks: For each compiled function, what warns if it would now compile otherwise.
+        staleness_checks: For each compiled function, whether it would now compile otherwise.
+        successor: The problem made anew, once one of them would.
     """
 
     arguments: dict[str, Any]
@@ -75,11 +77,11 @@ class Parts:
     equilibrium: Equilibrium | None
     grid: Grid
     compiled: dict[str, Any] = dataclasses.field(default_factory=dict)
-    staleness_checks: dict[str, Callable[[str], None]] = dataclasses.field(default_factory=dict)
+    staleness_checks: dict[str, Callable[[], bool]] = dataclasses.field(default_factory=dict)
+    successor: list["Problem"] = dataclasses.field(default_factory=list)
 
-    def warn_if_stale(self, newcomer: str) -> None:
-        for check in list(self.staleness_checks.values()):
-            check(newcomer)
+    def stale_functions(self) -> list[str]:
+        return [name for name, is_stale in list(self.staleness_checks.items()) if is_stale()]
 
     def parameters_at(self, time: int) -> Parameters:
         row = self.table[min(time, len(self.table) - 1)]
@@ -95,7 +97,7 @@ class Problem(Stored):
 
     Functions take one state `x` and one control `u` as 1-D arrays. They also get the
     parameters `p` if they have one more positional argument without a default. All else that
-    they read is frozen when they are compiled.
+    they read is frozen for the length of a `solve`, or the life of an agent.
 
     Args:
         dynamics: f(x, u[, p]), the next state; or `rk4` or `implicit` of a differential equation.
@@ -365,7 +367,12 @@ class Problem(Stored):
         return Problem(**vars(self)["_origin"].replaced(changes))
 
     def _stored(self) -> dict[str, Any]:
-        self._parts.warn_if_stale("the pickle")
+        for name in self._parts.stale_functions()[:1]:
+            warnings.warn(
+                f"Something that {name} reads, such as a global, has changed. The pickle gets the "
+                "new value, while agents made before keep the old. Put the value in parameters.",
+                stacklevel=4,
+            )
         return self._parts.arguments
 
     def __copy__(self) -> "Problem":
@@ -389,11 +396,16 @@ def has_goal(problem: Problem) -> bool:
 
 
 def checked_problem(problem: Any) -> Problem:
+    """The problem as its functions are now: a new one, if something that they read has changed."""
     if not isinstance(problem, Problem):
         raise TypeError(
             f"problem must be a Problem, not {problem!r}. For an env, use MPCAgent.from_env."
         )
-    return problem
+    parts = problem._parts
+    if not parts.stale_functions():
+        return problem
+    parts.successor[:] = [checked_problem(*parts.successor or [problem.replace()])]
+    return parts.successor[0]
 
 
 def _unpickle(version: int, arguments: bytes) -> Problem:

@@ -28,7 +28,7 @@ def _own_variance(arena: Arena, rows: int, column: int) -> float:
 
 @native
 def _shows_in(arena: Arena, i: int, column: int, noise: float) -> bool:
-    """Whether a change of parameter i by its whole size would stand out from a variance of `noise`."""
+    """Whether a change of parameter i by its whole size stands out from the variance `noise`."""
     estimates, factor, covariance = arena.filter, arena.filter_scratch.factor, 0.0
     for axis in range(i + 1):
         covariance += factor[axis, i] * factor[axis, column]

@@ -66,10 +66,11 @@ def update_goals(arena: Arena) -> None:
             follow_equilibrium(arena)
     elif is_stale:
         for row in range(model.parameters.last_row + 1):
-            _apply_rule(arena, model.goal_rule, model.parameters.rows[row], 0)
-            _apply_rule(
-                arena, model.control_goal_rule, model.parameters.rows[row], model.state_size
-            )
+            parameters = model.parameters.rows[row]
+            _apply_rule(arena, model.goal_rule, parameters, 0)
+            if model.control_goal_rule.values:
+                _apply_rule(arena, model.control_goal_rule, parameters, model.state_size)
+                _apply_rule(arena, model.goal_rule, parameters, 0)  # either may read the other
 
 
 @native
