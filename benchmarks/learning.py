@@ -1,98 +1,135 @@
-"""Plot return against real steps, for learning a model and planning with it, and for SAC.
+"""Solves and gradients of a batch of bounded LQ problems, beside acados and mpc.pytorch.
 
-Each finished run is kept in the output folder, and is not repeated.
+After Frey et al., "Differentiable Nonlinear Model Predictive Control". Every solve is cold. The
+loss is the sum of all first controls, and the gradient is by A, B, b and H: 248 numbers.
 """
 
 import argparse
-import json
-from collections.abc import Iterator
-from pathlib import Path
+import contextlib
+import io
+import time
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
-import torch
-from matplotlib.figure import Figure
-from stable_baselines3 import SAC
-from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import VecNormalize
 
-from examples import learn_and_plan, train_rl
+from benchmarks.closed_loop import Array
+from benchmarks.tables import markdown
+from fhdp_mpc import Problem
 
-EPISODES = 20
-SAC_STEPS = {
-    "pendulum": [200, 1000, 2000, 3000, 4000, 6000, 8000],
-    "cartpole": [400, 4000, 8000, 16_000, 24_000, 32_000, 48_000],
-}
-LEARNERS = {"mpc": "learned model and MPC", "sac": "SAC"}
-Curve = Iterator[tuple[int, float]]
+STATES, CONTROLS, HORIZON = 8, 4, 20
+Contender = Callable[[Array], tuple[Array, dict[str, Array]]]
 
 
-def mpc_curve(task: str, seed: int) -> Curve:
-    for steps, problem in learn_and_plan.learn(task, seed):
-        yield steps, learn_and_plan.mean_return(task, problem, EPISODES)
+def lq_batch(count: int = 128, limit: float = 1.0) -> tuple[Problem, Array]:
+    """The problem, and the starts."""
+    rng, n, s = np.random.default_rng(0), STATES, CONTROLS
+    parameters = {"A": np.eye(n) + 0.2 * rng.normal(size=(n, n)), "B": rng.normal(size=(n, s))}
+    problem = Problem(
+        dynamics=lambda x, u, p: p.A @ x + p.B @ u + p.b,
+        cost=lambda x, u, p: np.append(x, u) @ p.H @ np.append(x, u) / 2,
+        terminal_cost=lambda x, p: x @ p.H[:n, :n] @ x / 2,
+        state_size=n,
+        control_size=s,
+        horizon=HORIZON,
+        control_bounds=(-limit, limit),
+        parameters=parameters | {"b": 0.1 * rng.normal(size=n), "H": np.eye(n + s)},
+    )
+    return problem, rng.normal(size=(count, n))
 
 
-def sac_curve(task: str, seed: int) -> Curve:
-    env_id = learn_and_plan.TASKS[task][0]
-    if task == "cartpole":
-        model = train_rl.make_sac(task, seed)
-        model.lr_schedule = lambda _: 2e-3  # its own decays over a much longer run
-    else:
-        env = VecNormalize(make_vec_env(env_id, seed=seed))
-        network = {"net_arch": [64, 64]}
-        model = SAC("MlpPolicy", env, 2e-3, tau=0.02, policy_kwargs=network, seed=seed)
-    for steps in SAC_STEPS[task]:
-        model.learn(steps - model.num_timesteps, reset_num_timesteps=False)
-        yield steps, _sac_return(model, gym.make(env_id))
+def with_torch(problem: Problem, first_controls: Callable[..., Any]) -> Contender:
+    import torch
+
+    def run(starts: Array) -> tuple[Array, dict[str, Array]]:
+        p = {
+            name: torch.tensor(each, requires_grad=True)
+            for name, each in problem.parameters.items()
+        }
+        controls = first_controls(torch.tensor(starts), **p)
+        controls.sum().backward()
+        return controls.detach().numpy(), {name: np.asarray(each.grad) for name, each in p.items()}
+
+    return run
 
 
-def _sac_return(model: Any, env: Any) -> float:
-    total, normalised = 0.0, model.get_vec_normalize_env().normalize_obs
-    for seed in range(EPISODES):
-        observation, is_over = env.reset(seed=seed)[0], False
-        while not is_over:
-            action, _ = model.predict(normalised(observation), deterministic=True)
-            observation, reward, terminated, truncated, _ = env.step(action)
-            total, is_over = total + float(reward), terminated or truncated
-    return total / EPISODES
+def ours(problem: Problem, threads: int) -> Contender:
+    from fhdp_mpc.learning import MPCLayer
+
+    layer = MPCLayer(problem, warm_start=False, threads=threads)
+    return with_torch(problem, lambda starts, **p: layer(starts, **p).controls[:, 0])
 
 
-def kept(folder: Path, task: str, learner: str, seed: int) -> np.ndarray:
-    """Rows of (real steps, mean return)."""
-    path = folder / f"{task}-{learner}-{seed}.json"
-    if not path.exists():
-        curve = (mpc_curve if learner == "mpc" else sac_curve)(task, seed)
-        path.write_text(json.dumps({"format": 1, "curve": list(curve)}))
-    return np.array(json.loads(path.read_text())["curve"])
+def acados(problem: Problem, count: int) -> Contender:
+    from benchmarks.peers.acados_adjoints import AcadosAdjoints
+
+    return AcadosAdjoints(dict(problem.parameters), HORIZON, problem.control_bounds[1][0], count)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.learning", description=__doc__)
-    parser.add_argument("--output", type=Path, default=Path("learning"), help="a folder")
-    parser.add_argument("--seeds", type=int, default=5, help="training seeds (default: 5)")
-    parser.add_argument("--learners", nargs="+", choices=LEARNERS, default=list(LEARNERS))
-    arguments = parser.parse_args()
-    folder, seeds = arguments.output, range(max(arguments.seeds, 1))
-    folder.mkdir(parents=True, exist_ok=True)
+def mpc_pytorch(problem: Problem, count: int) -> Contender:
+    """Its last stage has a control too, which moves nothing and so stays 0."""
+    import torch
+    from mpc import mpc
+
+    limit = float(problem.control_bounds[1][0])
+    options = {"u_lower": -limit, "u_upper": limit, "lqr_iter": 20, "eps": 1e-5, "verbose": -1}
+    solver = mpc.MPC(
+        STATES, CONTROLS, HORIZON + 1, n_batch=count, exit_unconverged=False, **options
+    )
+
+    def first_controls(starts: Any, **p: Any) -> Any:
+        of_states = (torch.arange(STATES + CONTROLS) < STATES).double()
+        last = p["H"] * torch.outer(of_states, of_states) + torch.diag(1 - of_states)
+        weights = torch.stack([p["H"]] * HORIZON + [last])[:, None].repeat(1, count, 1, 1)
+        slopes = torch.cat([p["A"], p["B"]], 1).repeat(HORIZON, count, 1, 1)
+        dynamics = mpc.LinDx(slopes, p["b"].repeat(HORIZON, count, 1))
+        with contextlib.redirect_stdout(io.StringIO()):
+            return solver(
+                starts, mpc.QuadCost(weights, torch.zeros_like(weights[..., 0])), dynamics
+            )[1][0]
+
+    return with_torch(problem, first_controls)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    import torch
+
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=128)
+    parser.add_argument("--limit", type=float, default=1.0, help="of each control")
+    parser.add_argument("--rounds", type=int, default=15)
+    peers = {"acados": acados, "mpc.pytorch": mpc_pytorch}
+    parser.add_argument("--peers", nargs="*", choices=peers, default=list(peers))
+    options = parser.parse_args(arguments)
     torch.set_num_threads(1)
-
-    figure = Figure(figsize=(8, 3.2), layout="constrained")
-    for axes, task in zip(figure.subplots(1, 2), learn_and_plan.TASKS, strict=True):
-        known = learn_and_plan.mean_return(task, None, EPISODES)
-        axes.axhline(known, color="0.4", linestyle=":", label="known model and MPC")
-        print(f"{task}: the known model's return is {known:.1f}")
-        for learner in arguments.learners:
-            runs = np.array([kept(folder, task, learner, seed) for seed in seeds])
-            steps, returns = runs[0, :, 0], runs[:, :, 1]
-            axes.plot(steps, returns.mean(axis=0), ".-", label=LEARNERS[learner])
-            axes.fill_between(steps, returns.min(axis=0), returns.max(axis=0), alpha=0.2)
-            for count, each in zip(steps, returns.T, strict=True):
-                print(f"  {learner} at {count:.0f}: {each.mean():.1f}, worst {each.min():.1f}")
-        title = learn_and_plan.TASKS[task][0].rpartition(":")[2]
-        axes.set(title=title, xscale="log", xlabel="real steps", ylabel="mean return")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    figure.savefig(folder / "learning.png")
+    problem, starts = lq_batch(options.rows, options.limit)
+    contenders = {"MPCLayer": ours(problem, 1), "MPCLayer, 2 threads": ours(problem, 2)}
+    for name in options.peers:
+        try:
+            contenders[name] = peers[name](problem, options.rows)
+        except ModuleNotFoundError as error:
+            print(f"Skipping {name}: {error}.")
+    results = {name: each(starts) for name, each in contenders.items()}
+    seconds: dict[str, list[float]] = {name: [] for name in contenders}
+    for _ in range(options.rounds):
+        for name, each in contenders.items():
+            started = time.perf_counter()
+            each(starts)
+            seconds[name].append(time.perf_counter() - started)
+    (controls, gradient), base, rows = results["MPCLayer"], np.median(seconds["MPCLayer"]), []
+    for name, (other_controls, other) in results.items():
+        miss = max(
+            np.abs(other[n] - each).max() / np.abs(each).max() for n, each in gradient.items()
+        )
+        median, apart = np.median(seconds[name]), np.abs(other_controls - controls).max()
+        rows.append(
+            [name, f"{1e3 * median:.1f}", f"{median / base:.2f}", f"{apart:.0e}", f"{miss:.0e}"]
+        )
+    print(
+        markdown(
+            ["", "median ms", "over ours", "controls differ by", "gradients, relatively"], rows
+        )
+    )
 
 
 if __name__ == "__main__":

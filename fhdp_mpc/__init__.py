@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from fhdp_mpc.evaluation.playing.compare import compare
     from fhdp_mpc.evaluation.playing.rollout import rollout
     from fhdp_mpc.evaluation.record import Rollout
+    from fhdp_mpc.fitting.fit import fit
+    from fhdp_mpc.fitting.result import Fit
     from fhdp_mpc.problem.constraints import Soft
     from fhdp_mpc.problem.costs import QuadraticCost
     from fhdp_mpc.problem.errors import BlackBoxWarning
@@ -29,6 +31,8 @@ _HOMES = {
     "Adapter": "adapters.adapter",
     "BlackBoxWarning": "problem.errors",
     "Comparison": "evaluation.comparison",
+    "Fit": "fitting.result",
+    "fit": "fitting.fit",
     "Network": "problem.network",
     "Observer": "problem.observer",
     "SteadyState": "problem.steady_state",
@@ -65,6 +69,7 @@ __all__ = [
     "BlackBoxWarning",
     "Comparison",
     "EnsembleDP",
+    "Fit",
     "MPCAgent",
     "Network",
     "Observer",
@@ -79,6 +84,7 @@ __all__ = [
     "Status",
     "SteadyState",
     "compare",
+    "fit",
     "implicit",
     "rk4",
     "rollout",

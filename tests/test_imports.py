@@ -17,6 +17,7 @@ ORDER = [
     "fhdp_mpc.__main__",
     "fhdp_mpc.cli",
     *(f"fhdp_mpc.evaluation.{room}" for room in EVALUATION),
+    *("fhdp_mpc.learning", "fhdp_mpc.fitting"),
     *(f"fhdp_mpc.{package}" for package in ("agent", "export", "adapters", "models", "solver")),
     *(f"fhdp_mpc.{package}" for package in ("lowering", "compiler", "robots", "problem", "output")),
     "fhdp_mpc.storage",

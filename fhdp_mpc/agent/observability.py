@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.functions import UserFunction
+from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
 
@@ -24,6 +26,24 @@ def _values_or_nan(size: int, function: Callable[..., Array], *arguments: object
             return function(*arguments)
     except Exception:  # the point is ours, and may lie outside the function's domain
         return np.full(size, np.nan)
+
+
+def sensor_periods(problem: Problem, observer: Observer | None, count: int) -> Array:
+    """The period of each of `count` readings, and 0 for what is no angle."""
+    periods, angles = np.zeros(count), observer.angles if observer else ()
+    if max(angles, default=0) >= count:
+        raise ValueError(
+            f"The observer's angles hold {max(angles)}. "
+            f"Give indices of readings, from 0 to {count - 1}."
+        )
+    if observer and (function := observer.function()):
+        size = problem.state_size
+        start = validation.vector("initial_state", observer.initial_state, size, broadcast=True)
+        periods = reading_periods(problem, function.with_size(count), start, count)
+    else:
+        periods[list(problem.angles)] = 2 * np.pi
+    periods[list(angles)] = 2 * np.pi
+    return periods
 
 
 def reading_periods(problem: Problem, measurement: UserFunction, state: Array, size: int) -> Array:

@@ -92,9 +92,12 @@ class Code:
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), host().machine(0))
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(object_code))
         self._engine.finalize_object()
-        self.address: int = self._engine.get_function_address(name)
-        if not self.address:
+        self.address = self.address_of(name)
+
+    def address_of(self, name: str) -> int:
+        if not (address := self._engine.get_function_address(name)):
             raise RuntimeError(f"The generated code has no function {name!r}.")
+        return int(address)
 
 
 @functools.cache

@@ -61,6 +61,10 @@ class Values:
         """Whether the terminal weight follows from all the rest."""
         return isinstance(self.settings.get("terminal_weight"), str)
 
+    @property
+    def weight_names(self) -> list[str]:
+        return [name for name in self.settings if name not in BOUNDS]
+
     def origin(self, name: str, value: Any) -> int | None:
         if isinstance(value, Stages):
             return None
@@ -70,8 +74,7 @@ class Values:
 def checked_change(problem: Problem, name: str, value: Any) -> Any:
     """A new value for a parameter, or else for a weight or a bound."""
     parts = problem._parts
-    if parts.equilibrium and name in GOALS:
-        refuse_steady_goal(name)
+    check_changeable(problem, name)
     if name in parts.values:
         checked = parts.layout.checked(name, value)
         if problem.quaternions and name == "goal" and "state_weight" in parts.settings:
@@ -79,10 +82,32 @@ def checked_change(problem: Problem, name: str, value: Any) -> Any:
         return checked
     if isinstance(value, Soft):
         raise TypeError(f"Prices are fixed by the Problem. Give {name} as a pair (low, high).")
-    if name in parts.settings:
-        return checked_setting(
-            name, value, problem.state_size, problem.control_size, problem.levels
+    return checked_setting(name, value, problem.state_size, problem.control_size, problem.levels)
+
+
+def checked_changes(problem: Problem, changes: Any) -> dict[str, Any]:
+    if not isinstance(changes, Mapping):
+        raise TypeError(
+            f"parameters must map names to values, as in {{'mass': 1.0}}, not {changes!r}."
         )
+    return {name: checked_change(problem, name, value) for name, value in changes.items()}
+
+
+def given_weights(problem: Problem) -> dict[str, Any]:
+    """As they were written: scalars, diagonals or matrices."""
+    cost, rate = problem._parts.costs.quadratic, problem.rate_weight
+    weights = {name: getattr(cost, name) for name in WEIGHTS} if cost else {}
+    return weights | {"rate_weight": 0.0 if rate is None else rate}
+
+
+def check_changeable(problem: Problem, name: str) -> None:
+    parts = problem._parts
+    if parts.equilibrium and name in GOALS:
+        refuse_steady_goal(name)
+    if problem.duration and name in parts.settings and name not in (*BOUNDS, *parts.values):
+        raise ValueError(f"With a free duration, {name} is compiled in. Use problem.replace.")
+    if name in parts.values or name in parts.settings:
+        return
     if name in WEIGHTS:
         raise ValueError(
             f"{name} belongs to a QuadraticCost, and this problem has a cost function. "

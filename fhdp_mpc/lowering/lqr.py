@@ -25,6 +25,7 @@ class Regulator:
     control_goal: Array
     gain: Array
     cost_to_go: Array
+    closed_loop: Array  # A − BK, with the root of the discount
 
 
 def goal_regulator(
@@ -56,7 +57,19 @@ def goal_regulator(
             "There is no LQR at this goal: the linearised model cannot be stabilised there with "
             'these weights. If terminal_weight is "lqr", give it as numbers instead.'
         ) from error
-    return Regulator(p.goal, p.control_goal, gain, axes @ cost_to_go @ axes.T)
+    return Regulator(p.goal, p.control_goal, gain, axes @ cost_to_go @ axes.T, a - b @ gain)
+
+
+def regulator_slopes(regulator: Regulator, discount: float, slope: Array) -> tuple[Array, ...]:
+    """From a loss's slope by `cost_to_go`, those by [A B], by the state's weight and the control's.
+
+    The gain is optimal, so to first order it may be held, which leaves a Lyapunov equation.
+    """
+    from scipy.linalg import solve_discrete_lyapunov
+
+    gain, by_state = regulator.gain, solve_discrete_lyapunov(regulator.closed_loop, slope)
+    by_a = 2 * np.sqrt(discount) * regulator.cost_to_go @ regulator.closed_loop @ by_state
+    return np.hstack([by_a, -by_a @ gain.T]), by_state, gain @ by_state @ gain.T
 
 
 def _jacobian(problem: Problem, centre: Array, row: Array) -> Array:

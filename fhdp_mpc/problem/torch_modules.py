@@ -40,6 +40,10 @@ def layers_of(module: Any) -> tuple[list[tuple[Array, Array]], list[Activation]]
     return layers, activations
 
 
+def linear_layers(module: Any) -> list[Any]:
+    return [part for part in _parts_of(module) if _acts_as(part, "Linear")]
+
+
 def _parts_of(module: Any) -> Iterator[Any]:
     if module._forward_hooks or module._forward_pre_hooks:
         raise ValueError(

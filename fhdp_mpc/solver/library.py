@@ -18,7 +18,7 @@ import llvmlite
 
 from fhdp_mpc.compiler import cache, machine
 
-ENTRY_POINT = "fhdp_run"
+ENTRY_POINT, FILTER_LOG, RUN_BATCH = "fhdp_run", "fhdp_filter_log", "fhdp_run_batch"
 _KILLED = -9  # by SIGKILL, which is what Linux sends when memory runs out
 _lock = threading.Lock()
 _loaded: list[tuple[machine.Code, bytes]] = []  # empty, or the core and its bitcode
@@ -31,10 +31,10 @@ def _on_a_terminal(line: str) -> None:
         print(line, file=sys.stderr, flush=True)
 
 
-def load(progress: Progress = _on_a_terminal) -> Callable[[int, int, int], int]:
-    """The function run(arena's address, command, argument). It releases the GIL."""
+def load(progress: Progress = _on_a_terminal, entry: str = ENTRY_POINT) -> Callable[..., int]:
+    """An entry point, run(record's address, command, argument). It releases the GIL."""
     prototype = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
-    return prototype(_core(progress)[0].address)
+    return prototype(_core(progress)[0].address_of(entry))
 
 
 def bitcode() -> bytes:

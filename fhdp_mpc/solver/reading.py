@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,9 @@ STATUSES = {
 }
 
 
-def read_solution(solver: Solver, planned: Mapping[str, Array] = {}) -> Solution:
+def read_solution(
+    solver: Solver, planned: Mapping[str, Array] = {}, differentiate: Any = None
+) -> Solution:
     """`planned` has the tables that the plan was made under, where they have changed since."""
     memory, program, at = solver.memory, solver.program, solver.program.variables
     model, plan = memory.model, memory.plan
@@ -77,6 +80,7 @@ def read_solution(solver: Solver, planned: Mapping[str, Array] = {}) -> Solution
             limits,
             take_apart,
             times,
+            differentiate,
         ),
     )
 

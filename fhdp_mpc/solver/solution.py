@@ -32,6 +32,7 @@ class Details(NamedTuple):
     limits: Mapping[str, Limit]
     take_apart: Callable[[], dict[str, Array]] = dict  # it runs the cost
     times: Array | None = None  # of the states, in seconds
+    differentiate: Callable[[Any, Any, Any], dict[str, Any]] | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -97,6 +98,27 @@ class Solution(Stored):
         Moves and `Soft` limits go by the names of their arguments.
         """
         return cast(Details, vars(self)["_details"]).take_apart()
+
+    def gradient(
+        self, *, states: Any = None, controls: Any = None, cost: Any = None
+    ) -> dict[str, Any]:
+        """A loss's slope by each parameter, weight and bound, and by "initial_state".
+
+        Each has the shape of its value: a `Schedule`'s rows, a network's `weights`, and for
+        bounds a pair of vectors. See docs/learning.md.
+
+        Args:
+            states: The loss's slope by the plan's states, (N + 1, n).
+            controls: By its controls, (N, s).
+            cost: By its cost.
+        """
+        differentiate = cast(Details, vars(self)["_details"]).differentiate
+        if differentiate is None:
+            raise ValueError(
+                "Only a plan straight from solve has a gradient, not an agent's or a stored one. "
+                "Call solve(problem, plan.states[0], initial_controls=plan.controls)."
+            )
+        return differentiate(states, controls, cost)
 
     def save_plot(self, path: FilePath) -> None:
         """Draw the plan against its limits, as .png, .pdf or .svg."""

@@ -1,12 +1,15 @@
 """One trajectory optimisation, from a cold start."""
 
+from collections.abc import Mapping
 from typing import Any
 
+from fhdp_mpc.lowering.cells import Values, checked_changes
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.problem import Problem, checked_problem
 from fhdp_mpc.problem.quaternions import check_state
 from fhdp_mpc.solver import arena
 from fhdp_mpc.solver.arena import Arena
+from fhdp_mpc.solver.gradients import Optimum
 from fhdp_mpc.solver.guesses import checked_guess
 from fhdp_mpc.solver.methods import Method, checked_method
 from fhdp_mpc.solver.reading import read_solution
@@ -20,6 +23,7 @@ def solve(
     x0: Any,
     *,
     method: Method | str = "spdp",
+    parameters: Mapping[str, Any] | None = None,
     initial_controls: Any = None,
     initial_states: Any = None,
     previous_control: Any = None,
@@ -34,6 +38,7 @@ def solve(
         x0: The first state.
         method: "spdp", "ddp", "ilqr", "udp", "mppi", "cem", "ensemble", or settings such as
             `SPDP(...)`.
+        parameters: Parameters, goals, weights or bounds for this solve alone, with no recompiling.
         initial_controls: The first guess: (N, s), or one control for every stage. By default
             the problem's `control_guess`, else `control_goal`, else zero. It is clipped to the
             bounds.
@@ -50,8 +55,13 @@ def solve(
     tolerance = validation.positive_number("tolerance", tolerance, allow_zero=True)
     verbose = validation.flag("verbose", verbose)
     budget = Budget.alike(iterations, tolerance)
-    with fresh_solver(problem, checked_method(method), budget) as solver:
+    method, given = checked_method(method), {} if parameters is None else parameters
+    values, changes = Values.of(problem), checked_changes(problem, given)
+    values.update(changes, 0)
+    with fresh_solver(problem, method, budget) as solver:
         memory = solver.memory
+        if changes:
+            solver.tables.write(values, changes, 0)
         solver.start_episode(guess)
         memory.episode.observation[: len(start)] = start
         memory.options.reports_iterations = verbose
@@ -60,7 +70,10 @@ def solve(
             solver.listeners[arena.ITERATED] = lambda: print(_log_line(memory), flush=True)
         solver.run(arena.STEP)
         solver.run(arena.FINISH)
-        solution = read_solution(solver)
+        optimum = Optimum(problem, method, values, given, guess.previous_control, memory.plan)
+        solution = read_solution(solver, differentiate=optimum.gradient)
+        if changes:
+            solver.tables.write(Values.of(problem), changes, 0)
     if verbose:
         print(solution)
     return solution

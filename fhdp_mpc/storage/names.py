@@ -18,6 +18,7 @@ _PLACES: dict[str, list[str]] = {
     "cart-pole dynamics": ["fhdp_mpc.models.cartpole:dynamics"],
     "quadcopter dynamics": ["fhdp_mpc.models.quadcopter:dynamics"],
     "quadcopter hover": ["fhdp_mpc.models.quadcopter:_hover"],
+    "MPCLayer": ["fhdp_mpc.learning:MPCLayer"],
     "Robot": ["fhdp_mpc.robots.robot:Robot"],
     "robot motion": ["fhdp_mpc.robots.robot:Motion"],
     "robot holding control": ["fhdp_mpc.robots.robot:Holding"],

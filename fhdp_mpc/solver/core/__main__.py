@@ -3,19 +3,24 @@
 import pickle
 import sys
 from pathlib import Path
+from typing import Any
 
 import llvmlite.binding as llvm
 
 from fhdp_mpc.compiler import machine
 from fhdp_mpc.compiler.cache import Entry
-from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core.commands import run
+from fhdp_mpc.solver.core.learning.layouts import Batch, Log
+from fhdp_mpc.solver.core.learning.likelihood import filter_log
+from fhdp_mpc.solver.core.learning.rows import run_batch
 from fhdp_mpc.solver.core.mpc import setters  # noqa: F401 (only exports call them)
 from fhdp_mpc.solver.core.native import FUNCTIONS
 from fhdp_mpc.solver.core.readers import loading_readers
 from fhdp_mpc.solver.core.translation.functions import module_text, symbol_of
 from fhdp_mpc.solver.core.translation.fusing import fused
-from fhdp_mpc.solver.library import ENTRY_POINT
+from fhdp_mpc.solver.library import ENTRY_POINT, FILTER_LOG, RUN_BATCH
+
+_ENTRY_POINTS: dict[str, Any] = {ENTRY_POINT: run, FILTER_LOG: filter_log, RUN_BATCH: run_batch}
 
 
 def compiled() -> Entry:
@@ -26,10 +31,11 @@ def compiled() -> Entry:
     bitcode = module.as_bitcode()
 
     print("2/3 optimising", flush=True)
-    module.link_in(llvm.parse_assembly(loading_readers(Arena)))
+    module.link_in(llvm.parse_assembly(loading_readers(Batch, Log)))
     module.triple, module.data_layout = target.triple, str(target.target_data)
-    module.get_function(symbol_of(run)).name = ENTRY_POINT
-    machine.keep_only(module, [ENTRY_POINT])
+    for name, function in _ENTRY_POINTS.items():
+        module.get_function(symbol_of(function)).name = name
+    machine.keep_only(module, list(_ENTRY_POINTS))
     machine.optimise(module, target)
 
     print("3/3 generating machine code", flush=True)

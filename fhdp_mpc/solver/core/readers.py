@@ -63,7 +63,7 @@ def words_under(record: type) -> Iterator[Word]:
         yield from words_under(part)
 
 
-def loading_readers(record: type) -> str:
+def loading_readers(*roots: type) -> str:
     """The module of readers for records as they lie in this process."""
-    words = dict.fromkeys(words_under(record))
+    words = dict.fromkeys(word for root in roots for word in words_under(root))
     return "\n".join(word.reader(*word.load(word.type), f"ret {word.type} %word") for word in words)

@@ -46,7 +46,7 @@ def entry_difference(entry: Lanes, reference: float, is_periodic: bool) -> Lanes
 
 
 @native
-def _overlap(first: int, left: Vector, right: Vector) -> float:
+def overlap(first: int, left: Vector, right: Vector) -> float:
     """The dot product of the quaternions that start there."""
     total = 0.0
     for i in range(first, first + 4):
@@ -68,7 +68,7 @@ def _product(left: Vector, scalar: float, vector: float, right: Tile) -> Tile:
 
 
 @native
-def _multiply(left: Vector, scalar: float, vector: float, right: Vector) -> None:
+def multiply_quaternion(left: Vector, scalar: float, vector: float, right: Vector) -> None:
     """`_product` in place, on four plain numbers."""
     entries = splat(right[0]), splat(right[1]), splat(right[2]), splat(right[3])
     a, b, c, d = _product(left, scalar, vector, entries)
@@ -88,7 +88,7 @@ def goal_errors(model: Model, errors: Vector, points: Vector, goal: Vector, size
             tail(goal, i), 1.0, -1.0, (own[i], own[i + 1], own[i + 2], own[i + 3])
         )
         sign = 1.0 + 2.0 * clip(a * 1e300, -1.0, 0.0)
-        out[i], out[i + 1] = sign * a - _overlap(i, goal, goal), sign * b
+        out[i], out[i + 1] = sign * a - overlap(i, goal, goal), sign * b
         out[i + 2], out[i + 3] = sign * c, sign * d
     for angle in range(model.angle_count):
         lanes(errors)[model.angles[angle]] -= _whole_turns(lanes(errors)[model.angles[angle]])
@@ -99,7 +99,7 @@ def choose_signs(model: Model, state: Vector, reference: Vector) -> None:
     """Give each quaternion of a state the sign that is nearer to the reference's."""
     for number in range(model.quaternion_count):
         first = model.quaternions[number]
-        if _overlap(first, state, reference) < 0:
+        if overlap(first, state, reference) < 0:
             for i in range(first, first + 4):
                 state[i] = -state[i]
 
@@ -111,7 +111,7 @@ def is_valid(model: Model, state: Vector) -> bool:
     for i in range(model.observed_size):
         is_good &= math.isfinite(state[i])
     for number in range(model.quaternion_count):
-        is_good &= _overlap(model.quaternions[number], state, state) > 0
+        is_good &= overlap(model.quaternions[number], state, state) > 0
     return is_good
 
 
@@ -147,7 +147,7 @@ def goal_error(model: Model, errors: Vector, point: Vector, goal: Vector, size: 
     difference(model, errors, point, goal, size)
     for number in range(model.quaternion_count):
         first = model.quaternions[number]
-        _multiply(tail(goal, first), 1.0, -1.0, tail(errors, first))
+        multiply_quaternion(tail(goal, first), 1.0, -1.0, tail(errors, first))
 
 
 @native
@@ -156,15 +156,15 @@ def pull_back(model: Model, stage: Stage, goal: Vector) -> None:
     rows = lanes(stage.hessian)
     for number in range(model.quaternion_count):
         i = model.quaternions[number]
-        own, sign = tail(goal, i), -1.0 if _overlap(i, stage.centre, goal) < 0 else 1.0
-        _multiply(own, sign, sign, tail(stage.gradient, i))
+        own, sign = tail(goal, i), -1.0 if overlap(i, stage.centre, goal) < 0 else 1.0
+        multiply_quaternion(own, sign, sign, tail(stage.gradient, i))
         for j in range(blocks_in(model.point_size)):
             tile = rows[i, j], rows[i + 1, j], rows[i + 2, j], rows[i + 3, j]
             rows[i, j], rows[i + 1, j], rows[i + 2, j], rows[i + 3, j] = _product(
                 own, sign, sign, tile
             )
         for j in range(model.point_size):
-            _multiply(own, sign, sign, tail(stage.hessian[j], i))
+            multiply_quaternion(own, sign, sign, tail(stage.hessian[j], i))
 
 
 @native
@@ -174,7 +174,7 @@ def retract(model: Model, state: Vector, step: Vector, size: int) -> None:
         state[i] += step[i]
     for number in range(model.quaternion_count):
         first = model.quaternions[number]
-        length = math.sqrt(_overlap(first, state, state)) or 1.0
+        length = math.sqrt(overlap(first, state, state)) or 1.0
         for i in range(first, first + 4):
             state[i] /= length
 

@@ -117,7 +117,7 @@ def _set_barrier_terms(listed: Inequalities, softness: float, penalty: float, un
 
 
 @native
-def _sweep_backward(arena: Arena) -> int:
+def sweep_backward(arena: Arena) -> int:
     model, stage, stored = arena.model, arena.stage, arena.subproblem
     n, m = model.state_size, model.point_size
     for done in range(model.horizon + 1):
@@ -248,7 +248,7 @@ def solve_interior(arena: Arena) -> int:
     for _ in range(tuning.MOST_PASSES):
         _set_barrier_terms(listed, stored.softness, stored.penalty, unit)
         search.passes += 1
-        if _sweep_backward(arena) == INDEFINITE:
+        if sweep_backward(arena) == INDEFINITE:
             return INDEFINITE
         sweep_forward(arena)
         search.duality_gap = _take_newton_targets(listed, unit)

@@ -1,0 +1,149 @@
+"""An extended Kalman filter over whole logs, and Bryson and Frazier's smoother.
+
+Unlike the agent's filter it decides nothing as it goes, unless it is asked to mark outliers. So its
+innovations are smooth in the parameters. Readings are taken one at a time, and any may be missing.
+"""
+
+import math
+
+from fhdp_mpc.compiler.seam import LANES
+from fhdp_mpc.solver.core.algebra import (
+    add_combination,
+    add_scaled,
+    blocks_in,
+    copy,
+    dot,
+    fill,
+    multiply,
+    symmetrise,
+)
+from fhdp_mpc.solver.core.learning.layouts import SMOOTH, Log
+from fhdp_mpc.solver.core.native import block_of, call_kernel, lane_in, lanes, native, stride
+from fhdp_mpc.solver.core.state import wrapped
+from fhdp_mpc.solver.records import Matrix, Vector
+
+_STEP = 0.01  # of a difference, in deviations: the bias is negligible, and so is the rounding
+_LONGEST_RUN = 2  # of outliers. After more, it is the filter that has lost track,
+_ABSURD, _LONGEST_ABSURD_RUN = 1e4, 50  # unless they miss a hundred times as far as an outlier
+
+
+@native
+def _linearise(log: Log, kernel: int, k: int, periods: Vector, size: int, columns: Matrix) -> None:
+    """Fill `expected` with a function's value at the mean, and `columns` with its slopes."""
+    n, points, images = log.state_size, log.points, log.images
+    for block in range(blocks_in(n + 1)):
+        for i in range(n):
+            lanes(points)[block, i] = log.mean[i]
+        for j in range(log.control_size):
+            lanes(points)[block, log.first_control + j] = log.controls[k, j]
+    for i in range(n):
+        deviation = math.sqrt(abs(log.covariance[i, i]))
+        log.steps[i] = _STEP * deviation + log.least_step * abs(log.mean[i]) + 1e-100
+        points[block_of(i + 1), LANES * i + lane_in(i + 1)] += log.steps[i]
+    parameters = log.parameters[min(log.times[k], log.last_row)]
+    call_kernel(kernel, (parameters, points, stride(points), images, stride(images), n + 1))
+    for i in range(size):
+        log.expected[i] = images[0, LANES * i]
+        for j in range(n):
+            change = images[block_of(j + 1), LANES * i + lane_in(j + 1)] - log.expected[i]
+            columns[j, i] = wrapped(change, periods[i]) / log.steps[j]
+
+
+@native
+def _mark(log: Log, k: int, i: int) -> None:
+    excess = log.innovations[k, i] * log.innovations[k, i] / (log.gate * log.variances[k, i])
+    log.runs[i] = log.runs[i] + 1 if excess > 1 else 0
+    longest = _LONGEST_ABSURD_RUN if excess > _ABSURD else _LONGEST_RUN
+    log.outliers[k, i] = 1.0 if 0 < log.runs[i] <= longest else 0.0
+
+
+@native
+def _absorb(log: Log, k: int, i: int, slope: Vector, gain: Vector) -> None:
+    """One reading. Joseph's form keeps the covariance positive when a sensor is nearly exact."""
+    n, covariance, noise = log.state_size, log.covariance, log.reading_variances[i]
+    for j in range(n):
+        slope[j] = log.columns[j, i]
+    fill(gain, 0.0, n)
+    add_combination(gain, slope, covariance, n, n)
+    variance = max(dot(gain, slope, n), 0.0) + noise
+    error = log.readings[k, i] - log.expected[i] - dot(slope, log.shift, n)
+    error = wrapped(error, log.reading_periods[i])
+    log.innovations[k, i], log.variances[k, i] = error, variance
+    if log.gate:
+        _mark(log, k, i)
+    if log.outliers[k, i]:
+        return
+    inverse = 1 / variance
+    add_scaled(log.shift, error * inverse, gain, n)
+    for j in range(n):
+        share = gain[j] * inverse
+        add_scaled(covariance[j], -share, gain, n)
+        add_scaled(covariance[j], (noise * share - dot(covariance[j], slope, n)) * inverse, gain, n)
+
+
+@native
+def _correct(log: Log, k: int, kept: int) -> None:
+    n = log.state_size
+    if log.measurement:
+        _linearise(log, log.measurement, k, log.reading_periods, log.reading_size, log.columns)
+    else:
+        copy(log.expected, log.mean, n)
+    fill(log.shift, 0.0, n)
+    for i in range(log.reading_size):
+        if not math.isnan(log.readings[k, i]):
+            _absorb(log, k, i, log.slopes[kept, i], log.gains[kept, i])
+    add_scaled(log.mean, 1.0, log.shift, n)
+
+
+@native
+def _predict(log: Log, k: int, transition: Matrix) -> None:
+    n = log.state_size
+    _linearise(log, log.dynamics, k, log.state_periods, n, transition)
+    for i in range(n):
+        log.mean[i] = log.expected[i]
+    multiply(log.product, log.covariance, transition, n, n, n, False)
+    copy(log.square[0], log.process_covariance[0], n * stride(log.square))
+    multiply(log.square, transition, log.product, n, n, n, True)
+    symmetrise(log.covariance, log.square, n)
+
+
+@native
+def _smooth(log: Log) -> None:
+    """Each state moves by its covariance times r, the slope of the later readings' likelihood."""
+    n, r = log.state_size, log.shift
+    for done in range(log.length):
+        k = log.length - 1 - done
+        is_last = done == 0 or log.times[k + 1] == 0
+        copy(log.mean, r, n)
+        for j in range(n):
+            r[j] = 0.0 if is_last else dot(log.transitions[k, j], log.mean, n)
+        for back in range(log.reading_size):
+            i = log.reading_size - 1 - back
+            if not (math.isnan(log.readings[k, i]) or log.outliers[k, i]):
+                left = log.innovations[k, i] - dot(log.gains[k, i], r, n)
+                add_scaled(r, left / log.variances[k, i], log.slopes[k, i], n)
+        add_combination(log.states[k], r, log.covariances[k], n, n)
+
+
+@native
+def filter_log(log: Log, command: int, argument: int) -> int:
+    """Returns how many steps stayed finite."""
+    n, number = log.state_size, 0
+    for k in range(log.length):
+        kept = k if command == SMOOTH else 0
+        if log.times[k]:
+            _predict(log, k - 1, log.transitions[max(kept - 1, 0)])
+        else:
+            copy(log.mean, log.starts[number], n)
+            copy(log.covariance[0], log.start_covariance[0], n * stride(log.covariance))
+            number += 1
+            for i in range(log.reading_size):
+                log.runs[i] = 0
+        copy(log.states[k], log.mean, n)
+        copy(log.covariances[kept, 0], log.covariance[0], n * stride(log.covariance))
+        _correct(log, k, kept)
+        if not math.isfinite(dot(log.mean, log.mean, n)):
+            return k
+    if command == SMOOTH:
+        _smooth(log)
+    return log.length

@@ -1,0 +1,135 @@
+"""Solves and differentiates the rows of a batch, one after another."""
+
+import math
+
+from fhdp_mpc.solver.arena import BAD_START, CHAIN_RULE, Arena, Table
+from fhdp_mpc.solver.core.algebra import copy
+from fhdp_mpc.solver.core.gaps import take_with_gaps
+from fhdp_mpc.solver.core.learning.layouts import PULL_BACK, REFINE, Batch
+from fhdp_mpc.solver.core.learning.newton import expand, find_duals, refine, solve_adjoint
+from fhdp_mpc.solver.core.learning.slopes import add_slopes
+from fhdp_mpc.solver.core.mpc.start import close_gaps, reset
+from fhdp_mpc.solver.core.mpc.step import step
+from fhdp_mpc.solver.core.mpc.tables import update_goals
+from fhdp_mpc.solver.core.native import native, stride
+from fhdp_mpc.solver.core.outside import is_aborted
+from fhdp_mpc.solver.core.scales import measure_scales
+from fhdp_mpc.solver.core.state import align
+from fhdp_mpc.solver.records import Matrix, Vector
+
+_FIRST_SMOOTHING = 1e-3  # a barrier grows tenfold from this share, so that Newton's method keeps up
+
+
+@native
+def _load_table(table: Table, rows: Vector) -> None:
+    copy(table.rows[0], rows, (table.last_row + 1) * stride(table.rows))
+
+
+@native
+def _pose(batch: Batch, arena: Arena, row: int) -> None:
+    """Start an episode of that row's problem."""
+    model, episode, last = arena.model, arena.episode, batch.last_tables
+    reset(arena)
+    _load_table(model.parameters, batch.parameters[min(row, last[0])])
+    _load_table(model.weights, batch.weights[min(row, last[1])])
+    _load_table(model.limits, batch.limits[min(row, last[2])])
+    update_goals(arena)
+    episode.knows_last_control = batch.knows_last_control
+    for i in range(model.observed_size):
+        episode.observation[i] = batch.starts[row, i]
+    for j in range(model.memory_size):
+        slot, i = model.state_size + j, model.observed_size + j
+        reference = model.parameters.rows[0, model.goal_columns[slot]]
+        episode.observation[i] = batch.starts[row, i] if batch.knows_last_control else reference
+        episode.last_point[slot] = episode.observation[i]
+    copy(episode.start, episode.observation, model.state_size)
+
+
+@native
+def _copy_stages(arena: Arena, target: Matrix, source: Matrix) -> None:
+    copy(target[0], source[0], (arena.model.horizon + 1) * stride(source))
+
+
+@native
+def _load_plan(batch: Batch, row: int) -> bool:
+    arena, plan = batch.exact, batch.exact.plan
+    _pose(batch, arena, row)
+    _copy_stages(arena, plan.points, batch.points[row])
+    _copy_stages(arena, plan.multipliers, batch.multipliers[row])
+    _copy_stages(arena, plan.costates, batch.costates[row])
+    align(arena.model, plan.points, arena.episode.start)
+    if not take_with_gaps(arena):
+        return False
+    measure_scales(arena)
+    return True
+
+
+@native
+def _keep_plan(batch: Batch, arena: Arena, row: int) -> None:
+    _copy_stages(arena, batch.points[row], arena.plan.points)
+    _copy_stages(arena, batch.multipliers[row], arena.plan.multipliers)
+    _copy_stages(arena, batch.costates[row], arena.plan.costates)
+    batch.costs[row] = arena.plan.cost
+
+
+@native
+def _refine_row(batch: Batch, row: int, is_warm: bool) -> bool:
+    """From the row's last optimum, or else from a solver's plan, which knows no barrier."""
+    if not _load_plan(batch, row):
+        return False
+    if not is_warm:
+        find_duals(batch.exact, batch.elastics[row])
+        smoothing = _FIRST_SMOOTHING * batch.smoothing
+        while smoothing < 0.5 * batch.smoothing:
+            if not refine(batch.exact, batch.elastics[row], smoothing):
+                return False
+            smoothing *= 10
+    if not refine(batch.exact, batch.elastics[row], batch.smoothing):
+        return False
+    _keep_plan(batch, batch.exact, row)
+    return True
+
+
+@native
+def _solve_row(batch: Batch, row: int) -> bool:
+    if batch.converged[row] and _refine_row(batch, row, True):
+        return True
+    arena, model = batch.arena, batch.arena.model
+    _pose(batch, arena, row)
+    arena.episode.guesses_controls = batch.has_guesses
+    for k in range(model.horizon if batch.has_guesses else 0):
+        for j in range(stride(batch.guesses[row])):
+            arena.plan.points[k, model.state_size + j] = batch.guesses[row, k, j]
+    if step(arena) == BAD_START:
+        return False
+    close_gaps(arena)
+    _keep_plan(batch, arena, row)
+    return arena.plan.cost < math.inf and _refine_row(batch, row, False)
+
+
+@native
+def _pull_back_row(batch: Batch, row: int) -> bool:
+    if not (batch.converged[row] and _load_plan(batch, row)):
+        return False
+    if not expand(batch.exact, CHAIN_RULE, batch.elastics[row], batch.smoothing):
+        return False
+    if not solve_adjoint(batch, row):
+        return False
+    add_slopes(batch, row)
+    return True
+
+
+@native
+def run_batch(batch: Batch, command: int, thread: int) -> int:
+    """Carry out a command on this thread's share of the rows, and note where it succeeded."""
+    for turn in range((batch.count - thread + batch.threads - 1) // batch.threads):
+        row = thread + turn * batch.threads
+        if batch.converged[row] < 0 or is_aborted(batch.arena):
+            continue
+        if command == PULL_BACK:
+            batch.converged[row] = _pull_back_row(batch, row)
+        elif command == REFINE:
+            batch.converged[row] = _refine_row(batch, row, False)
+        else:
+            batch.converged[row] = _solve_row(batch, row)
+    return 0
