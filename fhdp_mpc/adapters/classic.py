@@ -79,7 +79,7 @@ def cartpole(env: Any) -> Adapter:
         state_size=4,
         control_size=1,
         horizon=20,
-        control_bounds=(-1, 1),
+        levels={0: [-1, 1]},
         parameters={name: getattr(env, name) for name in names} | {"force": env.force_mag},
         dt=dt,
     )
@@ -107,7 +107,7 @@ def mountain_car(env: Any) -> Adapter:
         state_size=3,
         control_size=1,
         horizon=130,
-        control_bounds=(-1, 1),
+        levels={0: [-1, 0, 1]},
         parameters={"force": env.force, "gravity": env.gravity},
     )
     to_action = partial(nearest_action, (-1.0, 0.0, 1.0))
@@ -216,7 +216,7 @@ def acrobot(env: Any) -> Adapter:
         control_size=1,
         horizon=80,
         angles=[0, 1],
-        control_bounds=(min(levels), max(levels)),
+        levels={0: levels},
         parameters={
             "mass_1": env.LINK_MASS_1,
             "mass_2": env.LINK_MASS_2,

@@ -30,7 +30,7 @@ def _clipped(low: Array, high: Array, control: Array) -> Array:
 
 
 def nearest_action(levels: tuple[float, ...], control: Array) -> int:
-    """The discrete action whose level is nearest. Plans take any value between the levels."""
+    """The discrete action whose level is nearest."""
     value, nearest = float(control[0]), 0
     for index in range(1, len(levels)):  # not list.index, which an export cannot compile
         if abs(levels[index] - value) < abs(levels[nearest] - value):

@@ -137,15 +137,10 @@ def _search(arena: Arena, unit: float) -> int:
 
 
 @native
-def _choose(arena: Arena, unit: float) -> None:
-    """Of the rounded plan, the last step's sequence, and the beam."""
+def _choose(arena: Arena, size: int, unit: float) -> float:
+    """Of the rounded plan, the last step's sequence, and a beam of that size. Returns its merit."""
     levels = arena.levels
-    size = _search(arena, unit)
     for sequence in range(ROUNDED, BEAM + size):
-        if sequence < BEAM:
-            copy_sequence(levels, sequence, SETTLED)
-        if sequence == CARRIED and levels.has_chosen:
-            carry_over(arena, sequence, CHOSEN)
         round_by_sum(arena, sequence)
         _write_trial(arena, sequence - ROUNDED, sequence)
     # With no continuous control, nothing can mend an excess later.
@@ -157,6 +152,14 @@ def _choose(arena: Arena, unit: float) -> None:
         ):
             best = trial
     copy_sequence(levels, CHOSEN, ROUNDED + best)
+    return arena.trials.costs[best]
+
+
+@native
+def _is_tight(arena: Arena, cost: float) -> bool:
+    """Whether the levels cost nothing, so that no sequence near the relaxed plan is better."""
+    slack = negligible_reduction(arena, arena.search.tolerance)
+    return arena.relaxed.outcome == CONVERGED and cost - arena.relaxed.cost <= slack
 
 
 @native
@@ -178,7 +181,12 @@ def keep_to_levels(arena: Arena, iterations: int) -> None:
     unit = cost_unit(arena) if plan.cost < math.inf else arena.scales.cost
     copy_plan(arena, relaxed, plan)
     levels.was_late = 0
-    _choose(arena, unit)
+    copy_sequence(levels, ROUNDED, SETTLED)
+    copy_sequence(levels, CARRIED, SETTLED)
+    if levels.has_chosen:
+        carry_over(arena, CARRIED, CHOSEN)
+    if not _is_tight(arena, _choose(arena, 0, unit)):
+        _choose(arena, _search(arena, unit), unit)
     levels.has_chosen = 1
     pin_sequence(arena, CHOSEN)
     _take_chosen(arena)
@@ -193,9 +201,6 @@ def keep_to_levels(arena: Arena, iterations: int) -> None:
         arena.search.renews_scales = 0
         optimise(arena, iterations)
         _take_chosen(arena)
-    if plan.outcome == CONVERGED:
-        is_tight = plan.cost - relaxed.cost <= negligible_reduction(arena, arena.search.tolerance)
-        if relaxed.outcome == RUNNING or relaxed.outcome == LATE:
-            plan.outcome = relaxed.outcome
-        elif not (is_tight and relaxed.outcome == CONVERGED):
-            plan.outcome = LATE if levels.was_late else STALLED
+    if plan.outcome == CONVERGED and not _is_tight(arena, plan.cost):
+        plan.outcome = LATE if levels.was_late or relaxed.outcome == LATE else STALLED
+        plan.outcome = RUNNING if relaxed.outcome == RUNNING else plan.outcome
