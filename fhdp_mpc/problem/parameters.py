@@ -1,10 +1,8 @@
 """Values that a model reads at run time, and that can change with no recompiling."""
 
-import itertools
 import keyword
 import math
 import reprlib
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -96,6 +94,15 @@ class Parameters(SimpleNamespace):
                 "function or a measurement, the second argument is p, not the control."
             )
         return getattr(self, name)
+
+
+class _Following(Parameters):
+    """The `p` of a function that gives a goal. Another such goal is worked out as it is read."""
+
+    __slots__ = ("_pending",)
+
+    def __getattr__(self, name: str) -> Any:
+        return self._pending[name](name) if name in self._pending else super().__getattr__(name)
 
 
 class NetworkShape(tuple[int]):
@@ -245,31 +252,36 @@ class ParameterLayout:
             elif not is_derived(value):
                 table[:, self.slices[name]] = numbers_of(value)
         rules = {name: value for name, value in values.items() if is_derived(value)}
-        for name, rule in rules.items():
-            for row in table:
-                row[self.slices[name]] = self._worked_out(name, rule, row)
-        for name, later in itertools.pairwise(rules):
-            if (
-                self._worked_out(name, rules[name], table[-1]) != table[-1, self.slices[name]]
-            ).any():
-                warnings.warn(
-                    f"{name} reads p.{later}, which is a function too and is worked out after it. "
-                    f"Have {name} call that function instead.",
-                    stacklevel=2,
-                )
+        for row in table if rules else ():
+            self._work_out(rules, row)
         return table
 
     def row_at(self, row: Array, values: Mapping[str, Any], time: float) -> Array:
         """A row of `table`, brought to that time, which a function of `p` may read."""
         row = row.copy()
         row[self.time_column] = time
-        for name, value in values.items():
-            if is_derived(value):
-                row[self.slices[name]] = self._worked_out(name, value, row)
+        self._work_out({name: each for name, each in values.items() if is_derived(each)}, row)
         return row
 
-    def _worked_out(self, name: str, rule: Callable[[Parameters], Any], row: Array) -> Array:
-        return np.ravel(self.checked(name, rule(self.unpack(row))))
+    def _work_out(self, rules: Mapping[str, Any], row: Array) -> None:
+        """Each after any that it reads."""
+        p, waiting = _Following(**vars(self.unpack(row))), dict(rules)
+
+        def work_out(name: str) -> Any:
+            if name not in waiting:
+                raise ValueError(
+                    f"{name} is a function that reads p.{name}, if only through another. "
+                    "Work it out from the other parameters alone."
+                )
+            value = vars(p)[name] = self.checked(name, waiting.pop(name)(p))
+            row[self.slices[name]] = np.ravel(value)
+            return value
+
+        p._pending = dict.fromkeys(rules, work_out)
+        for name in rules:
+            del vars(p)[name]
+        for name in rules:
+            getattr(p, name)
 
 
 def declared_shape(name: Any, value: Any) -> tuple[int, ...]:

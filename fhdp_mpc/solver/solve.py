@@ -48,7 +48,8 @@ def solve(
         tolerance: Stop when an iteration can gain no more than this share of the cost.
         verbose: Print a line for each iteration.
     """
-    start = validation.vector("x0", x0, checked_problem(problem).state_size)
+    problem = checked_problem(problem)
+    start = validation.vector("x0", x0, problem.state_size)
     check_state("x0", start, problem.quaternions)
     guess = checked_guess(problem, initial_controls, initial_states, previous_control)
     iterations = validation.whole_number("max_iterations", max_iterations, minimum=1)

@@ -215,3 +215,27 @@ def test_a_batch_that_is_slow_to_start_says_how_far_it_is(monkeypatch, capsys):
     )
     agent.predict(np.ones((5, 2)))
     assert capsys.readouterr().err == ""
+
+
+@pytest.mark.parametrize(
+    "goals",
+    [
+        {"goal": lambda p: [6 / p.control_goal[0], 0], "control_goal": lambda p: [2 * p.m]},
+        {"goal": lambda p: [3 / p.m, 0], "control_goal": lambda p: [6 / p["goal"][0]]},
+    ],
+)
+def test_either_goal_may_follow_the_other(goals):
+    agent = MPCAgent(cart(cost=QuadraticCost(**goals)), method="ddp")
+    for mass in (1, 1.5):
+        agent.set_parameters(m=mass)
+        fixed = cart(cost=QuadraticCost(goal=[3 / mass, 0], control_goal=2 * mass))
+        expected = solve(fixed.replace(parameters={"m": mass}), [2, 0], method="ddp")
+        agent.reset()
+        assert agent.act([2, 0]) == pytest.approx(expected.controls[0], rel=1e-3)
+        assert agent.parameters["goal"] == pytest.approx([3 / mass, 0])
+
+
+def test_goals_that_follow_each_other_are_refused():
+    cost = QuadraticCost(goal=lambda p: [p.control_goal[0], 0], control_goal=lambda p: p.goal[:1])
+    with pytest.raises(ValueError, match=r"reads p\.goal, if only through another"):
+        cart(cost=cost)
