@@ -13,31 +13,15 @@ from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver import arena
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.base_method import Effort, Method
+from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.expansions import Expansion, derivatives, slopes
 from fhdp_mpc.solver.records import aligned_zeros
 
 LEAST_SAMPLES = 8
 _MOST_COLOUR = 10
 _FIRST_ITERATIONS = 20
-
-
-@dataclass(frozen=True, kw_only=True)
-class Noise:
-    """How a method draws when the user does not say.
-
-    Attributes:
-        share: The widest standard deviation, as a share of a control's scale.
-        narrowest: The samples' deviations fall evenly in ratio, down to this share of that.
-        late: The share of the samples whose noise starts at a random stage.
-        colour: Above a corner, the power at frequency f goes as f^−colour.
-        cycles: The samples' corners lie between 1 and this many cycles a horizon.
-    """
-
-    share: float
-    narrowest: float
-    colour: float
-    cycles: float
-    late: float = 0.0
+_COLOUR = 2.0  # iCEM's, for a task that is not known
+_CYCLES = 4.0  # a horizon: the samples' power is flat up to a corner between 1 and this
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -80,17 +64,20 @@ class Sampling(Method):
             return derivatives(program, name, curvature=True)
         return slopes(program, name)
 
-    def _configure_draws(self, memory: Arena, program: Program, usual: Noise) -> None:
+    def configure(self, memory: Arena, program: Program) -> None:
         sampler = memory.sampler
         sampler.count, sampler.round_length = self.samples, self.effort().iterations
-        colour = usual.colour if self.colour is None else self.colour
-        sampler.pool = _pool(program.horizon, colour, usual.cycles)
-        sampler.noise_share = usual.share
-        sampler.taper = usual.narrowest ** (LANES / (padded(self.samples) - LANES))
-        sampler.late_share = usual.late
+        sampler.pool = _pool(program.horizon, _COLOUR if self.colour is None else self.colour)
+        sampler.noise_share, sampler.late_share = tuning.WIDEST_NOISE, tuning.LATE_SHARE
+        sampler.taper = tuning.NARROWEST_NOISE ** (LANES / (padded(self.samples) - LANES))
         if self.noise is not None:
             sampler.noise[: program.acting_size] = self.noise
             sampler.taper, sampler.late_share = 1.0, 0.0
+        sampler.ranked_count = sampler.elite_count = max(self.samples // 10, 4)
+        if self.effort().fits_rollouts:
+            # A given noise has no narrow samples, so its fit is rougher and is trusted less.
+            sampler.caution = 0.2 if self.noise else 0.03
+            sampler.memory, sampler.ridge = tuning.FIT_MEMORY, 1e-3
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -100,11 +87,11 @@ class MPPI(Sampling):
     Args:
         samples: Rollouts an iteration.
         noise: The standard deviation of each control, in its own units. By default the samples
-            range from wide to narrow, in the scales that the solver finds.
+            range from wide to narrow, and run under feedback. A given noise has neither.
         temperature: λ, in the cost's units. By default it follows the spread of the best costs.
-        colour: The noise's power falls with frequency f as f^−colour; 0 is white. By default 4.
+        colour: The noise's power falls with frequency f as f^−colour; 0 is white. By default 2.
         impatience: An agent ranks plans with a weight on each stage's cost, which falls evenly
-            from 1 by this much. `solve` weighs all alike.
+            from 1 by this much. The terminal cost counts in full, as all stages do in `solve`.
     """
 
     samples: int = 1024
@@ -119,14 +106,14 @@ class MPPI(Sampling):
     def effort(self) -> Effort:
         return Effort(
             rollouts=self.samples,
+            fits_rollouts=self.noise is None,
             impatience=self.impatience,
             iterations=1,
             first_iterations=_FIRST_ITERATIONS,
         )
 
     def configure(self, memory: Arena, program: Program) -> None:
-        usual = Noise(share=2.0, narrowest=0.02, colour=4.0, cycles=6.0, late=0.5)
-        self._configure_draws(memory, program, usual)
+        super().configure(memory, program)
         sampler = memory.sampler
         sampler.update, sampler.ranked_count = arena.PATH_INTEGRAL, max(self.samples // 16, 3)
         sampler.temperature, sampler.warmth = self.temperature or 0.0, 0.3
@@ -144,7 +131,7 @@ class _InRounds(Sampling):
     def effort(self) -> Effort:
         return Effort(
             rollouts=self.samples,
-            fits_rollouts=isinstance(self, EnsembleDP),
+            fits_rollouts=self.noise is None or isinstance(self, EnsembleDP),
             impatience=self.impatience,
             iterations=self.iterations,
             first_iterations=self.iterations + _FIRST_ITERATIONS,
@@ -166,11 +153,9 @@ class CEM(_InRounds):
     iterations: int = 4
 
     def configure(self, memory: Arena, program: Program) -> None:
-        usual = Noise(share=3.0, narrowest=0.02, colour=4.0, cycles=3.0, late=0.2)
-        self._configure_draws(memory, program, usual)
-        sampler, elites = memory.sampler, max(self.samples // 10, 4)
-        sampler.update, sampler.ranked_count = arena.CROSS_ENTROPY, elites
-        sampler.elite_count = min(round(0.3 * elites), arena.MOST_KEPT)
+        super().configure(memory, program)
+        memory.sampler.update = arena.CROSS_ENTROPY
+        memory.sampler.elite_count = min(round(0.3 * memory.sampler.ranked_count), arena.MOST_KEPT)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -180,12 +165,12 @@ class EnsembleDP(_InRounds):
     Args:
         samples: Rollouts an iteration.
         iterations: In an agent's step.
-        noise, colour, impatience: As for `MPPI`, but the default colour is 2.
+        noise, colour, impatience: As for `MPPI`, but there is feedback under any noise.
         damping: Added to the cost's curvature in each control. By default it follows the spread
             of the rollouts' costs.
     """
 
-    samples: int = 32
+    samples: int = 64
     iterations: int = 4
     damping: float | None = None
 
@@ -195,21 +180,19 @@ class EnsembleDP(_InRounds):
             vars(self).update(damping=validation.positive_number("damping", self.damping))
 
     def configure(self, memory: Arena, program: Program) -> None:
-        usual = Noise(share=1.5, narrowest=0.05, colour=2.0, cycles=4.0)
-        self._configure_draws(memory, program, usual)
+        super().configure(memory, program)
         sampler, memory.model.value_expansion = memory.sampler, arena.ENSEMBLE
-        sampler.update, sampler.ranked_count = arena.NEWTON, round(0.7 * self.samples)
-        sampler.elite_count, sampler.memory, sampler.ridge = max(self.samples // 10, 4), 0.75, 1e-3
-        # A given noise has no narrow samples, so its fit is rougher and is trusted less.
-        sampler.damping, sampler.caution = self.damping or 0.0, 0.2 if self.noise else 0.03
+        sampler.update, sampler.damping = arena.NEWTON, self.damping or 0.0
+        # Of the default noise, only the narrow samples stay near enough to the plan for a fit.
+        sampler.ranked_count = max(round((0.7 if self.noise else 0.25) * self.samples), 4)
 
 
 @functools.lru_cache(maxsize=8)
-def _pool(horizon: int, colour: float, cycles: float) -> Array:
+def _pool(horizon: int, colour: float) -> Array:
     """Gaussian sequences of variance 1, as [block][stage and lane]: see `core.sampling.draws`."""
     period = 2 * horizon
     white = np.random.default_rng(0).standard_normal((arena.NOISE_BLOCKS, period, LANES))
-    corners = np.geomspace(1, cycles, arena.NOISE_BLOCKS)[:, np.newaxis] / horizon
+    corners = np.geomspace(1, _CYCLES, arena.NOISE_BLOCKS)[:, np.newaxis] / horizon
     gains = np.maximum(np.fft.rfftfreq(period), corners) ** (-colour / 2)
     noise = np.fft.irfft(np.fft.rfft(white, axis=1) * gains[..., np.newaxis], period, axis=1)
     noise /= np.sqrt(np.mean(noise**2, axis=(1, 2), keepdims=True))

@@ -16,6 +16,7 @@ from fhdp_mpc import (
     Schedule,
     Soft,
     Status,
+    models,
     solve,
 )
 
@@ -73,6 +74,31 @@ def test_the_ensemble_finds_the_gains_of_a_linear_plant():
     method = EnsembleDP(noise=0.3, damping=1e-9)
     plan = solve(CART.replace(horizon=18), START, method=method, max_iterations=3)
     assert plan.gains[3] == pytest.approx(riccati()[1], rel=0.15)
+
+
+@every_method
+def test_feedback_under_the_rollouts_swings_a_pendulum_up_and_holds_it(method):
+    """Over this horizon, an error in a plan with no feedback grows a billionfold."""
+    problem, state = models.pendulum.task(), np.zeros(2)
+    agent, heights = MPCAgent(problem, method=method), []
+    for _ in range(110):
+        state = problem.step(state, agent.act(state))
+        heights.append(-np.cos(state[0]))
+    assert min(heights[-20:]) > 0.99
+
+
+@every_method
+def test_an_impatient_agent_counts_the_terminal_cost_in_full(method):
+    """The least of u² + (u − 1)² is at ½."""
+    problem = Problem(
+        dynamics=lambda x, u: x + u,
+        cost=lambda x, u: u @ u,
+        terminal_cost=lambda x: (x[0] - 1) ** 2,
+        state_size=1,
+        control_size=1,
+        horizon=1,
+    )
+    assert MPCAgent(problem, method=method).act([0]) == pytest.approx(0.5, abs=0.01)
 
 
 def test_mppi_takes_the_mean_that_its_temperature_gives():

@@ -118,8 +118,10 @@ def roll_out(arena: Arena, count: int, source: int) -> None:
             _advance(arena, k, count, source)
         if k == model.horizon or not sums_later:
             add_costs(arena, k, k == model.horizon, points[0, k], stride(points), count, costs)
-        if source == OFFSET:
-            add_scaled(arena.sampler.early_costs, 1.0, costs, count)
+        if source == OFFSET:  # so stage k counts N − k times, and the terminal cost N times
+            times = 1.0 - model.horizon if k == model.horizon - 1 else 1.0
+            times = float(model.horizon) if k == model.horizon else times
+            add_scaled(arena.sampler.early_costs, times, costs, count)
         if model.constraints.reads_outputs:
             fill_outputs(arena, k, points[0, k], stride(points), count)
     if sums_later:

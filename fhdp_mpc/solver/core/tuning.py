@@ -72,3 +72,13 @@ MEMORY = 0.98  # of those two statistics for each step: about a horizon of steps
 LONGEST_WAIT = 32  # steps between restarts while a plan falls short; the wait grows fourfold
 ROUND_ITERATIONS = 10  # a candidate is refined in rounds of this many
 HOPEFUL_ROUNDS = 5  # and dropped if this many more like its last would not win
+
+# Sampling.
+
+WIDEST_NOISE = 2.0  # of half a control's range, so that some samples go from limit to limit
+NARROWEST_NOISE = 0.02  # of that: no one width both finds a swing-up and holds it
+LATE_SHARE = 0.3  # of the samples, which keep the plan's start and refine the rest
+FIT_MEMORY = 0.75  # so a fit of slopes draws on the four iterations of an agent's step
+NARROWING = 0.7  # of the noise after a round with no gain: near an evolution strategy's 0.82
+MOMENTUM = 0.1  # iCEM's share of the last deviation, lest a few elites collapse it
+LONGEST_STEP = 1.25  # of EnsembleDP's Newton step, which its damping has shortened

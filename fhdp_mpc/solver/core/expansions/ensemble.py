@@ -9,7 +9,7 @@ rollouts. The ridge is a share of each variance, so no unit matters.
 """
 
 from fhdp_mpc.compiler.seam import LANES
-from fhdp_mpc.solver.arena import ENSEMBLE, Arena
+from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import blocks_in, copy, fill, multiply, solve_definite
 from fhdp_mpc.solver.core.native import lanes, native, stride
@@ -18,14 +18,14 @@ from fhdp_mpc.solver.core.sampling.ranking import path_of, place_of
 
 @native
 def forget_rollouts(arena: Arena) -> None:
-    if arena.model.value_expansion == ENSEMBLE:
+    if arena.sampler.memory:
         moments = arena.proposal.moments
         fill(moments[0, 0], 0.0, arena.model.horizon * stride(moments))
 
 
 @native
 def shift_rollouts(arena: Arena) -> None:
-    if arena.model.value_expansion == ENSEMBLE:
+    if arena.sampler.memory:
         moments = arena.proposal.moments
         copy(moments[0, 0], moments[1, 0], arena.model.shifted_stages * stride(moments))
 

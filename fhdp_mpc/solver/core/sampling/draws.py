@@ -11,12 +11,11 @@ import math
 
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import NEWTON, NOISE_BLOCKS, PATH_INTEGRAL, Arena
+from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import blocks_in
 from fhdp_mpc.solver.core.mpc.random_plans import uniform
 from fhdp_mpc.solver.core.native import block_of, lane_in, lanes, native, tail
 from fhdp_mpc.solver.records import Vector
-
-_LONGEST_STEP = 1.25
 
 
 @native
@@ -33,7 +32,7 @@ def _draw_block(arena: Arena, block: int, amplitude: float) -> None:
     arena.multistart.next_plan += 1
     if arena.sampler.update == NEWTON:
         for lane in range(LANES):
-            trials.lengths[LANES * block + lane] = _LONGEST_STEP * uniform(number, lane)
+            trials.lengths[LANES * block + lane] = tuning.LONGEST_STEP * uniform(number, lane)
     points, lengths = lanes(trials.points)[block], lanes(trials.lengths)[block]
     onset = 0
     if uniform(number, LANES) < arena.sampler.late_share:
@@ -64,5 +63,5 @@ def draw_trials(arena: Arena) -> None:
                 if trial == 1:
                     offset = proposal.mean[k, j] + proposal.step[k, j]
                 elif trial > 1:
-                    offset = proposal.kept[trial - 2, k, j] - arena.plan.points[k, slot]
+                    offset = proposal.kept[trial - 2, k, j]
                 arena.trials.points[block_of(trial), k, LANES * slot + lane_in(trial)] = offset

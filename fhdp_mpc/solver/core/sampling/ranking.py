@@ -4,6 +4,7 @@ import math
 
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena
+from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import fill
 from fhdp_mpc.solver.core.forward import OFFSET, roll_out
 from fhdp_mpc.solver.core.globalisation.feasibility import weigh_violations
@@ -24,11 +25,14 @@ def place_of(arena: Arena, k: int, slot: int) -> int:
 
 @native
 def merit_of(arena: Arena, trial: int) -> float:
-    """An agent will sample a late stage again before it acts on it, so that counts for less."""
+    """An agent will sample a late stage again before it acts on it, so that counts for less.
+
+    The terminal cost stands for all that follows the plan, and counts in full.
+    """
     cost, sampler = arena.trials.costs[trial], arena.sampler
     if cost == math.inf:
         return cost
-    early = sampler.early_costs[trial] / (arena.model.horizon + 1)
+    early = sampler.early_costs[trial] / arena.model.horizon
     return cost + sampler.impatience * (early - cost) + arena.trials.penalties[trial]
 
 
@@ -38,7 +42,7 @@ def rank_trials(arena: Arena, count: int, unit: float) -> int:
     order, merits, most = arena.sampler.order, arena.sampler.merits, arena.sampler.ranked_count
     fill(arena.sampler.early_costs, 0.0, count)
     roll_out(arena, count, OFFSET)
-    weigh_violations(arena, count, 10 * unit)  # no later step will mend what a ranking lets through
+    weigh_violations(arena, count, tuning.RANKING_PENALTY * unit)  # no later step mends an excess
     listed = 0
     for trial in range(count):
         merit, place = merit_of(arena, trial), listed

@@ -15,6 +15,7 @@ from fhdp_mpc.solver.arena import (
     STALLED,
     Arena,
 )
+from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import copy, fill
 from fhdp_mpc.solver.core.expansions.ensemble import forget_rollouts, shift_rollouts
 from fhdp_mpc.solver.core.forward import find_fault
@@ -29,9 +30,6 @@ from fhdp_mpc.solver.core.sampling.updates import (
 )
 from fhdp_mpc.solver.core.stage import highs_at, lows_at
 from fhdp_mpc.solver.records import Matrix
-
-_NARROWING, _WIDENING, _LEAST_WIDTH = 0.7, 1.1, 1e-4
-_WIDEST_ROOM = 100.0  # in scales. Limits further apart say nothing of a control's size.
 
 
 @native
@@ -54,7 +52,7 @@ def _carry_over(arena: Arena) -> None:
         shift_rollouts(arena)
         for elite in range(proposal.kept_count):
             _shift_rows(proposal.kept[elite], arena.model.shifted_stages)
-    if arena.sampler.update <= CROSS_ENTROPY:  # a restart's plan comes with gains
+    if not arena.sampler.memory:  # a restart's plan comes with gains
         fill(arena.plan.gains[0, 0], 0.0, horizon * stride(arena.plan.gains))
     proposal.time, proposal.width = arena.episode.time, 1.0
 
@@ -68,7 +66,7 @@ def _start_round(arena: Arena) -> None:
         for k in range(model.horizon):
             room = max(room, highs_at(model, k)[slot] - lows_at(model, k)[slot])
         size = arena.scales.slots[slot]
-        size = 0.5 * room if room < _WIDEST_ROOM * size else size
+        size = 0.5 * room if room < 2 * tuning.SCALE_SLACK * size else size
         for k in range(model.horizon):
             proposal.deviations[k, j] = sampler.noise[j] or sampler.noise_share * size
 
@@ -76,13 +74,11 @@ def _start_round(arena: Arena) -> None:
 @native
 def _end_round(arena: Arena) -> int:
     proposal = arena.proposal
-    change = (
-        _WIDENING
-        if proposal.gain > negligible_reduction(arena, arena.search.tolerance)
-        else _NARROWING
-    )
+    has_gained = proposal.gain > negligible_reduction(arena, arena.search.tolerance)
+    # The width holds where a fifth of the rounds gain nothing.
+    change = math.exp(-0.25 * math.log(tuning.NARROWING)) if has_gained else tuning.NARROWING
     proposal.width = min(proposal.width * change, 1.0)
-    return RUNNING if proposal.width > _LEAST_WIDTH else STALLED
+    return RUNNING if proposal.width > tuning.CLEAR**2 else STALLED
 
 
 @native
