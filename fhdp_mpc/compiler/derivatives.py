@@ -27,7 +27,7 @@ def tangents(graph: Graph, roots: Sequence[int], seeds: Mapping[int, int]) -> li
     order = graph.ancestors(roots)
     saturations = _saturations(graph, order)
     results: dict[int, list[int]] = {}
-    for node in _sloped(graph, roots, order):
+    for node in sloped(graph, roots, order):
         operation, operands, payload = graph.nodes[node]
         if operation == "result" and operands[0] in results:
             change[node] = results[operands[0]][payload]
@@ -122,7 +122,7 @@ def gradient(
     return [graph.sum(shares[each]) for each in inputs]
 
 
-def _sloped(graph: Graph, roots: Sequence[int], order: Sequence[int]) -> list[int]:
+def sloped(graph: Graph, roots: Sequence[int], order: Sequence[int]) -> list[int]:
     """Those nodes of `order` whose slopes reach a root."""
     wanted, nodes = set(roots), []
     for node in reversed(order):

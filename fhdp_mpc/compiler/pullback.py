@@ -38,7 +38,7 @@ def pullback_of(kernels: CompiledKernels, point_size: int, *, by_point: bool = F
 def _build(expression: Expression, m: int, by_point: bool) -> Pullback:
     graph, size = Graph(), len(expression.outputs)
     given = [graph.input("point", index) for index in range(2 * (m + size))]
-    values = graph.inline(*expression, {})
+    values = graph.inline(*_unrolled(expression), {})
     changes = derivatives.tangents(graph, values, dict(zip(given[:m], given[m:], strict=False)))
     roots = changes + values
     readers = [node for node in graph.ancestors(roots) if _reads_parameters(graph.nodes[node])]
@@ -71,6 +71,36 @@ def _build(expression: Expression, m: int, by_point: bool) -> Pullback:
         terms.append(np.reshape(np.broadcast_arrays(*term), (3, -1)))
     kernels = CompiledKernels(Expression(graph, list(outputs)), len(given))
     return Pullback(kernels, *np.hstack(terms))
+
+
+def _unrolled(expression: Expression) -> Expression:
+    """Without the loops that hide a slope: those that read an array of parameters by its address."""
+    source, roots = expression
+    order, graph, copies = source.ancestors(roots), Graph(), dict[int, Any]()
+    loops = {
+        node
+        for node in derivatives.sloped(source, roots, order)
+        if source.nodes[node].operation == "loop"
+        for body in source.nodes[node].payload.body.graph.with_bodies()
+        if any(map(_reads_parameters, body.nodes))
+    }
+    if not loops:
+        return expression
+    for node in order:
+        operation, operands, payload = source.nodes[node]
+        given = [copies[each] for each in operands]
+        if node in loops:
+            for _ in range(payload.count):
+                places = {("argument", index): each for index, each in enumerate(given)}
+                copies[node] = graph.inline(payload.body.graph, payload.body.outputs, places)
+                given[: len(copies[node])] = copies[node]
+        elif not operands:
+            (copies[node],) = graph.inline(source, [node], {})
+        elif operands[0] in loops:
+            copies[node] = given[0][payload]
+        else:
+            copies[node] = graph.apply(operation, *given, payload=payload)
+    return _unrolled(Expression(graph, [copies[each] for each in roots]))
 
 
 def _reads_parameters(node: Any) -> bool:
