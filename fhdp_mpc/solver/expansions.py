@@ -77,11 +77,11 @@ def _attach_stencil(function: Function, stencil: Stencil) -> None:
     function.unit_offsets = stencil.blocked_offsets
     function.offsets = aligned_zeros(*stencil.blocked_offsets.shape)
     function.radii = np.abs(stencil.offsets).max(axis=0)
-    function.widths, function.inverse_widths = aligned_zeros(size), aligned_zeros(size)
+    function.widths, function.inverse_widths = aligned_zeros(2, padded(size))
     if stencil.first_axis_block is not None:
         function.has_axes, function.first_axis_block = 1, stencil.first_axis_block
         ahead = stencil.offsets[LANES * stencil.first_axis_block :: 2]
-        function.axis_steps = np.diag(ahead).copy()
+        function.axis_steps = np.pad(0.5 / np.diag(ahead), (0, padded(size) - size))
     function.row_starts, function.row_blocks = stencil.row_starts, stencil.row_blocks
     function.row_weights = stencil.row_weights
     function.entry_rows, function.entry_columns = stencil.entries

@@ -113,7 +113,9 @@ class SPDP(Method):
         covariance = program.extended_covariance(given)
         is_scaled = self.covariance is None and not (is_terminal and self.terminal_covariance)
         if name != "dynamics":
-            stencil, curvature = rule_stencil(self.rule, covariance, kernels.used), Curvature.NONE
+            apart = kernels.used - kernels.coupled
+            stencil = rule_stencil(self.rule, covariance, kernels.used, apart)
+            curvature = Curvature.NONE
         elif self._takes_slopes_alone(program):
             narrowed = covariance * (_SLOPE_NARROWING**2 if is_scaled else 1)
             stencil, curvature = axis_stencil(narrowed), Curvature.NONE

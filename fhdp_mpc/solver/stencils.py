@@ -91,7 +91,8 @@ def rule_stencil(
 ) -> Stencil:
     """The rule over the coordinates in `used`.
 
-    UT5 with a diagonal covariance needs no points that pair a `linear` axis with another.
+    UT5 with a diagonal covariance needs no points that pair a `linear` axis with another. For a
+    cost or a constraint, that is any axis which has terms of its own.
     """
     diagonal = np.count_nonzero(covariance) == len(covariance)
     linear = linear if rule == "ut5" and diagonal else frozenset()

@@ -70,21 +70,17 @@ def add_product(target: Vector, matrix: Matrix, vector: Vector, rows: int, size:
 
 @native
 def symmetrise(target: Matrix, source: Matrix, size: int) -> None:
-    """target = (source + sourceᵀ) / 2, in whole tiles."""
-    rows = lanes(source)
+    """target = the symmetric matrix that has the source's tiles on and below the diagonal."""
     for row_block in range(blocks_in(size)):
         i = LANES * row_block
-        for block in range(blocks_in(size)):
-            j = LANES * block
-            a, b, c, d = transposed(
-                rows[j, row_block],
-                rows[j + 1, row_block],
-                rows[j + 2, row_block],
-                rows[j + 3, row_block],
-            )
-            a, b = 0.5 * (a + rows[i, block]), 0.5 * (b + rows[i + 1, block])
-            c, d = 0.5 * (c + rows[i + 2, block]), 0.5 * (d + rows[i + 3, block])
+        for block in range(row_block):
+            a, b, c, d = _tile_at(source, i, block)
             _put_tile(target, i, block, (a, b, c, d), False)
+            _put_tile(target, LANES * block, row_block, transposed(a, b, c, d), False)
+        a, b, c, d = _tile_at(source, i, row_block)
+        e, f, g, h = transposed(a, b, c, d)
+        tile = 0.5 * (a + e), 0.5 * (b + f), 0.5 * (c + g), 0.5 * (d + h)
+        _put_tile(target, i, row_block, tile, False)
 
 
 @native
@@ -128,32 +124,46 @@ def _plus_outer(tile: Tile, factors: Vector, i: int, block: Lanes) -> Tile:
 
 
 @native
+def _multiply_rows(
+    target: Matrix, left: Matrix, right: Matrix, i: int, inner: int, blocks: int, add: bool
+) -> None:
+    """The first blocks of four rows of `multiply`. Eight running sums keep the multipliers busy."""
+    zero = splat(0.0)
+    for pair in range(blocks >> 1):
+        a = b = c = d = joined(zero, zero)
+        for k in range(inner):
+            part = joined(lanes(right)[k, 2 * pair], lanes(right)[k, 2 * pair + 1])
+            a = plus_multiple(a, left[k, i], part)
+            b = plus_multiple(b, left[k, i + 1], part)
+            c = plus_multiple(c, left[k, i + 2], part)
+            d = plus_multiple(d, left[k, i + 3], part)
+        (a0, a1), (b0, b1), (c0, c1), (d0, d1) = halves(a), halves(b), halves(c), halves(d)
+        _put_tile(target, i, 2 * pair, (a0, b0, c0, d0), add)
+        _put_tile(target, i, 2 * pair + 1, (a1, b1, c1, d1), add)
+    if blocks & 1:
+        last = (zero, zero, zero, zero)
+        for k in range(inner):
+            last = _plus_outer(last, left[k], i, lanes(right)[k, blocks - 1])
+        _put_tile(target, i, blocks - 1, last, add)
+
+
+@native
 def multiply(
     target: Matrix, left: Matrix, right: Matrix, rows: int, inner: int, columns: int, add: bool
 ) -> None:
-    """target = leftᵀ right, or with `add` target += leftᵀ right.
+    """target = leftᵀ right, or with `add` target += leftᵀ right."""
+    for block in range(blocks_in(rows)):
+        _multiply_rows(target, left, right, LANES * block, inner, blocks_in(columns), add)
 
-    It takes two tiles of four rows at a time: eight running sums keep the multipliers busy.
-    """
-    zero, blocks = splat(0.0), blocks_in(columns)
-    for row_block in range(blocks_in(rows)):
-        i = LANES * row_block
-        for pair in range(blocks // 2):
-            a = b = c = d = joined(zero, zero)
-            for k in range(inner):
-                part = joined(lanes(right)[k, 2 * pair], lanes(right)[k, 2 * pair + 1])
-                a = plus_multiple(a, left[k, i], part)
-                b = plus_multiple(b, left[k, i + 1], part)
-                c = plus_multiple(c, left[k, i + 2], part)
-                d = plus_multiple(d, left[k, i + 3], part)
-            (a0, a1), (b0, b1), (c0, c1), (d0, d1) = halves(a), halves(b), halves(c), halves(d)
-            _put_tile(target, i, 2 * pair, (a0, b0, c0, d0), add)
-            _put_tile(target, i, 2 * pair + 1, (a1, b1, c1, d1), add)
-        if blocks % 2:
-            last = (zero, zero, zero, zero)
-            for k in range(inner):
-                last = _plus_outer(last, left[k], i, lanes(right)[k, blocks - 1])
-            _put_tile(target, i, blocks - 1, last, add)
+
+@native
+def multiply_lower(
+    target: Matrix, left: Matrix, right: Matrix, size: int, inner: int, whole: int, add: bool
+) -> None:
+    """The tiles of a symmetric product that `symmetrise` reads, and whole rows from `whole` on."""
+    for block in range(blocks_in(size)):
+        blocks = block + 1 if block < block_of(whole) else blocks_in(size)
+        _multiply_rows(target, left, right, LANES * block, inner, blocks, add)
 
 
 @native

@@ -152,6 +152,12 @@ def transposed(out: Writer, a: Value, b: Value, c: Value, d: Value) -> Value:
 
 
 @intrinsic
+def unzipped(out: Writer, a: Value, b: Value) -> Value:
+    """The even lanes of two blocks, and the odd ones."""
+    return packed([out.shuffle(_LANES, a, b, range(i, 2 * LANES, 2)) for i in range(2)])
+
+
+@intrinsic
 def joined(out: Writer, low: Value, high: Value) -> Value:
     """A pair of blocks."""
     return out.shuffle(Pair, low, high, range(2 * LANES))

@@ -11,6 +11,7 @@ from fhdp_mpc.solver.core.algebra import (
     copy,
     fill,
     multiply,
+    multiply_lower,
 )
 from fhdp_mpc.solver.core.expansions.convex import make_convex
 from fhdp_mpc.solver.core.expansions.sigma import (
@@ -60,13 +61,13 @@ def linearise(
 
 @native
 def add_value_curvature(arena: Arena, jacobian: Matrix) -> None:
-    """Add FᵀSF."""
+    """Add FᵀSF: the controls' rows, and the lower part of the states'."""
     n, m, product = arena.model.state_size, arena.model.point_size, arena.scratch.product
     if m <= LANES:
         add_small_congruence(arena.stage.hessian, arena.stage.value_hessian, jacobian, n)
     else:
         multiply(product, arena.stage.value_hessian, jacobian, n, n, m, False)
-        multiply(arena.stage.hessian, jacobian, product, m, n, m, True)
+        multiply_lower(arena.stage.hessian, jacobian, product, m, n, n, True)
 
 
 @native

@@ -9,7 +9,7 @@ of Hassan and Särkkä is
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena, Function
 from fhdp_mpc.solver.core.algebra import add_combination, blocks_in, fill, multiply
-from fhdp_mpc.solver.core.native import call_kernel, lanes, native, splat, sum_lanes, tail
+from fhdp_mpc.solver.core.native import call_kernel, lanes, native, splat, sum_lanes, tail, unzipped
 from fhdp_mpc.solver.core.stage import parameters_at
 from fhdp_mpc.solver.records import Matrix, Vector
 
@@ -75,16 +75,18 @@ def fit(arena: Arena, function: Function) -> None:
 
 @native
 def _central_differences(arena: Arena, function: Function, jacobian: Matrix) -> None:
-    """The Jacobian from the axis points, and in `errors` a sixth of the sum of their changes."""
-    size, changes, drift = function.size, arena.scratch.changes, arena.scratch.errors
-    fill(drift, 0.0, size)
-    for j in range(arena.model.point_size):
-        start = LANES * size * (function.first_axis_block + j // 2) + 2 * (j % 2)
-        factor = 0.5 * function.inverse_widths[j] / function.axis_steps[j]
+    """The Jacobian from the axis points. Two blocks of them make one block of its columns."""
+    size, m, changes = function.size, arena.model.point_size, lanes(arena.scratch.changes)
+    for block in range(blocks_in(m)):
+        first = size * (function.first_axis_block + 2 * block)
+        second = first + size if LANES * block + 2 < m else first
+        factor = lanes(function.inverse_widths)[block] * lanes(function.axis_steps)[block]
         for i in range(size):
-            ahead, behind = changes[start + LANES * i], changes[start + LANES * i + 1]
-            jacobian[i, j] = (ahead - behind) * factor
-            drift[i] += (ahead + behind) * (1 / 6)
+            ahead, behind = unzipped(changes[first + i], changes[second + i])
+            lanes(jacobian)[i, block] = (ahead - behind) * factor
+    for j in range(m, LANES * blocks_in(m)):  # the padding's lanes may have held NaN
+        for i in range(size):
+            jacobian[i, j] = 0.0
 
 
 @native
@@ -110,6 +112,13 @@ def _add_skipped_pairs(arena: Arena) -> None:
     model, stage, scratch = arena.model, arena.stage, arena.scratch
     n, m, function, shift = model.state_size, model.point_size, model.dynamics, scratch.vector
     _central_differences(arena, function, stage.jacobian)
+    axes = tail(scratch.changes, LANES * n * function.first_axis_block)
+    for i in range(n):  # a sixth of the sum of the axis points' changes
+        total = splat(0.0)
+        for block in range(m >> 1):
+            total += lanes(axes)[n * block + i]
+        odd = tail(axes, LANES * (n * (m >> 1) + i))
+        scratch.errors[i] = (sum_lanes(total) + (odd[0] + odd[1] if m & 1 else 0.0)) * (1 / 6)
     multiply(scratch.product, stage.value_hessian, stage.jacobian, n, n, m, False)
     multiply(scratch.square, stage.jacobian, scratch.product, m, n, m, False)
     fill(shift, 0.0, m)

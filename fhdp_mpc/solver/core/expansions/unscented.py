@@ -14,13 +14,24 @@ from fhdp_mpc.solver.core.algebra import (
     batch_to_rows,
     blocks_in,
     copy,
+    dot,
+    fill,
     invert_definite,
-    multiply,
+    multiply_lower,
     solve,
-    subtract_row,
+    symmetrise,
 )
 from fhdp_mpc.solver.core.expansions.inverse import send_backward
-from fhdp_mpc.solver.core.native import block_of, lanes, native, splat, stride
+from fhdp_mpc.solver.core.native import (
+    Lanes,
+    block_of,
+    lane_in,
+    lanes,
+    native,
+    splat,
+    stride,
+    with_lane,
+)
 from fhdp_mpc.solver.records import Matrix
 
 
@@ -32,29 +43,37 @@ def _spread(arena: Arena) -> float:
 
 
 @native
+def _reduced(row: Lanes, factors: Matrix, rows: Matrix, p: int, end: int, block: int) -> Lanes:
+    """A block of row p, less each later row times its factor. The newest row comes last."""
+    for done in range(end - 1 - p):
+        row -= factors[end - 1 - done, p] * lanes(rows)[end - 1 - done, block]
+    return row
+
+
+@native
 def _inverse_root(arena: Arena, matrix: Matrix, first: int, end: int) -> bool:
     """Put Lᵀ in rows first…end of `root`, where L Lᵀ inverts that block of `matrix`.
 
     L is lower triangular. False unless that block is positive definite.
     """
-    work, root, m = arena.scratch.square, arena.scratch.root, arena.model.point_size
+    upper, root, m = arena.scratch.square, arena.scratch.root, arena.model.point_size
     largest, sizes = 0.0, arena.scales.slots
     for i in range(first, end):
         largest = max(largest, abs(matrix[i, i]) * sizes[i] ** 2)
-        copy(work[i], matrix[i], end)
-        copy(root[i], arena.scratch.identity[i], m)
-    for done in range(end - first):
+    for done in range(end - first):  # Cholesky's method from the last row up, which gives L⁻¹
         p = end - 1 - done
-        if not work[p, p] * sizes[p] ** 2 > tuning.NEGLIGIBLE * largest:
+        for block in range(block_of(first), block_of(p) + 1):
+            lanes(upper)[p, block] = _reduced(lanes(matrix)[p, block], upper, upper, p, end, block)
+        if not upper[p, p] * sizes[p] ** 2 > tuning.NEGLIGIBLE * largest:
             return False
-        inverse = 1 / work[p, p]
-        for block in range(block_of(p), blocks_in(end)):
-            row = lanes(root)[p, block]
-            for i in range(first, p):
-                lanes(root)[i, block] -= work[i, p] * (row * inverse)
-            lanes(root)[p, block] = row * math.sqrt(inverse)
-        for block in range(block_of(first), blocks_in(p)):
-            subtract_row(work, first, p, p, block, lanes(work)[p, block] * inverse)
+        inverse = 1 / math.sqrt(upper[p, p])
+        for block in range(block_of(first), block_of(p) + 1):
+            lanes(upper)[p, block] *= inverse
+        for block in range(blocks_in(m)):
+            row = lanes(arena.scratch.identity)[p, block]
+            if block_of(p) <= block < blocks_in(end):
+                row = inverse * _reduced(row, upper, root, p, end, block)
+            lanes(root)[p, block] = row
     return True
 
 
@@ -87,25 +106,19 @@ def _add_gradient(arena: Arena, spread: float) -> bool:
             lanes(system)[j, block] = lanes(cloud)[2 * j, block] - lanes(cloud)[2 * j + 1, block]
     # The first n pairs differ in the state alone, so they settle the state's part.
     for j in range(n):
-        rise = 0.0
-        for i in range(j, n):
-            rise += arena.stage.value_gradient[i] * arena.scratch.root[j, i]
-        system[j, n] = 2 * spread * rise
+        system[j, n] = 2 * spread * dot(arena.scratch.root[j], arena.stage.value_gradient, n)
     if not solve(system, n, n + 1):
         return False
     slopes = arena.scratch.errors
+    fill(slopes, 0.0, m)
     for i in range(n):
         slopes[i] = system[i, n]
     # V is level along the rest, whose control parts form a triangle.
     for back in range(arena.model.control_size):
-        j, rise = m - 1 - back, 0.0
-        for i in range(n):
-            rise += system[j, i] * slopes[i]
-        for i in range(j + 1, m):
-            rise += system[j, i] * slopes[i]
-        slopes[j] = -rise / system[j, j]
-    for i in range(m):
-        arena.stage.gradient[i] += slopes[i]
+        j = m - 1 - back
+        slope = -dot(system[j], slopes, m) / system[j, j]
+        lanes(slopes)[block_of(j)] = with_lane(lanes(slopes)[block_of(j)], lane_in(j), slope)
+    add_scaled(arena.stage.gradient, 1.0, slopes, m)
     return True
 
 
@@ -125,7 +138,8 @@ def _add_hessian(arena: Arena, spread: float) -> bool:
         for j in range(n, m):
             arena.stage.hessian[i, j] = 0.0
     scatter = arena.scratch.square
-    multiply(scatter, arena.scratch.cloud, arena.scratch.cloud, m, 2 * m, m, False)
+    multiply_lower(scatter, arena.scratch.cloud, arena.scratch.cloud, m, 2 * m, m, False)
+    symmetrise(scatter, scatter, m)
     for i in range(m, stride(scatter)):
         copy(scatter[i], arena.scratch.identity[i], m)
     if not invert_definite(scatter, m):

@@ -14,7 +14,7 @@ from fhdp_mpc.solver.core.algebra import (
     copy,
     dot,
     fill,
-    multiply,
+    multiply_lower,
     symmetrise,
 )
 from fhdp_mpc.solver.core.native import lanes, native, stride
@@ -57,7 +57,7 @@ def eliminate_control(arena: Arena, k: int, beta: float) -> None:
                 for i in range(n):
                     lanes(hessian)[i, block] -= gains[j, i] * coupling
     if s > 1:
-        multiply(hessian, gains, scratch.product, n, s, n, True)
+        multiply_lower(hessian, gains, scratch.product, n, s, n, True)
 
 
 @native
