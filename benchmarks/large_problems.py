@@ -77,7 +77,7 @@ PAST_THE_LIMITS: dict[str, Callable[[], MPCAgent]] = {
     "Jacobian entries": lambda: _agent(_drift, 200),
     "branches": lambda: _agent(_many_branches, 40),
     "sigma points, by the rule": lambda: _agent(_drift, 40, SPDP(rule="gh3")),
-    "sigma points, by the state": lambda: _agent(_drift, 100, "spdp"),
+    "sigma points, by the state": lambda: _agent(_drift, 100, SPDP(gauss_newton=False)),
     "terms of the fit": lambda: _agent(_drift, 90, SPDP(covariance=1e-6 * (np.eye(91) + 1))),
     "finite differences": lambda: _agent(_drift, 1000, "ddp", vectorized=True),
     "workspace": lambda: _agent(_drift, 12, horizon=10**9),

@@ -109,6 +109,6 @@ def test_a_plan_that_tumbles_through_a_singularity_does_not_spoil_the_scales():
         agent.reset()
         agent.act(goal + 0.5)
         agent.act(np.concatenate([goal[:9], push]))
-        remeasured += scales.cost != scales.first_cost
-        assert scales.cost < 1e7 * scales.first_cost
+        remeasured += scales.cost != scales.least_cost
+        assert scales.cost < 1e7 * scales.least_cost
     assert remeasured

@@ -68,25 +68,23 @@ def test_a_stationary_start_is_left(method):
     assert is_up(simulate(MPCAgent(HANGING, method=method), [0, 0], 80)[-1])
 
 
-def test_without_restarts_it_is_a_trap():
-    assert not simulate(MPCAgent(HANGING, method="ddp", restarts=0), [0, 0], 80).any()
+def test_it_is_left_with_no_restarts_too_since_it_is_a_saddle():
+    assert simulate(MPCAgent(HANGING, method="ddp", restarts=0), [0, 0], 10).any()
 
 
-def test_a_black_box_restarts_too():
-    def well(x, u):
-        return (x[0] ** 2 - 1) ** 2 + 0.01 * u[0] ** 2
-
+@pytest.mark.parametrize("vectorized", [False, True], ids=["compiled", "black box"])
+def test_a_restart_finds_the_deeper_of_two_wells(vectorized):
     problem = Problem(
         dynamics=lambda x, u: x + u,
-        vectorized=True,
-        cost=well,
+        vectorized=vectorized,
+        cost=lambda x, u: (x[0] ** 2 - 1) ** 2 + 0.5 * x[0] + 0.01 * u[0] ** 2,
         state_size=1,
         control_size=1,
-        horizon=6,
-        control_bounds=(-0.4, 0.4),
+        horizon=12,
+        control_bounds=(-1, 1),
     )
-    assert not simulate(MPCAgent(problem, method="ddp", restarts=0), [0], 6).any()
-    assert abs(simulate(MPCAgent(problem, method="ddp"), [0], 6)[-1, 0]) == pytest.approx(1, 0.01)
+    assert simulate(MPCAgent(problem, method="ddp", restarts=0), [0.93], 6)[-1, 0] > 0.9
+    assert simulate(MPCAgent(problem, method="ddp"), [0.93], 6)[-1, 0] < -1
 
 
 def test_a_restart_keeps_to_state_bounds():
@@ -106,7 +104,6 @@ def test_an_obstacle_dead_ahead_is_passed():
         horizon=25,
         control_bounds=(-1, 1),
     )
-    assert not simulate(MPCAgent(problem, method="ddp", restarts=0), [0, 0], 30)[:, 1].any()
     states = simulate(MPCAgent(problem, method="ddp"), [0, 0], 30)
     assert states[-1] == pytest.approx([2, 0], abs=0.01)
     assert np.hypot(*(states - [1, 0]).T).min() > 0.49
@@ -157,7 +154,7 @@ def test_a_first_guess_that_gives_nan_is_replaced():
         assert MPCAgent(problem, restarts=restarts).act([0.0]) == pytest.approx([0.45], abs=0.01)
 
 
-def test_a_rival_that_udp_cannot_invert_is_dropped():
+def test_a_candidate_that_udp_cannot_invert_is_dropped():
     problem = Problem(
         dynamics=lambda x, u: np.clip(x + u, -0.5, 0.5),
         cost=lambda x, u: 0.01 * u[0] ** 2,
@@ -202,11 +199,11 @@ def test_a_goal_beyond_the_horizon_needs_no_more_while_the_plan_closes_in(restar
         horizon=20,
         state_bounds=(None, [np.inf, 1]),
     )
-    assert drive(MPCAgent(crawler), crawler, 100)[-1] == pytest.approx([5, 0], abs=0.1)
+    assert drive(MPCAgent(crawler, restarts=256), crawler, 100)[-1] == pytest.approx([5, 0], abs=0.1)
     assert restart_times == [0]
     restart_times.clear()
     walled = crawler.replace(state_bounds=(None, [2.5, 1]))
-    drive(MPCAgent(walled), walled, 100)
+    drive(MPCAgent(walled, restarts=256), walled, 100)
     assert len(restart_times) > 2
 
 

@@ -114,9 +114,9 @@ def test_a_kept_solver_goes_with_its_problem_at_once():
     try:
         problem = Problem(dynamics=lambda x, u: x + u, cost=QuadraticCost(), **sizes)
         solution = solve(problem, [1])
-        ((solver, _),) = reuse._idle[problem].values()
+        (solver,) = reuse._idle[problem].values()
         points = weakref.ref(solver.memory.plan.points)
-        del problem, solver, _
+        del problem, solver
         assert points() is None
         assert solution.status is Status.CONVERGED
     finally:

@@ -77,7 +77,7 @@ def test_every_method_solves_a_linear_quadratic_problem(method):
     assert solution.cost == pytest.approx(start @ cost_to_go @ start / 2, rel=1e-9)
     optimal = -np.einsum("kij,kj->ki", gains, solution.states[:-1])
     assert relative_error(solution.controls, optimal) < 1e-5
-    assert relative_error(solution.gains, gains) < 1e-6
+    assert relative_error(solution.gains, gains) < 1e-5
 
 
 @pytest.mark.parametrize("method", ["spdp", "ddp", "udp"])

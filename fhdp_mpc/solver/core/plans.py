@@ -47,8 +47,9 @@ def forget(arena: Arena) -> None:
     fill(plan.gains[0, 0], 0.0, arena.model.horizon * stride(plan.gains))
     release_constraints(arena)
     forget_curvature(arena)
-    # A linear problem's model holds however long the step.
-    plan.regularisation = 0.0 if arena.model.is_linear else tuning.FIRST_REGULARISATION
+    # A linear problem's model holds however long the step, unless its points smooth it.
+    is_exact = arena.model.is_linear and not arena.model.has_own_points
+    plan.regularisation = 0.0 if is_exact else tuning.FIRST_REGULARISATION
     plan.penalty, plan.has_gaps, plan.iterations = 0.0, 0, 0
     plan.cost = plan.history[0] = math.inf
     plan.soft_cost = plan.violation = plan.total_violation = 0.0

@@ -43,7 +43,7 @@ TRUSTED_ERROR = 0.25  # of the expected reduction: the usual bar of trust-region
 
 EXACT_PENALTY = 1e3  # for one scale of excess: above the multipliers of a well-posed problem
 MOST_PENALTY = 1e7  # beyond it the cost is lost in the penalty's rounding
-STEERING = 0.1  # Byrd, Nocedal and Waltz's least share of the excess that a step must remove
+PENALTY_GROWTH = 10.0  # the usual factor; a larger one overshoots the multipliers by more
 RELAXED_PENALTY = 0.05  # the share of the cost that trimming an unavoidable excess is worth
 RELAXED_CURVATURE = 2.0  # so that a relaxed plan still shuns an excess of a whole scale
 TIGHTENING = 1.15  # at each infeasible step, lest a plan settle beyond a limit that it gains by

@@ -1,9 +1,9 @@
 """What the excess over a hard constraint costs.
 
 The penalty is exact: above the multipliers, so that there is no excess if there need be none. A
-solve raises it by the steering rule of Byrd, Nocedal and Waltz. In an episode, noise and pushes
-cause excesses that no control can prevent, and at an exact penalty a plan would give up its task
-to trim them. So there the penalty is relaxed while they last.
+solve raises it while an excess remains (Nocedal and Wright, framework 17.2). In an episode, noise
+and pushes cause excesses that no control can prevent, and at an exact penalty a plan would give up
+its task to trim them. So there the penalty is relaxed while they last.
 """
 
 import math
@@ -78,13 +78,12 @@ def can_raise_penalty(arena: Arena) -> bool:
 
 
 @native
-def steer_penalty(arena: Arena) -> None:
-    """Raise it if a step is expected to gain little beside what the excess costs."""
-    plan, penalty = arena.plan, arena.subproblem.penalty
-    if can_raise_penalty(arena) and not plan.has_gaps and is_elastic(arena):
-        bar = max(tuning.STEERING * penalty * plan.violation, arena.search.negligible)
-        if abs(arena.search.expected_reduction) <= bar:
-            plan.penalty = penalty / tuning.STEERING
+def raise_penalty(arena: Arena) -> None:
+    """Once the plan is as good as the present penalty can make it."""
+    plan, search = arena.plan, arena.search
+    is_settled = abs(search.expected_reduction) <= search.negligible and not plan.has_gaps
+    if is_settled and can_raise_penalty(arena) and is_elastic(arena):
+        plan.penalty = tuning.PENALTY_GROWTH * arena.subproblem.penalty
 
 
 @native
@@ -92,4 +91,4 @@ def hand_on_penalty(arena: Arena) -> None:
     """At the end of a step. The next one's penalty is above the multipliers that this one found."""
     plan, largest = arena.plan, largest_multiplier(arena.model, arena.inequalities, True)
     plan.infeasible_steps = plan.infeasible_steps + 1 if is_elastic(arena) else 0
-    plan.penalty = 0.0 if plan.infeasible_steps else largest / tuning.STEERING
+    plan.penalty = 0.0 if plan.infeasible_steps else tuning.PENALTY_GROWTH * largest

@@ -55,7 +55,8 @@ def adapt_regularisation(arena: Arena) -> int:
     after a short step, as a trust region would shrink."""
     search, plan = arena.search, arena.plan
     error, search.rejections = abs(search.actual_reduction - search.expected_reduction), 0
-    if arena.options.follows_paper:
+    # A model of the smoothed cost cannot be judged by the true one.
+    if arena.options.follows_paper or (arena.model.has_own_points and is_smoothing(arena)):
         plan.regularisation /= 2
         return RUNNING
     if search.step_length < tuning.SHORT_STEP and (plan.is_constrained or not search.closes_gaps):

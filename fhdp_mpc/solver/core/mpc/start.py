@@ -82,9 +82,11 @@ def _start_from_states(arena: Arena) -> bool:
 def start_cold(arena: Arena) -> bool:
     """Make a plan of the guess. False if it is not finite."""
     forget(arena)
-    return (
-        arena.episode.guesses_states != 0 and _start_from_states(arena)
-    ) or _start_from_controls(arena)
+    is_finite = arena.episode.guesses_states != 0 and _start_from_states(arena)
+    is_finite = is_finite or _start_from_controls(arena)
+    # β has to restrain the pull of the violations too, which outweighs that of the cost.
+    arena.plan.regularisation *= 1 + tuning.RANKING_PENALTY * min(arena.plan.violation, 1.0)
+    return is_finite
 
 
 @native
