@@ -92,6 +92,25 @@ def test_wrapped_angles_do_not_disturb_the_plan():
         state = problem.step(state, control)
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"cost": lambda x, u: (x[0] - np.pi) ** 2 + 0.1 * x[1] ** 2 + 0.01 * u[0] ** 2},
+        {"state_bounds": ([2, -np.inf], [4, np.inf])},
+        {"constraints": lambda x, u: 2 - x[0]},
+    ],
+)
+def test_what_is_not_periodic_sees_the_unwrapped_angle(changes):
+    problem, state = models.pendulum.task().replace(horizon=15, **changes), np.array([3.1, 2.0])
+    straight, wrapped = (MPCAgent(problem, method="ilqr", restarts=0) for _ in range(2))
+    for _ in range(10):
+        control = straight.act(state)
+        seen = [(state[0] + np.pi) % (2 * np.pi) - np.pi, state[1]]
+        assert wrapped.act(seen) == pytest.approx(control, abs=1e-6)
+        state = problem.step(state, control)
+    assert wrapped.plan.states[0, 0] > np.pi
+
+
 def test_a_plan_that_falls_short_can_be_told_from_one_that_arrives():
     problem = models.pendulum.task()
     weak, strong = MPCAgent(problem.replace(control_bounds=(-0.05, 0.05))), MPCAgent(problem)

@@ -187,6 +187,18 @@ def join_signs(model: Model, path: Matrix, start: Vector) -> None:
 
 
 @native
+def count_turns(model: Model, state: Vector, predicted: Vector) -> None:
+    """Put an angle on the predicted turn, if a function or a bound could tell turns apart."""
+    is_read = model.cost.values or model.terminal_cost.values
+    is_read = is_read or model.outputs.values or model.terminal_outputs.values
+    for angle in range(model.angle_count):
+        i, limits = model.angles[angle], model.limits.rows[0]
+        is_bounded = limits[i] > -math.inf or limits[model.slot_stride + i] < math.inf
+        if (is_read or is_bounded) and math.isfinite(predicted[i]):
+            state[i] -= lane_of(_whole_turns(splat(state[i] - predicted[i])), 0)
+
+
+@native
 def align(model: Model, path: Matrix, start: Vector) -> None:
     """Write a path of states so that its first one's plain difference from `start` is ⊖."""
     for angle in range(model.angle_count):

@@ -31,7 +31,7 @@ from fhdp_mpc.solver.core.outside import is_aborted, now, report
 from fhdp_mpc.solver.core.plans import copy_plan, guess_controls, shift
 from fhdp_mpc.solver.core.scales import follow_scales
 from fhdp_mpc.solver.core.stage import clipped_control, highs_at, lows_at, row_of, write_goal
-from fhdp_mpc.solver.core.state import choose_signs, is_valid
+from fhdp_mpc.solver.core.state import choose_signs, count_turns, is_valid
 
 
 @native
@@ -123,6 +123,8 @@ def begin(arena: Arena) -> bool:
         plan.outcome = ABORTED
         return False
     _look_ahead(arena)
+    if episode.has_plan:
+        count_turns(arena.model, episode.start, plan.points[0])
     if arena.model.has_pins:
         pin_late_controls(arena)
         pin_settled_levels(arena)
