@@ -227,12 +227,27 @@ class ProblemEnv(Stored, gymnasium.Env[Observation, NDArray[np.float32]]):
         state = validation.vector("state", state, self.problem.state_size)
         self._viewer.show(validation.whole_number("step", step, minimum=0), state, control, reward)
 
-    def show_plan(self, states: Any) -> None:
+    @property
+    def noise_options(self) -> dict[str, Any]:
+        """The arguments that tell an agent with `risk` of this env's noises."""
+        process, reading = self._process_noise, self._observation_noise
+        if self.observer or reading is None:
+            return {} if self.observer else {"process_noise": 0.0 if process is None else process}
+        whole = tuple(range(self.problem.state_size))
+        return {"observer": observer_for(whole, self._draw_start, process, reading)}
+
+    def show_plan(self, states: Any, *, deviations: Any = None) -> None:
         """Draw a predicted path, one state in each row, until the next call or reset.
 
-        None clears it. The path stops at its first row that is not finite.
+        None clears it. The path stops at its first row that is not finite. With `deviations`,
+        such as `plan.deviations`, a tube of two of them lies around it.
         """
-        self._viewer.history.plan = None if states is None else self._checked_plan(states)
+        plan = None if states is None else self._checked_plan("states", states)
+        if deviations is not None:
+            deviations = np.abs(self._checked_plan("deviations", deviations))
+            if plan is None or len(plan) != len(deviations):
+                raise ValueError(f"deviations has {len(deviations)} rows. Give one for each state.")
+        self._viewer.history.plan, self._viewer.history.deviations = plan, deviations
 
     def show_caption(self, text: str | None) -> None:
         """Write a line of plain text under the time and reward, until the next call or reset."""
@@ -291,14 +306,14 @@ class ProblemEnv(Stored, gymnasium.Env[Observation, NDArray[np.float32]]):
         if self.render_mode == "human":
             self.render()
 
-    def _checked_plan(self, states: Any) -> Array:
+    def _checked_plan(self, name: str, states: Any) -> Array:
         size = self.problem.state_size
         try:
             plan = np.array(states, dtype=np.float64)
         except (TypeError, ValueError):
-            raise TypeError("states must be an array of numbers, such as plan.states.") from None
+            raise TypeError(f"{name} must be an array of numbers, such as plan.{name}.") from None
         if plan.ndim != 2 or plan.shape[1] != size:
-            raise ValueError(f"states has shape {plan.shape}. Give shape (steps, {size}).")
+            raise ValueError(f"{name} has shape {plan.shape}. Give shape (steps, {size}).")
         return plan
 
     def _termination_charge(self) -> float:

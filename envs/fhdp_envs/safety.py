@@ -53,6 +53,7 @@ class SafetyFilter(
         problem: The model, the constraints and the horizon; by default the adapter's. Its cost
             is not used.
         adapter: As for `MPCAgent.from_env`.
+        risk, process_noise: As for `MPCAgent`. Plans then keep a margin for the noise.
     """
 
     def __init__(
@@ -61,10 +62,15 @@ class SafetyFilter(
         *,
         problem: Problem | None = None,
         adapter: Adapter | None = None,
+        risk: float | None = None,
+        process_noise: Any = None,
     ) -> None:
         from fhdp_mpc.adapters.registry import bind  # it loads LLVM, which the envs do without
 
-        gymnasium.utils.RecordConstructorArgs.__init__(self, problem=problem, adapter=adapter)
+        noise = {"risk": risk, "process_noise": process_noise}
+        gymnasium.utils.RecordConstructorArgs.__init__(
+            self, problem=problem, adapter=adapter, **noise
+        )
         gymnasium.Wrapper.__init__(self, env)
         binding = bind(env, adapter=adapter, problem=problem)
         _check_acts_at_once(env, binding.options)
@@ -73,7 +79,8 @@ class SafetyFilter(
                 "SafetyFilter keeps to fixed parameters. Give it an adapter with no to_parameters, "
                 "and put what moves in the state."
             )
-        self._set_up(binding.adapter, bind(env, adapter=adapter).adapter, env.action_space)
+        noise = _risk_options(binding.adapter, bind(env, noise, adapter=adapter).options)
+        self._set_up(binding.adapter, bind(env, adapter=adapter).adapter, env.action_space, noise)
         if self._limits.is_empty:
             raise ValueError(
                 "SafetyFilter's problem has no constraint, so every action would pass. Give it "
@@ -82,7 +89,10 @@ class SafetyFilter(
         # The state behind the observations, where the adapter's states are the env's.
         self._knows_truth = adapter is None and isinstance(env.unwrapped, ProblemEnv)
 
-    def _set_up(self, adapter: Adapter, envs_adapter: Adapter, actions: Any) -> None:
+    def _set_up(
+        self, adapter: Adapter, envs_adapter: Adapter, actions: Any, noise: Any = None
+    ) -> None:
+        self._noise: dict[str, Any] = noise or {}
         self._adapter, self._envs_adapter, problem = adapter, envs_adapter, adapter.problem
         self._controls = Controls(envs_adapter, problem, actions)
         self._limits = Limits(problem, self._controls)
@@ -111,7 +121,7 @@ class SafetyFilter(
             self._limits.measure((state, control, following), 0)
             self._limits.measure((following, control, problem.step(following, control)), 0)
         if self._agent is None:  # only now is the number of each function's rows known
-            self._agent = _planner(self._limits, controls)
+            self._agent = _planner(self._limits, controls, self._noise)
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         if (state := self._state) is None:
@@ -184,7 +194,7 @@ class SafetyFilter(
 
     def _stored(self) -> dict[str, Any]:
         return {
-            "set_up": (self._adapter, self._envs_adapter, self.action_space),
+            "set_up": (self._adapter, self._envs_adapter, self.action_space, self._noise),
             "state": self._state,
             "time": self._time,
             "last_control": self._last_control,
@@ -202,7 +212,7 @@ class SafetyFilter(
         self._limits.sizes |= data["sizes"]
 
     def _other_attributes(self) -> dict[str, Any]:
-        made = ("_adapter", "_envs_adapter", "_controls", "_limits", "_agent")
+        made = ("_adapter", "_envs_adapter", "_controls", "_limits", "_agent", "_noise")
         return self._attributes_but(*made, "_state", "_time", "_last_control", "_backup")
 
 
@@ -225,7 +235,20 @@ def _check_acts_at_once(env: Any, options: dict[str, Any]) -> None:
         env = env.env
 
 
-def _planner(limits: Limits, controls: Controls) -> Any:
+def _risk_options(adapter: Adapter, options: dict[str, Any]) -> dict[str, Any]:
+    """Each plan starts cold, from one reading. So an observer only says how far off that may be."""
+    from fhdp_mpc.agent.risk import checked_risk
+
+    observer = options.get("observer")
+    noise = checked_risk(adapter.problem, options["risk"], options["process_noise"], observer)
+    if observer is None:
+        return noise
+    return noise | {
+        "observer": replace(observer, initial_deviation=1e6 * observer.measurement_noise)
+    }
+
+
+def _planner(limits: Limits, controls: Controls, noise: dict[str, Any]) -> Any:
     """An agent whose cost is the distance of the first control from `filter_wanted`."""
     from fhdp_mpc.agent.agent import MPCAgent
 
@@ -242,6 +265,7 @@ def _planner(limits: Limits, controls: Controls) -> Any:
     changes["equalities"].append(Soft(distance, linear=_SLOPE))
     changes["parameters"] |= {"filter_wanted": centre, "filter_is_first": Preview([1.0, 0.0])}
     changes["parameters"] |= limits.problem.parameters  # with the goals, which the model may read
+    changes["angles"] = ()  # limits are not periodic, so an observer must not wrap a reading
     problem = replace(limits.problem, cost=cost, terminal_cost=None, rate_weight=None, **changes)
     with warnings.catch_warnings():
         # The last constraint calls the dynamics, whose own warning says that they do not compile.
@@ -249,5 +273,10 @@ def _planner(limits: Limits, controls: Controls) -> Any:
         if last > 0 or not limits.problem.constraints:
             warnings.filterwarnings("ignore", rf"constraints\[{last}\]", BlackBoxWarning)
         return MPCAgent(
-            problem, method="ilqr", first_iterations=_ITERATIONS, tolerance=_TOLERANCE, restarts=0
+            problem,
+            method="ilqr",
+            first_iterations=_ITERATIONS,
+            tolerance=_TOLERANCE,
+            restarts=0,
+            **noise,
         )

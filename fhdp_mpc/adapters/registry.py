@@ -180,6 +180,9 @@ def bind(
     if horizon is not None:
         adapter = dataclasses.replace(adapter, problem=adapter.problem.replace(horizon=horizon))
     chosen = defaults | dict(options)
+    if chosen.get("risk") is not None and chosen.get("observer") is None:
+        noise = survey.shared("noise_options") or {}
+        chosen |= {name: each for name, each in noise.items() if chosen.get(name) is None}
     if isinstance(defaults.get("method"), SPDP) and str(chosen["method"]).lower() == "spdp":
         chosen["method"] = defaults["method"]  # a name gets the settings that suit the env
     if planning:

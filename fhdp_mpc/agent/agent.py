@@ -1,5 +1,6 @@
 """The agent that users hold: checks, observations and actions, batches and pickling."""
 
+import dataclasses
 import functools
 import os
 import threading
@@ -17,10 +18,12 @@ from fhdp_mpc.agent.delays import MAX_DELAY, checked_delay
 from fhdp_mpc.agent.estimation import checked_observer, checked_priors
 from fhdp_mpc.agent.flatness import unless_flat
 from fhdp_mpc.agent.horizon import Horizon, Settings
+from fhdp_mpc.agent.risk import checked_risk
 from fhdp_mpc.agent.rows import Progress, for_each_row
 from fhdp_mpc.agent.schedules import check_counts_from_reset
 from fhdp_mpc.agent.shooting import ShootingHorizon
 from fhdp_mpc.lowering.cells import Values, checked_change
+from fhdp_mpc.lowering.scenarios import checked_scenarios
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.problem import Problem, checked_problem
@@ -57,6 +60,12 @@ class MPCAgent(Stored):
         estimate: Parameters to learn while acting: a list of names, or a mapping from names to
             prior standard deviations (by default 20% of the value).
         observer: An `Observer`, to estimate the state from measurements.
+        risk: The most that the chance may be, at each step, of breaking each hard limit on states.
+            Plans keep a margin for the noise, the errors of the estimates and the delay.
+        process_noise: For `risk`, the standard deviation that a step adds to each state. By
+            default the observer's, or with `from_env` the env's.
+        scenarios: Values of parameters, any of which the plant may have. One first control serves
+            them all, the limits hold in each, and the cost is their mean.
         seed: Of restarts and samples. Without a time budget, the same seed gives the same actions.
 
     `max_iterations=1, restarts=0` is the real-time iteration.
@@ -79,6 +88,9 @@ class MPCAgent(Stored):
         hold: int = 1,
         estimate: Any = None,
         observer: Observer | None = None,
+        risk: float | None = None,
+        process_noise: Any = None,
+        scenarios: Sequence[Mapping[str, Any]] | None = None,
         seed: int = 0,
     ) -> None:
         if max_iterations is None:
@@ -112,7 +124,11 @@ class MPCAgent(Stored):
             priors={} if estimate is None else checked_priors(problem, estimate),
             observer=checked_observer(observer),
             seed=validation.whole_number("seed", seed, minimum=0),
+            **checked_risk(problem, risk, process_noise, observer),
         )
+        if scenarios is not None:
+            checked = checked_scenarios(problem, scenarios, settings.priors, settings.delay)
+            settings = dataclasses.replace(settings, scenarios=checked)
         self._adapter = Adapter(problem)
         self._spaces: tuple[Any, Any] = (None, None)  # of an env's observations and actions
         self._values = Values.of(problem)
@@ -212,6 +228,12 @@ class MPCAgent(Stored):
             return self._horizons[0].parameters()
 
     @property
+    def parameter_deviations(self) -> dict[str, Any]:
+        """The standard deviation of each parameter that is estimated."""
+        with self._lock:
+            return self._horizons[0].estimator.parameter_deviations()
+
+    @property
     def row_plans(self) -> list[Solution | None]:
         """`plan`, for each row that `predict` has been given."""
         first = self.plan
@@ -236,7 +258,17 @@ class MPCAgent(Stored):
         with self._lock:
             return self._horizons[0].estimator.state_covariance()
 
-    def act(self, observation: Any, *, applied: Any = None) -> Any:
+    @property
+    def prediction_error(self) -> Array | None:
+        """The last state or measurement, less what the model predicted. None before the first."""
+        with self._lock:
+            return self._horizons[0].prediction_error()
+
+    @property
+    def risk(self) -> float | None:
+        return self._horizons[0].settings.risk
+
+    def act(self, observation: Any, *, applied: Any = None, elapsed: float | None = None) -> Any:
         """The action for one observation. It is always finite, and within the control bounds.
 
         Args:
@@ -244,6 +276,7 @@ class MPCAgent(Stored):
                 no reading; with `from_env`, the env's observation.
             applied: The action that the plant really got at the last step, in the units that `act`
                 returns, if that was not the agent's. Estimates and limits on moves count from it.
+            elapsed: The seconds that the last step really took, if that was not `dt`.
         """
         if applied is not None:
             applied = applied_control(self._adapter, applied)
@@ -257,6 +290,9 @@ class MPCAgent(Stored):
             if applied is not None:
                 state = self._checked(state)
                 horizon.override(applied)
+            if elapsed is not None:
+                state = self._checked(state)
+                horizon.note_elapsed(elapsed)
             control = horizon.step(state)
             if control is None:
                 control = horizon.step(self._checked(state))

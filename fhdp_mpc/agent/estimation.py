@@ -12,7 +12,7 @@ from fhdp_mpc.agent.signs import widest_logarithms
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.observer import Observer
-from fhdp_mpc.problem.parameters import ParameterLayout, Schedule, holds_networks
+from fhdp_mpc.problem.parameters import Schedule, holds_networks
 from fhdp_mpc.problem.problem import GOALS, Problem, has_goal
 from fhdp_mpc.problem.quaternions import upright
 from fhdp_mpc.problem.validation import Array
@@ -102,18 +102,15 @@ class Estimator:
         count = sensors.count
         if not count:
             raise ValueError("measurement returns no numbers. Return one for each sensor.")
-        self._start, self._deviation, self._process_noise = (
+        self._start, self._deviation = (
             validation.vector(name, getattr(observer, name), problem.state_size, broadcast=True)
-            for name in ("initial_state", "initial_deviation", "process_noise")
+            for name in ("initial_state", "initial_deviation")
         )
         self._start = upright(self._start, problem.quaternions)
-        noise = observer.measurement_noise
-        if noise.ndim and noise.size != count:
-            raise ValueError(
-                f"measurement_noise has {noise.size} entries, and the measurement has {count}. "
-                "Give one number, or one for each reading."
-            )
-        sensors.noise[:] = np.ravel(noise) ** 2
+        noise, n = observer.covariance("measurement", count), problem.state_size
+        sensors.noise[:], sensors.noise_root[:, :count] = np.diag(noise), _upper_root(noise)
+        sensors.process_covariance[:n, :n] = process = observer.covariance("process", n)
+        self._process_noise = np.sqrt(np.diag(process))
         if function := observer.function():
             self._measurement = function.with_size(count)
             sensors.periods[:] = reading_periods(problem, self._measurement, self._start, count)
@@ -227,12 +224,21 @@ class Estimator:
         mean = self._filter.mean[: self._first]
         if (mean == self._first_mean).all():
             return {}
-        natural = np.where(self._filter.is_positive, np.exp(np.minimum(mean, 300)), mean)
-        shapes = {name: self._layout.shapes[name] for name in self._priors}
-        return {
-            name: validation.read_only(value) if value.ndim else float(value)
-            for name, value in vars(ParameterLayout(shapes).unpack(natural)).items()
-        }
+        return self._named(np.where(self._filter.is_positive, np.exp(np.minimum(mean, 300)), mean))
+
+    def parameter_deviations(self) -> dict[str, Any]:
+        """That of a logarithm is a share of the value."""
+        estimates, first = self._filter, self._first
+        sizes = np.exp(np.minimum(estimates.mean[:first], 300) * estimates.is_positive)
+        return self._named(sizes * np.sqrt(np.diag(estimates.covariance)[:first]))
+
+    def _named(self, entries: Array) -> dict[str, Any]:
+        named = {}
+        for name in self._priors:
+            shape = self._layout.shapes[name]
+            own, entries = np.split(entries, [math.prod(shape)])
+            named[name] = validation.read_only(own.reshape(shape)) if shape else float(own[0])
+        return named
 
     def saved(self) -> dict[str, Any]:
         """The estimate is of the parameters, and with an observer of the state after them."""
@@ -286,3 +292,11 @@ def prior_of(name: str, value: Any, spread: Array | None) -> Array:
             f"Give its standard deviation: estimate={{{name!r}: 0.1}}."
         )
     return np.array([start, _DEFAULT_SPREAD * np.abs(start) if spread is None else spread])
+
+
+def _upper_root(covariance: Array) -> Array:
+    """The triangular R with RᵀR = covariance, which may be singular."""
+    deviations = np.sqrt(np.diag(covariance))
+    sizes = np.where(deviations > 0, deviations, 1)
+    values, axes = np.linalg.eigh(covariance / np.outer(sizes, sizes))
+    return np.asarray(np.linalg.qr((axes * np.sqrt(values.clip(0))).T, mode="r") * sizes)

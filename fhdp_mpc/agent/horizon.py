@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 
 from fhdp_mpc.agent.estimation import Estimator, prior_of
+from fhdp_mpc.agent.risk import set_risk
 from fhdp_mpc.lowering.cells import Values
+from fhdp_mpc.lowering.scenarios import Scenarios
+from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.observer import Observer
-from fhdp_mpc.problem.parameters import is_derived, shown_parameters
+from fhdp_mpc.problem.parameters import Preview, is_derived, shown_parameters
 from fhdp_mpc.problem.problem import GOALS, Problem
 from fhdp_mpc.problem.settings import BOUNDS
 from fhdp_mpc.problem.validation import Array
@@ -43,6 +46,9 @@ class Settings:
     first_iterations: int | None = None
     hold: int = 1
     observer: Observer | None = None
+    risk: float | None = None
+    process_noise: Array | None = None
+    scenarios: Scenarios = ()
 
     def budget(self) -> Budget:
         first = max(self.max_iterations, self.method.effort().first_iterations)
@@ -82,8 +88,11 @@ class Horizon:
             delay=settings.delay,
             estimates=estimates,
             observer=settings.observer,
+            has_margins=settings.risk is not None,
+            scenarios=settings.scenarios,
         )
-        settings.method.prepare_warm_steps(solver.memory, solver.program)
+        if not settings.scenarios:  # stored curvature moves along one horizon
+            settings.method.prepare_warm_steps(solver.memory, solver.program)
         self.estimator = Estimator(solver, problem, settings.priors, settings.observer)
         memory, self._step, self._errors = solver.memory, solver.step, solver.program.mailbox.errors
         self._episode, self._is_steady = memory.episode, bool(problem._parts.equilibrium)
@@ -100,6 +109,8 @@ class Horizon:
         )
         solver.listeners[arena.ESTIMATED] = self._follow_estimates
         self.reset(values, Guess())
+        if settings.risk:
+            set_risk(memory, settings.risk, settings.process_noise)
 
     def reset(self, values: Values, guess: Guess) -> None:
         self.use(Values(dict(values.parameters), dict(values.settings)))
@@ -174,6 +185,35 @@ class Horizon:
     def override(self, applied: Array) -> None:
         self._episode.last_point[self.solver.program.variables.u] = applied
         self._episode.knows_last_control = 1
+
+    def note_elapsed(self, seconds: Any) -> None:
+        """A `Preview` that was set for the coming step still counts from it."""
+        episode, values, dt = self._episode, self.values, self.solver.program.grid.dt
+        steps = validation.positive_number("elapsed", seconds, allow_zero=True) / dt
+        if self.settings.problem.dt is None or self.settings.hold > 1:
+            raise ValueError(
+                "elapsed needs to know how long a call of act should take. Give the problem a dt, "
+                "and leave out hold."
+            )
+        if steps > arena.MOST_ELAPSED:
+            raise ValueError(
+                f"elapsed is {seconds}, which is more than {arena.MOST_ELAPSED:,} steps of {dt}. "
+                "Give the seconds since the last act, or call reset."
+            )
+        due, given = episode.time + episode.has_acted, values.parameters | values.settings
+        episode.elapsed = round(steps, 9)
+        self.solver.run(arena.ELAPSE)
+        fresh = {name: given[name] for name, time in values.origins.items() if time == due}
+        parts = {name: each if name in BOUNDS else [each] for name, each in fresh.items()}
+        if names := [name for name in fresh if any(isinstance(v, Preview) for v in parts[name])]:
+            self.set_values({name: fresh[name] for name in names})
+
+    def prediction_error(self) -> Array | None:
+        monitor, has_seen = (
+            self.solver.memory.monitor,
+            self._episode.time or self._episode.has_acted,
+        )
+        return monitor.error[: monitor.count].copy() if has_seen else None
 
     def step(self, state: Any) -> Array | None:
         """The control; or None, with nothing changed, unless `state` is a finite float64 vector.

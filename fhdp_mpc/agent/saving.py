@@ -19,7 +19,7 @@ Data = dict[str, Any]
 # The records of the arena that one step hands on to the next.
 _CARRIED = (
     *("plan", "curvature", "scales", "episode"),
-    *("multistart", "proposal", "filter", "equilibrium", "relaxed", "levels"),
+    *("multistart", "proposal", "filter", "equilibrium", "monitor", "relaxed", "levels"),
 )
 
 
@@ -131,7 +131,7 @@ def _private_state(horizon: Horizon) -> dict[Any, Any]:
         for field in records.field_types(cast(type, type(record))):
             value = getattr(record, field)
             state[name, field] = value.copy() if isinstance(value, np.ndarray) else value
-    return state
+    return state | {("model", "margins"): horizon.solver.memory.model.margins.copy()}
 
 
 def _take_up(horizon: Horizon, state: dict[Any, Any]) -> bool:

@@ -26,6 +26,11 @@ class ShootingHorizon:
                 "An env that is planned on snapshots has its delays and its parameters in them. "
                 "Leave out delay= and estimate=."
             )
+        if settings.risk or settings.scenarios:
+            raise ValueError(
+                "An env that is planned on snapshots draws its own noise, and has no limits on "
+                "states. Leave out risk= and scenarios=."
+            )
         self.settings, self.estimator = settings, self
         self._model = cast(Simulation, settings.problem.dynamics)
         self.reset(values, Guess())
@@ -66,6 +71,15 @@ class ShootingHorizon:
 
     def override(self, applied: Array) -> None:
         """The next snapshot shows what became of it."""
+
+    def note_elapsed(self, seconds: Any) -> None:
+        """Likewise."""
+
+    def prediction_error(self) -> None:
+        return None
+
+    def parameter_deviations(self) -> dict[str, Any]:
+        return {}
 
     def solution(self) -> Solution | None:
         return self._plan

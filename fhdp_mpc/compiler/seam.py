@@ -28,6 +28,9 @@ SIGMA = (
 # raise, and the relative precision of their results where that is less than float64's.
 HAS_RAISED, MODEL_PRECISION = range(2)
 
+# The flags among the parameters of a chain of scenarios: see `lowering.scenarios`.
+IS_FIRST, IS_SHARED, IS_JOINT, GOES_BACK, SHARE, FLAG_COUNT = range(6)
+
 KERNEL = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 

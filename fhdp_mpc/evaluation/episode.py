@@ -31,12 +31,14 @@ class Episode(Stored):
         angles: Which of its states are periodic.
         limits: (2, s), the lowest and highest controls; for other envs, actions.
         plans: (T, N+1, n), the states that an `MPCAgent` predicted at each step.
+        plan_deviations: (T, N+1, n), their predicted spread, for an agent with `risk`.
         plan_costs: (T,), each plan's cost.
         statuses: (T,), the name of each plan's `Status`.
         iterations: (T,), the iterations spent on each plan.
         constraint_violations: (T,), each plan's largest excess over a constraint.
         state_estimates: (T, n), what the agent's observer took the state to be at each step.
         state_deviations: (T, n), their standard deviations.
+        prediction_errors: (T, m), the agent's `prediction_error` at each step.
         estimates: Each parameter of the agent that changed in the episode, one row per step.
     """
 
@@ -59,12 +61,14 @@ class Episode(Stored):
     angles: tuple[int, ...] = ()
     limits: np.ndarray | None = None
     plans: np.ndarray | None = None
+    plan_deviations: np.ndarray | None = None
     plan_costs: np.ndarray | None = None
     statuses: np.ndarray | None = None
     iterations: np.ndarray | None = None
     constraint_violations: np.ndarray | None = None
     state_estimates: np.ndarray | None = None
     state_deviations: np.ndarray | None = None
+    prediction_errors: np.ndarray | None = None
     estimates: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property

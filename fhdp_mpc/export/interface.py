@@ -46,7 +46,10 @@ class Interface:
         self._add_step(to_state, to_action)
         if to_control or not to_action:
             self._add_applied(to_control)
+        if self._program.has_dt and not self._memory.options.repeats:
+            self._add_elapsed()
         self._add_plan()
+        self._add_prediction_error()
         if self._memory.sensors.is_observer:
             self._add_state()
         if self._memory.model.setpoint_rule.values:
@@ -121,6 +124,24 @@ class Interface:
         routine.out.store(literal(1, 1, "i64"), flag)
         routine.leave(0)
 
+    def _add_elapsed(self) -> None:
+        comment = "The seconds that the last step really took. Call it before any setter."
+        routine = self._add("int", "elapsed", ["double seconds"], comment)
+        steps = routine.out.binary("fdiv", routine.arguments[0], self._program.grid.dt)
+        routine.require("prediction.set_elapsed", routine.at(self._memory), steps)
+        routine.leave(0)
+
+    def _add_prediction_error(self) -> None:
+        monitor = self._memory.monitor
+        comment = (
+            f"The last state or measurement less its prediction: {monitor.count} numbers. "
+            "It returns 1 if the plant has long not followed the model, else 0."
+        )
+        routine = self._add("int", "prediction_error", ["double *error"], comment, is_const=True)
+        routine.copy_out(routine.arguments[0], monitor.error[: monitor.count])
+        place = routine.at(monitor, records.offset_of(arena.Monitor, "is_mismatched"))
+        routine.out.lines.append(f"ret {routine.out.assign(f'load i32, {place}', 1, 'i32')}")
+
     def _add_plan(self) -> None:
         n, s, stages = self.state_size, self.control_size, self.horizon
         routine = self._add(
@@ -131,7 +152,7 @@ class Interface:
             f"and {stages} of {s}.",
             is_const=True,
         )
-        points, at = self._memory.plan.points, self._program.variables
+        points, at = self._memory.plan.points[: stages + 1], self._program.variables
         routine.copy_out(routine.arguments[0], points[:, at.x])
         routine.copy_out(routine.arguments[1], points[:-1, at.u])
         routine.leave()

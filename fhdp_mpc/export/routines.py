@@ -84,8 +84,8 @@ class Routine:
         self.out.begin(staying)
 
     def require(self, function: str, *arguments: Value | int) -> None:
-        """Call one of `core.setters`, and leave with BAD_INPUT if it says no."""
-        answer = self.call(f"setters.{function}", "i1", *arguments)
+        """Call one of `core.setters`, or of another module, and leave with BAD_INPUT on a no."""
+        answer = self.call(function if "." in function else f"setters.{function}", "i1", *arguments)
         self.leave_if(self.out.assign(f"xor {answer}, true", 1, "i1"), BAD_INPUT)
 
     def copy(self, target: Value, source: Value, count: int) -> None:

@@ -18,9 +18,10 @@ from fhdp_mpc.compiler.black_box import BlackBoxKernels, Mailbox
 from fhdp_mpc.compiler.build import compile_once
 from fhdp_mpc.compiler.evaluator import Evaluator
 from fhdp_mpc.compiler.kernels import CompiledKernels
-from fhdp_mpc.compiler.seam import Kernels, padded
+from fhdp_mpc.compiler.seam import FLAG_COUNT, Kernels, padded
 from fhdp_mpc.lowering.clock import reads_time
 from fhdp_mpc.lowering.rules import Rule, rules_of, stage_constraints
+from fhdp_mpc.lowering.scenarios import Scenarios, chained, scenario_rows
 from fhdp_mpc.lowering.terms import Piece, run_formula, trace_formula
 from fhdp_mpc.lowering.variables import Variables
 from fhdp_mpc.problem.constraints import Soft
@@ -68,12 +69,16 @@ class Program:
 
     Attributes:
         observed_size, acting_size: How many of the states and of the controls are the user's.
+        stage_count: The horizon, or the length of the chain of scenarios.
+        scenarios: For each, a row of parameters.
         rules: The functions that the program has.
     """
 
-    def __init__(self, problem: Problem, observer: Observer | None = None) -> None:
+    def __init__(
+        self, problem: Problem, observer: Observer | None = None, scenarios: Scenarios = ()
+    ) -> None:
         self._problem, self._observer, self.mailbox = problem, observer, Mailbox()
-        self.variables = at = Variables(problem)
+        self.variables = at = Variables(problem, bool(scenarios))
         self.state_size, self.control_size = at.state_size, at.control_size
         self.point_size, self.horizon, self.angles = at.size, problem.horizon, problem.angles
         self.quaternions = problem.quaternions
@@ -82,9 +87,14 @@ class Program:
         self.costs, self.levels, self.dwell = problem._parts.costs, problem.levels, problem.dwell
         self.rules = rules_of(problem, at, observer.function() if observer else None)
         self.parameter_size = self.layout.size + 1  # a zero, for what has no goal
+        self.scenarios, self.stage_count = scenario_rows(problem, scenarios), self.horizon
+        if scenarios:
+            self.rules = chained(self.rules, at, self.parameter_size)
+            self.parameter_size += FLAG_COUNT
+            self.stage_count = len(scenarios) * (self.horizon + 1)
         self.has_goal = problem._parts.costs.quadratic is not None
         self.is_invertible = self.state_size == self.observed_size and not self.quaternions
-        self.takes_batches = problem.vectorized
+        self.takes_batches, self.has_dt = problem.vectorized, problem.dt is not None
         self.integrator = problem.dynamics if isinstance(problem.dynamics, Integrator) else None
         self.extended_covariance = at.extended_covariance
         self._kernels: dict[str, Kernels] = {}
@@ -221,6 +231,8 @@ class Program:
             everything = np.arange(self.layout.size)
             columns[at.x] = everything[self.layout.slices["goal"]]
             columns[at.u] = everything[self.layout.slices["control_goal"]]
+            if len(self.scenarios):
+                columns[at.shared] = columns[at.u]
             columns[at.last] = columns[at.u][: at.memory_size]
         return columns
 
@@ -238,16 +250,20 @@ class Program:
         boxed = [piece.function for piece in pieces if piece.kernels is None]
         if boxed:
             size = 1 if rule.is_sum else rule.extra + sum(piece.size for piece in pieces)
-            used = range(self.point_size) if boxed[0].takes_control else range(self.observed_size)
+            used = (
+                range(self.point_size)
+                if any(each.takes_control for each in rule.functions)
+                else range(self.observed_size)
+            )
             evaluate = functools.partial(run_formula, rule.formula, pieces)
-            sizes = (self.point_size, self.layout.size, size)
+            sizes = (self.point_size, self.parameter_size, size)
             return BlackBoxKernels(boxed[0], evaluate, sizes, used, self.mailbox)
         # A measurement reads x alone, which comes first in any z.
         is_users = rule.is_plain and len(pieces) == 1 and at.state_size == self.observed_size
         if name == "measurement" or is_users:
             assert pieces[0].kernels is not None
             return pieces[0].kernels
-        built, key = self._problem._parts.compiled, f"lowered {name}"
+        built, key = self._problem._parts.compiled, f"lowered {name} of {self.point_size}"
         if key not in built:
             expression = trace_formula(rule.formula, pieces, self.point_size)
             built.setdefault(key, CompiledKernels(expression, self.point_size))

@@ -333,9 +333,15 @@ class Problem(Stored):
         }
 
     def step(self, x: Any, u: Any, *, time: int = 0) -> Array:
-        """The next state, from the user's own function. `time` is the step since the reset."""
-        following = self._parts.functions["dynamics"](*self._point(x, u, time))
-        return normalised(following, self.quaternions)
+        """The next state, from the user's own function. `time` is the step since the reset.
+
+        For a batch, give (B, n) states or (B, s) controls, or both. The result is then (B, n).
+        """
+        dynamics = self._parts.functions["dynamics"]
+        if (rows := validation.batches(x=(x, self.state_size), u=(u, self.control_size))) is None:
+            return normalised(dynamics(*self._point(x, u, time)), self.quaternions)
+        p = self._parts.parameters_at(validation.whole_number("time", time, minimum=0))
+        return normalised(dynamics.batch(*rows, p) if len(rows[0]) else rows[0], self.quaternions)
 
     def stage_cost(self, x: Any, u: Any, *, time: int = 0) -> float:
         """The `cost` of one stage, uncompiled, without the prices of moves and `Soft` limits.

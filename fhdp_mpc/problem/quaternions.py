@@ -29,7 +29,8 @@ def normalised(state: Array, quaternions: Sequence[int]) -> Array:
     """The nearest state whose quaternions have length 1."""
     state = state.copy()
     for first in quaternions:
-        state[first : first + 4] /= np.linalg.norm(state[first : first + 4])
+        block = state[..., first : first + 4]
+        block /= np.linalg.norm(block, axis=-1, keepdims=True)
     return state
 
 

@@ -72,6 +72,28 @@ def vector(
     return array.reshape(size)
 
 
+def batches(**given: tuple[Any, int]) -> list[Array] | None:
+    """Each value as rows of its size, a lone one repeated. None unless one of them has rows."""
+    arrays = {name: numbers_in(name, value) for name, (value, _) in given.items()}
+    counts = {
+        name: len(array)
+        for name, array in arrays.items()
+        if array.ndim == 2 and array.shape[1] == given[name][1]
+    }
+    # A column of one number is a batch of one only beside another batch.
+    if len(counts) < len(given) and all(arrays[name].shape == (1, 1) for name in counts):
+        return None
+    if len(set(counts.values())) > 1:
+        raise ValueError(f"The numbers of rows differ: {counts}. Give as many of each, or one.")
+    count = max(counts.values())
+    return [
+        real_array(name, value)
+        if name in counts
+        else np.tile(vector(name, value, size), (count, 1))
+        for name, (value, size) in given.items()
+    ]
+
+
 def whole_number(name: str, value: Any, *, minimum: int, maximum: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")

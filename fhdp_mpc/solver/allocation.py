@@ -43,6 +43,7 @@ class Sizes:
     history: int = 0
     rollouts: int = 0  # of a sampling method
     fits_rollouts: bool = False
+    has_margins: bool = False
 
 
 def _named(*groups: tuple[tuple[int, ...], str]) -> Shapes:
@@ -66,6 +67,8 @@ def _filter_shapes(sizes: Sizes) -> dict[str, Shapes]:
     return {
         "sensors": _named(
             ((readings,), "reading noise periods"),
+            ((readings, readings), "noise_root"),
+            ((min(size, sizes.states),) * 2, "process_covariance"),
             ((sizes.states,), "state_periods"),
             ((0,), "held_columns"),
             ((sizes.states // 4, readings), "is_odd"),
@@ -85,6 +88,22 @@ def _filter_shapes(sizes: Sizes) -> dict[str, Shapes]:
             ((rows,), "reaches shares"),
             ((outputs,), "expected errors"),
             ((width,), "gains change doubts is_excited"),
+        ),
+    }
+
+
+def _risk_shapes(sizes: Sizes) -> dict[str, Shapes]:
+    stages, slots = (sizes.horizon + 1, padded(sizes.slots)) if sizes.has_margins else (0, 0)
+    state = min(padded(sizes.states), slots)
+    return {
+        "model": {"margins": (stages, 2 * slots)},
+        "risk": _named(
+            ((state, state), "noise"),
+            ((stages,), "linearised"),
+            ((stages, sizes.controls), "recourses"),
+            ((stages, sizes.estimates, slots), "parameter_slopes"),
+            ((slots + padded(sizes.estimates),), "slopes joint product reaches responses ramps"),
+            ((2 * slots,), "near wanted"),
         ),
     }
 
@@ -195,6 +214,15 @@ def array_shapes(sizes: Sizes) -> dict[str, Shapes]:
             ((row,), "goal random_low random_high"), ((padded(REFINED_COUNT),), "shortlist merits")
         ),
         **_filter_shapes(sizes),
+        "scenarios": _named(((0, 0), "values unlimited")),
+        "monitor": _named(
+            ((row,), "predicted"),
+            (
+                (padded(max(n, sizes.readings)),),
+                "error last_reading change effect mismatch shortfall",
+            ),
+        ),
+        **_risk_shapes(sizes),
         **_equilibrium_shapes(sizes),
     }
     if (size := bytes_in(shapes)) > MAX_ARENA_BYTES:

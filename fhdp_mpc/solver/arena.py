@@ -15,9 +15,11 @@ STEP = 0  # a whole control step
 UPDATE_TABLES = 1  # to the present step
 RESET = 2  # to the start of an episode
 FINISH = 3  # after a lone solve: close any gaps
-BEGIN = 4  # make a first plan of the guess
-BACKWARD = 5  # one backward pass at the present regularisation
-OPTIMISE = 6  # iterate until the plan has had that many iterations
+LINEARISE = 4  # the plan, for its deviations
+ELAPSE = 5  # take note of `Episode.elapsed`
+BEGIN = 6  # make a first plan of the guess
+BACKWARD = 7  # one backward pass at the present regularisation
+OPTIMISE = 8  # iterate until the plan has had that many iterations
 
 # Sizes of arrays.
 STEP_LENGTH_COUNT = 11
@@ -31,6 +33,8 @@ BEAM_WIDTH = 8
 SETTLED, CHOSEN, CHILD, ROUNDED, CARRIED, BEAM = range(6)
 OFFSPRING = BEAM + BEAM_WIDTH
 SEQUENCE_COUNT = OFFSPRING + BEAM_WIDTH
+
+MOST_ELAPSED = 10_000  # steps, each of which the filter has to predict
 
 # Outcomes.
 RUNNING = 0  # from a step: the iterations are spent
@@ -127,6 +131,7 @@ class Table(Record):
     track_count: Fixed
     tracks: Indices
     samples: Vector
+    chain: Matrix  # with scenarios, a row for each stage
 
 
 @record
@@ -156,6 +161,8 @@ class Model(Record):
     slot_stride: Fixed  # `slot_count`, padded
     observed_size: Fixed  # the user's states; the rest start where `Episode.start` has them
     horizon: Fixed
+    has_scenarios: Fixed
+    period: Fixed  # the stages of one scenario, with its last state
     delay: Fixed  # the least of any control; stage k reads row delay + k of a table
     lags: Indices  # by how much each control's is longer
     most_lag: Fixed
@@ -188,6 +195,8 @@ class Model(Record):
     weights: Table  # of a stage and of the last state, each a padded square
     limits: Table  # each slot's low limit, then each slot's high one
     constraints: Constraints
+    has_margins: Fixed
+    margins: Matrix  # by stage, how far inside each limit a plan keeps
     has_weights: Fixed
     weight_is_diagonal: Fixed
     has_goal: Fixed
@@ -466,6 +475,9 @@ class Episode(Record):
     is_pinned: int
     goal: Vector  # of the last stage
     time: int
+    elapsed: float  # the steps that the last one really took,
+    skipped: int  # for which `time` has gone on by this many more than one,
+    remainder: float  # and the part of a step that it has yet to
     has_acted: int  # on the first stage of the plan
     repeats_left: int
     has_plan: int  # rather than a guess
@@ -533,6 +545,8 @@ class Sensors(Record):
     count: Fixed
     reading: Vector  # an observer's input to the step, with NaN where there is none
     noise: Vector  # variances
+    noise_root: Matrix  # upper triangular, of their covariance
+    process_covariance: Matrix
     periods: Vector  # 0 for what is no angle
     state_periods: Vector
     is_odd: Matrix  # by quaternion and reading: 1 where it changes its sign with that
@@ -568,6 +582,7 @@ class FilterScratch(Record):
     root: Matrix  # L
     factor: Matrix  # G
     row_count: int
+    share: float  # of a step, by which the dynamics move the points
     reaches: Vector  # by sample
     points: Matrix
     images: Matrix
@@ -579,6 +594,49 @@ class FilterScratch(Record):
     change: Vector
     doubts: Vector
     is_excited: Vector  # by parameter
+
+
+@record
+class Risk(Record):
+    """What margins are worked out from, and the space for that: see `core.mpc.margins`."""
+
+    quantile: float  # a limit lies this many deviations away
+    noise: Matrix  # the covariance of a transition
+    has_given_way: int  # in this step, two margins left no room between their limits
+    linearised: Indices  # by stage: 1 once it is, or −1 if it has no slopes
+    parameter_slopes: Cube  # by stage and estimate: of the next state and of the outputs
+    slopes: Vector  # of a limit's slot, by z at an earlier stage
+    joint: Vector  # and by the filter's w
+    product: Vector
+    recourses: Matrix  # by how many stages earlier, and by control
+    reaches: Vector  # these three are by control
+    responses: Vector
+    ramps: Vector
+    near: Indices  # the sides near the plan at one stage,
+    wanted: Vector  # and their margins
+
+
+@record
+class Scenarios(Record):
+    count: Fixed
+    first_flag: Fixed  # among the parameters
+    values: Matrix  # of the parameters, by scenario, with NaN for those that it leaves
+    unlimited: Matrix  # by a scenario's stage and slot, whether no limit holds there
+
+
+@record
+class Monitor(Record):
+    """Sets each reading beside its prediction: see `core.mpc.prediction`."""
+
+    count: Fixed
+    predicted: Vector  # the next state, and the control that was taken to act
+    error: Vector
+    last_reading: Vector
+    change: Vector  # that was predicted for it
+    effect: Vector  # of the last control on it
+    mismatch: Vector
+    shortfall: Vector
+    is_mismatched: int
 
 
 @record
@@ -631,5 +689,8 @@ class Arena(Record):
     sensors: Sensors
     filter: Filter
     filter_scratch: FilterScratch
+    risk: Risk
+    scenarios: Scenarios
+    monitor: Monitor
     equilibrium: Equilibrium
     equilibrium_scratch: EquilibriumScratch

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fhdp_mpc.problem.parameters import rows_from
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.arena import Model, Plan, Stage
 
@@ -11,11 +12,15 @@ def centres_ahead(model: Model, plan: Plan, stage: Stage) -> tuple[Array, list[A
 
     A centre that turns out otherwise costs one more call, and changes no result.
     """
-    size, steps = model.point_size, model.delay + np.arange(model.horizon)
-    limits = model.limits.rows[np.minimum(steps, model.limits.last_row)]
+    size = model.point_size
+    limits, rows = (
+        table.chain[:-1]
+        if model.has_scenarios
+        else rows_from(table.rows, model.delay, model.horizon)
+        for table in (model.limits, model.parameters)
+    )
     lows, highs = limits[:, :size], limits[:, model.slot_stride :][:, :size]
     points = plan.points[: model.horizon, :size]
     margin = np.maximum(stage.reach[:size], np.minimum(stage.margin[:size], (highs - lows) / 4))
     inside = np.clip(points, lows + margin, highs - margin)
-    rows = [model.parameters.rows[at] for at in np.minimum(steps, model.parameters.last_row)]
-    return np.clip(inside, points - 2 * margin, points + 2 * margin), rows
+    return np.clip(inside, points - 2 * margin, points + 2 * margin), list(rows)

@@ -1,5 +1,7 @@
 """Says in words why a solve stopped, and what to do about it."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from fhdp_mpc.problem.integrators import Radau
@@ -8,13 +10,17 @@ from fhdp_mpc.solver import arena
 from fhdp_mpc.solver.solver import EXPANDED, MISSED_SETPOINTS, Solver
 
 
-def explain(solver: Solver, hard_excess: Array) -> str:
-    """`hard_excess` is by stage and slot."""
-    plan, sentences = solver.memory.plan, [_reason(solver, hard_excess)]
-    if solver.program.levels and solver.memory.relaxed.cost < np.inf:
-        sentences.append(f"With the levels relaxed, the cost is {solver.memory.relaxed.cost:.6g}.")
-    if solver.memory.equilibrium.outcome != arena.REACHED:
-        sentences.append(MISSED_SETPOINTS[solver.memory.equilibrium.outcome])
+def explain(solver: Solver, hard_excess: Array, slacks: Array | None) -> str:
+    """`hard_excess` is by stage and slot, and `slacks` are laid out as margins are."""
+    plan, margins = solver.memory.plan, solver.memory.model.margins
+    if slacks is not None and margins.any() and plan.last_violated >= 0 and not hard_excess.any():
+        shortfall = np.maximum(*np.hsplit(margins[: len(slacks)] - slacks, 2))
+        where = _worst_row(solver, shortfall.clip(0))[0]
+        sentences = [f"The plan keeps its limits, but gives way on the margin of {where}."]
+        if plan.outcome != arena.INFEASIBLE:
+            return " ".join([_reason(solver, hard_excess), *sentences, *_remarks(solver)])
+        return " ".join([*sentences, "There the risk is above the one given.", *_remarks(solver)])
+    sentences = [_reason(solver, hard_excess), *_remarks(solver)]
     if plan.outcome == arena.CONVERGED:
         return " ".join(sentences)
     if plan.cost < np.inf and plan.last_violated >= 0 and plan.outcome != arena.INFEASIBLE:
@@ -26,6 +32,27 @@ def explain(solver: Solver, hard_excess: Array) -> str:
     if is_broken.any() and (outputs[is_broken] == 1).all():
         sentences.append("If a constraint returns a <= b, have it return a - b instead.")
     return " ".join(sentences)
+
+
+def _remarks(solver: Solver) -> Iterator[str]:
+    """What is worth saying even of a plan that has converged."""
+    memory = solver.memory
+    if solver.program.levels and memory.relaxed.cost < np.inf:
+        yield f"With the levels relaxed, the cost is {memory.relaxed.cost:.6g}."
+    if memory.equilibrium.outcome != arena.REACHED:
+        yield MISSED_SETPOINTS[memory.equilibrium.outcome]
+    if memory.monitor.is_mismatched:
+        i = np.maximum(abs(memory.monitor.mismatch), -memory.monitor.shortfall).argmax()
+        yield (
+            f"The plant does not follow the model: for many steps, entry {i} of the observation "
+            "has missed its prediction by about as much as it was to change. Check the signs, the "
+            "units and the delay of the controls, or estimate a parameter. See prediction_error."
+        )
+    if memory.risk.has_given_way:
+        yield (
+            "The margins for risk leave no room between two limits, so both give way evenly, and "
+            "the risk is above the one given. Widen the limits, or accept more risk."
+        )
 
 
 def _reason(solver: Solver, hard_excess: Array) -> str:
@@ -91,8 +118,15 @@ def _worst_row(solver: Solver, hard_excess: Array) -> tuple[str, bool]:
     is_first_stage = solver.memory.plan.last_violated == 0
     stage, slot = np.unravel_index(scaled.argmax(), scaled.shape)
     block = solver.program.block_of(int(slot))
-    row = f"{block.name}, row {slot - block.slots.start}, at stage {stage}"
+    row = f"{block.name}, row {slot - block.slots.start}, at {_stage(solver, int(stage))}"
     return f"{row} (off by {hard_excess[stage, slot]:.3g})", is_first_stage
+
+
+def _stage(solver: Solver, stage: int) -> str:
+    scenario, own = divmod(stage, solver.memory.model.period)
+    return f"stage {own}" + (
+        f" of scenario {scenario}" if solver.memory.model.has_scenarios else ""
+    )
 
 
 def _fault(solver: Solver) -> str:
@@ -109,7 +143,7 @@ def _faulty_value(solver: Solver) -> str:
         return "The plan's expansion overflowed."
     name, entry = EXPANDED[episode.fault_function - 1], episode.fault_entry
     source, index = solver.program.source_of(name, max(entry, 0))
-    where = f"at stage {episode.fault_stage}"
+    where = f"at {_stage(solver, episode.fault_stage)}"
     if entry < 0:
         return f"The slopes of {source} are NaN or inf {where}."
     where = f"beside the plan {where}" if episode.fault_is_near else where

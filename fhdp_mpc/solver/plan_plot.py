@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from fhdp_mpc.output.figures import LIMIT_COLOR, MUTED_COLOR, draw_terms, figure_at
@@ -25,6 +26,7 @@ _MET = 1e-6  # a constraint function this near to 0
 _NAMES = {"state_bounds": "x", "control_bounds": "u", "rate_bounds": "Δu"}
 _HARD: Style = {"color": LIMIT_COLOR, "linestyle": "--", "linewidth": 1.1}
 _SOFT: Style = {"color": "#c77700", "linestyle": ":", "linewidth": 1.6}
+_TUBE: Style = {"color": "C0", "alpha": 0.2, "linewidth": 0}
 _BROKEN: Style = {"color": LIMIT_COLOR, "linestyle": "none", "marker": "o", "markersize": 3.5}
 
 
@@ -43,6 +45,7 @@ def save_plan_plot(
     terms: Mapping[str, Array],
     seconds: Array | None,
     title: str,
+    deviations: Array | None,
 ) -> None:
     limits = {"state_bounds": _free(states), "control_bounds": _free(controls), **limits}
     panels = [panel for name, limit in limits.items() for panel in _panels(name, limit)]
@@ -64,6 +67,9 @@ def save_plan_plot(
             else:
                 _draw(axes, panel, times)
                 axes.set_xlabel(unit)
+            if deviations is not None and panel.limit is limits["state_bounds"]:
+                middle, spread = states[:, panel.rows[0]], 2 * deviations[:, panel.rows[0]]
+                axes.fill_between(times, middle - spread, middle + spread, **_TUBE)
             if panel.title.startswith("terminal") or seconds is None:
                 axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
         if len(terms) > 1:
@@ -72,7 +78,10 @@ def save_plan_plot(
             draw_terms(axes, times, terms)
         kinds = {"limit": _HARD, "soft limit": _SOFT, "beyond a limit": _BROKEN}
         drawn = {line.get_gid() for axes in figure.axes for line in axes.lines}
-        keys = [Line2D([], [], label=name, **kinds[name]) for name in kinds if name in drawn]
+        keys: list[Any] = [
+            Line2D([], [], label=name, **kinds[name]) for name in kinds if name in drawn
+        ]
+        keys += [] if deviations is None else [Patch(label="± 2 deviations", **_TUBE)]
         if keys:
             figure.legend(handles=keys, loc="outside lower center", ncols=len(keys))
 

@@ -15,6 +15,7 @@ from fhdp_mpc.problem.parameters import rows_from
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver import arena
 from fhdp_mpc.solver.arena import Arena
+from fhdp_mpc.solver.deviations import predict_deviations
 from fhdp_mpc.solver.limits import Limit, excess
 from fhdp_mpc.solver.messages import explain
 from fhdp_mpc.solver.solution import Details, Solution, Status
@@ -36,14 +37,17 @@ def read_solution(
     memory, program, at = solver.memory, solver.program, solver.program.variables
     model, plan = memory.model, memory.plan
     points, multipliers = plan.points.copy(), plan.multipliers.copy()
-    table = planned.get("limits", model.limits.rows)
-    low, high = _halves(rows_from(table, model.delay, len(points)))
+    table, period = planned.get("limits", model.limits.rows), model.period
+    low, high = _halves(rows_from(table, model.delay, period))
     np.copyto(low, -np.inf, where=program.unlimited)
     np.copyto(high, np.inf, where=program.unlimited)
+    if model.has_scenarios:  # the plan that is shown is the first one's
+        points, low, high = _scenarios(program, points, low, high)
     if model.constraints.watched:
         hard_excess = np.where(model.constraints.linear == np.inf, excess(low, points, high), 0)
     else:
         hard_excess = np.zeros((1, program.slot_stride))
+    slacks = np.hstack([points - low, high - points]) if model.has_margins else None
     below, above = _halves(multipliers)
     limits = {
         name: Limit(low[ix], points[ix], high[ix], below[ix], above[ix], is_soft, is_equality)
@@ -58,15 +62,21 @@ def read_solution(
         )
     )
     times = program.grid.starts * (duration / program.grid.starts[-1]) if duration else None
-    cells = solver.tables.cells
+    cells, tables, shown = solver.tables.cells, [parameters], points[:period]
+    if model.has_scenarios:
+        tables = np.split(model.parameters.chain[:-1].copy(), len(program.scenarios))
 
     def take_apart() -> dict[str, Array]:
-        return cost_terms(program, cells, points, excess(low, points, high), parameters, weights)
+        parts = (np.split(each, len(tables)) for each in (points, excess(low, points, high)))
+        terms = [
+            cost_terms(program, cells, *part, weights) for part in zip(*parts, tables, strict=True)
+        ]
+        return {name: sum(each.get(name, 0) for each in terms) / len(terms) for name in terms[0]}
 
     return Solution(
-        states=points[:, at.x].copy(),
-        controls=points[:-1, at.u].copy(),
-        gains=plan.gains[:, : program.acting_size, at.x].copy(),
+        states=shown[:, at.x].copy(),
+        controls=shown[:-1, at.u].copy(),
+        gains=plan.gains[: period - 1, : program.acting_size, at.x].copy(),
         cost=plan.cost,
         status=STATUSES.get(plan.outcome, Status.STALLED),
         iterations=memory.episode.iterations,
@@ -75,14 +85,23 @@ def read_solution(
         goal_distance=_goal_distance(memory, program),
         duration=duration or None,
         _details=Details(
-            explain(solver, hard_excess),
-            _stiffness_check(program, points, times, parameters),
+            explain(solver, hard_excess, slacks),
+            _stiffness_check(program, shown, times, tables[0]),
             limits,
             take_apart,
             times,
             differentiate,
+            predict_deviations(solver, slacks),
         ),
     )
+
+
+def _scenarios(program: Program, points: Array, low: Array, high: Array) -> list[Array]:
+    """The chain's stages as the plans of its scenarios, one after another, and their limits."""
+    at, period = program.variables, program.horizon + 1
+    shared = np.r_[at.u, at.size : at.size + at.memory_size]  # the first control, and its move
+    points[period::period, shared] = points[0, shared]
+    return [points[:-1], *(np.tile(side, (len(program.scenarios), 1)) for side in (low, high))]
 
 
 def _halves(rows: Array) -> tuple[Array, Array]:
@@ -113,6 +132,6 @@ def _goal_distance(memory: Arena, program: Program) -> float | None:
         return math.inf
     x, width = program.variables.x, len(memory.stage.hessian)
     stage, terminal = memory.model.weights.rows[-1].reshape(2, -1)[:, :: width + 1]
-    end, goal = memory.plan.points[-1, x], memory.episode.goal[x]
+    end, goal = memory.plan.points[-1, x], memory.episode.goal[x]  # of the last scenario
     error = goal_error(end, goal, program.angles, program.quaternions)
     return math.hypot(*error[stage[x] + terminal[x] > 0].tolist())

@@ -67,7 +67,7 @@ class Sampling(Method):
     def configure(self, memory: Arena, program: Program) -> None:
         sampler = memory.sampler
         sampler.count, sampler.round_length = self.samples, self.effort().iterations
-        sampler.pool = _pool(program.horizon, _COLOUR if self.colour is None else self.colour)
+        sampler.pool = _pool(program.stage_count, _COLOUR if self.colour is None else self.colour)
         sampler.noise_share, sampler.late_share = tuning.WIDEST_NOISE, tuning.LATE_SHARE
         sampler.taper = tuning.NARROWEST_NOISE ** (LANES / (padded(self.samples) - LANES))
         if self.noise is not None:

@@ -33,6 +33,7 @@ class Details(NamedTuple):
     take_apart: Callable[[], dict[str, Array]] = dict  # it runs the cost
     times: Array | None = None  # of the states, in seconds
     differentiate: Callable[[Any, Any, Any], dict[str, Any]] | None = None
+    deviations: Callable[[], Array | None] | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -99,6 +100,12 @@ class Solution(Stored):
         """
         return cast(Details, vars(self)["_details"]).take_apart()
 
+    @functools.cached_property
+    def deviations(self) -> Array | None:
+        """(N + 1, n): how far the closed loop will stray from `states`. None without `risk`."""
+        predict = vars(self)["_details"].deviations
+        return predict() if predict else None
+
     def gradient(
         self, *, states: Any = None, controls: Any = None, cost: Any = None
     ) -> dict[str, Any]:
@@ -128,7 +135,7 @@ class Solution(Stored):
         if times is None and self.duration:
             times = np.linspace(0, self.duration, len(self.states))
         plan = self.states, self.controls, self._limits, self.cost_terms
-        save_plan_plot(path, *plan, times, self._headline())
+        save_plan_plot(path, *plan, times, self._headline(), self.deviations)
 
     def __str__(self) -> str:
         (stages, s), n = self.controls.shape, self.states.shape[1]
@@ -154,13 +161,16 @@ class Solution(Stored):
             "limits": limits,
         }
         said |= {"cost_terms": self.cost_terms, "times": vars(self)["_details"].times}
-        return super()._stored() | said
+        return super()._stored() | said | {"deviations": self.deviations}
 
     def _restore(self, data: dict[str, Any]) -> None:
         data = data | {"status": Status[data["status"]]}
         limits = {name: Limit(**each) for name, each in data.pop("limits").items()}
+        deviations = data.pop("deviations", None)
         terms, times = data.pop("cost_terms", {}), data.pop("times", None)
-        details = Details(data.pop("message"), None, limits, terms.copy, times)
+        details = Details(
+            data.pop("message"), None, limits, terms.copy, times, None, lambda: deviations
+        )
         super()._restore(data | {"_details": details})
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.lowering.cells import Cells, Values
 from fhdp_mpc.lowering.program import Program
+from fhdp_mpc.lowering.scenarios import Scenarios
 from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.solver import arena, library
@@ -72,9 +73,11 @@ class Solver:
         delay: int | tuple[int, ...] = 0,
         estimates: int = 0,
         observer: Observer | None = None,
+        has_margins: bool = False,
+        scenarios: Scenarios = (),
     ) -> None:
-        self.program = program = Program(problem, observer)
-        n, s, horizon = program.state_size, program.control_size, program.horizon
+        self.program = program = Program(problem, observer, scenarios)
+        n, s, horizon = program.state_size, program.control_size, program.stage_count
         array_shapes(Sizes(states=n, controls=s, horizon=horizon, slots=n + s))
         method.check(program)
         delays = np.zeros(s, np.int64) + delay
@@ -101,6 +104,7 @@ class Solver:
                 delay=int(delays.max()),
                 levels=len(program.levels),
                 has_pins=has_pins,
+                has_margins=has_margins,
                 history=history,
                 rollouts=method.effort().rollouts,
                 fits_rollouts=method.effort().fits_rollouts,
@@ -115,6 +119,7 @@ class Solver:
         self._describe_program(delays)
         self._describe_levels()
         model.has_pins = has_pins
+        memory.monitor.count = program.reading_size
         model.is_linear = not any(
             program.kernels(name).nonlinear for name in expansions if "cost" not in name
         )
@@ -128,8 +133,9 @@ class Solver:
 
     def _describe_program(self, delays: Indices) -> None:
         model, program = self.memory.model, self.program
-        for name in ("state_size", "control_size", "point_size", "observed_size", "horizon"):
+        for name in ("state_size", "control_size", "point_size", "observed_size"):
             setattr(model, name, getattr(program, name))
+        model.horizon, model.period = program.stage_count, program.horizon + 1
         model.slot_count, model.slot_stride = program.slot_count, program.slot_stride
         model.delay, model.has_goal = int(delays.min()), program.has_goal
         model.lags, model.most_lag = delays - model.delay, int(np.ptp(delays))
@@ -189,7 +195,8 @@ class Solver:
         if at.is_timed:
             episode.observation[at.duration] = at.first_duration
         if guess.controls is not None:
-            points[:-1, at.u] = guess.controls
+            rows = np.vstack([guess.controls, guess.controls[-1]])[: memory.model.period]
+            points[:-1, at.u] = np.resize(rows, points[:-1, at.u].shape)  # for each scenario
         if guess.states is not None:
             points[:, at.x] = guess.states
         if guess.previous_control is not None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.compiler.seam import padded
+from fhdp_mpc.compiler.seam import FLAG_COUNT, padded
 from fhdp_mpc.lowering.cells import Cell, Cells, Values
 from fhdp_mpc.lowering.program import Program
 from fhdp_mpc.problem.parameters import is_derived
@@ -13,7 +13,7 @@ from fhdp_mpc.problem.problem import GOALS
 from fhdp_mpc.problem.settings import BOUNDS
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.arena import ORIGIN, TRACK_SIZE, Arena, Table
-from fhdp_mpc.solver.records import Indices
+from fhdp_mpc.solver.records import Indices, aligned_zeros
 
 
 class _Columns:
@@ -27,6 +27,7 @@ class _Columns:
         self._tracks: dict[int, tuple[Array, int]] = {}  # by column: its samples, and its place
         table.rows = first_row.reshape(1, -1)
         table.tracks, table.samples = np.zeros(0, np.int64), np.zeros(0)
+        table.chain = np.zeros((0, 0))
 
     def write(self, cell: Cell) -> None:
         table, (_, column, rows, origin) = self.table, cell
@@ -83,7 +84,7 @@ class Tables:
     def __init__(self, memory: Arena, program: Program, cells: Cells) -> None:
         self._memory, self._program, self.cells = memory, program, cells
         model = memory.model
-        window = np.maximum(np.arange(-model.delay, model.horizon + 1), 0)
+        window = np.maximum(np.arange(-model.delay, program.horizon + 1), 0)
         model.starts = np.r_[np.arange(model.delay), model.delay + program.grid.starts]
         model.factors, model.has_factors = program.grid.factors[window], program.grid.has_factors
         model.has_clock, model.dt = program.has_clock, program.grid.dt
@@ -113,6 +114,22 @@ class Tables:
             self._columns["parameters"].widen()
         if model.has_pins:
             self._columns["limits"].widen()
+        if len(program.scenarios):
+            self._chain_scenarios()
+
+    def _chain_scenarios(self) -> None:
+        model, scenarios, program = self._model, self._memory.scenarios, self._program
+        model.has_scenarios, scenarios.count = 1, len(program.scenarios)
+        scenarios.values, scenarios.unlimited = program.scenarios, program.unlimited * 1.0
+        scenarios.first_flag = program.parameter_size - FLAG_COUNT
+        model.constraints.linear /= scenarios.count
+        model.constraints.quadratic /= scenarios.count
+        self._columns["parameters"].widen()  # no two stages may share a call
+        self._off_diagonal = np.r_[
+            self._off_diagonal, self._off_diagonal + self.cells.weight_width**2
+        ]
+        for table in (model.parameters, model.weights, model.limits):
+            table.chain = aligned_zeros(model.horizon + 1, table.rows.shape[1])
 
     def write_goals(self, changes: Mapping[str, Any], values: Values) -> bool:
         """`write` for the usual change, a fixed goal for a fixed goal. False if it is another."""
@@ -175,7 +192,8 @@ class Tables:
             stages = program.block_of(slot).stages
             is_control = program.state_size <= slot < program.point_size
             if linear[slot] or quadratic[slot]:
-                found.append((is_control, slot, column, 2 * side - 1, stages[0], stages[-1]))
+                last = program.stage_count - 1 if len(program.scenarios) else stages[-1]
+                found.append((is_control, slot, column, 2 * side - 1, stages[0], last))
         listed = np.array(sorted(found), np.int64).reshape(-1, 6).T.copy()
         controls, rows.slots, rows.columns, signs, rows.first_stages, rows.last_stages = listed
         rows.signs = signs.astype(float)

@@ -31,11 +31,13 @@ class View:
         moments: The latest moments, ending with the present one.
         states: Their states, one in each row.
         plan: The predicted states, with no rows where there is no plan.
+        tube: Two of their deviations, with no rows where there are none.
     """
 
     moments: tuple[Moment, ...]
     states: Array
     plan: Array
+    tube: Array
     caption: str
 
     @property
@@ -57,6 +59,7 @@ class History:
     def __init__(self) -> None:
         self.moments: deque[Moment] = deque(maxlen=REMEMBERED_STEPS)
         self.plan: Array | None = None
+        self.deviations: Array | None = None
         self.caption = ""
 
     def add(self, step: int, state: Array, control: Array | None, reward: float | None) -> None:
@@ -73,4 +76,6 @@ class History:
             states[-1] = present
         plan = states[:0] if self.plan is None else self.plan
         plan = plan[np.logical_and.accumulate(np.isfinite(plan).all(axis=1))]
-        return View(tuple(self.moments), states.clip(-FAR, FAR), plan.clip(-FAR, FAR), self.caption)
+        tube = plan[:0] if self.deviations is None else 2 * self.deviations[: len(plan)]
+        states, plan, tube = (np.nan_to_num(each).clip(-FAR, FAR) for each in (states, plan, tube))
+        return View(tuple(self.moments), states, plan, tube, self.caption)

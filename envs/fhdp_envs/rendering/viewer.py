@@ -86,4 +86,4 @@ class Viewer:
     def show_again(self, shown: dict[str, Any]) -> None:
         self.history.moments.extend(Moment(*each) for each in shown["moments"])
         self.history.plan, self.history.caption = shown["plan"], shown["caption"]
-        self.pushed_state = shown["pushed_state"]
+        self.pushed_state, self.history.deviations = shown["pushed_state"], shown.get("deviations")

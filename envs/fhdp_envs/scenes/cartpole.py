@@ -7,7 +7,7 @@ import numpy as np
 
 from fhdp_envs.rendering import style
 from fhdp_envs.rendering.history import View
-from fhdp_envs.scenes.scene import Scene, hanging, subdivided
+from fhdp_envs.scenes.scene import Scene, draw_tube, hanging, subdivided
 from fhdp_mpc.problem.parameters import Parameters
 from fhdp_mpc.problem.validation import Array
 
@@ -43,6 +43,9 @@ class CartPoleScene(Scene):
         def tip(states: Array) -> Array:
             return pivot(states) + scale * p.pole_length * hanging(states[..., 1])
 
+        tube = subdivided(view.tube)
+        radii = scale * np.hypot(tube[:, 0], p.pole_length * tube[:, 1])
+        draw_tube(canvas, tip(subdivided(view.plan)), radii)
         _draw_rail(canvas, camera, scale)
         _draw_goal(canvas, pivot(p.goal), tip(p.goal), abs(p.goal[0] - state[0]))
         behind = subdivided(view.states[::-1][:TRAIL_STEPS])

@@ -6,7 +6,7 @@ import numpy as np
 
 from fhdp_envs.rendering import style
 from fhdp_envs.rendering.history import View
-from fhdp_envs.scenes.scene import Scene, hanging, subdivided
+from fhdp_envs.scenes.scene import Scene, draw_tube, hanging, subdivided
 from fhdp_mpc.problem.parameters import Parameters
 from fhdp_mpc.problem.validation import Array
 
@@ -68,6 +68,8 @@ def _draw_phase_plane(canvas: "Canvas", view: View, goal: Array) -> None:
     """Angle from 0 to 2π across, so that upright is in the middle, and rate upward."""
     (left, top), (right, bottom) = PLANE_CENTRE - PLANE_HALF_SIZE, PLANE_CENTRE + PLANE_HALF_SIZE
     x, y = PLANE_CENTRE
+    radii = (PLANE_HALF_SIZE * subdivided(view.tube) / (np.pi, TOP_RATE)).max(axis=1)
+    draw_tube(canvas, _on_plane(subdivided(view.plan)), radii)
     for axis in ([(left, y), (right, y)], [(x, top), (x, bottom)]):
         canvas.line(axis, style.faded(style.GRID, 0.6))
     canvas.line(

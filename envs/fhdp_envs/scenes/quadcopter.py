@@ -7,7 +7,7 @@ import numpy as np
 from fhdp_envs.rendering import style
 from fhdp_envs.rendering.history import View
 from fhdp_envs.scenes.perspective import NEAREST, RIGHT, Camera
-from fhdp_envs.scenes.scene import Scene
+from fhdp_envs.scenes.scene import Scene, draw_tube, subdivided
 from fhdp_mpc.problem.parameters import Parameters
 from fhdp_mpc.problem.validation import Array
 
@@ -46,6 +46,8 @@ class QuadcopterScene(Scene):
         def on_floor(points: Array) -> Array:
             return points * (1, 1, 0) + floor * UP
 
+        path, tube = subdivided(view.plan[: len(view.tube), :3]), subdivided(view.tube[:, :3])
+        draw_tube(canvas, camera.project_path(path), camera.scale(path) * tube.max(axis=1))
         _draw_grid(canvas, camera, on_floor(camera.target))
         shade, below = style.faded(style.INK, 0.16), camera.project(on_floor(position))
         canvas.line(camera.project_path(on_floor(view.plan[:, :3])), style.faded(style.PLAN, 0.3))

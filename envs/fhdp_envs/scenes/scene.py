@@ -97,6 +97,13 @@ class Scene(ABC):
             canvas.line([(middle, top + 17), (middle, top + 28)], style.INK)
 
 
+def draw_tube(canvas: "Canvas", centres: Array, radii: Array) -> None:
+    """Around a path on the screen, as far as there are `radii`."""
+    for centre, radius in zip(centres, radii.clip(0, style.WIDTH), strict=False):
+        if np.abs(centre).max() < 2 * style.WIDTH:
+            canvas.disc(centre, radius, style.TUBE)
+
+
 def subdivided(rows: Array, pieces: int = 6) -> Array:
     """A Catmull–Rom curve through `rows`, so that a fast swing is drawn with no corners."""
     if len(rows) < 2:

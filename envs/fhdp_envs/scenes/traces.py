@@ -33,6 +33,7 @@ class Trace:
     plan: Array
     goal: Array
     limits: list[float]
+    tube: Array  # its outline
 
 
 class TracesScene(Scene):
@@ -57,6 +58,9 @@ class TracesScene(Scene):
         times = np.array([moment.step - view.now.step for moment in view.moments])
         recent = times >= -STEPS_BEHIND
         plan_times, plan = self._aligned_plan(view, ahead)
+        tube = view.tube[: len(plan)]
+        edge_times, middle = plan_times[: len(tube)], plan[: len(tube)]
+        edges = np.vstack([middle + tube, (middle - tube)[::-1]])
         goal_times, goals = np.arange(-STEPS_BEHIND, ahead + 1), view.states[:0]
         if has_goal(problem):
             table = rows_of(problem, "goal")
@@ -70,6 +74,7 @@ class TracesScene(Scene):
                 np.column_stack([plan_times, plan[:, index]]),
                 np.column_stack([goal_times[: len(goals)], goals[:, index]]),
                 _finite_limits(problem.state_bounds, index),
+                np.column_stack([np.r_[edge_times, edge_times[::-1]], edges[:, index]]),
             )
             for index in range(min(problem.state_size, MAX_STATES))
         ]
@@ -92,6 +97,7 @@ class TracesScene(Scene):
                 nothing,
                 nothing,
                 _finite_limits(self.problem.control_bounds, index),
+                nothing,
             )
             for index in range(min(self.problem.control_size, MAX_CONTROLS))
         ]
@@ -117,7 +123,7 @@ def _finite_limits(bounds: tuple[Array, Array], index: int) -> list[float]:
 
 def _draw_chart(canvas: "Canvas", trace: Trace, corner: Array, size: Array, ahead: int) -> None:
     curves = ((trace.goal, style.GOAL), (trace.plan, style.PLAN), (trace.past, trace.colour))
-    values = np.concatenate([trace.limits, *(curve[:, 1] for curve, _ in curves)])
+    values = np.concatenate([trace.limits, trace.tube[:, 1], *(curve[:, 1] for curve, _ in curves)])
     low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
     origin, extent = np.add(corner, (62, 0)), np.subtract(size, (62, 0))
 
@@ -127,6 +133,8 @@ def _draw_chart(canvas: "Canvas", trace: Trace, corner: Array, size: Array, ahea
         return origin + extent * np.column_stack([across, down])
 
     canvas.box(origin, extent, style.faded(style.PANEL, 0.6), rounding=3)
+    if len(trace.tube) > 2:
+        canvas.polygon(on_chart(trace.tube), style.TUBE)
     now = origin[0] + extent[0] * STEPS_BEHIND / (STEPS_BEHIND + ahead)
     canvas.line([(now, origin[1]), (now, origin[1] + extent[1])], style.GRID)
     for limit in trace.limits:

@@ -16,7 +16,9 @@ from fhdp_mpc.evaluation.episode import Episode
 from fhdp_mpc.output.files import FilePath, replacing
 
 FORMAT = "fhdp-mpc rollout"
-VERSION = 2  # it adds the estimates of the state; a file with none is written as version 1
+# The version that added each array. A file has the lowest that holds its arrays.
+ADDED_IN = {"state_estimates": 2, "prediction_errors": 3, "plan_deviations": 3}
+VERSION = max(ADDED_IN.values())
 ESTIMATE_PREFIX = "estimate."
 
 # Each array's axes. T counts steps; the other letters must agree wherever they recur.
@@ -32,12 +34,14 @@ OPTIONAL_ARRAYS = {
     "goals": ("T+1", "n"),
     "limits": ("2", "s"),
     "plans": ("T", "N+1", "m"),
+    "plan_deviations": ("T", "N+1", "m"),
     "plan_costs": ("T",),
     "statuses": ("T",),
     "iterations": ("T",),
     "constraint_violations": ("T",),
     "state_estimates": ("T", "m"),
     "state_deviations": ("T", "m"),
+    "prediction_errors": ("T", "readings"),
 }
 ARRAYS: dict[str, tuple[Any, ...]] = {**REQUIRED_ARRAYS, **OPTIONAL_ARRAYS}
 TOGETHER = (
@@ -88,7 +92,7 @@ _DAMAGE = (
 
 def write(path: FilePath, episode: Episode) -> None:
     fields = {each.name: getattr(episode, each.name) for each in dataclasses.fields(episode)}
-    version = 1 if episode.state_estimates is None else VERSION
+    version = max((at for name, at in ADDED_IN.items() if fields[name] is not None), default=1)
     header = {"format": FORMAT, "version": version} | {name: fields[name] for name in HEADER}
     arrays = {name: fields[name] for name in ARRAYS if fields[name] is not None}
     arrays |= {ESTIMATE_PREFIX + name: rows for name, rows in fields["estimates"].items()}

@@ -113,12 +113,14 @@ def _show_states(episode: Episode, env: Env) -> Iterator[int]:
         raise ValueError(f"The episode was not played in {scene}. Give the env that it was.")
     env.reset(seed=episode.seed)
     scene.show(states[0])
-    overlay.show(env, episode.policy, None, None)
+    overlay.show(env, episode.policy, None)
     yield 0
     for step in range(episode.steps):
         scene.show(states[step + 1], controls[step], reward=episode.rewards[step], step=step + 1)
-        plan = None if episode.plans is None else episode.plans[step]
-        overlay.show(env, episode.policy, episode.step_times[step], plan)
+        planned = (
+            each[step] for each in (episode.plans, episode.plan_deviations) if each is not None
+        )
+        overlay.show(env, episode.policy, episode.step_times[step], *planned)
         yield step + 1
 
 

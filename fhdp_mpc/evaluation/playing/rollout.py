@@ -96,7 +96,8 @@ def play(
             if keep_plans:
                 _note_plan(policy, columns, parameters)
             if drawn:
-                overlay.show(env, name, step_time, columns["plans"][-1] if keep_plans else None)
+                plan = policy.plan if keep_plans else None
+                overlay.show(env, name, step_time, plan and plan.states, plan and plan.deviations)
             observation, reward, terminated, truncated, info = env.step(action)
             columns["rewards"].append(float(reward))
             if plant is not None:
@@ -132,6 +133,11 @@ def _note_plan(agent: Any, columns: Columns, parameters: Columns) -> None:
     columns["statuses"].append(plan.status.name)
     columns["iterations"].append(plan.iterations)
     columns["constraint_violations"].append(plan.constraint_violation)
+    if getattr(agent, "risk", None):  # a plan that has failed has no spread
+        unknown = np.full_like(plan.states, np.nan)
+        columns["plan_deviations"].append(unknown if plan.deviations is None else plan.deviations)
+    if (error := getattr(agent, "prediction_error", None)) is not None:
+        columns["prediction_errors"].append(error)
     if (covariance := getattr(agent, "state_covariance", None)) is not None:
         columns["state_estimates"].append(agent.state)
         columns["state_deviations"].append(np.sqrt(np.diag(covariance)))

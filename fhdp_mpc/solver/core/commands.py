@@ -3,7 +3,9 @@
 from fhdp_mpc.solver.arena import (
     BACKWARD,
     BEGIN,
+    ELAPSE,
     FINISH,
+    LINEARISE,
     OPTIMISE,
     RESET,
     STEP,
@@ -11,6 +13,8 @@ from fhdp_mpc.solver.arena import (
     Arena,
 )
 from fhdp_mpc.solver.core.ddp import backward_pass
+from fhdp_mpc.solver.core.mpc.margins import linearise_plan
+from fhdp_mpc.solver.core.mpc.prediction import set_elapsed
 from fhdp_mpc.solver.core.mpc.start import close_gaps, reset
 from fhdp_mpc.solver.core.mpc.step import begin, set_terms, step
 from fhdp_mpc.solver.core.mpc.tables import update_tables
@@ -29,6 +33,10 @@ def run(arena: Arena, command: int, argument: int) -> int:
         close_gaps(arena)
     elif command == UPDATE_TABLES:
         update_tables(arena)
+    elif command == LINEARISE:
+        linearise_plan(arena)
+    elif command == ELAPSE:
+        set_elapsed(arena, arena.episode.elapsed)
     elif command == RESET:
         reset(arena)
     elif command == BEGIN:

@@ -81,13 +81,18 @@ def shift(arena: Arena) -> None:
     On an uneven grid a long stage still covers much the same time, and stays.
     """
     model, plan = arena.model, arena.plan
-    last = model.shifted_stages
-    copy(plan.points[0], plan.points[1], last * stride(plan.points))
-    copy(plan.gains[0, 0], plan.gains[1, 0], last * stride(plan.gains))
+    count = model.shifted_stages
     shift_curvature(arena)
-    if plan.is_constrained:
-        copy(plan.multipliers[0], plan.multipliers[1], last * stride(plan.multipliers))
-        copy(plan.costates[0], plan.costates[1], last * stride(plan.costates))
-        if last == model.horizon - 1 > 0:
-            for i in range(model.state_size):
-                plan.points[last, i] = plan.points[last + 1, i]
+    for number in range((model.horizon + 1) // model.period):  # of the scenario
+        k = number * model.period
+        copy(plan.points[k], plan.points[k + 1], count * stride(plan.points))
+        copy(plan.gains[k, 0], plan.gains[k + 1, 0], count * stride(plan.gains))
+        if model.has_margins:
+            copy(model.margins[k], model.margins[k + 1], count * stride(model.margins))
+            fill(model.margins[k], 0.0, stride(model.margins))  # nothing can move the start
+        if plan.is_constrained:
+            copy(plan.multipliers[k], plan.multipliers[k + 1], count * stride(plan.multipliers))
+            copy(plan.costates[k], plan.costates[k + 1], count * stride(plan.costates))
+            if count == model.period - 2 > 0:
+                for i in range(model.state_size):
+                    plan.points[k + count, i] = plan.points[k + count + 1, i]

@@ -13,14 +13,19 @@ def row_of(table: Table, steps_ahead: int) -> Vector:
 
 
 @native
+def _row_at(model: Model, table: Table, k: int) -> Vector:
+    return table.chain[k] if model.has_scenarios else row_of(table, model.delay + k)
+
+
+@native
 def parameters_at(model: Model, k: int) -> Vector:
-    return row_of(model.parameters, model.delay + k)
+    return _row_at(model, model.parameters, k)
 
 
 @native
 def lows_at(model: Model, k: int) -> Vector:
     """The low limit of each slot. The high ones follow, so a side's column indexes this too."""
-    return row_of(model.limits, model.delay + k)
+    return _row_at(model, model.limits, k)
 
 
 @native
@@ -31,13 +36,16 @@ def highs_at(model: Model, k: int) -> Vector:
 @native
 def limit_at(model: Model, k: int, side: int) -> float:
     """The limit that a plan keeps to on one side of a slot."""
-    return lows_at(model, k)[model.constraints.columns[side]]
+    column = model.constraints.columns[side]
+    if model.has_margins:
+        return lows_at(model, k)[column] - model.constraints.signs[side] * model.margins[k, column]
+    return lows_at(model, k)[column]
 
 
 @native
 def weight_at(model: Model, k: int, is_last: bool) -> Matrix:
     width = LANES * blocks_in(model.point_size)
-    row = row_of(model.weights, model.delay + k)
+    row = _row_at(model, model.weights, k)
     return as_matrix(tail(row, width * width if is_last else 0), width)
 
 

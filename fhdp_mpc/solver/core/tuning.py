@@ -61,6 +61,20 @@ FORCING = 0.05  # inexact Newton: a subproblem is solved to this share of its st
 DUAL_REGULARISATION = 1e-8  # keeps a pass well conditioned; about the root of a double's rounding
 COLD_SOFTNESS = 1e-3  # the same far from the optimum, where stiff gains would saturate a rollout
 
+# Margins against noise.
+
+RECOURSE = (
+    0.05  # of a control's room: the rest serves the task, and undoes what a correction upsets
+)
+MOST_MARGINS = 0.8  # of the room between two limits: a plan needs some to steer in
+MARGIN_TOLERANCE = 0.05  # a margin that is short by this share adds under half to a risk of 1%
+MARGIN_ROUNDS = 3  # of planning again under new margins, which follow the plan only loosely
+
+# A plant that does not follow its model.
+
+SLOW_RATE = 0.04  # a running mean looks back on 25 steps, of which a push can spoil only a few
+MISMATCH = 0.5  # five deviations of that mean under the worst noise
+
 # Multistart.
 
 RUNAWAY = 1e3  # a simulated guess that costs this many times holding still has run away

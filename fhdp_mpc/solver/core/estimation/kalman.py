@@ -10,8 +10,6 @@ which is Kalman's update, and leaves a sum of squares. Without an observer the r
 state itself, with no noise. Then x has no variance of its own, and its axes need no samples.
 """
 
-import math
-
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core.algebra import (
@@ -84,29 +82,43 @@ def _process_noise(arena: Arena, i: int) -> float:
 
 
 @native
-def predict(arena: Arena) -> None:
-    """Over the last transition, while the tables are still those of its step."""
+def _predict_step(arena: Arena, axes: int, share: float) -> bool:
+    """Over that share of a step. False where the model gives nothing: the state then stays."""
     model, estimates, sensors, work = arena.model, arena.filter, arena.sensors, arena.filter_scratch
     first, n, covariance = estimates.size, model.observed_size, estimates.covariance
-    axes = first + n if sensors.is_observer else first
-    for i in range(n):
-        estimates.mean[first + i] = arena.episode.last_point[i]
     _start_factor(arena, axes, 2 * axes)
-    _swap_held_parameters(arena)
+    work.share = share
     has_moved = transform(arena, model.dynamics, n, sensors.state_periods, axes, first)
-    _swap_held_parameters(arena)
-    if is_aborted(arena):
-        return
-    estimates.has_transition, estimates.awaits_reading = 0, has_moved or sensors.is_observer
-    if not estimates.awaits_reading:
-        publish_parameters(arena)
-        return
+    if is_aborted(arena) or not (has_moved or sensors.is_observer):
+        return False
     multiply(covariance, work.factor, work.factor, first + n, 2 * axes, first + n, False)
     for i in range(n):
-        if has_moved:  # where the model gives nothing, the state is taken to stay
+        if has_moved:
             estimates.mean[first + i] = work.expected[i]
-        variance = covariance[first + i, first + i]
-        covariance[first + i, first + i] += _RIDGE * variance + _process_noise(arena, i)
+        for j in range(n):
+            noise = _process_noise(arena, i) if i == j else sensors.process_covariance[i, j]
+            covariance[first + i, first + j] *= 1 + _RIDGE * (i == j)
+            covariance[first + i, first + j] += share * noise
+    return has_moved
+
+
+@native
+def predict(arena: Arena) -> None:
+    """Over the steps that the last one took, while the tables are still its own."""
+    estimates, sensors, left = arena.filter, arena.sensors, arena.episode.elapsed
+    first, n = estimates.size, arena.model.observed_size
+    for i in range(n):
+        estimates.mean[first + i] = arena.episode.last_point[i]
+    _swap_held_parameters(arena)
+    has_moved = _predict_step(arena, first + n if sensors.is_observer else first, min(left, 1.0))
+    while has_moved and left > 1:
+        left -= 1
+        _predict_step(arena, first + n, min(left, 1.0))
+    _swap_held_parameters(arena)
+    if not is_aborted(arena):
+        estimates.has_transition, estimates.awaits_reading = 0, has_moved or sensors.is_observer
+        if not estimates.awaits_reading:
+            publish_parameters(arena)
 
 
 @native
@@ -121,6 +133,7 @@ def _expect_readings(arena: Arena, column: int) -> int:
     size, count = first + model.observed_size, sensors.count
     rows = 2 * size if model.measurement.values else size
     _start_factor(arena, size, rows + (count if sensors.is_observer else 0))
+    work.share = 1.0
     if not model.measurement.values:
         for i in range(count):
             work.expected[i] = arena.filter.mean[first + i]
@@ -149,7 +162,11 @@ def _absorb(arena: Arena, rows: int, column: int, judges: bool) -> bool:
     fill(work.doubts, 0.0, width)
     find_excited(arena, rows, column)
     for i in range(sensors.count if rows else 0):
-        own = column + i
+        own, noise = column + i, sensors.noise_root[i, i]
+        if sensors.is_observer:  # a row for this noise, which later readings may share
+            for j in range(i + 1, sensors.count):
+                work.factor[rows, column + j] = sensors.noise_root[i, j]
+            rows += 1
         error = wrapped(work.errors[i] - work.change[own], sensors.periods[i])
         if not abs(error) < 1e100:
             continue
@@ -157,15 +174,15 @@ def _absorb(arena: Arena, rows: int, column: int, judges: bool) -> bool:
             work.shares[row] = work.factor[row, own]
         fill(work.gains, 0.0, width)
         add_combination(work.gains, work.shares, work.factor, rows, width)
-        variance = work.gains[own] + sensors.noise[i]
+        variance = work.gains[own] + noise * noise
         if not variance > 1e-300:
             continue
         if sensors.is_observer:
             has_changed |= judges and judge_reading(arena, i, error, work.gains[own])
             if error * error > WILD**2 * variance and arena.filter.surprises[i] < CHANGE_STEPS:
                 continue
-            work.shares[rows] = math.sqrt(sensors.noise[i])
-            rows += 1
+            work.shares[rows - 1] = noise
+            add_scaled(work.gains, noise, work.factor[rows - 1], width)
         for j in range(arena.filter.size):  # G's update is Joseph's, which holds for any gain
             work.gains[j] *= work.is_excited[j]
         add_scaled(work.change, error / variance, work.gains, width)

@@ -55,7 +55,7 @@ def judge_reading(arena: Arena, i: int, error: float, variance: float) -> bool:
     `variance` is that of the reading without its noise, and `gains` its covariance with w.
     """
     estimates, work = arena.filter, arena.filter_scratch
-    surprise = error * error / (variance + arena.sensors.noise[i])
+    surprise = error * error / (variance + arena.sensors.noise_root[i, i] ** 2)
     if surprise <= WILD**2:
         if surprise < _CALM**2 or estimates.surprises[i] < CHANGE_STEPS:
             estimates.surprises[i] = 0

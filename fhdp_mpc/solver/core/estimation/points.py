@@ -80,7 +80,11 @@ def _evaluate(arena: Arena, function: Function, size: int, first: int, count: in
     )
     for k in range(count):
         for i in range(size):
-            work.values[first + k, i] = images[block_of(k), LANES * i + lane_in(k)]
+            value = images[block_of(k), LANES * i + lane_in(k)]
+            if work.share < 1:
+                change = value - points[block_of(k), LANES * i + lane_in(k)]
+                value -= (1 - work.share) * wrapped(change, arena.sensors.state_periods[i])
+            work.values[first + k, i] = value
 
 
 @native

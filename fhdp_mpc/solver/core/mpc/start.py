@@ -8,6 +8,7 @@ from fhdp_mpc.solver.core.algebra import copy, fill
 from fhdp_mpc.solver.core.forward import adopt, find_fault, follow
 from fhdp_mpc.solver.core.gaps import take_with_gaps
 from fhdp_mpc.solver.core.globalisation.feasibility import score
+from fhdp_mpc.solver.core.mpc.prediction import forget_predictions
 from fhdp_mpc.solver.core.native import native, stride
 from fhdp_mpc.solver.core.plans import forget, release_constraints
 from fhdp_mpc.solver.core.scales import measure_scales
@@ -24,6 +25,9 @@ def reset(arena: Arena) -> None:
     episode.rules_are_stale, arena.equilibrium.outcome = 1, REACHED
     fill(episode.last_point, 0.0, model.point_size)
     fill(arena.plan.points[0], 0.0, (model.horizon + 1) * stride(arena.plan.points))
+    forget_predictions(arena)
+    if model.has_margins:
+        fill(model.margins[0], 0.0, (model.horizon + 1) * stride(model.margins))
     fill(scales.slots, 1.0, model.slot_count)
     scales.is_measured, arena.stage.placed_width = 0, 0.0
     scales.width = scales.cost = scales.least_cost = 1.0

@@ -19,8 +19,11 @@ from fhdp_mpc.solver.core.estimation.kalman import correct, note_transition, obs
 from fhdp_mpc.solver.core.globalisation.penalty import hand_on_penalty
 from fhdp_mpc.solver.core.globalisation.tolerances import EPSILON
 from fhdp_mpc.solver.core.mpc.levels import keep_to_levels
+from fhdp_mpc.solver.core.mpc.margins import reassess, renew_margins, settle_margins
 from fhdp_mpc.solver.core.mpc.multistart import restart
 from fhdp_mpc.solver.core.mpc.pins import pin_late_controls, unpin
+from fhdp_mpc.solver.core.mpc.prediction import compare_state, follow_mismatch, predict_state
+from fhdp_mpc.solver.core.mpc.scenarios import renew_copies, spread_tables
 from fhdp_mpc.solver.core.mpc.sequences import note_levels, pin_settled_levels
 from fhdp_mpc.solver.core.mpc.start import start_cold, start_warm
 from fhdp_mpc.solver.core.mpc.tables import follow_tracks, update_goals
@@ -47,6 +50,21 @@ def set_terms(arena: Arena) -> int:
 
 
 @native
+def _pass_time(arena: Arena) -> None:
+    episode, steps = arena.episode, 1 + arena.episode.skipped
+    episode.time += 1
+    episode.remainder += episode.elapsed - steps
+    episode.has_acted, episode.skipped, episode.elapsed = 0, 0, 1.0
+    note_levels(arena)
+    if arena.levels.has_chosen:
+        copy_plan(arena, arena.plan, arena.relaxed)
+    for _ in range(min(steps, arena.model.period)):
+        shift(arena)
+    if arena.model.has_scenarios:
+        renew_copies(arena)
+
+
+@native
 def _move_on(arena: Arena) -> None:
     """Leave the last step behind. Each part is done once, even if the step has to be repeated."""
     episode = arena.episode
@@ -55,18 +73,22 @@ def _move_on(arena: Arena) -> None:
         if is_aborted(arena):
             return
     if episode.has_acted:
-        episode.time += 1
-        episode.has_acted = 0
-        note_levels(arena)
-        if arena.levels.has_chosen:
-            copy_plan(arena, arena.plan, arena.relaxed)
-        shift(arena)
+        if not arena.sensors.is_observer:
+            compare_state(arena)
+            follow_mismatch(arena)
+        _pass_time(arena)
     follow_tracks(arena)
     if arena.sensors.count and arena.filter.awaits_reading:
         correct(arena)
+        if arena.sensors.is_observer and not is_aborted(arena):
+            for i in range(arena.sensors.count):
+                arena.monitor.error[i] = arena.filter_scratch.errors[i]
+            follow_mismatch(arena)
     update_goals(arena)
     if arena.options.reports_estimates and arena.filter.size and not is_aborted(arena):
         report(arena.options, ESTIMATED)
+    if arena.model.has_scenarios:
+        spread_tables(arena)
     episode.rules_are_stale = episode.rules_are_stale and is_aborted(arena)
     episode.iterations = episode.fault_function = 0
 
@@ -129,11 +151,19 @@ def begin(arena: Arena) -> bool:
         pin_late_controls(arena)
         pin_settled_levels(arena)
     if episode.has_plan:
+        if arena.model.has_margins:
+            renew_margins(arena, arena.model.horizon, False)
         is_finite = start_warm(arena)
     else:
         if not episode.guesses_controls:
             guess_controls(arena, True)
         is_finite = start_cold(arena)
+        if (
+            is_finite
+            and arena.model.has_margins
+            and renew_margins(arena, arena.model.horizon, True)
+        ):
+            reassess(arena)
     plan.cost = plan.cost if is_finite else math.inf
     begin_solve(arena, RUNNING if is_finite else NOT_FINITE)
     if arena.search.has_jumped and not arena.sampler.count:  # the last plan may be no guide at all
@@ -186,6 +216,7 @@ def _commit(arena: Arena) -> None:
         copy(episode.pending[0], episode.pending[1], waiting * stride(episode.pending))
     write_goal(model, model.horizon, episode.goal)
     note_transition(arena)
+    predict_state(arena)
     episode.has_acted, episode.guesses_controls, episode.guesses_states = 1, 0, 0
     episode.repeats_left = arena.options.repeats
     episode.has_plan = episode.has_plan or arena.plan.cost < math.inf
@@ -200,6 +231,7 @@ def _plan_and_act(arena: Arena) -> int:
             plan.outcome = LATE
         else:
             optimise(arena, iterations)
+            settle_margins(arena, iterations)
     if plan.outcome == NO_INVERSE:
         return NO_INVERSE
     if plan.is_constrained:
@@ -208,6 +240,7 @@ def _plan_and_act(arena: Arena) -> int:
         left = iterations - arena.episode.iterations
         each = max(iterations, tuning.ROUND_ITERATIONS) if multistart.count else left
         note_restart(arena, restart(arena, multistart.count, each))
+        settle_margins(arena, iterations)
     if arena.levels.count and not is_aborted(arena):
         keep_to_levels(arena, iterations)
     if is_aborted(arena):

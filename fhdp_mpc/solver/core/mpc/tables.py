@@ -42,6 +42,15 @@ def _apply_rule(arena: Arena, rule: Function, parameters: Vector, first: int) ->
 
 
 @native
+def apply_goal_rules(arena: Arena, parameters: Vector) -> None:
+    model = arena.model
+    _apply_rule(arena, model.goal_rule, parameters, 0)
+    if model.control_goal_rule.values:
+        _apply_rule(arena, model.control_goal_rule, parameters, model.state_size)
+        _apply_rule(arena, model.goal_rule, parameters, 0)  # either may read the other
+
+
+@native
 def follow_tracks(arena: Arena) -> None:
     model, time = arena.model, arena.episode.time
     _follow_tracks(model.parameters, time, model.starts)
@@ -66,11 +75,7 @@ def update_goals(arena: Arena) -> None:
             follow_equilibrium(arena)
     elif is_stale:
         for row in range(model.parameters.last_row + 1):
-            parameters = model.parameters.rows[row]
-            _apply_rule(arena, model.goal_rule, parameters, 0)
-            if model.control_goal_rule.values:
-                _apply_rule(arena, model.control_goal_rule, parameters, model.state_size)
-                _apply_rule(arena, model.goal_rule, parameters, 0)  # either may read the other
+            apply_goal_rules(arena, model.parameters.rows[row])
 
 
 @native
