@@ -69,6 +69,30 @@ def test_limits_hold(arguments, is_allowed):
     assert solution.constraint_violation < 1e-9
 
 
+def test_the_search_keeps_within_a_limit_that_few_sequences_meet():
+    plans, failures = np.array(list(itertools.product([-1, 1], repeat=12))), 0
+    for seed in range(30):
+        random = np.random.default_rng(seed)
+        a, b, start = random.normal(size=(3, 3)), random.normal(size=3), random.normal(size=3)
+        a *= 1.2 / np.abs(np.linalg.eigvals(a)).max()
+        x, highest = start, -np.inf
+        for u in plans.T:
+            x = x @ a.T + np.outer(u, b)
+            highest = np.maximum(highest, x[:, 0])
+        problem = Problem(
+            dynamics=lambda x, u, p: p.a @ x + p.b * u[0],
+            cost=QuadraticCost(),
+            state_size=3,
+            control_size=1,
+            horizon=12,
+            levels={0: [-1, 1]},
+            state_bounds=(None, [np.sort(highest)[10] + 1e-4, None, None]),
+            parameters={"a": a, "b": b},
+        )
+        failures += solve(problem, start).constraint_violation > 0
+    assert failures == 0
+
+
 @pytest.mark.parametrize(("dwell", "bonmin", "gap"), [(1, 1.3853, 0.003), (4, 1.4237, 0.03)])
 def test_fishing(dwell, bonmin, gap):
     solution = solve(switching.fishing(dwell), switching.STOCKS)

@@ -44,6 +44,7 @@ from fhdp_mpc.solver.core.native import block_of, lane_in, native
 from fhdp_mpc.solver.core.optimise import begin_solve, optimise
 from fhdp_mpc.solver.core.outside import is_aborted, is_late, now, report_iteration
 from fhdp_mpc.solver.core.plans import copy_plan, release_constraints
+from fhdp_mpc.solver.core.stage import limit_at
 
 
 @native
@@ -59,12 +60,34 @@ def _write_trial(arena: Arena, trial: int, sequence: int) -> None:
 
 
 @native
-def _judge(arena: Arena, count: int, unit: float) -> None:
-    """Leaves the trials' merits as their `costs`."""
+def _settled_excess(arena: Arena, trial: int, settled: int) -> float:
+    """Over the hard limits, in scales, as far as that many stages decide it."""
+    model, sides, total = arena.model, arena.model.constraints, 0.0
+    points = arena.trials.points[block_of(trial)]
+    for side in range(sides.watched):
+        slot = sides.slots[side]
+        last = settled if slot < model.state_size or settled == model.horizon else settled - 1
+        if sides.linear[slot] == math.inf:
+            for k in range(sides.first_stages[side], min(sides.last_stages[side], last) + 1):
+                beyond = points[k, LANES * slot + lane_in(trial)] - limit_at(model, k, side)
+                excess = sides.signs[side] * beyond / arena.scales.slots[slot]
+                total += max(excess - tuning.TIGHTEST_FEASIBILITY, 0.0)
+    return total
+
+
+@native
+def _judge(arena: Arena, count: int, settled: int, unit: float) -> None:
+    """Leaves the trials' merits as their `costs`.
+
+    With no continuous control, nothing can mend an excess within the settled stages.
+    """
     roll_out(arena, count, GIVEN)
     weigh_violations(arena, count, unit)
     for trial in range(count):
-        arena.trials.costs[trial] += arena.trials.penalties[trial]
+        penalty = arena.trials.penalties[trial]
+        if penalty > 0 and arena.levels.count == arena.model.control_size:
+            penalty += tuning.MOST_PENALTY * unit * _settled_excess(arena, trial, settled)
+        arena.trials.costs[trial] += penalty
 
 
 @native
@@ -79,8 +102,8 @@ def _shortlist(levels: Levels, choice: int, merit: float) -> None:
 
 
 @native
-def _shortlist_trials(arena: Arena, count: int, unit: float) -> None:
-    _judge(arena, count, unit)
+def _shortlist_trials(arena: Arena, count: int, settled: int, unit: float) -> None:
+    _judge(arena, count, settled, unit)
     for trial in range(count):
         _shortlist(arena.levels, arena.levels.tried[trial], arena.trials.costs[trial])
 
@@ -88,7 +111,7 @@ def _shortlist_trials(arena: Arena, count: int, unit: float) -> None:
 @native
 def _branch(arena: Arena, size: int, d: int, k: int, unit: float) -> int:
     """Settle one control at one stage. Returns the beam's new size, or 0 if it is unchanged."""
-    levels, count = arena.levels, 0
+    levels, count, settled = arena.levels, 0, k + (d == arena.levels.count - 1)
     fill(levels.next_merits, math.inf, BEAM_WIDTH)
     for member in range(size):
         if not math.isnan(levels.sequences[BEAM + member, d, k + 1]):
@@ -100,10 +123,10 @@ def _branch(arena: Arena, size: int, d: int, k: int, unit: float) -> int:
                 _write_trial(arena, count, CHILD)
                 levels.tried[count], count = BEAM_WIDTH * i + member, count + 1
             if count == TRIAL_COUNT:
-                _shortlist_trials(arena, count, unit)
+                _shortlist_trials(arena, count, settled, unit)
                 count = 0
     if count:
-        _shortlist_trials(arena, count, unit)
+        _shortlist_trials(arena, count, settled, unit)
     size = 0
     while size < levels.width and levels.next_merits[size] < math.inf:
         choice, child = levels.choices[size], OFFSPRING + size
@@ -143,9 +166,8 @@ def _choose(arena: Arena, size: int, unit: float) -> float:
     for sequence in range(ROUNDED, BEAM + size):
         round_by_sum(arena, sequence)
         _write_trial(arena, sequence - ROUNDED, sequence)
-    # With no continuous control, nothing can mend an excess later.
-    is_final, best = levels.count == arena.model.control_size, 0
-    _judge(arena, BEAM + size - ROUNDED, unit * (tuning.MOST_PENALTY if is_final else 1.0))
+    _judge(arena, BEAM + size - ROUNDED, arena.model.horizon, unit)
+    best = 0
     for trial in range(BEAM + size - ROUNDED):
         if arena.trials.costs[trial] < arena.trials.costs[best] or (
             not arena.trials.costs[best] < math.inf
@@ -185,7 +207,8 @@ def keep_to_levels(arena: Arena, iterations: int) -> None:
     copy_sequence(levels, CARRIED, SETTLED)
     if levels.has_chosen:
         carry_over(arena, CARRIED, CHOSEN)
-    if not _is_tight(arena, _choose(arena, 0, unit)):
+    # A first step searches in any case, since its relaxed plan may be a poor local optimum.
+    if not (levels.has_chosen and _is_tight(arena, _choose(arena, 0, unit))):
         _choose(arena, _search(arena, unit), unit)
     levels.has_chosen = 1
     pin_sequence(arena, CHOSEN)
