@@ -1,6 +1,8 @@
 """Compile the core into the file named on the command line. Each stage is announced on stdout."""
 
+import functools
 import pickle
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -21,6 +23,21 @@ from fhdp_mpc.solver.core.translation.fusing import fused
 from fhdp_mpc.solver.library import ENTRY_POINT, FILTER_LOG, RUN_BATCH
 
 _ENTRY_POINTS: dict[str, Any] = {ENTRY_POINT: run, FILTER_LOG: filter_log, RUN_BATCH: run_batch}
+_MOST_LINES_TO_INLINE = 5000
+
+
+def _keep_large_functions_apart(module: llvm.ModuleRef) -> None:
+    """LLVM would optimise them again in each caller, to save a call that is lost in their time."""
+    texts = {each.name: str(each) for each in module.functions if not each.is_declaration}
+
+    @functools.cache
+    def lines(name: str) -> int:
+        callees = re.findall(r"call .*?@(fhdp_mpc[\w.]+)", texts[name])
+        return texts[name].count("\n") + sum(map(lines, callees))
+
+    for name in texts:
+        if lines(name) > _MOST_LINES_TO_INLINE:
+            module.get_function(name).add_function_attribute("noinline")
 
 
 def compiled() -> Entry:
@@ -28,6 +45,7 @@ def compiled() -> Entry:
     print(f"1/3 translating {len(FUNCTIONS)} functions", flush=True)
     target, module = machine.host().machine(2), fused(module_text(FUNCTIONS))
     module.verify()
+    _keep_large_functions_apart(module)
     bitcode = module.as_bitcode()
 
     print("2/3 optimising", flush=True)
