@@ -102,7 +102,7 @@ class Graph:
     def __init__(self, limit: float = math.inf) -> None:
         self.nodes: list[Node] = []
         self.lengths: dict[int, int] = {}
-        self.limit = limit
+        self.limit = self._most = limit
         self._shared: dict[Any, int] = {}
         self._values: dict[int, float] = {}
         self.zero = self.constant(0.0)
@@ -267,7 +267,9 @@ class Graph:
         index = self._shared.get(key)
         if index is None:
             if len(self.nodes) >= self.limit:
-                raise GraphTooLargeError(f"it has more than {self.limit:,} graph nodes")
+                raise GraphTooLargeError(
+                    f"it needs more than MAX_NODES = {self._most:,} graph nodes"
+                )
             index = self._shared[key] = len(self.nodes)
             self.nodes.append(node)
             if length:

@@ -165,8 +165,7 @@ WITHOUT_BRANCHES = [
 
 
 @pytest.mark.parametrize("function", WITHOUT_BRANCHES)
-def test_array_code_needs_one_path(function, monkeypatch):
-    monkeypatch.setattr("fhdp_mpc.compiler.tracing.tape.MAX_PATHS", 1)
+def test_array_code(function):
     assert_faithful(function)
 
 

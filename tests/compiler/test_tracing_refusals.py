@@ -45,29 +45,28 @@ def fills_float32(x, u):
     return result
 
 
-def guarded(x, u):
-    try:
-        return math.sqrt(x[0])
-    except ValueError:
-        return 0.0
-
-
 def suppressing(x, u):
     with contextlib.suppress(ValueError):
         return math.sqrt(x[0])
     return 0.0
 
 
-def checks_range(x, u):
-    if x[0] > 100:
-        raise ValueError(f"{x[0]:.1f} is out of range")
-    return x
+def always_raises(x, u):
+    raise ValueError("not ready")
 
 
-def raises(x, u):
-    if not np.isfinite(x).all():
-        raise ValueError("not finite")
-    return x
+def reads_its_text(x, u):
+    try:
+        return float(f"{x[0]:.1f}")
+    except Exception:
+        return 0.0
+
+
+def hides_a_failure_of_the_trace(x, u):
+    try:
+        return np.left_shift(x[0], 1)
+    except Exception:
+        return 0.0
 
 
 def counts_stages(x, u):
@@ -81,12 +80,6 @@ def counts_globally(x, u):
     return x * CALLS
 
 
-def wraps_by_loop(x, u):
-    while x[0] > np.pi:
-        x[0] -= 2 * np.pi
-    return x
-
-
 def never_ends(x, u):
     while x[0] > 0:
         pass
@@ -95,7 +88,7 @@ def never_ends(x, u):
 
 def long_chain(x, u):
     value = x[0]
-    for _ in range(60_000):
+    for _ in [0] * 60_000:
         value = value * value
     return value
 
@@ -110,9 +103,7 @@ def long_chain(x, u):
         (lambda x, u: (x * 1j).imag, "complex", "1j"),
         (fills_integers, "float64", "result[0] = x[0]"),
         (fills_float32, "float64", "result[:] = x"),
-        (lambda x, u: [1, 2, 3][int(x[0])], "index", "int("),
-        (lambda x, u: x[int(u[0])], "index", "int("),
-        (lambda x, u: x[u.astype(int)], "index", "astype"),
+        (lambda x, u: x[: int(u[0])].sum(), "end of a slice", "int("),
         (lambda x, u: {0.0: 1}.get(x[0], 2), "key", "get"),
         (lambda x, u: x + np.random.randn(), "random", "randn"),  # noqa: NPY002
         (lambda x, u: x + np.random.default_rng().normal(), "random", "default_rng"),
@@ -128,37 +119,35 @@ def long_chain(x, u):
         (lambda x, u: scipy.integrate.solve_ivp(lambda t, y: -y, (0, 1), x), "solve_ivp", "ivp"),
         (lambda x, u: x if x[0] > 0 else u, "different numbers", "x if"),
         (lambda x, u, p: p.masss * x, "Did you mean 'mass'", "masss"),
-        (guarded, "try statement", "except ValueError"),
         (suppressing, "suppress", "with contextlib"),
-        (checks_range, "message", "raise ValueError"),
-        (raises, "can raise ValueError (not finite)", "raise ValueError"),
-        (rk4(lambda x, u: raises(x, u), dt=0.1), "ValueError", "raise ValueError"),
+        (reads_its_text, "text", "return float"),
+        (hides_a_failure_of_the_trace, "can raise TypeError", "left_shift"),
+        (always_raises, "can raise ValueError (not ready)", "raise ValueError"),
+        (rk4(lambda x, u: always_raises(x, u), dt=0.1), "ValueError", "raise ValueError"),
         (lambda x, u: np.interp(x, [0, 1], [0, 1], period=u[0]), "period", "period"),
         (counts_stages, "changes stages", "return rk4"),
         (counts_globally, "global CALLS", "CALLS += 1"),
-        (wraps_by_loop, "MAX_PATHS = 256", "while"),
-        (lambda x, u: [bool(x[0] * k > 1) for k in range(1, 10)], "MAX_PATHS = 256", "bool"),
-        (never_ends, "MAX_DECISIONS = 2,000", "while"),
-        (lambda x, u: max(x[0] + 1 for _ in range(30_000)), "MAX_OPERATIONS = 20,000", "range"),
+        (lambda x, u: len([v for v in np.arange(9) * x[0] if v > 1] * 1), "MAX_PATHS = 4", "len"),
+        (lambda x, u: x + sum(1 for _ in range(10**9)), "MAX_STEPS", "range"),
+        (never_ends, "MAX_OPERATIONS", "while"),
+        (lambda x, u: max(x[0] + 1 for _ in range(3_000)), "MAX_OPERATIONS = 2,000", "range"),
         (lambda x, u: np.sum(x, where=x > 0), "unusual option", "where"),
     ],
 )
 def test_refusals_name_the_cause_and_the_line(function, reason, line, monkeypatch):
-    monkeypatch.setattr("fhdp_mpc.compiler.tracing.tape.MAX_OPERATIONS", 20_000)
+    monkeypatch.setattr("fhdp_mpc.compiler.tracing.tape.MAX_OPERATIONS", 2_000)
+    monkeypatch.setattr("fhdp_mpc.compiler.tracing.tape.MAX_STEPS", 50_000)
+    monkeypatch.setattr("fhdp_mpc.compiler.tracing.frames.MAX_PATHS", 4)
     error = refusal(function)
     assert reason in error.reason
     assert line in source_line(error)
 
 
-def test_the_limit_on_nodes():
+def test_the_limit_on_nodes(monkeypatch):
+    monkeypatch.setattr("fhdp_mpc.compiler.tracing.tape.MAX_NODES", 5_000)
     error = refusal(long_chain)
-    assert "MAX_NODES = 50,000" in error.reason
+    assert "MAX_NODES = 5,000" in error.reason
     assert "value * value" in source_line(error)
-
-
-def test_paths_up_to_the_limit_are_followed():
-    expression = traced(lambda x, u: [1 if x[0] * k > u[0] else 0 for k in range(1, 9)])
-    assert len(expression.outputs) == 8
 
 
 class Simulator:
@@ -253,15 +242,6 @@ def test_large_data_is_refused_only_where_it_is_read():
     simulator.log = [0.0] * 300_000
     traced(lambda x, u: x + simulator.steps)
     assert "MAX_COPIED = 200,000" in refusal(lambda x, u: x + simulator.log[0]).reason
-
-
-def test_a_wrong_shape_on_one_path_is_left_to_the_real_calls():
-    def covers_every_case(x, u):
-        if abs(x[0]) <= 1:
-            return x
-        return -x if x[0] > 1 or x[0] < -1 else None
-
-    assert "returned None" in refusal(covers_every_case).reason
 
 
 def test_noise_is_not_drawn():

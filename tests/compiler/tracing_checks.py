@@ -18,7 +18,9 @@ def traced(function, size=None, *, states=3, controls=2, layout=LAYOUT):
     return trace(UserFunction("dynamics", function, size), states, controls, layout)
 
 
-def assert_faithful(function, *, states=3, controls=2, layout=LAYOUT, row=None, ties=True):
+def assert_faithful(
+    function, *, states=3, controls=2, layout=LAYOUT, row=None, ties=True, may_raise=False
+):
     """Compare at random points and, with `ties`, on a grid of halves, where branches meet."""
     expression = traced(function, states=states, controls=controls, layout=layout)
     plain = UserFunction("dynamics", function, None)
@@ -26,12 +28,17 @@ def assert_faithful(function, *, states=3, controls=2, layout=LAYOUT, row=None, 
     points = list(random.normal(scale=2, size=(40, states + controls)))
     if ties:
         points += list(random.integers(-4, 5, size=(40, states + controls)) / 2)
+    raised = 0
     for point in points:
         parameters = random.uniform(0.5, 2, layout.size) if row is None else row
-        with np.errstate(all="ignore"):
-            expected = plain(point[:states], point[states:], layout.unpack(parameters))
+        try:
+            with np.errstate(all="ignore"):
+                expected = plain(point[:states], point[states:], layout.unpack(parameters))
+        except (Exception, SystemExit) if may_raise else ():
+            expected, raised = np.nan, raised + 1
         actual = interpret(expression, point, parameters)
         np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-11, err_msg=f"at {point}")
+    assert raised < len(points) / 2
     return expression
 
 

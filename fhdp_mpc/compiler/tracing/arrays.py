@@ -2,27 +2,31 @@
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
 
 from fhdp_mpc.compiler.storage import Constants, Stored
+from fhdp_mpc.compiler.tracing.errors import WRITES_TO_FROZEN
 from fhdp_mpc.compiler.tracing.symbols import (
     NUMBERS,
     Symbol,
+    as_text,
     cast,
+    concrete,
+    exact_kind,
+    is_mixed,
     kind_of,
-    refuse_index,
-    refuse_text,
+    kinds_of,
+    node_of,
     select,
     widened,
 )
 from fhdp_mpc.compiler.tracing.tape import MAX_NODES, current, refuse
 
 _PLACE = operator.attrgetter("place")
-WRITES_TO_FROZEN = (
-    "it writes to an array that outlives the call; make the array inside the function, or copy it"
-)
+_FLOATS = frozenset({float, np.float64})
 
 
 def _as_function(function: Callable[..., Any]) -> Any:
@@ -67,7 +71,7 @@ class SymbolicArray(np.ndarray):
     def __setitem__(self, index: Any, value: Any) -> None:
         if not self.flags.writeable:
             refuse(WRITES_TO_FROZEN)
-        values = as_array(value, self.dtype)
+        values = as_array(value, exact_dtype(self))
         if _is_mask(index) and index.shape == self.shape and values.ndim == 0:
             index, values = ..., elementwise(select, index, values, self)
         target, index = entries(self), _known_index(index)
@@ -82,6 +86,9 @@ class SymbolicArray(np.ndarray):
     def fill(self, value: Any) -> None:
         self[...] = value
 
+    def sort(self, axis: Any = -1) -> None:  # type: ignore[override]
+        self[...] = np.sort(self, axis)
+
     def item(self, *index: Any) -> Any:
         number = entries(self).item(*index)
         return cast(number, type(kind_of(number)(0).item()))
@@ -92,6 +99,9 @@ class SymbolicArray(np.ndarray):
     __pow__ = _as_function(np.power)  # NumPy's shortcuts depend on the true dtype
     all = _as_function(np.all)
     any = _as_function(np.any)
+    argmax = _as_function(np.argmax)
+    argmin = _as_function(np.argmin)
+    argsort = _as_function(np.argsort)
     dot = _as_function(np.dot)
     mean = _as_function(np.mean)
     round = _as_function(np.round)
@@ -101,10 +111,19 @@ class SymbolicArray(np.ndarray):
     put = _refused("put")
     tobytes = _refused("tobytes")
     view = _refused("view")
-    __str__ = __format__ = refuse_text
+    __str__ = __format__ = as_text
 
     def __repr__(self) -> str:
         return f"<array of shape {self.shape}>"
+
+
+class ArrayHolder:
+    """Stands for another library's matrix, which NumPy takes for its `array`."""
+
+    array: Any
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return entries(self.array).copy()
 
 
 def entries(array: np.ndarray) -> np.ndarray:
@@ -117,8 +136,10 @@ def as_array(value: Any, dtype: Any = None, *, copy: bool = False) -> Any:
     array = value if isinstance(value, SymbolicArray) else np.asarray(value)
     if current().widens and (dtype is not None or array.dtype != object):
         dtype = widened(np.dtype(array.dtype if dtype is None else dtype).type)
-    if isinstance(array, SymbolicArray) and (dtype is None or array.dtype == dtype):
-        return array.copy() if copy else array
+    if isinstance(array, SymbolicArray) and (
+        dtype is None or (array.dtype == dtype and not _is_mixed(array))
+    ):
+        return array.copy("K") if copy else array
     array = entries(array)
     if array.dtype != object:
         array = array.astype(array.dtype if dtype is None else dtype, copy=copy)
@@ -131,15 +152,49 @@ def as_array(value: Any, dtype: Any = None, *, copy: bool = False) -> Any:
         kind = (np.result_type(*kinds) if dtype is None else np.dtype(dtype)).type
         if kind is not np.float64 and Symbol not in map(type, numbers):
             return np.array(numbers, kind).reshape(array.shape)
-        numbers = [cast(number, kind) for number in numbers]
-    return _filled(numbers, array.shape).view(SymbolicArray)
+        if dtype is None and kind is np.float64 and _may_be_whole(numbers):
+            mixed = frozenset({np.int64, kind}), partial(_common_kind, numbers)
+            numbers = [Symbol(node_of(number), kind, mixed) for number in numbers]
+        else:
+            numbers = [cast(number, kind) for number in numbers]
+    return _laid_out(_filled(numbers, array.shape), [array]).view(SymbolicArray)
+
+
+def exact_dtype(array: Any) -> Any:
+    """The dtype on this path. That of np.array([max(0, x), 1]) depends on x."""
+    return np.dtype(exact_kind(entries(array).flat[0])) if _is_mixed(array) else array.dtype
+
+
+def _is_mixed(array: np.ndarray) -> bool:
+    return array.size > 0 and is_mixed(entries(array).flat[0])
+
+
+def _may_be_whole(numbers: list[Any]) -> bool:
+    return all(not kinds_of(each) <= _FLOATS for each in numbers) and any(map(is_mixed, numbers))
+
+
+def _common_kind(numbers: list[Any]) -> type:
+    return np.float64 if any(exact_kind(each) in _FLOATS for each in numbers) else np.int64
+
+
+def _laid_out(result: np.ndarray, sources: list[np.ndarray]) -> np.ndarray:
+    """In the order in memory that NumPy would give it, which decides whether `ravel` copies."""
+    if result.ndim < 2 or all(each.flags.c_contiguous for each in sources):
+        return result
+    kinds = [None] * len(sources) + [np.dtype(object)]
+    flags: Any = ["refs_ok", "zerosize_ok"]
+    array = np.nditer([*sources, None], flags, op_dtypes=kinds).operands[-1]
+    array[...] = result
+    return array
 
 
 def elementwise(function: Callable[..., Any], *operands: Any) -> Any:
     """Broadcast a function of single numbers over `operands`."""
-    broadcast = np.broadcast(*map(_operand, operands))
+    sources = list(map(_operand, operands))
+    broadcast = np.broadcast(*sources)
     current().spend(broadcast.size)
-    return as_array(_filled([function(*numbers) for numbers in broadcast], broadcast.shape))
+    result = _filled([function(*numbers) for numbers in broadcast], broadcast.shape)
+    return as_array(_laid_out(result, sources))
 
 
 def unboxed(value: Any) -> Any:
@@ -153,7 +208,7 @@ def varies(value: Any) -> bool:
         return entries(value).dtype == object and any(map(varies, entries(value).flat))
     if isinstance(value, list | tuple):
         return any(map(varies, value))
-    return type(value) is Symbol
+    return type(value) is Symbol or issubclass(type(value), ArrayHolder)
 
 
 def mapped(function: Callable[[Any], Any], value: Any) -> Any:
@@ -217,6 +272,8 @@ def _known_index(index: Any) -> Any:
     """The size of a masked array depends on the mask, so each of its entries is a branch."""
     if isinstance(index, tuple):
         return tuple(map(_known_index, index))
-    if isinstance(index, SymbolicArray) and not _is_mask(index) and varies(index):
-        refuse_index(index)
+    if isinstance(index, Symbol | list | SymbolicArray) and varies(index):
+        reason = "it uses a varying number as an index in an unusual way; index by whole numbers"
+        index = np.vectorize(partial(concrete, reason=reason), [object])(entries(as_array(index)))
+        return np.array(index.tolist())[()]
     return lowered(index)

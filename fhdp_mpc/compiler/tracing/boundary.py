@@ -5,7 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.compiler.tracing.arrays import SymbolicArray, as_array, entries, mapped, varies
+from fhdp_mpc.compiler.tracing.arrays import (
+    ArrayHolder,
+    SymbolicArray,
+    as_array,
+    entries,
+    mapped,
+    varies,
+)
 from fhdp_mpc.compiler.tracing.symbols import Symbol, node_of, number_at, parameter_at
 from fhdp_mpc.compiler.tracing.tape import current
 from fhdp_mpc.problem.functions import numbers_from
@@ -33,6 +40,7 @@ def numbers_from_symbols(name: str, result: Any) -> Any:
     numbers: list[Any] = []
 
     def blanked(value: Any) -> Any:
+        value = value.array if isinstance(value, ArrayHolder) else value
         if isinstance(value, np.ndarray):
             numbers.extend(entries(value).flat)
             return np.zeros(value.shape) if varies(value) else entries(value)

@@ -13,15 +13,16 @@ from fhdp_mpc.compiler.tracing.arrays import (
     as_array,
     elementwise,
     entries,
+    exact_dtype,
     lowered,
     mapped,
     unboxed,
     varies,
 )
-from fhdp_mpc.compiler.tracing.symbols import Symbol, compute, select
+from fhdp_mpc.compiler.tracing.symbols import Symbol, compute, concrete, select
 from fhdp_mpc.compiler.tracing.tape import refuse, sparsely
 
-_ON_OBJECTS = numpy_rules.REARRANGING | numpy_rules.ARITHMETIC | numpy_rules.ORDERING
+_ON_OBJECTS = numpy_rules.REARRANGING | numpy_rules.ARITHMETIC
 
 
 def call_function(function: Any, /, *arguments: Any, **options: Any) -> Any:
@@ -42,7 +43,9 @@ def call_function(function: Any, /, *arguments: Any, **options: Any) -> Any:
         # As rows: before NumPy 2.3, its scratch space for one vector may not hold objects.
         return _on_objects(function, *(as_array(each)[np.newaxis] for each in arguments))[0]
     if function not in _ON_OBJECTS:
-        refuse(f"it gives a varying number to {function.__name__}, which cannot be traced")
+        reason = f"it gives a varying number to {function.__name__}, which cannot be traced"
+        known = {name: _decided(reason, value) for name, value in options.items()}
+        return _on_known_numbers(function, *_decided(reason, arguments), **known)
     return _on_objects(function, *arguments, **options)
 
 
@@ -69,6 +72,15 @@ def call_ufunc(ufunc: np.ufunc, method: str, /, *inputs: Any, **options: Any) ->
     if options or method not in ("__call__", "outer") or ufunc.signature or ufunc.nout > 1:
         refuse(f"it calls {ufunc.__name__} with an unusual option; use its plain form")
     return unboxed(elementwise(partial(compute, ufunc.__name__, ufunc), *inputs))
+
+
+def _decided(reason: str, value: Any) -> Any:
+    """With plain numbers for those that branches have chosen among constants."""
+    if isinstance(value, list | tuple):
+        return mapped(partial(_decided, reason), value)
+    if isinstance(value, np.ndarray) and varies(value):
+        return np.reshape([concrete(each, reason) for each in entries(value).flat], value.shape)
+    return concrete(value, reason)
 
 
 def _by_rule(function: Any, rule: Callable[..., Any], arguments: Any, options: Any) -> Any:
@@ -134,7 +146,7 @@ def _product(function: Any, /, *arguments: Any, **options: Any) -> Any:
 
 
 def _stored(result: Any, out: Any) -> Any:
-    if not np.can_cast(as_array(result).dtype, out.dtype, "same_kind"):
+    if not np.can_cast(as_array(result).dtype, exact_dtype(out), "same_kind"):
         refuse(f"it stores fractions in an array of {out.dtype}; use float64")
     out[...] = result
     return out

@@ -1,17 +1,20 @@
 """Why a function cannot be traced, and where in the user's code."""
 
 import functools
-import traceback
 from pathlib import Path
-from types import CodeType, FrameType
+from types import CodeType
 from typing import Any
 
+from fhdp_mpc.compiler.graph import GraphTooLargeError
 from fhdp_mpc.problem.integrators import Integrator
 
 Location = tuple[str, int]
 
-# Marks the globals of a copied function, and so the frames that run the user's code.
-COPY_MARK = "__traced_copy__"
+COPY_MARK = "__traced_copy__"  # on the copy of a class
+ORIGIN = "__origin__"  # on an error that the function raises on numbers too: its line
+WRITES_TO_FROZEN = (
+    "it writes to an array that outlives the call; make the array inside the function, or copy it"
+)
 
 
 class UntraceableError(Exception):
@@ -40,12 +43,19 @@ class RefusalError(Exception):
         self.location = location
 
 
-def users_line(frame: FrameType | None, error: BaseException | None = None) -> Location | None:
-    """The innermost line of copied code in `error`'s traceback, or else on `frame`'s stack."""
-    entries = list(traceback.walk_tb(error.__traceback__))[::-1] if error else []
-    entries += traceback.walk_stack(frame) if frame else []
-    lines = [(each.f_code.co_filename, n) for each, n in entries if COPY_MARK in each.f_globals]
-    return min(lines, key=lambda line: is_installed(line[0]), default=None)
+def limit_behind(error: BaseException) -> str | None:
+    """The reason, if it is the trace that has run into something."""
+    if isinstance(error, GraphTooLargeError):
+        return str(error)
+    if isinstance(error, RecursionError):
+        return "its calls nest too deeply"
+    return WRITES_TO_FROZEN if isinstance(error, ValueError) and "read-only" in str(error) else None
+
+
+def reason_for(error: BaseException) -> str:
+    message = str(error).partition("\n")[0].rstrip(".")
+    details = f" ({message})" if message else ""
+    return limit_behind(error) or f"it can raise {type(error).__name__}{details}"
 
 
 def is_installed(filename: str) -> bool:

@@ -9,7 +9,8 @@ from fhdp_mpc.compiler.integration import integrated
 from fhdp_mpc.compiler.loops import Routine, formals
 from fhdp_mpc.compiler.tracing.arrays import as_array
 from fhdp_mpc.compiler.tracing.boundary import nodes_of, numbers_from_symbols, symbols_at
-from fhdp_mpc.compiler.tracing.tape import current
+from fhdp_mpc.compiler.tracing.frames import merged
+from fhdp_mpc.compiler.tracing.tape import all_of, current, op
 from fhdp_mpc.problem.integrators import Integrator, Radau, RungeKutta
 
 
@@ -30,10 +31,14 @@ class Inlined(Integrator):
             result = self.ode(placeholder.copy(), control.copy(), *extra)
             return nodes_of(self.shaped_like(state, numbers_from_symbols(self.ode_name, result)))
 
-        ode = Routine(tape.graph, arguments, tape.explore(run))
+        rates, can_raise = merged(run)
+        ode = Routine(tape.graph, arguments, rates)
         known = len(tape.graph.nodes)
         following = integrated(self, ode, nodes_of(state), tape.graph.constant(self.dt))
         tape.spend(len(tape.graph.nodes) - known)
+        if can_raise and following:
+            is_number = op("below", -1.0, op("abs", following[0]))
+            tape.failures.append(all_of([*tape.guard.items(), (is_number, False)]))
         return symbols_at(following).reshape(state.shape)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from fhdp_mpc.compiler.tracing.arrays import as_array
 from fhdp_mpc.compiler.tracing.formulas import is_zero
 from fhdp_mpc.compiler.tracing.symbols import below, node_of, select
-from fhdp_mpc.compiler.tracing.tape import refuse, sparsely
+from fhdp_mpc.compiler.tracing.tape import current, refuse, sparsely
 
 
 @sparsely()
@@ -17,6 +17,8 @@ def solve(a: Any, b: Any) -> Any:
         refuse(f"it solves a system of shape {matrix.shape} for a side of shape {right.shape}")
     size = len(matrix)
     rows, _ = _triangular(np.column_stack([matrix, right]))
+    if current().catches and (rows.diagonal() == 0).any():
+        raise current().own(np.linalg.LinAlgError("Singular matrix"))
     solution = rows[:, size:]
     for row in reversed(range(size)):
         for later in range(row + 1, size):
@@ -41,6 +43,8 @@ def cholesky(a: Any) -> Any:
     lower = as_array(np.zeros(matrix.shape))
     for column in range(len(matrix)):
         rest = matrix[column:, column] - (lower[column:] * lower[column]).sum(axis=1)
+        if current().catches and rest[0] <= 0:
+            raise current().own(np.linalg.LinAlgError("Matrix is not positive definite"))
         lower[column:, column] = rest / np.sqrt(rest[0])
     return lower
 

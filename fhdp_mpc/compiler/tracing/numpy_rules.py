@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fhdp_mpc.compiler.tracing import linear_algebra, tables
-from fhdp_mpc.compiler.tracing.arrays import as_array, elementwise, entries, unboxed
+from fhdp_mpc.compiler.tracing.arrays import as_array, elementwise, entries, exact_dtype, unboxed
 from fhdp_mpc.compiler.tracing.symbols import below, select
 
 # NumPy's own code serves for these, on object arrays: it only moves, adds and multiplies.
@@ -24,8 +24,6 @@ ARITHMETIC = frozenset({np.cross, np.diff, np.outer})
 PRODUCTS = frozenset({
     np.convolve, np.dot, np.einsum, np.inner, np.kron, np.linalg.multi_dot, np.matmul, np.tensordot,
 })  # fmt: skip
-# These compare entries, and each comparison is a branch.
-ORDERING = frozenset({np.argmax, np.argmin, np.argsort, np.sort})
 
 
 def _array(object: Any, dtype: Any = None, *, copy: bool | None = True, ndmin: int = 0) -> Any:
@@ -43,7 +41,9 @@ def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
 def _full_like(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Any:
     array = as_array(a)
     return _full(
-        array.shape if shape is None else shape, fill_value, array.dtype if dtype is None else dtype
+        array.shape if shape is None else shape,
+        fill_value,
+        exact_dtype(array) if dtype is None else dtype,
     )
 
 
@@ -142,6 +142,34 @@ def _round(a: Any, decimals: int = 0) -> Any:
     return np.rint(array * scale) / scale if decimals >= 0 else np.rint(array / scale) * scale
 
 
+def _sorted(a: Any, axis: int | None = -1, kind: Any = None) -> tuple[Any, Any]:
+    """The values and their places, by stable insertion. NaN goes last."""
+    array = np.moveaxis(as_array(a).ravel() if axis is None else as_array(a), axis or 0, 0)
+    rows = [(row, np.full(np.shape(row), place)) for place, row in enumerate(array)]
+    for last in range(1, len(rows)):
+        for at in range(last, 0, -1):
+            left, right = rows[at - 1 : at + 1]
+            swaps = (right[0] < left[0]) | (np.isnan(left[0]) & ~np.isnan(right[0]))
+            rows[at - 1] = _where(swaps, right[0], left[0]), _where(swaps, right[1], left[1])
+            rows[at] = _where(swaps, left[0], right[0]), _where(swaps, left[1], right[1])
+    values, places = (np.moveaxis(np.stack(each), 0, axis or 0) for each in zip(*rows, strict=True))
+    return values, places
+
+
+def _place_of(beats: np.ufunc, a: Any, axis: int | None = None) -> Any:
+    """`np.argmax` or `np.argmin`. The first NaN wins."""
+    array = np.moveaxis(as_array(a).ravel() if axis is None else as_array(a), axis or 0, 0)
+    best, place = array[0], np.zeros(array.shape[1:], np.int64)
+    for index, row in enumerate(array[1:], 1):
+        wins = (beats(row, best) | np.isnan(row)) & ~np.isnan(best)
+        best, place = _where(wins, row, best), _where(wins, index, place)
+    return unboxed(place)
+
+
+def _digitize(x: Any, bins: Any, right: bool = False) -> Any:
+    return tables.searchsorted(bins, x, "left" if right else "right")
+
+
 # These keep or change the arrays that they are given, so they apply to known numbers too.
 ALIASING: dict[Any, Callable[..., Any]] = {
     np.asarray: partial(_array, copy=False),
@@ -163,6 +191,12 @@ RULES: dict[Any, Callable[..., Any]] = {
     np.where: _where,
     np.select: _select,
     np.interp: tables.interp,
+    np.searchsorted: tables.searchsorted,
+    np.digitize: _digitize,
+    np.sort: lambda *arguments, **options: _sorted(*arguments, **options)[0],
+    np.argsort: lambda *arguments, **options: _sorted(*arguments, **options)[1],
+    np.argmax: partial(_place_of, np.greater),
+    np.argmin: partial(_place_of, np.less),
     np.sum: _reduction(np.add),
     np.prod: _reduction(np.multiply),
     np.min: _reduction(np.minimum),

@@ -12,8 +12,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from fhdp_mpc.compiler.tracing import bytecode, scipy_objects
-from fhdp_mpc.compiler.tracing.arrays import SymbolicArray, as_array
+from fhdp_mpc.compiler.tracing import casadi_functions, control_systems, heap, scipy_objects
+from fhdp_mpc.compiler.tracing.arrays import ArrayHolder, SymbolicArray, as_array
 from fhdp_mpc.compiler.tracing.classes import (
     MARKER_BASES,
     PLAIN_BASES,
@@ -21,10 +21,11 @@ from fhdp_mpc.compiler.tracing.classes import (
     is_plain_class,
 )
 from fhdp_mpc.compiler.tracing.errors import COPY_MARK
+from fhdp_mpc.compiler.tracing.frames import interpreted
 from fhdp_mpc.compiler.tracing.integrators import Inlined, inlined
 from fhdp_mpc.compiler.tracing.networks import TracedNetwork
 from fhdp_mpc.compiler.tracing.standins import Opaque, is_library, is_own, standin_for
-from fhdp_mpc.compiler.tracing.tape import refuse
+from fhdp_mpc.compiler.tracing.tape import current, refuse
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.integrators import Radau, RungeKutta, implicit, rk4
 from fhdp_mpc.problem.network import Network
@@ -46,7 +47,7 @@ class Globals(dict[str, Any]):
     """A module's globals, each copied when it is first read."""
 
     def __init__(self, sandbox: "Sandbox", original: dict[str, Any]) -> None:
-        super().__init__({COPY_MARK: True, "__builtins__": {"__import__": self._import}})
+        super().__init__({"__builtins__": {"__import__": self._import}})
         self.sandbox = sandbox
         self.original = original
 
@@ -72,7 +73,14 @@ class Module:
         refuse(f"it changes {self._original.__name__}.{name}; keep all state in x")
 
 
-_OWN = (Module, Inlined, TracedNetwork, scipy_objects.Standin)
+_OWN = (
+    Module,
+    Inlined,
+    TracedNetwork,
+    scipy_objects.Standin,
+    casadi_functions.Function,
+    ArrayHolder,
+)
 
 
 class Sandbox:
@@ -104,11 +112,12 @@ class Sandbox:
         self._copies[id(copy)] = copy, copy
         return copy
 
-    def _watch(self, name: str, read: Callable[[], list[Any]]) -> None:
+    def _watch(self, name: str, store: Any, read: Callable[[], list[Any]]) -> None:
+        current().lasting[id(store)] = store
         self._watched.append((name, read, read()))
 
     def _watch_mapping(self, name: str, mapping: Mapping[Any, Any]) -> None:
-        self._watch(name, lambda: [*mapping, *mapping.values()])
+        self._watch(name, mapping, lambda: [*mapping, *mapping.values()])
 
     def _new_copy(self, value: Any, name: str) -> Any:
         kind = type(value)
@@ -128,9 +137,12 @@ class Sandbox:
             return self._array(value, name)
         if kind in (tuple, types.MappingProxyType, *_SEQUENCES, *_MAPPINGS):
             return self._container(value, name)
-        standin = scipy_objects.standin_for(value, functools.partial(self.copy, name=name))
-        if standin is not None:
+        if (standin := casadi_functions.standin_for(value)) is not None:
             return standin
+        for library in (control_systems, scipy_objects):
+            standin = library.standin_for(value, functools.partial(self.copy, name=name))
+            if standin is not None:
+                return standin
         if kind is types.FunctionType:
             return self._function(value)
         if isinstance(value, type):
@@ -175,7 +187,7 @@ class Sandbox:
         if isinstance(value, _SEQUENCES):
             fill = copy.update if isinstance(value, set) else copy.extend
             fill(self.copy(entry, name) for entry in value)
-            self._watch(name, lambda: list(copy))
+            self._watch(name, copy, lambda: list(copy))
             return copy
         copy.update({self.copy(key, name): self.copy(value[key], name) for key in value})
         if isinstance(copy, collections.defaultdict):
@@ -184,6 +196,9 @@ class Sandbox:
         return copy
 
     def _function(self, function: types.FunctionType) -> Any:
+        known, source = function, function.__globals__.get(heap.SOURCE)
+        if type(source) is types.FunctionType and isinstance(source.__globals__, Globals):
+            function = source  # it was made in this trace
         code, namespace = function.__code__, function.__globals__
         if not isinstance(namespace, Globals):
             module = namespace.get("__name__") or ""
@@ -192,22 +207,19 @@ class Sandbox:
             if is_library(module) and module != "collections":  # named tuples' methods live there
                 return standin_for(function)
             namespace = self._globals.setdefault(id(namespace), Globals(self, namespace))
-        obstacle = bytecode.obstacle(code)
-        if obstacle is not None:
-            return lambda *arguments, **options: refuse(*obstacle)
         cells = tuple(types.CellType() for _ in code.co_freevars)
-        copy = types.FunctionType(code, namespace, function.__name__, None, cells)
-        self._remember(function, copy)
-        for name, cell, source in zip(
+        source = types.FunctionType(code, namespace, function.__name__, None, cells)
+        copy = self._remember(known, interpreted(source))
+        for name, cell, old in zip(
             code.co_freevars, cells, function.__closure__ or (), strict=True
         ):
-            for content in _contents(source):
+            for content in _contents(old):
                 cell.cell_contents = self.copy(content, name)
-            self._watch(name, functools.partial(_contents, cell))
+            self._watch(name, cell, functools.partial(_contents, cell))
         defaults = f"a default argument of {function.__name__}"
-        copy.__defaults__ = self.copy(function.__defaults__, defaults)
-        copy.__kwdefaults__ = self.copy(function.__kwdefaults__, defaults)
-        self._copy_attributes(vars(function), copy, function.__name__)
+        source.__defaults__ = copy.__defaults__ = self.copy(function.__defaults__, defaults)
+        source.__kwdefaults__ = copy.__kwdefaults__ = self.copy(function.__kwdefaults__, defaults)
+        self._copy_attributes(vars(known), copy, function.__name__)
         return copy
 
     def _wrapper(self, value: Any, name: str) -> Any:
@@ -215,7 +227,7 @@ class Sandbox:
         kind, copy = type(value), functools.partial(self.copy, name=name)
         if kind is types.MethodType:
             owner = copy(value.__self__)
-            if type(owner) is scipy_objects.Standin:
+            if issubclass(type(owner), scipy_objects.Standin):
                 return getattr(owner, value.__name__)
             return owner if type(owner) is Opaque else kind(copy(value.__func__), owner)
         if kind in (types.BuiltinMethodType, types.MethodWrapperType):
@@ -244,7 +256,7 @@ class Sandbox:
         bases = [self.copy(base, "") for base in original.__bases__ if base not in MARKER_BASES]
         if id(original) in self._copies:  # a base class refers to this one
             return self._copies[id(original)][1]
-        copy = self._remember(original, type(original.__name__, tuple(bases), {}))
+        copy = self._remember(original, type(original.__name__, tuple(bases), {COPY_MARK: True}))
         for name, value in vars(original).items():
             if name in _NOT_INHERITED or isinstance(value, types.MemberDescriptorType):
                 continue

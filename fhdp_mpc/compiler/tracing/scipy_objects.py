@@ -14,7 +14,7 @@ import numpy as np
 
 from fhdp_mpc.compiler.tracing import tables
 from fhdp_mpc.compiler.tracing.arrays import as_array, lowered, mapped, varies
-from fhdp_mpc.compiler.tracing.tape import refuse
+from fhdp_mpc.compiler.tracing.tape import current, refuse
 from fhdp_mpc.problem.validation import Array
 
 _PACKAGES = ("scipy.interpolate.", "scipy.signal._ltisys")
@@ -110,6 +110,12 @@ def _unless(condition: Any, fill: Any, value: Any) -> Any:
     return np.where(condition, as_array(fill, float), value)
 
 
+def _check_bounds(is_outside: Any) -> None:
+    """Where SciPy raises, the table is NaN, unless a `try` may catch that."""
+    if current().catches and is_outside:
+        raise current().own(ValueError("A value is out of the table's bounds."))
+
+
 def _curve(breaks: Array, coefficients: Array, extrapolate: Any) -> Callable[[Any], Any]:
     """A piecewise polynomial of one variable, with `coefficients` as [power][interval]."""
     if (np.diff(breaks) < 0).any():
@@ -166,6 +172,7 @@ def _splev(_: Any, x: Any, tck: Any, der: int = 0, ext: int = 0) -> Any:
         refuse("it gives splev a spline that varies; use np.interp")
     spline = _interpolate().BSpline(*tck) if isinstance(tck, tuple | list) else tck
     ends, x = spline.t[[spline.k, -spline.k - 1]], as_array(x, float)
+    _check_bounds((ext == 2) & _outside(x, ends).any())
     value = _bspline(spline, np.clip(x, *ends) if ext == 3 and not der else x, der, True)
     return _unless(_outside(x, ends), 0 if ext == 1 else np.nan, value) if ext in (1, 2) else value
 
@@ -184,6 +191,8 @@ def _interp1d(table: Any, x: Any) -> Any:
     shape, kind = values.shape[1:], table._kind
 
     def inside(x: Any) -> Any:
+        if kind == "spline" and np.isnan(knots).any() | np.isnan(values).any():
+            return np.full(shape, np.nan)  # SciPy then fits a dummy, and hides what it gives
         if kind == "spline":
             return _bspline(table._spline, x).reshape(shape)
         if kind == "linear":
@@ -201,6 +210,7 @@ def _interp1d(table: Any, x: Any) -> Any:
         if table._extrapolate:
             beyond = {"previous": x < knots[0], "next": x > knots[-1]}.get(kind, False)
             return _unless(beyond, np.nan, inside(x))
+        _check_bounds(table.bounds_error & _outside(x, knots))
         fills = table._fill_value_below, table._fill_value_above
         low, high = (np.nan if table.bounds_error else np.resize(each, shape) for each in fills)
         return _unless(x < knots[0], low, _unless(x > knots[-1], high, inside(x)))
@@ -240,6 +250,7 @@ def _regular_grid(table: Any, xi: Any, method: str | None = None, *, nu: Any = N
     fill = np.nan if table.bounds_error else table.fill_value
 
     def at(*point: Any) -> Any:
+        _check_bounds(table.bounds_error & reduce(np.logical_or, map(_outside, point, grid)))
         value = inside(*point)
         if method == "nearest":
             value = _unless(reduce(np.logical_or, map(np.isnan, point)), np.nan, value)
@@ -270,13 +281,6 @@ def _bivariate(spline: Any, x: Any, y: Any, dx: int = 0, dy: int = 0, grid: bool
     return _at_each(_surface(tensor, [dx, dy]), x, y)
 
 
-def _affine(names: str, system: Any, t: Any, x: Any, u: Any = None, params: Any = None) -> Any:
-    """python-control's `dynamics` or `output`, by the `names` of their two matrices."""
-    on_state, on_input = (getattr(system, name) for name in names)
-    result = on_state @ as_array(x).ravel()
-    return result if u is None else result + on_input @ as_array(u).ravel()
-
-
 _RULES: dict[str, Callable[..., Any]] = {
     "PPoly.__call__": _ppoly,
     "BSpline.__call__": _bspline,
@@ -285,8 +289,6 @@ _RULES: dict[str, Callable[..., Any]] = {
     "RegularGridInterpolator.__call__": _regular_grid,
     "RectBivariateSpline.__call__": _bivariate,
     "RectBivariateSpline.ev": partial(_bivariate, grid=False),
-    "StateSpace.dynamics": partial(_affine, "AB"),
-    "StateSpace.output": partial(_affine, "CD"),
     "splev": _splev,
     "interpn": _interpn,
 }

@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import math
 import sys
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NoReturn
@@ -16,8 +17,21 @@ import numpy as np
 from fhdp_mpc.compiler.tracing.arrays import SymbolicArray, as_array, entries, mapped, varies
 from fhdp_mpc.compiler.tracing.dispatch import call_function, call_ufunc
 from fhdp_mpc.compiler.tracing.formulas import FORMULAS
-from fhdp_mpc.compiler.tracing.symbols import NUMBERS, Symbol, below, cast, compute, kind_of, select
-from fhdp_mpc.compiler.tracing.tape import refuse, refuse_if_used
+from fhdp_mpc.compiler.tracing.indexing import BISECTIONS
+from fhdp_mpc.compiler.tracing.symbols import (
+    NUMBERS,
+    Symbol,
+    below,
+    cast,
+    chosen,
+    compute,
+    concrete,
+    exact_kind,
+    is_choice,
+    node_of,
+    select,
+)
+from fhdp_mpc.compiler.tracing.tape import current, refuse, refuse_if_used
 
 # Code from these is never copied. The rest counts as the user's.
 _LIBRARIES = frozenset({
@@ -30,9 +44,13 @@ _TRANSPARENT = (
     dataclasses.replace, dataclasses.astuple, dataclasses.asdict, math.prod, math.floor, math.ceil,
     math.trunc, np.ndarray, np.dtype, np.finfo, np.iinfo, np.ndindex, np.ndenumerate,
 )  # fmt: skip
-_IMPURE_BUILTINS = "breakpoint eval exec globals id input open print"
+_IMPURE_BUILTINS = "breakpoint eval exec globals id input open"
 _IMPURE_NUMPY = ("load", "save", "fromfile", "fromregex", "genfromtxt", "set")
 _REAL_MATH = ("gamma", "lgamma", "ldexp", "nextafter", "ulp")
+_PARTIAL_MATH = frozenset({
+    "sqrt", "log", "log2", "log10", "log1p", "asin", "acos", "acosh", "atanh", "pow", "exp", "exp2",
+    "expm1", "sinh", "cosh", "sin", "cos", "tan", "fmod", "remainder",
+})  # fmt: skip
 _GENERATORS = frozenset({
     "default_rng", "Generator", "RandomState", "Random", "SeedSequence", "PCG64", "MT19937",
 })  # fmt: skip
@@ -112,7 +130,7 @@ class _TypeOfType(type):
     def __call__(cls, value: Any) -> Any:
         if type(value) is Opaque:
             value()
-        kind = np.ndarray if isinstance(value, SymbolicArray) else kind_of(value)
+        kind = np.ndarray if isinstance(value, SymbolicArray) else exact_kind(value)
         return _NUMBER_TYPES.get(kind, kind)
 
     def __instancecheck__(cls, value: Any) -> bool:
@@ -165,8 +183,7 @@ def _extreme(native: Callable[..., Any], beats: Callable[[Any, Any], Any]) -> Ca
         numeric = all(isinstance(value, NUMBERS) for value in values)
         if "key" in options or not numeric or not varies(values):
             return native(values, **options)
-        best = functools.reduce(lambda old, new: select(beats(new, old), new, old), values)
-        return best if any(isinstance(value, np.generic) for value in values) else best.item()
+        return functools.reduce(lambda old, new: chosen(node_of(beats(new, old)), new, old), values)
 
     return extreme
 
@@ -223,12 +240,35 @@ def _math(function: Callable[..., Any]) -> Callable[..., Any]:
             arguments = tuple(map(list, arguments))
         if not varies(arguments):
             return function(*arguments, **options)
+        if rule is None and all(type(each) is not Symbol or is_choice(each) for each in arguments):
+            return function(*map(concrete, arguments), **options)
         if rule is None:
             reason = f"it gives a varying number to math.{name}"
             return Symbol(refuse_if_used(reason), float) if name in _REAL_MATH else refuse(reason)
-        return as_array(rule(*mapped(_NUMBER_TYPES[float], arguments), **options)).item()
+        result = as_array(rule(*mapped(_NUMBER_TYPES[float], arguments), **options)).item()
+        if name in _PARTIAL_MATH and current().catches and not np.isfinite(result):
+            _raise_as_math(name, as_array(arguments), result)
+        return result
 
     return call
+
+
+def _raise_as_math(name: str, arguments: Any, result: Any) -> None:
+    if np.isnan(result) and not np.isnan(arguments).any():
+        raise current().own(ValueError("math domain error"))
+    if np.isinf(result) and np.isfinite(arguments).all():
+        is_pole = name.startswith(("log", "atanh")) or (name == "pow" and arguments[0] == 0)
+        raise current().own((ValueError if is_pole else OverflowError)("math range error"))
+
+
+def _report(name: str, *arguments: Any, **options: Any) -> None:
+    """A message about a special case is left out. One at every call is part of the function."""
+    if not current().guard:
+        refuse(f"it calls {name}(); remove that")
+
+
+def _exit(*arguments: Any) -> NoReturn:
+    raise current().own(SystemExit(*arguments))
 
 
 _SPECIAL: dict[int, Any] = {
@@ -243,6 +283,10 @@ _SPECIAL: dict[int, Any] = {
         (type, _TypeOfType("type", (), {})),
         (min, _extreme(min, below)),
         (max, _extreme(max, lambda new, old: below(old, new))),
+        *BISECTIONS.items(),
+        (print, partial(_report, "print")),
+        (warnings.warn, partial(_report, "warnings.warn")),
+        (sys.exit, _exit),
         (np.errstate, _errstate),
         (np.r_, Concatenator(np.r_)),
         (np.c_, Concatenator(np.c_)),

@@ -1,18 +1,21 @@
 """A number whose value is not known yet, and which records what is done to it."""
 
+import itertools
 import math
 import operator
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
 from fhdp_mpc.compiler.tracing.formulas import FORMULAS, ON_BOOLEANS, round_as_python
-from fhdp_mpc.compiler.tracing.tape import current, op, refuse, refuse_if_used
+from fhdp_mpc.compiler.tracing.tape import COMPARISONS, current, op, refuse, refuse_if_used
 
 NUMBERS = (float, int, np.floating, np.integer, np.bool_)
-_EXACT_KINDS = (float, int, bool, np.float64, np.int64, np.bool_)
+EXACT_KINDS = (bool, np.bool_, int, np.int64, float, np.float64)  # each can hold those before
+_TRUTHS = (bool, np.bool_)
+_DIVISIONS = ("divide", "floor_divide", "remainder")
 _NARROW_KINDS = {np.float32: np.float64, np.float16: np.float64}
 _WHOLE_KINDS = (int, np.int64)  # which have no −0
 
@@ -23,6 +26,8 @@ def _operator(ufunc: np.ufunc, native: Callable[..., Any], *, reflected: bool = 
         operands = operands[::-1] if reflected else operands
         if isinstance(other, (Symbol, *NUMBERS)):
             return compute(ufunc.__name__, native, *operands)
+        if ufunc is np.multiply and isinstance(other, list | tuple | str):
+            return native(*(concrete(each) for each in operands))
         if isinstance(other, np.ndarray | list | tuple | complex):
             return ufunc(*operands)
         return NotImplemented
@@ -34,26 +39,28 @@ def _operators(ufunc: np.ufunc, native: Callable[..., Any]) -> tuple[Any, Any]:
     return _operator(ufunc, native), _operator(ufunc, native, reflected=True)
 
 
-def refuse_index(value: Any) -> NoReturn:
-    refuse("it uses a varying number as an index or a count; use np.interp or np.where")
-
-
-def refuse_text(value: Any, specification: str = "") -> NoReturn:
-    refuse("it turns a varying number into text, as for a message; remove that")
+def as_text(value: Any, specification: str = "") -> str:
+    if type(value) is Symbol and is_choice(value):
+        return format(concrete(value), specification)
+    frame = current().frames[-1]
+    if not frame.program.reports(frame.path.at):
+        refuse("it turns a varying number into text; remove that")
+    return repr(value)
 
 
 class Symbol:
     """A graph node standing for a number of the type `kind`.
 
-    The kind matters: NumPy's True + True is True, and a float32 rounds.
+    The kind matters: NumPy's True + True is True, and a float32 rounds. Where it depends on
+    the path, as that of max(0, x) does, `kind` is the widest. `mixed` then has all that it may be,
+    and a function that decides which.
     """
 
-    __slots__ = ("kind", "node", "place")
+    __slots__ = ("kind", "mixed", "node", "place")
     place: int  # in the row of parameters, for a symbol that is one of them
 
-    def __init__(self, node: int, kind: type) -> None:
-        self.node = node
-        self.kind = kind
+    def __init__(self, node: int, kind: type, mixed: Any = None) -> None:
+        self.node, self.kind, self.mixed = node, kind, mixed
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
@@ -89,16 +96,16 @@ class Symbol:
 
     def __round__(self, digits: int | None = None) -> Any:
         if digits is None:
-            return compute("rint", round, self)
+            return compute("rint", round, check_whole(self))
         if self.kind is not float:
             return cast(self.round(digits), self.kind)
         return number_at(round_as_python(self.node, digits), float)
 
     def __floor__(self) -> Any:
-        return compute("floor", math.floor, self)
+        return compute("floor", math.floor, check_whole(self))
 
     def __ceil__(self) -> Any:
-        return compute("ceil", math.ceil, self)
+        return compute("ceil", math.ceil, check_whole(self))
 
     def __trunc__(self) -> Any:
         return cast(self, int)
@@ -106,20 +113,24 @@ class Symbol:
     def __bool__(self) -> bool:
         return current().decide(cast(self, np.bool_).node)
 
-    def __float__(self) -> NoReturn:
-        refuse(
+    def __float__(self) -> float:
+        reason = (
             "it hands a varying number to compiled code, or to an array that is not of float64; "
             "build arrays with np.array or np.zeros, as float64"
         )
+        return float(concrete(self, reason))
 
-    __int__ = __float__
+    def __int__(self) -> int:
+        return int(self.__float__())
 
-    __index__ = refuse_index
+    def __index__(self) -> int:
+        reason = "it uses a varying number as a count, or as the end of a slice"
+        return operator.index(concrete(self, reason))
 
-    def __hash__(self) -> NoReturn:
-        refuse("it uses a varying number as a key; use if or np.where")
+    def __hash__(self) -> int:
+        return hash(concrete(self, "it uses a varying number as a key; use if or a list"))
 
-    __str__ = __format__ = refuse_text
+    __str__ = __format__ = as_text
 
     def __repr__(self) -> str:
         return "<varying number>"
@@ -151,12 +162,68 @@ class Symbol:
 
 def parameter_at(place: int) -> Symbol:
     symbol = object.__new__(Symbol)
-    symbol.kind, symbol.place = np.float64, place
+    symbol.kind, symbol.mixed, symbol.place = np.float64, None, place
     return symbol
 
 
 def kind_of(number: Any) -> type:
     return number.kind if type(number) is Symbol else type(number)
+
+
+def kinds_of(number: Any) -> frozenset[type]:
+    return number.mixed[0] if is_mixed(number) else frozenset([kind_of(number)])
+
+
+def is_mixed(number: Any) -> bool:
+    return type(number) is Symbol and number.mixed is not None
+
+
+def exact_kind(number: Any) -> type:
+    """Its type on this path, which may fork to find that out."""
+    current().spend(1)
+    return number.mixed[1]() if is_mixed(number) else kind_of(number)
+
+
+def of_kinds(node: int, kinds: frozenset[type], decide: Callable[[], type]) -> Any:
+    widest = max(kinds, key=EXACT_KINDS.index)
+    return Symbol(node, widest, (kinds, decide)) if len(kinds) > 1 else number_at(node, widest)
+
+
+def are_alike(a: Any, b: Any) -> bool:
+    is_plain = not (is_mixed(a) or is_mixed(b))
+    return is_plain and kind_of(a) is kind_of(b) and node_of(a) == node_of(b)
+
+
+def is_choice(number: Any) -> bool:
+    """Whether it is one of a few constants, which conditions choose."""
+    nodes, pending, seen = current().graph.nodes, [node_of(number)], set[int]()
+    while pending:
+        operation, operands, _ = nodes[node := pending.pop()]
+        if operation in ("input", "result", "entry"):
+            return False
+        if node not in seen and operation not in COMPARISONS:
+            pending += operands[operation == "select" :]
+        seen.add(node)
+    return True
+
+
+def concrete(number: Any, reason: str = "it needs the value of a varying number") -> Any:
+    """A plain number, by a fork at each condition that chooses it."""
+    if type(number) is not Symbol:
+        return number
+    tape = current()
+
+    @cache
+    def known(node: int) -> int:
+        operation, operands, payload = tape.graph.nodes[node]
+        if operation in COMPARISONS:
+            return tape.graph.constant(tape.decide(node))
+        if operation == "select":
+            return known(operands[1 if tape.decide(operands[0]) else 2])
+        return op(operation, *map(known, operands), payload=payload) if operands else node
+
+    value = tape.graph.value(known(number.node)) if is_choice(number) else None
+    return refuse(reason) if value is None else exact_kind(number)(value)
 
 
 def node_of(number: Any) -> int:
@@ -172,10 +239,10 @@ def widened(kind: Any) -> Any:
 
 def number_at(node: int, kind: type) -> Any:
     """A symbol for `node`, or a plain number where its value is known."""
-    if kind is bool:  # `is True` cannot be overloaded, so Python's booleans are never symbols
+    if kind is bool and current().unfollowed:  # only the interpreter can tell that it `is True`
         return bool(number_at(node, np.bool_))
     kind = widened(kind)
-    if kind not in _EXACT_KINDS:
+    if kind not in EXACT_KINDS:
         if not issubclass(kind, NUMBERS):
             refuse(f"it computes in {kind.__name__}; use float64")
         return Symbol(refuse_if_used(f"it computes in {kind.__name__}; use float64"), kind)
@@ -187,15 +254,46 @@ def compute(name: str, native: Callable[..., Any], *operands: Any) -> Any:
     """`native(*operands)`, where `name` is the ufunc with the same values."""
     if Symbol not in map(type, operands):
         return native(*operands)
+    if any(map(is_mixed, operands)):
+        return _of_mixed(name, native, operands)
     kind = widened(_result_kind(native, *map(kind_of, operands)))
-    if kind not in _EXACT_KINDS:
+    if kind not in EXACT_KINDS:
         return number_at(current().graph.zero, kind)
-    if kind is np.bool_:
+    if kind in _TRUTHS:
         name = ON_BOOLEANS.get(name, name)
     if name not in FORMULAS or (name == "reciprocal" and kind is np.int64):
+        if all(map(is_choice, operands)):
+            return native(*map(concrete, operands))
         return number_at(refuse_if_used(f"it applies {name} to a varying number"), kind)
     node = FORMULAS[name](*map(node_of, operands))
+    if kind in (int, float) and (name in _DIVISIONS or name == "power") and current().catches:
+        _raise_as_python(name, *operands, Symbol(node, float))
     return number_at(op("plus_zero", node) if kind in _WHOLE_KINDS else node, kind)
+
+
+def _of_mixed(name: str, native: Callable[..., Any], operands: tuple[Any, ...]) -> Any:
+    """Mostly the value is the same whatever the types, and they need not be decided."""
+    kinds = _result_kinds(native, *map(kinds_of, operands))
+    may_raise = name in (*_DIVISIONS, "power") and not kinds.isdisjoint((int, float))
+    if not kinds or (may_raise and current().catches):
+        return compute(name, native, *(_as_kind(each, exact_kind(each)) for each in operands))
+    result = compute(name, native, *(_as_kind(each, kind_of(each)) for each in operands))
+    return of_kinds(
+        node_of(result), kinds, lambda: _result_kind(native, *map(exact_kind, operands))
+    )
+
+
+def _as_kind(number: Any, kind: type) -> Any:
+    return Symbol(number.node, kind) if is_mixed(number) else number
+
+
+def _raise_as_python(name: str, left: Any, right: Any, result: Any) -> None:
+    tape = current()
+    if name == "power" and np.isinf(result) and np.isfinite(left) and np.isfinite(right):
+        raise tape.own(ZeroDivisionError() if left == 0 else OverflowError())
+    is_cosine = tape.graph.nodes[node_of(right)].operation == "cos"  # of no float is that 0
+    if name != "power" and not is_cosine and right == 0:
+        raise tape.own(ZeroDivisionError("division by zero"))
 
 
 def cast(number: Any, kind: type) -> Any:
@@ -203,14 +301,53 @@ def cast(number: Any, kind: type) -> Any:
     kind = widened(kind)
     if type(number) is not Symbol:
         return kind(number)
-    if number.kind is kind:
+    if number.kind is kind and number.mixed is None:
         return number
     node = number.node
-    if kind in (bool, np.bool_) and number.kind is not np.bool_:
+    if kind in _TRUTHS and number.kind not in _TRUTHS:
         node = FORMULAS["not_equal"](node, 0.0)
     elif kind in _WHOLE_KINDS and issubclass(number.kind, float):
+        if kind is int:
+            check_whole(number)
         node = op("plus_zero", FORMULAS["trunc"](node))
     return number_at(node, kind)
+
+
+def check_whole(number: Any) -> Any:
+    """Python has no int for NaN or infinity."""
+    if current().catches and not np.isfinite(number):
+        raise current().own(ValueError() if np.isnan(number) else OverflowError())
+    return number
+
+
+def chosen(condition: int, yes: Any, no: Any) -> Any:
+    """`yes if condition else no`, with the type of whichever it is."""
+    tape, nodes = current(), (node_of(yes), node_of(no))
+    is_truth = nodes == (tape.graph.one, tape.graph.zero)
+    node = condition if is_truth else op("select", *_without_jump(condition, *nodes))
+    kinds = kinds_of(yes) | kinds_of(no)
+    return of_kinds(node, kinds, lambda: exact_kind(yes if tape.decide(condition) else no))
+
+
+def _without_jump(condition: int, yes: int, no: int) -> tuple[int, int, int]:
+    """A select's operands. A saturation is the same on both sides of a tie, as a clip is."""
+    graph = current().graph
+    operation, pair, _ = graph.nodes[condition]
+    if operation not in ("less", "less_equal"):
+        return condition, yes, no
+    free, limit = pair if graph.value(pair[0]) is None else pair[::-1]
+
+    def at_tie(node: int) -> int:
+        operation, operands, _ = graph.nodes[node]
+        if operation == "select" and graph.nodes[operands[0]].operation in COMPARISONS:
+            test, sides, _ = graph.nodes[operands[0]]
+            truth = graph.value(op(test, *(limit if each == free else each for each in sides)))
+            return node if truth is None else at_tie(operands[1 if truth else 2])
+        return limit if node == free else node
+
+    keeps_zeros = operation == "less" or graph.value(limit) != 0
+    is_continuous = keeps_zeros and at_tie(yes) == at_tie(no)
+    return (op("below", *pair) if is_continuous else condition), yes, no
 
 
 def select(condition: Any, yes: Any, no: Any) -> Any:
@@ -225,6 +362,17 @@ def select(condition: Any, yes: Any, no: Any) -> Any:
 def below(a: Any, b: Any) -> Any:
     """a < b, for a choice whose sides agree at a tie, so that rounding may decide it."""
     return number_at(op("below", node_of(a), node_of(b)), np.bool_)
+
+
+@cache
+def _result_kinds(native: Callable[..., Any], *kinds: frozenset[type]) -> frozenset[type]:
+    """Empty if the operation means something else for some of them."""
+    try:
+        results = frozenset(_result_kind(native, *each) for each in itertools.product(*kinds))
+    except TypeError:
+        return frozenset()
+    is_alike = results <= set(_TRUTHS) or results <= set(EXACT_KINDS) - set(_TRUTHS)
+    return results if is_alike else frozenset()
 
 
 @cache

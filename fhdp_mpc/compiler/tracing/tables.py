@@ -54,6 +54,25 @@ def rank(knots: Stored | Array, x: Any, *, jumps: bool) -> Any:
     return np.minimum(count, size)
 
 
+def searchsorted(a: Any, v: Any, side: str = "left") -> Any:
+    """`np.searchsorted`."""
+    knots = as_array(a, float)
+    known = None if varies(knots) else lowered(knots)
+    if known is not None and not (np.diff(known) >= 0).all():
+        refuse("it searches a table that does not rise")
+
+    def place(x: Any) -> Any:
+        if known is None or len(knots) <= _MOST_KNOTS_TO_COMPARE:
+            count = sum(1.0 * (knot < x if side == "left" else knot <= x) for knot in knots)
+        elif side == "left":
+            count = len(knots) - rank(-known[::-1], -x, jumps=True)
+        else:
+            count = rank(known, x, jumps=True)
+        return number_at(node_of(select(np.isnan(x), len(knots), count)), np.int64)
+
+    return unboxed(elementwise(place, as_array(v, float)))
+
+
 class _Buckets(NamedTuple):
     """Equal parts of a table's range: the knots `before` each, and how many the fullest holds."""
 
@@ -152,12 +171,12 @@ def interp(
             refuse("it gives np.interp a period, and that or the knots vary")
         at, (knots, values) = at % abs(period), _unrolled(lowered(knots), values, abs(period))
         left = right = None
-    jumps = False
+    jumps = has_holes = not (varies(values) or np.isfinite(lowered(values)).all())
     if not varies(knots):
         gaps = np.diff(lowered(knots))
         if not (gaps >= 0).all():
             refuse("it gives np.interp knots that do not rise")
-        jumps = not gaps.all()
+        jumps |= not gaps.all()
     tables = stored(knots), stored(values)
     if len(knots) > _MOST_KNOTS_TO_COMPARE and None not in tables:
         segment_of = partial(_searched_segment, *tables)
@@ -166,7 +185,13 @@ def interp(
 
     def interpolate(point: Any) -> Any:
         start, value, slope = segment_of(point, jumps=jumps or varies(knots))
-        result = slope * (np.minimum(np.maximum(point, knots[0]), knots[-1]) - start) + value
+        along = np.minimum(np.maximum(point, knots[0]), knots[-1]) - start
+        result = slope * along + value
+        if has_holes:  # NumPy is exact at a knot, and tries from the segment's other end too
+            ahead = entry(lowered(values), searchsorted(knots, point, "right"))
+            result = select(np.isnan(result) & np.isinf(value) & np.isfinite(ahead), value, result)
+            result = select(np.isinf(value) & (value == ahead), value, result)
+            result = select(along == 0, value, select(np.isnan(point), np.nan, result))
         result = result if left is None else select(point < knots[0], left, result)
         return result if right is None else select(point > knots[-1], right, result)
 

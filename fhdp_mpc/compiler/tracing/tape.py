@@ -1,38 +1,35 @@
-"""The trace in progress: its graph, its limits, and the way that it takes through branches."""
+"""The trace in progress: its graph, its limits, and what is known on the running path."""
 
-import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NoReturn, Protocol
 
 from fhdp_mpc.compiler.graph import Graph
-from fhdp_mpc.compiler.tracing.errors import Location, RefusalError, is_installed, users_line
+from fhdp_mpc.compiler.tracing.errors import ORIGIN, Location, RefusalError, is_installed
 
 MAX_NODES = 50_000
-MAX_PATHS = 256
-# Conditions tested on one path, repeats included: this ends a loop that asks the same forever.
-MAX_DECISIONS = 2_000
+MAX_PATHS = 256  # at one place, of those that cannot merge
+MAX_DECISIONS = 2_000  # open at once: this ends a loop that can be neither rolled nor unrolled
+MAX_ROUNDS = 10_000  # of a `while` at run time
+MAX_STEPS = 3_000_000  # of Python's instructions
 # Counts repeated work too, which adds no nodes: this is what bounds the time.
 MAX_OPERATIONS = 250_000
+COMPARISONS = frozenset({"less", "less_equal", "equal", "below"})
 # A product with a constant 0 is kept, for its sign and its NaN. Any past these are taken for the
 # zeros of a sparse matrix, and left out.
 _MOST_ZERO_PRODUCTS = 1_000
 
-# A condition holds for some of the cases of its subject, such as the orderings of two nodes.
-Cases = frozenset[str]
-_ORDERINGS = {"less": "<", "less_equal": "<=", "equal": "="}
-_MIRRORED = str.maketrans("<>", "><")
+Guard = dict[int, bool]  # conditions, which are 0 or 1, and their answers
+Journal = dict[int, tuple[Any, Any]]  # objects by their ids, and contents to give them
 
 
-class Path:
-    """One run through a function: `answers` first, then yes to each new condition."""
+class Question(BaseException):
+    """Ends an instruction that needs to know `Tape.question`."""
 
-    def __init__(self, answers: list[bool], possible: dict[tuple[int, ...], Cases]) -> None:
-        self.answers = answers
-        self.conditions: list[int] = []
-        self.possible = dict(possible)
-        self.decisions = 0
+
+class RetraceError(BaseException):
+    """Objects were merged, at the sites in its argument, that have to stay apart."""
 
 
 class Dispatcher(Protocol):
@@ -44,85 +41,88 @@ class Dispatcher(Protocol):
 
 
 class Tape:
-    def __init__(self, dispatcher: Dispatcher) -> None:
-        self.dispatcher = dispatcher
+    """`apart` has the sites at which not to merge objects, and the loops not to roll.
+
+    Attributes:
+        frames: The calls in progress.
+        journal: How to undo the running instruction.
+        failures: The conditions on which the function raises.
+        lasting: The stores that outlive the call; `touched` has those that may have changed.
+        twins: For each merged store and its sources: itself, its sources, and the sites.
+        suspects: Those of them that the running instruction may change, as they were.
+        counters: The formals that count the rounds of a `for`.
+        unfollowed: Why some function could not be interpreted, and where.
+    """
+
+    def __init__(self, dispatcher: Dispatcher, apart: set[Any]) -> None:
+        self.dispatcher, self.apart = dispatcher, apart
         self.graph = Graph(limit=MAX_NODES)
-        self.path = Path([], {})
-        self.operations = 0
-        self.widens = False
-        self.has_branched = False
+        self.operations, self.steps = 0, MAX_STEPS
+        self.widens = self.has_branched = False
         self.refusal: RefusalError | None = None
         self.zero_products = _MOST_ZERO_PRODUCTS
         self.placeholders: dict[int, RefusalError] = {}
+        self.frames: list[Any] = []
+        self.guard, self.journal = Guard(), Journal()
+        self.question: int | None = None
+        self.failures: list[int] = []
+        self.lasting: dict[int, Any] = {}
+        self.touched: dict[int, Any] = {}
+        self.twins: dict[int, tuple[Any, dict[int, Any], set[Any]]] = {}
+        self.suspects: list[tuple[Any, Any]] = []
+        self.counters: set[int] = set()
+        self.unfollowed: tuple[str, Location] | None = None
 
     def spend(self, operations: int) -> None:
         self.operations += operations
         if self.operations > MAX_OPERATIONS:
-            refuse(
-                f"it takes more than MAX_OPERATIONS = {MAX_OPERATIONS:,} operations over all its "
-                "branches; give loops a fixed length, and use np.where for if"
-            )
+            refuse(f"it takes more than MAX_OPERATIONS = {MAX_OPERATIONS:,} operations")
+        if self.steps < 0:
+            refuse(f"it runs more than MAX_STEPS = {MAX_STEPS:,} of Python's instructions")
 
     def decide(self, condition: int) -> bool:
-        """Whether `condition` holds on this path. What follows from earlier answers is kept."""
-        operation, operands, _ = self.graph.nodes[condition]
-        if operation == "equal" and self.graph.zero in operands:
-            negated = max(operands)
-            if self.graph.nodes[negated].operation in _ORDERINGS:
-                return not self.decide(negated)
-        path = self.path
-        path.decisions += 1
-        if path.decisions > MAX_DECISIONS:
+        """Whether `condition` holds on this path. If that is open, the path forks."""
+        nodes = self.graph.nodes
+        operation, operands, payload = nodes[condition]
+        if operation == "constant":
+            return bool(payload)
+        if condition in self.guard:
+            return self.guard[condition]
+        is_negation = operation == "equal" and self.graph.zero in operands
+        if is_negation and nodes[max(operands)].operation in COMPARISONS:
+            return not self.decide(max(operands))
+        if self.unfollowed is not None:
+            refuse(*self.unfollowed)
+        if len(self.guard) >= MAX_DECISIONS:
             refuse(
-                f"it tests more than MAX_DECISIONS = {MAX_DECISIONS:,} conditions in one call; "
-                "give loops a fixed length"
+                f"it nests more than MAX_DECISIONS = {MAX_DECISIONS:,} conditions; "
+                "let each round of a loop change numbers alone"
             )
-        subject, holds = self._subject(condition)
-        possible = path.possible.get(subject, frozenset("<=>"))
-        if possible <= holds or not possible & holds:
-            return possible <= holds
-        if len(path.conditions) == len(path.answers):
-            path.answers.append(True)
-        answer = path.answers[len(path.conditions)]
-        path.conditions.append(condition)
         self.has_branched = True
-        if len(path.conditions) >= MAX_PATHS:
-            _refuse_paths()
-        path.possible[subject] = possible & holds if answer else possible - holds
-        return answer
+        if self.question is None:
+            self.question = condition
+        raise Question
 
-    def explore(self, run: Callable[[], list[int]]) -> list[int]:
-        """Call `run` once for each path through it, and merge the results into selects."""
-        outer, paths = self.path, 0
+    @property
+    def catches(self) -> bool:
+        """Whether this is within a `try`."""
+        return any(frame.catches for frame in self.frames)
 
-        def follow(answers: list[bool]) -> list[int]:
-            nonlocal paths
-            paths += 1
-            if paths > MAX_PATHS:
-                _refuse_paths()
-            path = self.path = Path(list(answers), outer.possible)
-            merged = run()
-            for fork in reversed(range(len(answers), len(path.conditions))):
-                other = follow([*path.answers[:fork], False])
-                if len(other) != len(merged):
-                    refuse("its branches return different numbers of values")
-                condition = path.conditions[fork]
-                pairs = zip(merged, other, strict=True)
-                merged = [op("select", condition, yes, no) for yes, no in pairs]
-            return merged
+    def raise_if(self, condition: int, error: Exception) -> None:
+        if not self.catches:
+            self.failures.append(all_of([*self.guard.items(), (condition, True)]))
+        elif self.decide(condition):
+            raise self.own(error)
 
-        try:
-            return follow([])
-        finally:
-            self.path = outer
+    def own(self, error: Any) -> Any:
+        """Mark an error as one that the function raises on numbers too."""
+        vars(error).setdefault(ORIGIN, self.location())
+        return error
 
-    def _subject(self, condition: int) -> tuple[tuple[int, ...], Cases]:
-        operation, operands, _ = self.graph.nodes[condition]
-        if operation not in _ORDERINGS:
-            return (condition,), frozenset("<>")
-        if operands[0] <= operands[1]:
-            return operands, frozenset(_ORDERINGS[operation])
-        return operands[::-1], frozenset(_ORDERINGS[operation].translate(_MIRRORED))
+    def location(self) -> Location | None:
+        """The user's innermost line."""
+        lines = [frame.location for frame in reversed(self.frames) if frame.is_users]
+        return min(lines, key=lambda line: is_installed(line[0]), default=None)
 
 
 _CURRENT: ContextVar[Tape] = ContextVar("tape")
@@ -165,6 +165,17 @@ def op(operation: str, *operands: int | float, payload: Any = None) -> int:
     return graph.apply(operation, *nodes, payload=payload)
 
 
+def all_of(answers: Iterable[tuple[int, bool]]) -> int:
+    """The condition that each of these has its answer."""
+    one = total = current().graph.one
+    for node, answer in answers:
+        if answer:
+            total = node if total == one else op("select", node, total, 0.0)
+        else:
+            total = op("select", node, 0.0, total)
+    return total
+
+
 def refuse(reason: str, location: Location | None = None) -> NoReturn:
     """End the trace. The tape remembers, because NumPy swallows or replaces some exceptions."""
     refusal = _located(reason, location)
@@ -183,13 +194,6 @@ def refuse_if_used(reason: str) -> int:
 
 
 def _located(reason: str, location: Location | None) -> RefusalError:
-    if location is None or is_installed(location[0]):
-        location = users_line(inspect.currentframe()) or location
+    if is_recording() and (location is None or is_installed(location[0])):
+        location = current().location() or location
     return RefusalError(reason, location)
-
-
-def _refuse_paths() -> NoReturn:
-    refuse(
-        f"it has more than MAX_PATHS = {MAX_PATHS} paths through its branches; "
-        "give loops a fixed length, and use np.where, min or max for if"
-    )

@@ -1,15 +1,17 @@
 """The entry point: one user's function in, one expression out."""
 
+from typing import Any
+
 import numpy as np
 
-from fhdp_mpc.compiler.graph import Expression, Graph, GraphTooLargeError
+from fhdp_mpc.compiler.graph import Expression, Graph
 from fhdp_mpc.compiler.tracing import dispatch
-from fhdp_mpc.compiler.tracing.arrays import WRITES_TO_FROZEN
 from fhdp_mpc.compiler.tracing.boundary import inputs, nodes_of, numbers_from_symbols, parameters_in
-from fhdp_mpc.compiler.tracing.errors import UntraceableError, definition, users_line
+from fhdp_mpc.compiler.tracing.errors import ORIGIN, UntraceableError, definition, reason_for
+from fhdp_mpc.compiler.tracing.frames import merged
 from fhdp_mpc.compiler.tracing.networks import TracedNetwork
 from fhdp_mpc.compiler.tracing.sandbox import Sandbox
-from fhdp_mpc.compiler.tracing.tape import MAX_NODES, Tape, recording
+from fhdp_mpc.compiler.tracing.tape import RetraceError, Tape, recording
 from fhdp_mpc.problem.errors import ShapeError
 from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.network import Architecture
@@ -32,11 +34,25 @@ def trace(
         ShapeError: It returns something other than the numbers asked of it.
         UntraceableError: Anything else stands in the way.
     """
-    tape = Tape(dispatch)
-    tape.widens = widen
+    apart: set[Any] = set()
+    while True:
+        tape = Tape(dispatch, apart)
+        tape.widens = widen
+        try:
+            return _trace(tape, function, state_size, control_size, layout)
+        except RetraceError as error:
+            if error.args[0] <= apart:
+                reason = "it changes an array or a list that a branch chose; change a copy"
+                raise UntraceableError(reason, *definition(function.function)) from None
+            apart |= error.args[0]
+
+
+def _trace(
+    tape: Tape, function: UserFunction, state_size: int, control_size: int, layout: ParameterLayout
+) -> Expression:
     try:
         with recording(tape), np.errstate(all="ignore"):
-            outputs = _record(tape, function, state_size, control_size, layout)
+            outputs = _record(function, state_size, control_size, layout)
         if tape.placeholders and tape.refusal is None:
             used = map(tape.placeholders.get, tape.graph.ancestors(outputs))
             tape.refusal = next(filter(None, used), None)
@@ -47,15 +63,15 @@ def trace(
         # With branches, the wrong shape may lie on a path that no real input takes.
         if isinstance(error, ShapeError) and refusal is None and not tape.has_branched:
             raise
-        reason = str(refusal) if refusal else _reason(error)
-        location = refusal.location if refusal else users_line(None, error)
+        reason = str(refusal) if refusal else reason_for(error)
+        location = refusal.location if refusal else vars(error).get(ORIGIN)
         raise UntraceableError(reason, *location or definition(function.function)) from error
     graph = Graph()  # without the dead ends, and with room for derivatives
     return Expression(graph, graph.inline(tape.graph, outputs, {}))
 
 
 def _record(
-    tape: Tape, function: UserFunction, state_size: int, control_size: int, layout: ParameterLayout
+    function: UserFunction, state_size: int, control_size: int, layout: ParameterLayout
 ) -> list[int]:
     sandbox = Sandbox()
     copy = sandbox.copy(function.function, "self")
@@ -68,17 +84,8 @@ def _record(
         sandbox.check_unchanged()
         return nodes_of(function.flatten(numbers_from_symbols(function.name, result)))
 
-    return tape.explore(run)
+    return merged(run)[0]
 
 
 def _network_in(architecture: Architecture, places: slice) -> TracedNetwork:
     return TracedNetwork(architecture, places.start, None)
-
-
-def _reason(error: BaseException) -> str:
-    if isinstance(error, GraphTooLargeError):
-        return f"it needs more than MAX_NODES = {MAX_NODES:,} graph nodes"
-    if isinstance(error, ValueError) and "read-only" in str(error):
-        return WRITES_TO_FROZEN
-    message = str(error).partition("\n")[0].rstrip(".")
-    return f"it can raise {type(error).__name__}" + (f" ({message})" if message else "")
