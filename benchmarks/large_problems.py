@@ -44,9 +44,7 @@ def distinct_pendulum(number: int) -> Problem:
 
 
 def _long_formula(x: Any, u: Any) -> Any:
-    for _ in range(30_000):
-        x = 0.5 * x + u
-    return x
+    return x + np.polyval(np.linspace(0, 1, 30_000), u[0])
 
 
 def _many_sines(x: Any, u: Any) -> Any:
@@ -54,7 +52,7 @@ def _many_sines(x: Any, u: Any) -> Any:
 
 
 def _many_branches(x: Any, u: Any) -> Any:
-    return x + u[0] + [0.1 if entry > 0 else -0.1 for entry in x]
+    return x + u[0] + len("".join("+" if entry > 0 else "-" for entry in x))
 
 
 def _dense(x: Any, u: Any) -> Any:

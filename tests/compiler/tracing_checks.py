@@ -34,7 +34,8 @@ def assert_faithful(
         try:
             with np.errstate(all="ignore"):
                 expected = plain(point[:states], point[states:], layout.unpack(parameters))
-        except (Exception, SystemExit) if may_raise else ():
+        except (Exception, SystemExit):
+            assert may_raise
             expected, raised = np.nan, raised + 1
         actual = interpret(expression, point, parameters)
         np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-11, err_msg=f"at {point}")
