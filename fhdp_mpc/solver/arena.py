@@ -106,7 +106,12 @@ class Function(Record):
 
     has_axes: Fixed  # from this block on, a pair of points lies along each axis
     first_axis_block: Fixed
-    axis_steps: Vector
+    axis_factors: Vector  # one over the distance between each pair
+    first_nonlinear: Fixed  # the slopes by any input outside this span are constant
+    nonlinear_end: Fixed
+    keeps_changes: Fixed  # so one stage's samples along those axes serve a whole pass
+    has_kept_changes: int
+    kept_changes: Vector
     row_starts: Indices
     row_blocks: Indices
     row_weights: Vector
@@ -261,6 +266,7 @@ class Plan(Record):
     multipliers: Matrix  # laid out as the limits are
     history: Vector  # the cost before the last iterations, and after each
     has_gaps: int
+    has_curvature: int  # the stored `Curvature` was taken along this plan
     is_constrained: int  # a constraint is near, so iterations solve the whole subproblem
     is_clear: int  # none was active in the last one
     cost: float

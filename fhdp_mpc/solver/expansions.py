@@ -68,6 +68,8 @@ def attach(function: Function, kernels: Kernels, expansion: Expansion | None) ->
     function.derivatives, function.sigma = expansion.derivatives, expansion.sigma
     function.is_scaled, function.shrinks = expansion.is_scaled, expansion.shrinks
     function.expansion = arena.SAMPLED if expansion.stencil else arena.TAYLOR
+    function.first_nonlinear = min(kernels.nonlinear, default=0)
+    function.nonlinear_end = max(kernels.nonlinear, default=0) + 1
     if expansion.stencil:
         _attach_stencil(function, expansion.stencil)
 
@@ -81,7 +83,12 @@ def _attach_stencil(function: Function, stencil: Stencil) -> None:
     if stencil.first_axis_block is not None:
         function.has_axes, function.first_axis_block = 1, stencil.first_axis_block
         ahead = stencil.offsets[LANES * stencil.first_axis_block :: 2]
-        function.axis_steps = np.pad(0.5 / np.diag(ahead), (0, padded(size) - size))
+        function.axis_factors = np.pad(0.5 / np.diag(ahead), (0, padded(size) - size))
+        span = (function.nonlinear_end + 1) // 2 - function.first_nonlinear // 2
+        function.keeps_changes = 2 * span + 1 < size
+        function.kept_changes = aligned_zeros(
+            function.size * padded(2 * size) * function.keeps_changes
+        )
     function.row_starts, function.row_blocks = stencil.row_starts, stencil.row_blocks
     function.row_weights = stencil.row_weights
     function.entry_rows, function.entry_columns = stencil.entries

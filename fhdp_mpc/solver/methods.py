@@ -229,8 +229,8 @@ def _reuse_curvature(memory: Arena, program: Program) -> None:
         period = _LEAST_PERIOD
     if period >= _LEAST_PERIOD and not program.takes_batches:
         memory.curvature.period = min(period, max(program.horizon, 2))
-        shape = memory.curvature.stages.shape[1:]
-        memory.curvature.stages = aligned_zeros(program.horizon, *shape)
+        rows, width = dynamics.nonlinear_end - dynamics.first_nonlinear, len(memory.stage.hessian)
+        memory.curvature.stages = aligned_zeros(memory.model.horizon, rows, width)
 
 
 def checked_method(method: Any) -> Method:

@@ -57,6 +57,12 @@ def test_the_plan_is_scipys_optimum_on_the_numpy_model(problem):
     assert np.abs(solution.states[:, 3]).max() == pytest.approx(3, abs=1e-4)
 
 
+def test_the_first_guess_holds_the_robot_against_gravity(problem):
+    held = problem.stage_cost(START, problem.control_guess(START, {"tip_mass": 0.0}))
+    first = solve(problem, START, max_iterations=1).cost_history[0]
+    assert first == pytest.approx(6 * held + problem.terminal_cost(START), rel=1e-9)
+
+
 def test_a_payload_is_estimated_and_carried_to_the_target(robot, problem):
     plant, state = problem.replace(parameters={"tip_mass": 0.7}), START
     agent = MPCAgent(problem, estimate={"tip_mass": 0.5})

@@ -6,15 +6,19 @@ from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.core.native import (
     Lanes,
     Tile,
+    as_matrix,
     block_of,
     halves,
     joined,
+    lane_in,
     lane_of,
     lanes,
     native,
     plus_multiple,
     splat,
+    stride,
     sum_lanes,
+    tail,
     transposed,
     with_lane,
 )
@@ -202,10 +206,15 @@ def batch_to_rows(rows: Matrix, batch: Matrix, count: int, size: int) -> None:
 
 
 @native
-def subtract_row(system: Matrix, first: int, end: int, column: int, block: int, row: Lanes) -> None:
-    """Take `row` from one block of each row first…end, times that row's entry in `column`."""
+def _clear_column(system: Matrix, p: int, column: int, first: int, end: int, blocks: int) -> None:
+    """Scale row p to a 1 in that column, and take it from each other row first…end."""
+    rows, inverse = lanes(system), 1 / system[p, column]
+    for block in range(blocks):
+        rows[p, block] *= inverse
     for i in range(first, end):
-        lanes(system)[i, block] -= system[i, column] * row
+        factor = system[i, column]
+        for block in range(blocks if i != p else 0):
+            rows[i, block] -= factor * rows[p, block]
 
 
 @native
@@ -214,17 +223,10 @@ def solve_definite(system: Matrix, size: int, first: int, columns: int) -> int:
 
     Returns the first pivot that is not positive, or −1 if the square is positive definite.
     """
-    rows = lanes(system)
     for p in range(size):
-        column = first + p
-        if not 0 < system[p, column] < math.inf:
+        if not 0 < system[p, first + p] < math.inf:
             return p
-        inverse, own = 1 / system[p, column], block_of(column)
-        for turn in range(1, blocks_in(columns) + 1):  # its own block last: it holds the factors
-            block = own + turn - (blocks_in(columns) if own + turn >= blocks_in(columns) else 0)
-            scaled = rows[p, block] * inverse
-            subtract_row(system, 0, size, column, block, scaled)
-            rows[p, block] = scaled
+        _clear_column(system, p, first + p, 0, size, blocks_in(columns))
     return -1
 
 
@@ -292,11 +294,9 @@ def solve(system: Matrix, size: int, columns: int) -> bool:
                     rows[i, block], rows[p, block] = rows[p, block], rows[i, block]
         if not 0 < abs(system[p, p]) < math.inf:
             return False
-        inverse = 1 / system[p, p]
-        for back in range(blocks_in(columns) - block_of(p)):
-            block = blocks_in(columns) - 1 - back
-            rows[p, block] *= inverse
-            subtract_row(system, p + 1, size, p, block, rows[p, block])
+        skipped = block_of(p)
+        rest = as_matrix(tail(system[0], LANES * skipped), stride(system))
+        _clear_column(rest, p, lane_in(p), p + 1, size, blocks_in(columns) - skipped)
     for column in range(size, columns):
         for back in range(1, size):
             i = size - 1 - back

@@ -6,7 +6,7 @@ from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import RUNNING, Arena, Plan
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import copy, fill
-from fhdp_mpc.solver.core.expansions.curvature import forget_curvature, shift_curvature
+from fhdp_mpc.solver.core.expansions.curvature import shift_curvature
 from fhdp_mpc.solver.core.native import call_kernel, lanes, native, stride
 from fhdp_mpc.solver.core.stage import clipped_control, parameters_at
 
@@ -26,7 +26,7 @@ def copy_plan(arena: Arena, target: Plan, source: Plan) -> None:
     target.last_violated, target.regularisation = source.last_violated, source.regularisation
     target.penalty, target.infeasible_steps = source.penalty, source.infeasible_steps
     target.barrier, target.foreseen_excess = source.barrier, source.foreseen_excess
-    target.iterations = source.iterations
+    target.iterations, target.has_curvature = source.iterations, source.has_curvature
     target.outcome, target.is_clear = source.outcome, source.is_clear
 
 
@@ -46,7 +46,7 @@ def forget(arena: Arena) -> None:
     plan = arena.plan
     fill(plan.gains[0, 0], 0.0, arena.model.horizon * stride(plan.gains))
     release_constraints(arena)
-    forget_curvature(arena)
+    plan.has_curvature = 0
     # A linear problem's model holds however long the step, unless its points smooth it.
     is_exact = arena.model.is_linear and not arena.model.has_own_points
     plan.regularisation = 0.0 if is_exact else tuning.FIRST_REGULARISATION

@@ -20,17 +20,13 @@ def is_reusing_curvature(arena: Arena) -> bool:
 
 
 @native
-def forget_curvature(arena: Arena) -> None:
-    stored = arena.curvature.stages
-    if arena.curvature.period:
-        fill(stored[0, 0], 0.0, arena.model.horizon * stride(stored))
-
-
-@native
 def shift_curvature(arena: Arena) -> None:
     """On an even grid, stages lie in a ring by their time. The new last one starts with its
     neighbour's."""
     stored, horizon, time = arena.curvature.stages, arena.model.horizon, arena.episode.time
+    if arena.curvature.period and not arena.plan.has_curvature:
+        fill(stored[0, 0], 0.0, horizon * stride(stored))
+        arena.plan.has_curvature = 1
     if arena.curvature.period and arena.model.shifted_stages == horizon - 1:
         last, before = (time + horizon - 1) % horizon, (time + 2 * horizon - 2) % horizon
         copy(stored[last, 0], stored[before, 0], stride(stored))
@@ -51,14 +47,23 @@ def _drop_missing_slopes(arena: Arena, k: int, jacobian: Matrix) -> None:
 def linearise_dynamics(
     arena: Arena, k: int, costate: Vector, jacobian: Matrix, has_curvature: bool
 ) -> None:
-    """`linearise`, with the stored curvature unless it is this stage's turn."""
+    """`linearise`, with the stored curvature unless it is this stage's turn.
+
+    A restart's candidate goes without: its own would spoil that of the plan, which may yet stay.
+    """
     model, following = arena.model, arena.plan.points[k + 1]
+    if is_reusing_curvature(arena) and not arena.plan.has_curvature:
+        has_curvature = False
     if not (has_curvature and is_reusing_curvature(arena)):
         linearise(arena, model.dynamics, k, following, costate, jacobian, has_curvature)
         if arena.stage.is_at_edge and model.dynamics.expansion == SAMPLED:
             _drop_missing_slopes(arena, k, jacobian)
         return
-    size, hessian = stride(arena.curvature.stages), arena.stage.hessian[0]
+    first, hessian = (
+        model.dynamics.first_nonlinear,
+        arena.stage.hessian[model.dynamics.first_nonlinear],
+    )
+    size = (model.dynamics.nonlinear_end - first) * stride(arena.stage.hessian)
     turn = arena.episode.time if model.shifted_stages == model.horizon - 1 else 0
     stored = arena.curvature.stages[(turn + k) % model.horizon, 0]
     # A stage's number falls by one at each step, so the same numbers meet every stage in turn.

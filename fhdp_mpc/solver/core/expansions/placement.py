@@ -57,6 +57,7 @@ def is_keeping_margin(arena: Arena) -> bool:
 def place_samples(arena: Arena) -> None:
     """Bring the points of every function up to date with the scales."""
     model, scales, stage = arena.model, arena.scales, arena.stage
+    model.dynamics.has_kept_changes = 0
     if stage.placed_width != scales.width:
         stage.placed_width = scales.width
         for j in range(model.point_size):

@@ -6,9 +6,11 @@ of Hassan and Särkkä is
     ∇Q = Λ⁻ᵀ Σ wᵢ qᵢ ξᵢ        ∇²Q = Λ⁻ᵀ Σ wᵢ qᵢ (ξᵢξᵢᵀ − I) Λ⁻¹
 """
 
+import math
+
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena, Function
-from fhdp_mpc.solver.core.algebra import add_combination, blocks_in, fill, multiply
+from fhdp_mpc.solver.core.algebra import add_combination, blocks_in, copy, dot, fill, multiply
 from fhdp_mpc.solver.core.native import call_kernel, lanes, native, splat, sum_lanes, tail, unzipped
 from fhdp_mpc.solver.core.stage import parameters_at
 from fhdp_mpc.solver.records import Matrix, Vector
@@ -29,14 +31,22 @@ def sample(
 @native
 def sample_axes(arena: Arena, function: Function, k: int, reference: Vector) -> None:
     """Fill just those `changes` that the Jacobian needs."""
-    scratch, zeros, first = arena.scratch, arena.scratch.zeros, function.first_axis_block
-    changes, offsets = tail(scratch.changes, LANES * function.size * first), function.offsets[first]
-    count = 2 * arena.model.point_size if function.has_axes else function.point_count
-    parameters, centre = parameters_at(arena.model, k), arena.stage.centre
-    call_kernel(
-        function.sigma,
-        (parameters, centre, offsets, reference, zeros, zeros, changes, scratch.scores, count),
-    )
+    model, scratch, zeros = arena.model, arena.scratch, arena.scratch.zeros
+    first, width = function.first_axis_block, LANES * function.size
+    count = 2 * model.point_size if function.has_axes else function.point_count
+    axes, size = tail(scratch.changes, width * first), width * blocks_in(count)
+    if function.has_kept_changes:
+        copy(axes, function.kept_changes, size)
+        skipped = function.first_nonlinear >> 1
+        first, count = first + skipped, 2 * function.nonlinear_end - LANES * skipped
+    place = parameters_at(model, k), arena.stage.centre, function.offsets[first]
+    results = tail(scratch.changes, width * first), scratch.scores
+    call_kernel(function.sigma, (*place, reference, zeros, zeros, *results, count))
+    is_dynamics = function.number == model.dynamics.number
+    if function.keeps_changes and is_dynamics and not function.has_kept_changes:
+        copy(function.kept_changes, axes, size)
+        is_finite = math.isfinite(dot(axes, axes, size))
+        function.has_kept_changes = is_finite and not model.parameters.last_row
 
 
 @native
@@ -80,7 +90,7 @@ def _central_differences(arena: Arena, function: Function, jacobian: Matrix) -> 
     for block in range(blocks_in(m)):
         first = size * (function.first_axis_block + 2 * block)
         second = first + size if LANES * block + 2 < m else first
-        factor = lanes(function.inverse_widths)[block] * lanes(function.axis_steps)[block]
+        factor = lanes(function.inverse_widths)[block] * lanes(function.axis_factors)[block]
         for i in range(size):
             ahead, behind = unzipped(changes[first + i], changes[second + i])
             lanes(jacobian)[i, block] = (ahead - behind) * factor
