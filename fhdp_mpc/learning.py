@@ -71,7 +71,7 @@ class MPCLayer(Stored, torch.nn.Module):
             threads if threads is None else validation.whole_number("threads", threads, minimum=1)
         )
         self._solver = BatchSolver(
-            problem, self.method, Budget.alike(self.max_iterations, _TOLERANCE)
+            self.problem, self.method, Budget.alike(self.max_iterations, _TOLERANCE)
         )
         self.reset()
 

@@ -139,6 +139,7 @@ def bind(
     budget: int | None = None,
     hooks: Mapping[str, Any] = {},
     may_compile: bool = True,
+    member: int | None = None,
 ) -> Binding:
     """The arguments are those of `MPCAgent.from_env`. `hooks` holds its functions, by name."""
     if horizon is not None:
@@ -171,7 +172,7 @@ def bind(
         reader, adapter, chosen = own_model(env, horizon, budget, options, hooks, may_compile)
         return Binding(adapter, chosen, (env.observation_space, env.action_space), reader)
 
-    survey, is_given = Survey(env), adapter is not None or problem is not None
+    survey, is_given = Survey(env, member), adapter is not None or problem is not None
     adapter, defaults, planning = _adapter_and_defaults(
         survey, adapter, problem, options.get("observer") is not None
     )

@@ -34,10 +34,17 @@ class Member:
     kinds: list[str]
 
 
+class MembersDifferError(ValueError):
+    """The `count` members of a vector env cannot share one model."""
+
+    count = 0
+
+
 class Survey:
     """What is known of an env, a Gymnasium vector env or a Stable-Baselines3 `VecEnv`."""
 
-    def __init__(self, env: Any) -> None:
+    def __init__(self, env: Any, member: int | None = None) -> None:
+        """With `member`, it is of that one alone."""
         if not isinstance(env, gym.Env | VectorEnv) and not _is_sb3(env, "VecEnv"):
             cure = f"gymnasium.make({env!r})" if isinstance(env, str) else "gymnasium.make(...)"
             raise TypeError(
@@ -49,12 +56,15 @@ class Survey:
         self.action_space = getattr(env, f"{prefix}action_space")
         outer, core = _peel(env)
         self._remote = None
+        self._chosen = slice(None) if member is None else slice(member, member + 1)
         if isinstance(core, AsyncVectorEnv) or _is_sb3(core, "SubprocVecEnv"):
             self._remote = getattr(core, "call", None) or core.env_method
-            self.members = [_remote_member(outer, text) for text in self._remote("__str__")]
+            self.members = [
+                _remote_member(outer, text) for text in self._remote("__str__")[self._chosen]
+            ]
             return
         is_group = isinstance(core, SyncVectorEnv) or _is_sb3(core, "DummyVecEnv")
-        peeled = [_peel(each) for each in (core.envs if is_group else [core])]
+        peeled = [_peel(each) for each in (core.envs if is_group else [core])[self._chosen]]
         self._cores = [each for _, each in peeled]
         self.members = [Member(outer + inner, _name(each), _kinds(each)) for inner, each in peeled]
 
@@ -68,7 +78,7 @@ class Survey:
             return [getattr(core, name, None) for core in self._cores]
         if not all(self._remote("has_wrapper_attr", name)):
             return [None] * len(self.members)
-        return list(self._remote("get_wrapper_attr", name))
+        return list(self._remote("get_wrapper_attr", name))[self._chosen]
 
     def shared(self, name: str, part: Callable[[Any], Any] = lambda whole: whole) -> Any:
         """An attribute that all members must agree on, since one problem serves them all."""
@@ -78,10 +88,9 @@ class Survey:
         return first
 
     def disagreement(self, subject: str) -> ValueError:
-        return ValueError(
-            f"The envs in this vector env differ in their {subject}, and an agent has one model. "
-            "Make an agent for each env, or pass adapter= to play them all with one."
-        )
+        error = MembersDifferError(f"The envs in this vector env differ in their {subject}.")
+        error.count = len(self.members)
+        return error
 
 
 class EnvSettings:

@@ -19,10 +19,11 @@ from fhdp_mpc.agent.estimation import checked_observer, checked_priors
 from fhdp_mpc.agent.flatness import unless_flat
 from fhdp_mpc.agent.horizon import Horizon, Settings
 from fhdp_mpc.agent.risk import checked_risk
+from fhdp_mpc.agent.row_values import changes_by_row
 from fhdp_mpc.agent.rows import Progress, for_each_row
 from fhdp_mpc.agent.schedules import check_counts_from_reset
 from fhdp_mpc.agent.shooting import ShootingHorizon
-from fhdp_mpc.lowering.cells import Values, checked_change
+from fhdp_mpc.lowering.cells import Values, checked_changes
 from fhdp_mpc.lowering.scenarios import checked_scenarios
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.observer import Observer
@@ -72,6 +73,7 @@ class MPCAgent(Stored):
     """
 
     _reader: Any = None  # of the live env, for model="env"
+    _members: tuple["MPCAgent", ...] = ()  # for the later rows, where a vector env's members differ
     _observation_shape: tuple[int, ...] | None = None  # of an env's, where they are arrays
 
     def __init__(
@@ -170,6 +172,7 @@ class MPCAgent(Stored):
             **options: As for `MPCAgent`.
         """
         from fhdp_mpc.adapters.registry import bind  # it imports Gymnasium
+        from fhdp_mpc.adapters.survey import MembersDifferError
 
         hooks = {"get_state": get_state, "set_state": set_state, "terminal_cost": terminal_cost}
         bound = functools.partial(
@@ -184,8 +187,22 @@ class MPCAgent(Stored):
             hooks={name: each for name, each in hooks.items() if each is not None},
         )
         agent = cls.__new__(cls)
-        agent._bind(bound)
+        try:
+            agent._bind(bound)
+        except MembersDifferError as error:
+            others = [cls.__new__(cls) for _ in range(error.count - 1)]
+            for member, each in enumerate([agent, *others]):
+                each._bind(bound, member=member)
+            agent._adopt(others)
         return agent
+
+    def _adopt(self, members: Sequence["MPCAgent"]) -> None:
+        self._members = tuple(members)
+        self._horizons += [each._horizons[0] for each in members]
+
+    def _owner(self, row: int) -> "MPCAgent":
+        """The agent whose adapter and values serve a row."""
+        return self._members[row - 1] if row and self._members else self
 
     def _bind(self, bound: Callable[..., Any], **changes: Any) -> Any:
         """Also again, once a compiled env has changed. What the user has set is carried over."""
@@ -304,21 +321,33 @@ class MPCAgent(Stored):
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = True,
+        *,
+        parameters: Any = None,
     ) -> tuple[Any, Any]:
         """Stable-Baselines3's interface: (action, state) for one observation or a batch.
 
         Each row has a plan of its own, which `episode_start` resets. `state` is handed back
         as it came, and `deterministic` changes nothing. A compiled model's rows share the cores.
+        `parameters` maps what `set_parameters` takes to a value for each row, or one for all. They
+        hold until the row's next episode.
         """
         has_gaps = self._horizons[0].settings.observer is not None
         batch = rows_of(observation, self._spaces[0], has_gaps=has_gaps)
         if self._reader is not None:
             self._reader.check_batch(batch)
-        to_state = self._adapter.to_state
         rows = [observation] if batch is None else batch
-        states = [self._checked(row if to_state is None else to_state(row)) for row in rows]
-        to_action = self._adapter.to_action
-        changes = [self._checked_changes(self._parameters_in(row)) for row in rows]
+        if self._members and len(rows) != len(self._horizons):
+            raise ValueError(
+                f"This agent has a model for each of {len(self._horizons)} envs, and was given "
+                f"{len(rows)} observations. Give one for each."
+            )
+        owners, states = [self._owner(row) for row in range(len(rows))], []
+        given = [parameters] if batch is None and parameters is not None else parameters
+        changes = changes_by_row(self.problem, given, len(rows))
+        for row, (owner, seen) in enumerate(zip(owners, rows, strict=True)):
+            to_state = owner._adapter.to_state
+            states.append(owner._checked(seen if to_state is None else to_state(seen)))
+            changes[row] = owner._checked_changes(owner._parameters_in(seen)) | changes[row]
         starts = np.ravel(np.zeros(len(states)) if episode_start is None else episode_start)
         if len(starts) not in (1, len(states)):
             raise ValueError(
@@ -331,7 +360,7 @@ class MPCAgent(Stored):
             if has_new_rows:
                 progress.note("Planning", row)
             if starts[row % len(starts)]:
-                horizon.reset(self._values, Guess())
+                horizon.reset(owners[row]._values, Guess())
             if changes[row]:
                 check_counts_from_reset(changes[row], horizon)
                 horizon.set_values(changes[row])
@@ -345,7 +374,8 @@ class MPCAgent(Stored):
             # A black box holds the GIL, and may not be safe to call from two threads.
             is_compiled = len(states) > 1 and self._horizons[0].solver.program.is_compiled
             controls = for_each_row(step, len(states), may_spread=is_compiled)
-        actions = controls if to_action is None else list(map(to_action, controls))
+        maps = [owner._adapter.to_action for owner in owners]
+        actions = [u if to is None else to(u) for to, u in zip(maps, controls, strict=True)]
         return (actions[0] if batch is None else stacked(actions, self._spaces[1])), state
 
     def reset(self, *, initial_controls: Any = None, previous_control: Any = None) -> None:
@@ -357,8 +387,8 @@ class MPCAgent(Stored):
         """
         guess = checked_guess(self.problem, initial_controls, None, previous_control)
         with self._lock:
-            for horizon in self._horizons:
-                horizon.reset(self._values, guess)
+            for row, horizon in enumerate(self._horizons):
+                horizon.reset(self._owner(row)._values, guess)
         if self._reader is not None:
             self._reader.reset()
 
@@ -374,11 +404,11 @@ class MPCAgent(Stored):
             check_counts_from_reset(values, self._horizons[0])
             for horizon in self._horizons:
                 horizon.set_values(values)
-            self._values.update(values, 0)
+            for owner in (self, *self._members):
+                owner._values.update(values, 0)
 
     def _checked_changes(self, changes: Mapping[str, Any]) -> dict[str, Any]:
-        problem = self._adapter.problem
-        return {name: checked_change(problem, name, value) for name, value in changes.items()}
+        return checked_changes(self._adapter.problem, changes)
 
     def _parameters_in(self, observation: Any) -> Mapping[str, Any]:
         to_parameters = self._adapter.to_parameters
@@ -454,6 +484,7 @@ class MPCAgent(Stored):
             self._reader.refuse_copy()
         arguments = dict(vars(self._horizons[0].settings))
         arguments["estimate"] = arguments.pop("priors")
+        own = self._horizons[:1] if self._members else self._horizons
         with self._lock:
             return {
                 "arguments": arguments,
@@ -461,7 +492,8 @@ class MPCAgent(Stored):
                 "spaces": self._spaces,
                 "observation_shape": self._observation_shape,
                 "values": saving.saved_values(self.problem, self._values),
-                "episodes": [saving.saved_episode(each) for each in self._horizons],
+                "episodes": [saving.saved_episode(each) for each in own],
+                "members": self._members,
             }
 
     def _restore(self, data: dict[str, Any]) -> None:
@@ -473,8 +505,9 @@ class MPCAgent(Stored):
         self._horizons = [
             saving.restored_episode(settings, self._values, each) for each in data["episodes"]
         ]
+        self._adopt(data.get("members", ()))
 
     def _other_attributes(self) -> dict[str, Any]:
         return self._attributes_but(
-            "_adapter", "_spaces", "_observation_shape", "_lock", "_values", "_horizons"
+            "_adapter", "_spaces", "_observation_shape", "_lock", "_values", "_horizons", "_members"
         )

@@ -74,7 +74,7 @@ def _build(expression: Expression, m: int, by_point: bool) -> Pullback:
 
 
 def _unrolled(expression: Expression) -> Expression:
-    """Without the loops that hide a slope: those that read an array of parameters by its address."""
+    """Without the loops that hide a slope: those that read parameters by their address."""
     source, roots = expression
     order, graph, copies = source.ancestors(roots), Graph(), dict[int, Any]()
     loops = {

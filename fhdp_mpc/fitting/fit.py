@@ -48,7 +48,8 @@ def fit(
         observer: What the sensors read, and the noises. Without one the readings are the whole
             state, and the noises are found too.
     """
-    program = Program(checked_problem(problem), checked_observer(observer))
+    problem = checked_problem(problem)
+    program = Program(problem, checked_observer(observer))
     given = Values.of(problem).parameters
     if estimate is None:
         numbers = (name for name, value in given.items() if isinstance(value, float | np.ndarray))

@@ -14,10 +14,11 @@ from fhdp_mpc.compiler.pullback import pullback_of
 from fhdp_mpc.compiler.seam import LANES, padded
 from fhdp_mpc.lowering import slopes
 from fhdp_mpc.lowering.cells import Values, checked_change
+from fhdp_mpc.lowering.lqr import goal_regulator
 from fhdp_mpc.lowering.program import Program
 from fhdp_mpc.lowering.slopes import Key
 from fhdp_mpc.problem.network import with_weights
-from fhdp_mpc.problem.parameters import NetworkShape, Schedule, holds_networks, rows_from
+from fhdp_mpc.problem.parameters import NetworkShape, Schedule, holds_networks
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver import arena, library, records
@@ -82,6 +83,7 @@ class _Worker:
         stages, width = self.exact.memory.subproblem.steps.shape
         batch.adjoint, batch.right_side = np.zeros((2, stages, width))
         batch.adjoint_multipliers = np.zeros_like(self.exact.memory.plan.points)
+        batch.own_elastics = np.zeros_like(self.exact.memory.plan.multipliers)
         self._has_pullbacks, self._run = False, library.load(entry=library.RUN_BATCH)
 
     def use(self, values: Any) -> None:
@@ -185,36 +187,57 @@ class BatchSolver:
                 if not is_good.any():
                     raise
 
+    def _by_stage(self, rows: Rows, key: Key, stages: int) -> Array:
+        """A value for each problem, or one for all, at each row of a table."""
+        value = slopes.value_of(rows.values, key)
+        numbers = rows.differ[key] if key in rows.differ else getattr(value, "rows", value)[None]
+        steps = numbers if isinstance(value, Schedule) else numbers[:, np.newaxis]
+        return np.asarray(steps[:, slopes.rows_met(self.program, value)[:stages]])
+
     def _tables(self, rows: Rows, is_good: Any) -> dict[str, Array]:
-        worker, values, count = self._workers[0], rows.values, len(is_good)
-        worker.use(values)
-        model, solver = worker.exact.memory.model, worker.exact
-        places = {key: slopes.place_of(self.program, key) for key in rows.differ}
+        self._workers[0].use(rows.values)
+        model, count = self._workers[0].exact.memory.model, len(is_good)
         tables = {name: getattr(model, name).rows[np.newaxis].copy() for name in TABLES}
-        names = [str(key) for key, (table, _) in places.items() if table != "limits"]
+        places = {key: slopes.place_of(self.program, key) for key in rows.differ}
         differing = {table for table, _ in places.values()}
-        for name in differing | ({"weights"} if names and values.has_lqr else set()):
+        for name in differing - {"weights"}:
             tables[name] = tables[name].repeat(count, axis=0)
         for key, (name, columns) in places.items():
             if name != "weights":
-                met = slopes.rows_met(self.program, slopes.value_of(values, key))
-                steps = rows.differ[key].reshape(count, -1, columns.stop - columns.start)
-                tables[name][..., columns] = steps[:, met[: tables[name].shape[1]]]
+                part = tables[name][..., columns]
+                part[:] = self._by_stage(rows, key, part.shape[1]).reshape(part.shape)
         with np.errstate(invalid="ignore"):
             low, high = np.split(tables["limits"], 2, axis=2)
             is_good &= (high - low >= 0).all(axis=(1, 2))
-        for row in np.flatnonzero(is_good) if len(tables["weights"]) > 1 else ():
-            worker.values = None
-            try:
-                solver.tables.write(rows.values_at(self.problem, row), names, 0)
-            except ValueError:
-                is_good[row] = False
-            else:
-                solver.run(arena.UPDATE_TABLES)
-                tables["weights"][row] = rows_from(
-                    model.weights.rows, 0, tables["weights"].shape[1]
-                )
+        if "weights" in differing or (rows.values.has_lqr and "parameters" in differing):
+            tables["weights"] = self._weights(rows, len(model.weights.rows), is_good)
         return tables
+
+    def _weights(self, rows: Rows, stages: int, is_good: Any) -> Array:
+        """All the problems' stages are lowered as the steps of one long schedule."""
+        count, n, values, matrices = len(is_good), self.problem.state_size, rows.values.copy(), {}
+        for name in values.weight_names:
+            if not isinstance(values.settings[name], str | None):
+                matrices[name] = each = np.nan_to_num(
+                    self._by_stage(rows, name, stages), posinf=0, neginf=0
+                )
+                spectra = np.linalg.eigvalsh(each)
+                is_good &= (spectra[..., 0] >= -1e-10 * spectra[..., -1]).all(axis=1)
+        if values.has_lqr:
+            matrices["terminal_weight"] = lqr = np.zeros((count, 1, n, n))
+            for row in np.flatnonzero(is_good):
+                try:
+                    own = rows.values_at(self.problem, row)
+                    lqr[row] = goal_regulator(self.problem, own.parameters, own.settings).cost_to_go
+                except ValueError:
+                    is_good[row] = False
+        for name, each in matrices.items():
+            steps = np.broadcast_to(each, (count, stages, *each.shape[2:]))
+            values.settings[name] = Schedule(steps.reshape(-1, *each.shape[2:]))
+        table = self._workers[0].exact.tables.cells.plain_weights(values, 0)
+        return np.asarray(
+            table.reshape(count, stages, -1) * self.program.grid.factors[:stages, None]
+        )
 
     def run(self, command: int, rows: Rows, threads: int, **fields: Any) -> None:
         """One native call for each thread. `fields` take the place of the rows' own."""

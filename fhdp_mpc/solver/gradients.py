@@ -13,11 +13,14 @@ from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.parameters import Schedule
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
-from fhdp_mpc.solver.arena import CONVERGED, Plan
+from fhdp_mpc.solver.arena import CONVERGED, STALLED, Plan
 from fhdp_mpc.solver.batches import BatchSolver, Rows, check_smooth
 from fhdp_mpc.solver.core.learning.layouts import REFINE
 from fhdp_mpc.solver.methods import DDP, Method
 from fhdp_mpc.solver.solver import Budget
+
+_NEAR = 1e-4  # of each variable's size: about what the default tolerance leaves
+_NO_OPTIMUM = "This plan has not converged to an optimum, so it has no gradient. See its message."
 
 _solvers: weakref.WeakKeyDictionary[Problem, BatchSolver] = weakref.WeakKeyDictionary()
 
@@ -35,17 +38,14 @@ class Optimum:
         plan: Plan,
     ) -> None:
         self.problem, self.method, self.values, self.given = problem, method, values, dict(given)
-        self.previous_control, self.has_converged = previous_control, plan.outcome == CONVERGED
+        self.previous_control, self.outcome = previous_control, plan.outcome
         self.points, self.multipliers = plan.points.copy(), plan.multipliers.copy()
 
     def gradient(self, states: Any, controls: Any, cost: Any) -> dict[str, Any]:
         problem, n = self.problem, self.problem.state_size
         check_smooth(self.method)
-        if not self.has_converged:
-            raise ValueError(
-                "This plan has not converged, so it is no optimum and has no gradient. Its message "
-                "says why."
-            )
+        if self.outcome not in (CONVERGED, STALLED):
+            raise ValueError(_NO_OPTIMUM)
         if states is None and controls is None and cost is None:
             raise TypeError(
                 "gradient needs a loss's slopes by the states, the controls or the cost."
@@ -63,6 +63,13 @@ class Optimum:
         )
         rows.fields["points"][0], rows.fields["multipliers"][0] = self.points, self.multipliers
         solver.run(REFINE, rows, 1)
+        if self.outcome == STALLED:  # rounding can stall a plan that is an optimum all the same
+            moves = np.abs(rows.fields["points"][0] - self.points)
+            if (
+                not rows.fields["converged"][0]
+                or (moves > _NEAR * np.abs(self.points).max(0)).any()
+            ):
+                raise ValueError(_NO_OPTIMUM)
         weights = given_weights(problem) | self.given
         fixed = values.weight_names if problem.duration else ()  # they are compiled in
         keys = [key for key in keys_of(values) if key not in fixed]

@@ -112,6 +112,8 @@ class Tables:
             self._columns[cell.table].write(cell)
         if model.has_clock:
             self._columns["parameters"].widen()
+        if model.has_factors:  # even a weight of 0 has a slope by stage
+            self._columns["weights"].widen()
         if model.has_pins:
             self._columns["limits"].widen()
         if len(program.scenarios):

@@ -84,7 +84,7 @@ def test_live_settings_are_read_and_must_agree(kind):
             adapter_for(envs)
 
 
-def test_rows_with_other_goals_or_wrappers_are_refused():
+def test_rows_with_other_goals_or_wrappers_share_no_adapter():
     goals = [partial(gym.make, OURS, parameters={"goal": [angle, 0]}) for angle in (1, 2)]
     with pytest.raises(ValueError, match="differ in their adapter"):
         adapter_for(SyncVectorEnv(goals))
@@ -178,7 +178,7 @@ def cart(gain=1.0, weight=1.0, wall=9.0, speed=9.0):
 
 
 @pytest.mark.parametrize("setting", ["gain", "weight", "wall", "speed"])
-def test_members_whose_problems_differ_in_any_way_are_refused(setting):
+def test_members_whose_problems_differ_in_any_way_share_no_adapter(setting):
     assert adapter_for(SyncVectorEnv([cart, cart])).problem.horizon == 3
     with pytest.raises(ValueError, match="differ in their adapter"):
         adapter_for(SyncVectorEnv([cart, partial(cart, **{setting: 2.0})]))

@@ -111,6 +111,7 @@ class Batch(Record):
     goal_rule: Pullback
     control_goal_rule: Pullback
 
+    own_elastics: Matrix  # of the plan in `exact`
     adjoint: Matrix  # δz
     adjoint_multipliers: Matrix  # by slot
     right_side: Matrix

@@ -17,7 +17,7 @@ from fhdp_mpc.solver.core.scales import measure_scales
 from fhdp_mpc.solver.core.state import align
 from fhdp_mpc.solver.records import Matrix, Vector
 
-_FIRST_SMOOTHING = 1e-3  # a barrier grows tenfold from this share, so that Newton's method keeps up
+_MOST_BARRIERS = 30
 
 
 @native
@@ -57,6 +57,7 @@ def _load_plan(batch: Batch, row: int) -> bool:
     _copy_stages(arena, plan.points, batch.points[row])
     _copy_stages(arena, plan.multipliers, batch.multipliers[row])
     _copy_stages(arena, plan.costates, batch.costates[row])
+    _copy_stages(arena, batch.own_elastics, batch.elastics[row])
     align(arena.model, plan.points, arena.episode.start)
     if not take_with_gaps(arena):
         return False
@@ -73,26 +74,36 @@ def _keep_plan(batch: Batch, arena: Arena, row: int) -> None:
 
 
 @native
-def _refine_row(batch: Batch, row: int, is_warm: bool) -> bool:
-    """From the row's last optimum, or else from a solver's plan, which knows no barrier."""
+def _refine_row(batch: Batch, row: int, smoothing: float, has_duals: bool) -> bool:
+    """If that fails, the row keeps the plan that it had."""
     if not _load_plan(batch, row):
         return False
-    if not is_warm:
-        find_duals(batch.exact, batch.elastics[row])
-        smoothing = _FIRST_SMOOTHING * batch.smoothing
-        while smoothing < 0.5 * batch.smoothing:
-            if not refine(batch.exact, batch.elastics[row], smoothing):
-                return False
-            smoothing *= 10
-    if not refine(batch.exact, batch.elastics[row], batch.smoothing):
+    if not has_duals:
+        find_duals(batch.exact, batch.own_elastics)
+    if not refine(batch.exact, batch.own_elastics, smoothing):
         return False
     _keep_plan(batch, batch.exact, row)
+    _copy_stages(batch.exact, batch.elastics[row], batch.own_elastics)
     return True
 
 
 @native
+def _follow_barrier(batch: Batch, row: int) -> bool:
+    """From a solver's plan, which knows none, in steps that Newton's method keeps up with."""
+    reached, trial = 0.0, batch.smoothing
+    for _ in range(_MOST_BARRIERS if trial else 1):
+        if not _refine_row(batch, row, trial, reached > 0):
+            trial = math.sqrt(reached * trial) if reached else 0.01 * trial
+        elif trial == batch.smoothing:
+            return True
+        else:
+            reached, trial = trial, min(10 * trial, batch.smoothing)
+    return False
+
+
+@native
 def _solve_row(batch: Batch, row: int) -> bool:
-    if batch.converged[row] and _refine_row(batch, row, True):
+    if batch.converged[row] and _refine_row(batch, row, batch.smoothing, True):
         return True
     arena, model = batch.arena, batch.arena.model
     _pose(batch, arena, row)
@@ -104,14 +115,14 @@ def _solve_row(batch: Batch, row: int) -> bool:
         return False
     close_gaps(arena)
     _keep_plan(batch, arena, row)
-    return arena.plan.cost < math.inf and _refine_row(batch, row, False)
+    return arena.plan.cost < math.inf and _follow_barrier(batch, row)
 
 
 @native
 def _pull_back_row(batch: Batch, row: int) -> bool:
     if not (batch.converged[row] and _load_plan(batch, row)):
         return False
-    if not expand(batch.exact, CHAIN_RULE, batch.elastics[row], batch.smoothing):
+    if not expand(batch.exact, CHAIN_RULE, batch.own_elastics, batch.smoothing):
         return False
     if not solve_adjoint(batch, row):
         return False
@@ -129,7 +140,7 @@ def run_batch(batch: Batch, command: int, thread: int) -> int:
         if command == PULL_BACK:
             batch.converged[row] = _pull_back_row(batch, row)
         elif command == REFINE:
-            batch.converged[row] = _refine_row(batch, row, False)
+            batch.converged[row] = _follow_barrier(batch, row)
         else:
             batch.converged[row] = _solve_row(batch, row)
     return 0
