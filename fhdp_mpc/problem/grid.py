@@ -6,6 +6,8 @@ import numpy as np
 
 from fhdp_mpc.problem import validation
 
+Steps = float | tuple[float, ...]
+
 
 class Grid:
     """The arrays have an entry for each stage, and one for the last state.
@@ -17,7 +19,7 @@ class Grid:
         factors: What its cost is multiplied by: its length in steps of `dt`, and the discount.
     """
 
-    def __init__(self, dt: float | tuple[float, ...] | None, horizon: int, discount: Any) -> None:
+    def __init__(self, dt: Steps | None, horizon: int, discount: Any) -> None:
         self.has_steps = isinstance(dt, tuple)
         if isinstance(dt, tuple) and len(dt) != horizon:
             raise ValueError(
@@ -41,7 +43,7 @@ class Grid:
         return int(np.argmax(np.r_[self.steps[:most] > self.dt, True]))
 
 
-def checked_grid(dt: Any) -> float | tuple[float, ...]:
+def checked_grid(dt: Any) -> Steps:
     """The seconds of every stage, or of each."""
     if not isinstance(dt, list | tuple | np.ndarray):
         return validation.positive_number("dt", dt)
@@ -49,3 +51,18 @@ def checked_grid(dt: Any) -> float | tuple[float, ...]:
     if steps.ndim != 1 or not steps.size or steps.min() <= 0:
         raise ValueError(f"dt is {dt!r}. Give a number above 0, or one for each stage.")
     return tuple(steps.tolist())
+
+
+def checked_delays(delay: Any, control_size: int, most: int) -> int | tuple[int, ...]:
+    """One number if every control has the same."""
+    is_list = isinstance(delay, list | tuple) or (isinstance(delay, np.ndarray) and delay.ndim)
+    delays = tuple(
+        validation.whole_number("delay", each, minimum=0, maximum=most)
+        for each in (delay if is_list else [delay])
+    )
+    if is_list and len(delays) != control_size:
+        raise ValueError(
+            f"delay has {len(delays)} entries, and control_size is {control_size}. "
+            "Give one number, or one for each control."
+        )
+    return delays if len(set(delays)) > 1 else delays[0]

@@ -99,7 +99,7 @@ class Robot(Stored):
     def problem(
         self,
         *,
-        dt: float,
+        dt: Any,
         integrator: Callable[..., Any] | None = None,
         substeps: int = 1,
         masses: Iterable[str] = (),
@@ -108,7 +108,7 @@ class Robot(Stored):
         """A `Problem` with this robot's dynamics, limits and first guess.
 
         Args:
-            dt: Seconds per step.
+            dt: Seconds per step. With an `integrator`, it may list a step for each stage.
             integrator: `rk4` or `implicit`, in place of a semi-implicit Euler step.
             substeps: How many of those make one step.
             masses: Frames whose masses become the parameters `<frame>_mass`. One that has no mass
@@ -120,6 +120,8 @@ class Robot(Stored):
             raise ValueError("This robot has no controls. Add actuators to it, in an MJCF file.")
         frames = [masses] if isinstance(masses, str) else list(masses)
         weighed = {re.sub(r"\W|^(?=\d)", "_", f"{each}_mass"): self._frame(each) for each in frames}
+        if integrator is None and isinstance(dt, tuple):
+            raise ValueError("A step for each stage needs an integrator. Give integrator=rk4.")
         if integrator is None:
             dynamics: Any = Motion(self, weighed, dt, substeps)
         elif callable(integrator):

@@ -11,7 +11,7 @@ from fhdp_mpc.compiler.tracing.arrays import as_array
 from fhdp_mpc.compiler.tracing.boundary import nodes_of, numbers_from_symbols, symbols_at
 from fhdp_mpc.compiler.tracing.frames import merged
 from fhdp_mpc.compiler.tracing.tape import all_of, current, op
-from fhdp_mpc.problem.integrators import Integrator, Radau, RungeKutta
+from fhdp_mpc.problem.integrators import Integrator, Radau, RungeKutta, at_time
 
 
 class Inlined(Integrator):
@@ -23,8 +23,10 @@ class Inlined(Integrator):
     def __call__(self, x: Any, u: Any, p: Any = None) -> Any:
         tape = current()
         state, control = as_array(x, np.float64), np.atleast_1d(as_array(u, np.float64))
+        dt, start = self.timing(p)
+        *arguments, elapsed = formals(tape.graph, state.size + 1)
+        p = p if start is None else at_time(p, start + symbols_at([elapsed])[0])
         extra = (p,) if self.takes_parameters else ()
-        arguments = formals(tape.graph, state.size)
         placeholder = symbols_at(arguments).reshape(state.shape)
 
         def run() -> list[int]:
@@ -32,10 +34,13 @@ class Inlined(Integrator):
             return nodes_of(self.shaped_like(state, numbers_from_symbols(self.ode_name, result)))
 
         rates, can_raise = merged(run)
-        ode = Routine(tape.graph, arguments, rates)
-        known = len(tape.graph.nodes)
-        following = integrated(self, ode, nodes_of(state), tape.graph.constant(self.dt))
-        tape.spend(len(tape.graph.nodes) - known)
+        first, graph = nodes_of(state), tape.graph
+        if elapsed in graph.ancestors(rates, first=elapsed):  # then it is one more state
+            arguments, first = [*arguments, elapsed], [*first, graph.constant(0.0)]
+            rates = [*rates, graph.constant(1.0)]
+        known, (length,) = len(graph.nodes), nodes_of(as_array([dt], np.float64))
+        following = integrated(self, Routine(graph, arguments, rates), first, length)[: state.size]
+        tape.spend(len(graph.nodes) - known)
         if can_raise and following:
             is_number = op("below", -1.0, op("abs", following[0]))
             tape.failures.append(all_of([*tape.guard.items(), (is_number, False)]))
@@ -43,10 +48,7 @@ class Inlined(Integrator):
 
 
 class InlinedRungeKutta(Inlined, RungeKutta):
-    def backward(self) -> "InlinedRungeKutta":
-        step = InlinedRungeKutta(self, self.ode)
-        step.dt = -self.dt
-        return step
+    pass
 
 
 class InlinedRadau(Inlined, Radau):
