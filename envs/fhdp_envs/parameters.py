@@ -10,7 +10,7 @@ from fhdp_mpc.problem.validation import Array
 def rows_of(problem: Problem, name: str) -> Array:
     """One parameter's value step by step. The last row holds from then on."""
     value = problem.parameters[name]
-    return value.rows if isinstance(value, Schedule) else np.asarray(value)[np.newaxis]
+    return value.by_step if isinstance(value, Schedule) else np.asarray(value)[np.newaxis]
 
 
 def parameters_at(problem: Problem, time: int) -> Parameters:

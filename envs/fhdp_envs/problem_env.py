@@ -20,6 +20,7 @@ from fhdp_envs.sensors import checked_observe, observer_for
 from fhdp_mpc.adapters.adapter import Adapter
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.functions import takes_parameters
+from fhdp_mpc.problem.grid import checked_delays
 from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.problem import GOALS, Problem
 from fhdp_mpc.problem.quaternions import check_state, normalised
@@ -60,7 +61,8 @@ class ProblemEnv(Stored, gymnasium.Env[Observation, NDArray[np.float32]]):
         process_noise: Standard deviation added to each new state: one number, or one per state.
         observation_noise: Likewise, added to the state before it is observed.
         observe: Indices of the states to observe, in that order. By default all are.
-        delay: Steps from an action to its effect. Until then `control_goal` is applied.
+        delay: Steps from an action to its effect: one number, or one for each control. Until then
+            `control_goal` is applied.
         normalize_actions: True maps [−1, 1] onto the limits; False takes physical units.
             By default it is true if every control has two finite limits.
         render_mode: "human", "rgb_array" or None.
@@ -93,7 +95,7 @@ class ProblemEnv(Stored, gymnasium.Env[Observation, NDArray[np.float32]]):
         process_noise: Any = 0.0,
         observation_noise: Any = 0.0,
         observe: Any = None,
-        delay: int = 0,
+        delay: Any = 0,
         normalize_actions: bool | None = None,
         render_mode: str | None = None,
     ) -> None:
@@ -104,9 +106,7 @@ class ProblemEnv(Stored, gymnasium.Env[Observation, NDArray[np.float32]]):
             raise ValueError(validation.unknown_name("render_mode", render_mode, modes))
         size = problem.state_size
         self.problem, nominal = _plant_and_nominal(problem, parameters)
-        self.delay = validation.whole_number("delay", delay, minimum=0)
-        if self.delay > MAX_DELAY:
-            raise ValueError(f"delay is {self.delay:,}. Give it in steps, at most {MAX_DELAY:,}.")
+        self.delay = checked_delays(delay, problem.control_size, MAX_DELAY)
         self.render_mode = render_mode
         self.metadata = self.metadata | {"render_fps": _frames_per_second(problem.dt)}
 
@@ -168,7 +168,7 @@ class ProblemEnv(Stored, gymnasium.Env[Observation, NDArray[np.float32]]):
         check_state("The first state", start, self.problem.quaternions)
         self._state = normalised(start, self.problem.quaternions)
         self._time = 0
-        self._pending_controls = deque([resting_control(self.adapter.problem)] * self.delay)
+        self._pending_controls = deque([resting_control(self.adapter.problem)] * np.max(self.delay))
         self._states_at_goal = int(self._passes(self._success))
         self._ended_early = False
         self._viewer.restart()
@@ -179,6 +179,9 @@ class ProblemEnv(Stored, gymnasium.Env[Observation, NDArray[np.float32]]):
         """Apply an action. The reward is for the state before the step and the applied control."""
         state, requested = self.state, self._actions.to_control(action)
         control = self._pending_controls[0] if self._pending_controls else requested
+        if isinstance(self.delay, tuple):
+            sent = (self._pending_controls[-steps] if steps else requested for steps in self.delay)
+            control = np.array([each[j] for j, each in enumerate(sent)])
         cost = self.problem.stage_cost(state, control, time=self._time)
         following = self.problem.step(state, control, time=self._time)
         if not (np.isfinite(following).all() and np.isfinite(cost)):

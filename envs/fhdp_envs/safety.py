@@ -17,8 +17,9 @@ from fhdp_mpc.adapters.adapter import Adapter
 from fhdp_mpc.problem.constraints import Soft
 from fhdp_mpc.problem.costs import state_difference
 from fhdp_mpc.problem.errors import BlackBoxWarning
-from fhdp_mpc.problem.parameters import Preview
+from fhdp_mpc.problem.parameters import Preview, Stages
 from fhdp_mpc.problem.problem import Problem
+from fhdp_mpc.problem.settings import BOUNDS
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.storage.pickles import Stored
 
@@ -251,7 +252,16 @@ def _risk_options(adapter: Adapter, options: dict[str, Any]) -> dict[str, Any]:
 def _planner(limits: Limits, controls: Controls, noise: dict[str, Any]) -> Any:
     """An agent whose cost is the distance of the first control from `filter_wanted`."""
     from fhdp_mpc.agent.agent import MPCAgent
+    from fhdp_mpc.lowering.program import Program
 
+    own = limits.problem
+    sides = (each for name in BOUNDS for each in own._parts.settings.get(name, ()))
+    is_staged = any(isinstance(each, Stages) for each in (*own.parameters.values(), *sides))
+    if own.levels or is_staged or not own._parts.grid.is_even or Program(own).has_clock:
+        raise ValueError(
+            "SafetyFilter falls back on its last plan, step by step, so its problem cannot have "
+            "levels, Stages, uneven steps or p.time. Give what changes as a Schedule."
+        )
     centre, half_range = controls.centre, controls.half_range
 
     def distance(x: Array, u: Array, p: Any) -> Any:
@@ -266,7 +276,7 @@ def _planner(limits: Limits, controls: Controls, noise: dict[str, Any]) -> Any:
     changes["parameters"] |= {"filter_wanted": centre, "filter_is_first": Preview([1.0, 0.0])}
     changes["parameters"] |= limits.problem.parameters  # with the goals, which the model may read
     changes["angles"] = ()  # limits are not periodic, so an observer must not wrap a reading
-    problem = replace(limits.problem, cost=cost, terminal_cost=None, rate_weight=None, **changes)
+    problem = replace(own, cost=cost, terminal_cost=None, rate_weight=None, discount=1, **changes)
     with warnings.catch_warnings():
         # The last constraint calls the dynamics, whose own warning says that they do not compile.
         last = len(changes["constraints"]) - 1

@@ -33,6 +33,7 @@ class Episode(Stored):
         plans: (T, N+1, n), the states that an `MPCAgent` predicted at each step.
         plan_deviations: (T, N+1, n), their predicted spread, for an agent with `risk`.
         plan_costs: (T,), each plan's cost.
+        plan_terms: (T, K), its terms, if the cost has names. Those are `term_names`, (K,).
         statuses: (T,), the name of each plan's `Status`.
         iterations: (T,), the iterations spent on each plan.
         constraint_violations: (T,), each plan's largest excess over a constraint.
@@ -63,6 +64,8 @@ class Episode(Stored):
     plans: np.ndarray | None = None
     plan_deviations: np.ndarray | None = None
     plan_costs: np.ndarray | None = None
+    plan_terms: np.ndarray | None = None
+    term_names: np.ndarray | None = None
     statuses: np.ndarray | None = None
     iterations: np.ndarray | None = None
     constraint_violations: np.ndarray | None = None

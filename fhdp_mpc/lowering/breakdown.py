@@ -43,7 +43,7 @@ def cost_terms(
     of_moves = _halved_squares(moves, matrices[:, at.last, at.last])
     if costs.quadratic:
         add(costs.quadratic_name, _halved_squares(errors, matrices) - of_moves)
-    if of_moves.any():
+    if matrices[:, at.last, at.last].any():
         add("rate_weight", of_moves)
 
     linear, quadratic = program.prices()

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Literal
+from typing import Any, Literal
 
 import matplotlib
 import numpy as np
@@ -40,10 +40,12 @@ def figure_at(path: FilePath, *, width: float, height: float) -> Iterator[Figure
         figure.savefig(scratch, dpi=120)
 
 
-def draw_terms(axes: Axes, times: np.ndarray, terms: Mapping[str, np.ndarray]) -> None:
+def draw_terms(
+    axes: Axes, times: np.ndarray, terms: Mapping[str, np.ndarray], summary: Any = np.sum
+) -> None:
     """A line for each of the largest terms of a cost, held from each time to the next.
 
-    The legend has their totals, with any entry beyond those times.
+    The legend has a summary of each, with any entry beyond those times.
     """
     names = sorted(terms, key=lambda name: -np.nansum(np.abs(terms[name])))
     shown = [(repr(name)[1:-1], terms[name]) for name in terms if name in names[:_MOST_TERMS]]
@@ -52,7 +54,10 @@ def draw_terms(axes: Axes, times: np.ndarray, terms: Mapping[str, np.ndarray]) -
     for _, values in shown:
         held = np.where(np.abs(values) < 1e100, values, np.nan)[: len(times) - 1]
         axes.plot(times, np.r_[held, held[-1:]], drawstyle="steps-post")
-    axes.legend(axes.lines, [f"{name}: {values.sum():.3g}" for name, values in shown])
+    labels = [f"{name}: {summary(values):.3g}" for name, values in shown]
+    axes.legend(
+        axes.lines, labels, frameon=True, edgecolor="none", handlelength=1, labelspacing=0.2
+    )
 
 
 def make_logarithmic(axes: Axes, which: Literal["x", "y"], values: np.ndarray) -> None:

@@ -47,6 +47,10 @@ def read_solution(
         hard_excess = np.where(model.constraints.linear == np.inf, excess(low, points, high), 0)
     else:
         hard_excess = np.zeros((1, program.slot_stride))
+    if at.memory_size and not model.constraints.reads_outputs:  # the core had no need of them
+        points[program.places["rate_bounds"].where] = (
+            points[:-1, at.u][:, : at.memory_size] - points[:-1, at.last]
+        )
     slacks = np.hstack([points - low, high - points]) if model.has_margins else None
     below, above = _halves(multipliers)
     limits = {

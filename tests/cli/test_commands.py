@@ -284,7 +284,7 @@ def test_the_files_are_written_though_the_reader_has_left(line, tmp_path):
     [
         ("--episodes 10000000000", "at most 10,000,000"),
         ("--episodes 1000000 --jobs 1000000", "each is a process"),
-        ("--env-arg delay=100000000", "delay is 100,000,000"),
+        ("--env-arg delay=100000000", "delay must be at most 1,000,000"),
     ],
 )
 def test_a_size_that_cannot_be_met_is_refused_at_once(fhdp, options, cause):

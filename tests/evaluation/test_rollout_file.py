@@ -93,7 +93,7 @@ def test_a_file_cut_or_flipped_anywhere_is_refused_or_unchanged(tmp_path):
 @pytest.mark.parametrize(
     ("header", "arrays", "message"),
     [
-        ({"version": 3}, {}, "version 3.*newer fhdp-mpc"),
+        ({"version": 99}, {}, "version 99.*newer fhdp-mpc"),
         ({"version": "1"}, {}, "no valid version"),
         ({"format": "other"}, {}, "not a rollout file"),
         ({"seed": -1}, {}, "no valid seed"),

@@ -6,7 +6,8 @@ import pickle
 import numpy as np
 import pytest
 
-from fhdp_mpc import MPCAgent, QuadraticCost, solve
+from fhdp_envs import ProblemEnv
+from fhdp_mpc import MPCAgent, QuadraticCost, Rollout, rollout, solve
 from tests.posing.cart import CART, FEATURES, GOAL, METHODS, opaque, optimum, posed
 
 
@@ -66,6 +67,7 @@ def test_a_plan_has_each_term_by_stage(tmp_path):
     assert terms["track"] == pytest.approx(np.sum((x - GOAL) ** 2, axis=1) / 2 + 0.05 * u**2)
     assert terms["terminal_cost"] == pytest.approx([0] * 20 + [shortfall(x[-1])])
     assert terms["rate_weight"] == pytest.approx([*np.diff(u[:-1], prepend=0) ** 2, 0])
+    assert solution._limits["rate_bounds"].values[:, 0] == pytest.approx(np.diff(u[:-1], prepend=0))
     solution.save_plot(tmp_path / "plan.svg")
     assert f"haste: {terms['haste'].sum():.3g}" in (tmp_path / "plan.svg").read_text()
 
@@ -81,6 +83,17 @@ def test_the_terms_are_those_that_the_plan_was_made_under():
     agent.act([0, 0])
     agent.set_parameters(goal=[5, 0], state_weight=7)
     assert agent.plan.cost_terms["cost"].sum() == pytest.approx(agent.plan.cost)
+
+
+def test_a_rollout_keeps_and_draws_each_plans_terms(tmp_path):
+    env = ProblemEnv(CART.replace(cost={"track": CART.cost, "$haste": haste}))
+    rollout(env, "spdp", seed=0, max_steps=30).save(tmp_path / "episode.npz")
+    episode = Rollout.load(tmp_path / "episode.npz")
+    assert episode.term_names.tolist() == ["track", "$haste"]
+    assert episode.plan_terms[:, 1] == pytest.approx(np.sum(episode.plans[:, :-1, 1] ** 4, axis=1))
+    assert episode.plan_terms.sum(axis=1) == pytest.approx(episode.plan_costs)
+    episode.save_plot(tmp_path / "episode.svg")
+    assert "$haste: " in (tmp_path / "episode.svg").read_text()
 
 
 def test_a_term_may_be_a_black_box():

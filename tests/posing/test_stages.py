@@ -5,7 +5,8 @@ import pickle
 import numpy as np
 import pytest
 
-from fhdp_mpc import MPCAgent, Preview, Problem, QuadraticCost, Stages, solve
+from fhdp_envs import ProblemEnv, SafetyFilter
+from fhdp_mpc import MPCAgent, Preview, Problem, QuadraticCost, Stages, rollout, solve
 from tests.posing.cart import CART, GOAL, HORIZON, METHODS, opaque, optimum, push
 
 ROOM = np.where(np.isin(range(7), (0, 2, 5)), np.inf, 0)
@@ -103,6 +104,25 @@ def test_a_late_input_acts_as_through_a_shift_register():
         control = exact.act(state)
         assert agent.act(state[:1]) == pytest.approx(control, abs=1e-5)
         state = register.step(state, control)
+
+
+def test_an_env_with_two_delays_follows_the_first_plan():
+    episode = rollout(ProblemEnv(late_problem(mix, 1, 80), delay=[4, 1]), "spdp", max_steps=8)
+    assert np.argmax(episode.controls != 0, axis=0).tolist() == [4, 1]
+    assert episode.states[1:] == pytest.approx(episode.plans[0, :8], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        BLOCKED,
+        CART.replace(levels={0: [-1, 1]}),
+        CART.replace(constraints=lambda x, u, p: x[0] - p.time),
+    ],
+)
+def test_a_safety_filter_refuses_what_its_last_plan_would_not_keep(problem):
+    with pytest.raises(ValueError, match="cannot have levels, Stages"):
+        SafetyFilter(ProblemEnv(CART.replace(control_bounds=(-3, 3))), problem=problem).reset()
 
 
 @pytest.mark.parametrize(

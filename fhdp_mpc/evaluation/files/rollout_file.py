@@ -17,7 +17,7 @@ from fhdp_mpc.output.files import FilePath, replacing
 
 FORMAT = "fhdp-mpc rollout"
 # The version that added each array. A file has the lowest that holds its arrays.
-ADDED_IN = {"state_estimates": 2, "prediction_errors": 3, "plan_deviations": 3}
+ADDED_IN = {"state_estimates": 2, "prediction_errors": 3, "plan_deviations": 3, "plan_terms": 3}
 VERSION = max(ADDED_IN.values())
 ESTIMATE_PREFIX = "estimate."
 
@@ -36,6 +36,8 @@ OPTIONAL_ARRAYS = {
     "plans": ("T", "N+1", "m"),
     "plan_deviations": ("T", "N+1", "m"),
     "plan_costs": ("T",),
+    "plan_terms": ("T", "K"),
+    "term_names": ("K",),
     "statuses": ("T",),
     "iterations": ("T",),
     "constraint_violations": ("T",),
@@ -46,6 +48,7 @@ OPTIONAL_ARRAYS = {
 ARRAYS: dict[str, tuple[Any, ...]] = {**REQUIRED_ARRAYS, **OPTIONAL_ARRAYS}
 TOGETHER = (
     ("states", "controls"),
+    ("plan_terms", "term_names"),
     ("state_estimates", "state_deviations"),
     ("plans", "plan_costs", "statuses", "iterations", "constraint_violations"),
 )
@@ -179,7 +182,7 @@ def _check_arrays(arrays: Mapping[str, np.ndarray]) -> None:
         raise ValueError("it holds no steps")
     sizes = {"T": steps, "T+1": steps + 1, "2": 2}
     for name, array in arrays.items():
-        if array.dtype.kind not in ("U" if name == "statuses" else "fiub"):
+        if array.dtype.kind not in ("U" if name in ("statuses", "term_names") else "fiub"):
             raise ValueError(f"the array {name} holds the type {array.dtype}")
         axes = ARRAYS.get(name, ("T", ...))
         shape = array.shape

@@ -13,6 +13,7 @@ from fhdp_mpc.evaluation.text import printable
 from fhdp_mpc.output.figures import (
     LIMIT_COLOR,
     MUTED_COLOR,
+    draw_terms,
     figure_at,
     make_logarithmic,
 )
@@ -44,7 +45,7 @@ def save(episode: Episode, path: FilePath) -> None:
         band_panels = _numbered("estimated state", bands.shape[2])  # there is no truth to go by
     first_estimate = len(state_panels) + len(band_panels)
     left_count = first_estimate + len(episode.estimates)
-    right_count = len(control_panels) + 1
+    right_count = len(control_panels) + 1 + (episode.plan_terms is not None)
 
     with figure_at(path, width=11, height=1.2 + 1.7 * max(left_count, right_count)) as figure:
         halves = figure.subfigures(1, 2, squeeze=False)[0]
@@ -65,6 +66,10 @@ def save(episode: Episode, path: FilePath) -> None:
             axes.set_ylabel(f"estimated {printable(name)}")
         for axes, panel in zip(right, control_panels, strict=False):
             _draw_controls(axes, panel, times, controls, episode.limits)
+        if episode.plan_terms is not None and episode.term_names is not None:
+            terms = zip(episode.term_names.tolist(), episode.plan_terms.T, strict=True)
+            draw_terms(right[-2], times, dict(terms), np.mean)
+            right[-2].set_ylabel("plan's cost (mean)")
         _draw_step_times(right[-1], times, episode.step_times)
         for half, column in zip(halves, (left, right), strict=True):
             column[-1].set(xlabel="time (s)" if episode.dt else "step", xlim=times[[0, -1]])

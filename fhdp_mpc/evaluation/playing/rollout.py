@@ -4,6 +4,7 @@ import secrets
 import time
 import warnings
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -110,6 +111,9 @@ def play(
             "Wrap it in gymnasium.wrappers.TimeLimit, or pass max_steps to rollout.",
             stacklevel=3,
         )
+    if totals := columns.pop("terms", None):
+        columns["term_names"] = names = list({name: None for row in totals for name in row})
+        columns["plan_terms"] = [[row.get(name, 0.0) for name in names] for row in totals]
     arrays: dict[str, Any] = {column: np.array(rows) for column, rows in columns.items()}
     env_id, env_kwargs = environments.describe(env)
     return Rollout(
@@ -130,6 +134,8 @@ def _note_plan(agent: Any, columns: Columns, parameters: Columns) -> None:
     plan = agent.plan
     columns["plans"].append(plan.states)
     columns["plan_costs"].append(plan.cost)
+    if isinstance(getattr(getattr(agent, "problem", None), "cost", None), Mapping):
+        columns["terms"].append({name: each.sum() for name, each in plan.cost_terms.items()})
     columns["statuses"].append(plan.status.name)
     columns["iterations"].append(plan.iterations)
     columns["constraint_violations"].append(plan.constraint_violation)
@@ -161,7 +167,7 @@ def _setting(env: Env, plant: Problem | None, moments: int) -> dict[str, Any]:
     setting = {"limits": np.array(plant.control_bounds), "angles": plant.angles}
     setting["state_names"], setting["control_names"] = environments.names_in(env)
     goal = plant.parameters.get("goal", ())
-    rows = goal.rows if isinstance(goal, Schedule) else np.array([goal])
+    rows = goal.by_step if isinstance(goal, Schedule) else np.array([goal])
     if rows.shape[1:] == (plant.state_size,):
         setting["goals"] = rows[np.minimum(np.arange(moments), len(rows) - 1)]
     return setting
