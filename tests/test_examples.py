@@ -104,6 +104,14 @@ def test_the_reactor_ends_with_no_offset_after_an_unmeasured_step(run):
     assert example.run[3][-20:].mean() == pytest.approx(0.11, rel=0.01)
 
 
+def test_the_heat_pump_keeps_its_dwell_and_the_band_for_less_than_a_thermostat(run):
+    example = run("heat_pump")
+    room, levels = example.runs["MPC"]
+    assert set(levels) == {0, 1} and np.diff(np.flatnonzero(np.diff(levels))).min() >= 4
+    assert room.min() > 19.9 and room.max() < 22.6
+    assert example.bill(levels) < 0.85 * example.bill(example.runs["thermostat"][1])
+
+
 def test_the_pendulum_is_learned_in_200_real_steps():
     pytest.importorskip("torch")
     example = SimpleNamespace(**runpy.run_path(str(EXAMPLES / "learn_and_plan.py")))
