@@ -42,7 +42,8 @@ def ours(**options: Any) -> Act:
     return agent.act
 
 
-def theirs() -> Act:
+def theirs(ode: Any = react, scenarios: dict[str, list[float]] | None = None) -> Act:
+    """With `scenarios`, its tree branches once, into every combination of those values."""
     import casadi
 
     with warnings.catch_warnings():
@@ -51,7 +52,10 @@ def theirs() -> Act:
 
     model = do_mpc.model.Model("continuous")
     x, u = model.set_variable("_x", "x", (4, 1)), model.set_variable("_u", "u", (2, 1))
-    rates = react(casadi.vertsplit(x), casadi.vertsplit(u), SimpleNamespace(kinetics=1))
+    p = SimpleNamespace(
+        kinetics=1, **{name: model.set_variable("_p", name) for name in scenarios or {}}
+    )
+    rates = ode(casadi.vertsplit(x), casadi.vertsplit(u), p)
     model.set_rhs("x", casadi.vertcat(*rates))
     model.setup()
 
@@ -65,18 +69,24 @@ def theirs() -> Act:
         mpc.bounds[side, "_x", "x"] = problem.state_bounds[index].copy()
         mpc.bounds[side, "_u", "u"] = problem.control_bounds[index].copy()
     mpc.set_nl_cons("hot", x[2], ub=HOTTEST, soft_constraint=True, penalty_term_cons=PRICE)
+    if scenarios:
+        mpc.settings.n_robust = 1
+        mpc.set_uncertainty_values(**{name: np.array(each) for name, each in scenarios.items()})
     mpc.setup()
     mpc.x0, mpc.u0 = np.array(START), np.array(RESTING, float)
     mpc.set_initial_guess()
     return lambda state: np.ravel(mpc.make_step(state))
 
 
+def cost_of(states: Array, controls: Array) -> float:
+    moves = np.diff(controls, axis=0, prepend=[RESTING])
+    return float(np.sum((states[:, 1] - TARGET) ** 2) + np.sum(moves**2 @ problem.rate_weight) / 2)
+
+
 def score(act: Act, kinetics: float) -> tuple[float, float]:
     """The cost, and the excess in kelvin."""
     states, controls = simulate(act, kinetics)
-    moves = np.diff(controls, axis=0, prepend=[RESTING])
-    cost = np.sum((states[:, 1] - TARGET) ** 2) + np.sum(moves**2 @ problem.rate_weight) / 2
-    return cost, max(states[:, 2].max() - HOTTEST, 0)
+    return cost_of(states, controls), max(states[:, 2].max() - HOTTEST, 0)
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -66,6 +66,7 @@ class Outcome:
     success: bool
     actions_valid: bool
     parameter_error: float
+    blames_model: bool  # at some step, the agent said that the plant does not follow it
 
 
 def make_env(system: str, **keywords: Any) -> gymnasium.Env[Any, Any]:
@@ -95,17 +96,18 @@ def play(system: str, scenario: Scenario, agent: MPCAgent, seed: int) -> Outcome
     pushes = {int(step): draw(task.push) for step in rng.choice(100, 2, replace=False)}
     observation, info = env.reset(seed=seed, options={"state": draw(task.start)})
     agent.reset()
-    valid = True
+    valid, blames_model = True, False
     for step in range(STEPS):
         action = agent.act(observation)
         valid &= env.action_space.contains(action)
+        blames_model |= bool(agent._horizons[0].solver.memory.monitor.is_mismatched)
         if step in pushes:
             env.get_wrapper_attr("push")(pushes[step])
         observation, _, terminated, _, info = env.step(action)
         if terminated:
             break
     error = max(abs(agent.parameters[name] / value - 1) for name, value in plant.items())
-    return Outcome(info["is_success"], valid, error)
+    return Outcome(info["is_success"], valid, error, blames_model)
 
 
 def hover_offset(mass_factor: float, **options: Any) -> float:
@@ -141,6 +143,7 @@ def main() -> None:
                     f"{system:10} {name:9} {method:4}"
                     f" at the goal {1 - len(failed) / len(seeds):6.1%}"
                     f"  with a bad action {invalid}  median parameter error {error:5.1%}"
+                    f"  blames the model {sum(each.blames_model for each in outcomes.values())}"
                     f"  first failures {failed[:6]}",
                     flush=True,
                 )

@@ -3,7 +3,7 @@
 import contextlib
 import ctypes
 import io
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 
 import casadi
@@ -30,6 +30,9 @@ class Tuning:
     qp_solver_warm_start: int
     levenberg_marquardt: float = 0.0
     shift: bool = True
+
+    def amend(self, ocp: AcadosOcp) -> None:
+        """Whatever else a subclass sets."""
 
 
 # Shifting the plan takes time, but without it the swing-ups fail.
@@ -185,9 +188,9 @@ def _formulation(model: SymbolicProblem, tuning: Tuning) -> AcadosOcp:
     options.integrator_type = "DISCRETE"
     options.nlp_solver_type = "SQP_RTI"
     options.nlp_solver_warm_start_first_qp = tuning.qp_solver_warm_start > 0
-    for name, value in vars(tuning).items():
-        if name != "shift":
-            setattr(options, name, value)
+    for name in (each.name for each in fields(Tuning) if each.name != "shift"):
+        setattr(options, name, getattr(tuning, name))
+    tuning.amend(ocp)
     return ocp
 
 

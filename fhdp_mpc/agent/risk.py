@@ -1,5 +1,6 @@
 """Checks `risk` and its noise, and hands them to the core: see `solver.core.mpc.margins`."""
 
+import math
 from statistics import NormalDist
 from typing import Any
 
@@ -50,6 +51,7 @@ def set_risk(memory: Arena, risk: float, process_noise: Array | None) -> None:
     """With no `process_noise`, the observer's."""
     n = memory.model.observed_size
     memory.model.has_margins, memory.risk.quantile = 1, -NormalDist().inv_cdf(_ALLOWED * risk)
+    memory.risk.widening = math.sqrt(-2 * math.log(_ALLOWED * risk)) / memory.risk.quantile - 1
     if process_noise is None:
         memory.risk.noise[:n, :n] = memory.sensors.process_covariance[:n, :n]
     else:

@@ -48,6 +48,7 @@ def _spread(
             operation in LINEAR
             or (operation == "mul" and not (reads[operands[0]] and reads[operands[1]]))
             or (operation == "div" and not reads[operands[1]])
+            or (operation == "select" and not reads[operands[0]])
         ):
             nonlinear.add(mask)
         reads[node] = mask

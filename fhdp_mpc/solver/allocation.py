@@ -103,7 +103,7 @@ def _risk_shapes(sizes: Sizes) -> dict[str, Shapes]:
             ((stages, sizes.controls), "recourses"),
             ((stages, sizes.estimates, slots), "parameter_slopes"),
             ((slots + padded(sizes.estimates),), "slopes joint product reaches responses ramps"),
-            ((2 * slots,), "near wanted"),
+            ((2 * slots,), "near wanted least"),
         ),
     }
 

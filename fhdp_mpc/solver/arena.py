@@ -607,6 +607,7 @@ class Risk(Record):
     """What margins are worked out from, and the space for that: see `core.mpc.margins`."""
 
     quantile: float  # a limit lies this many deviations away
+    widening: float  # and by this share more, where noise piles up
     noise: Matrix  # the covariance of a transition
     has_given_way: int  # in this step, two margins left no room between their limits
     linearised: Indices  # by stage: 1 once it is, or −1 if it has no slopes
@@ -619,7 +620,8 @@ class Risk(Record):
     responses: Vector
     ramps: Vector
     near: Indices  # the sides near the plan at one stage,
-    wanted: Vector  # and their margins
+    wanted: Vector  # their margins,
+    least: Vector  # and the parts of those for the last noise
 
 
 @record

@@ -19,7 +19,9 @@ def explain(solver: Solver, hard_excess: Array, slacks: Array | None) -> str:
         sentences = [f"The plan keeps its limits, but gives way on the margin of {where}."]
         if plan.outcome != arena.INFEASIBLE:
             return " ".join([_reason(solver, hard_excess), *sentences, *_remarks(solver)])
-        return " ".join([*sentences, "There the risk is above the one given.", *_remarks(solver)])
+        return " ".join(
+            [*sentences, "There the risk may be above the one given.", *_remarks(solver)]
+        )
     sentences = [_reason(solver, hard_excess), *_remarks(solver)]
     if plan.outcome == arena.CONVERGED:
         return " ".join(sentences)
@@ -51,7 +53,7 @@ def _remarks(solver: Solver) -> Iterator[str]:
     if memory.risk.has_given_way:
         yield (
             "The margins for risk leave no room between two limits, so both give way evenly, and "
-            "the risk is above the one given. Widen the limits, or accept more risk."
+            "the risk may be above the one given. Widen the limits, or accept more risk."
         )
 
 

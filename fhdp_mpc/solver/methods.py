@@ -100,6 +100,8 @@ class SPDP(Method):
         if not self._is_automatic:
             return bool(self.gauss_newton)
         is_too_large = rules.point_count(self.rule, program.point_size) > rules.MAX_POINTS
+        # In a chain of scenarios the rule would pair the copies of the first control too.
+        is_too_large |= len(program.scenarios) > 0
         return is_too_large or not 1 < _sample_ratio(program) < _PROHIBITIVE_RATIO
 
     def expansion(self, program: Program, name: str) -> Expansion:

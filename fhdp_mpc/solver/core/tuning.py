@@ -66,8 +66,9 @@ COLD_SOFTNESS = 1e-3  # the same far from the optimum, where stiff gains would s
 RECOURSE = (
     0.05  # of a control's room: the rest serves the task, and undoes what a correction upsets
 )
-MOST_MARGINS = 0.8  # of the room between two limits: a plan needs some to steer in
+MOST_MARGINS = 0.6  # of the room between two limits: in less, a plan has to steer violently
 MARGIN_TOLERANCE = 0.05  # a margin that is short by this share adds under half to a risk of 1%
+RENEWED_STAGES = 8  # at every step; a margin twice as far ahead changes half as fast
 MARGIN_ROUNDS = 3  # of planning again under new margins, which follow the plan only loosely
 
 # A plant that does not follow its model.

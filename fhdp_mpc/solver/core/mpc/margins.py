@@ -6,9 +6,10 @@ after τ can take back r(τ) of that, with the room that the plan leaves them. S
 
     max over τ of  quantile · σ(τ) − r(τ)
 
-which is the dominant time scale of a queue's overflow. Both follow from the slopes of c, carried
-backward along the plan. A plan's own gains will not do: they are boundless beside an active limit,
-and 0 on a saturated control.
+which is the dominant time scale of a queue's overflow. Only a share of r counts, unless the first
+control that can act takes everything back. Both follow from the slopes of c, carried backward along
+the plan. A plan's own gains will not do: they are boundless beside an active limit, and 0 on a
+saturated control.
 """
 
 import math
@@ -124,7 +125,7 @@ def _recourse(arena: Arena, back: int) -> float:
     for j in range(model.control_size):
         last = back - model.delay - model.lags[j] - 1
         total += arena.risk.recourses[last, j] if last >= 0 else 0.0
-    return tuning.RECOURSE * total
+    return total
 
 
 @native
@@ -135,12 +136,15 @@ def _write_slopes(arena: Arena, k: int, side: int, slopes: Vector) -> None:
 
 
 @native
-def _margin(arena: Arena, k: int, side: int) -> float:
-    """NaN where the plan has no slopes. Those of the first stage stand for a delay's."""
+def _margin(arena: Arena, k: int, side: int) -> tuple[float, float]:
+    """The whole, and the part of it for the last noise to reach c. NaN where there are no slopes.
+
+    The slopes of the first stage stand for those of a delay.
+    """
     model, risk, sides = arena.model, arena.risk, arena.model.constraints
     n, m, slot, slopes = model.state_size, model.point_size, sides.slots[side], risk.slopes
     if slot >= m and not _linearise(arena, k):
-        return math.nan
+        return math.nan, math.nan
     _write_slopes(arena, k, side, slopes)
     for j in range(arena.filter.size):
         risk.joint[j] = sides.signs[side] * risk.parameter_slopes[k, j, slot] if slot >= m else 0.0
@@ -149,12 +153,12 @@ def _margin(arena: Arena, k: int, side: int) -> float:
     for j in range(model.control_size):
         risk.reaches[j] = risk.responses[j] = risk.ramps[j] = 0.0
         is_movable |= slopes[n + j] != 0
-    noise = margin = 0.0
+    noise = margin = least = earlier = 0.0
     for back in range(own + model.delay + 1 if is_movable else 0):
         if back:
             stage = k - back if back < own else k - own
             if not _linearise(arena, stage):
-                return math.nan
+                return math.nan, math.nan
             noise += _variance(slopes, risk.noise, model.observed_size, risk.product)
             for j in range(arena.filter.size):
                 for i in range(n):
@@ -163,17 +167,23 @@ def _margin(arena: Arena, k: int, side: int) -> float:
             add_combination(risk.product, slopes, arena.subproblem.jacobians[stage], n, m)
             copy(slopes, risk.product, m)
         deviation = math.sqrt(max(noise + _estimate_variance(arena), 0.0))
-        excess = risk.quantile * deviation - _recourse(arena, back)
-        if (
-            back > model.delay + model.most_lag + 1 and excess > arena.scales.slots[slot]
-        ):  # no slope holds so far
-            return max(margin, arena.scales.slots[slot])
+        spread, recourse = risk.quantile * deviation, _recourse(arena, back)
+        if least and recourse > spread and not earlier:  # the first control to act suffices
+            break
+        excess, earlier = spread - tuning.RECOURSE * recourse, recourse
+        if least and recourse < spread:  # any of many windows may overflow: Lundberg's bound
+            excess += risk.widening * (spread - least) * (1 - recourse / spread)
+        # An unstable mode outgrows a random walk, and no slope holds beyond a scale.
+        most = max(arena.scales.slots[slot], (1 + risk.widening) * least * math.sqrt(1.0 + back))
+        if least and back > model.delay + model.most_lag + 1 and excess > most:
+            return max(margin, most), least
         if excess < 0:
             break
         margin = max(excess, margin)
+        least = margin if back > model.delay and not least else least
         if back <= own:
             _add_recourse(arena, k - back, risk.recourses[back])
-    return margin
+    return margin, least
 
 
 @native
@@ -198,7 +208,10 @@ def _has_margin(arena: Arena, k: int, side: int) -> bool:
 
 @native
 def _give_way(arena: Arena, k: int, first: int, second: int) -> None:
-    """If two of the `near` limits face each other, their margins shrink alike to fit between."""
+    """If two of the `near` limits face each other, their margins shrink alike to fit between.
+
+    What they hold in reserve for earlier noise goes first.
+    """
     risk, sizes = arena.risk, arena.scales.slots
     _write_slopes(arena, k, risk.near[first], risk.slopes)
     _write_slopes(arena, k, risk.near[second], risk.product)
@@ -209,12 +222,17 @@ def _give_way(arena: Arena, k: int, first: int, second: int) -> None:
     if shared < -(1 - tuning.CLEAR) * math.sqrt(own * other):
         ratio = math.sqrt(own / other)
         room = _slack(arena, k, risk.near[first]) + ratio * _slack(arena, k, risk.near[second])
-        share = tuning.MOST_MARGINS * max(room, 0.0)
-        share /= risk.wanted[first] + ratio * risk.wanted[second]
-        if share < 1:
-            risk.wanted[first] *= share
-            risk.wanted[second] *= share
-            risk.has_given_way = 1
+        least = risk.least[first] + ratio * risk.least[second]
+        reserve = risk.wanted[first] + ratio * risk.wanted[second] - least
+        kept = min(0.5 * (1 + tuning.MOST_MARGINS) * max(room, 0.0) / least, 1.0) if least else 1.0
+        spared = (
+            min(max(tuning.MOST_MARGINS * room - least, 0.0) / reserve, 1.0) if reserve else 1.0
+        )
+        risk.has_given_way |= min(kept, spared) < 1
+        for turn in range(2):
+            i = second if turn else first
+            risk.wanted[i] = kept * risk.least[i] + spared * (risk.wanted[i] - risk.least[i])
+            risk.least[i] *= kept
 
 
 @native
@@ -235,7 +253,7 @@ def _renew_stage(arena: Arena, k: int, renews_all: bool) -> bool:
     for side in range(sides.watched if is_met else 0):
         was_near = _is_near(arena, k, side, 2.0)
         if (renews_all or was_near) and _has_margin(arena, k, side):
-            margin = _margin(arena, k, side)
+            margin, risk.least[count] = _margin(arena, k, side)
             if margin < math.inf and (was_near or _slack(arena, k, side) < 2 * margin):
                 risk.near[count], risk.wanted[count] = side, margin
                 count += 1
@@ -266,7 +284,9 @@ def renew_margins(arena: Arena, last: int, renews_all: bool) -> bool:
         arena.risk.has_given_way &= last < model.horizon
         for number in range((model.horizon + 1) // model.period):
             for k in range(min(last + 1, model.period)):
-                has_changed |= _renew_stage(arena, number * model.period + k, renews_all or k <= 1)
+                if renews_all or not k % (1 + k // tuning.RENEWED_STAGES):
+                    stage = number * model.period + k
+                    has_changed |= _renew_stage(arena, stage, renews_all or k <= 1)
     return has_changed
 
 
