@@ -1,7 +1,7 @@
 """The constrained closed loop with `risk`, beside fixed margins and acados's zoRO.
 
-A step breaks a limit if the state that it leads to is beyond any. Controllers take turns, episode by
-episode, and times leave out each episode's first step.
+A step breaks a limit if the state that it leads to is beyond any. Controllers take turns, episode
+by episode, and times leave out each episode's first step.
 """
 
 import argparse
