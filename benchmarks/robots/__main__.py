@@ -22,13 +22,14 @@ import numpy as np
 from benchmarks.robots import panda
 from benchmarks.robots.peer import Crocoddyl
 from benchmarks.tables import markdown
-from fhdp_mpc import MPCAgent, Problem, solve
+from fhdp_mpc import MPCAgent, Problem, rk4, solve
 from fhdp_mpc.compiler import cache
 
 PARTS = ("solves", "steps", "limits", "compiling")
 METHODS = ("spdp", "ilqr", "ddp", "udp")
 STEPS, NOISE = 100, np.repeat([1e-3, 1e-2], 7)
 RUNAWAY = 1e3
+FINER_STEPS = {"substeps=2": {"substeps": 2}, "rk4": {"integrator": rk4}}
 TOLERANCES = {"our default tolerance, 1e-9": 1e-9, "its default tolerance, 5e-5": 5e-5}
 FIRST_ACTION = """
 import time, fhdp_mpc, mujoco
@@ -178,7 +179,12 @@ def limits(targets: np.ndarray, methods: Sequence[str]) -> str:
 
     for target in targets:
         problem = panda.problem(target, all_limits=True)
-        acts = {each: partial(noted, MPCAgent(problem, method=each), each) for each in methods}
+        agents = {each: MPCAgent(problem, method=each) for each in methods}
+        for name, options in FINER_STEPS.items():
+            finer = panda.problem(target, all_limits=True, **options)
+            agents[f"{methods[0]}, {name}"] = MPCAgent(finer, method=methods[0])
+        agents[f"{methods[0]}, restarts=0"] = MPCAgent(problem, method=methods[0], restarts=0)
+        acts = {label: partial(noted, agent, label) for label, agent in agents.items()}
         for label, act in ({"Crocoddyl": Stepper(target)} | acts).items():
             plant = Simulated(problem.state_bounds[1][7:])
             cost, seconds = play(problem, act, plant)

@@ -2,6 +2,7 @@
 
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ def targets(count: int, seed: int = 0) -> np.ndarray:
     return np.vstack([[0.3, 0.5, 0.7], [0.45, 0, 0.5] + drawn * [0.2, 0.45, 0.3]])
 
 
-def problem(target: np.ndarray, *, all_limits: bool = False) -> Problem:
+def problem(target: np.ndarray, *, all_limits: bool = False, **stepping: Any) -> Problem:
     """With the torque limits, and with `all_limits` those of the joints and speeds too."""
     arm = Robot.load(urdf(), locked=FINGERS)
     holding = arm.gravity(POSE)
@@ -51,5 +52,6 @@ def problem(target: np.ndarray, *, all_limits: bool = False) -> Problem:
         cost=cost,
         terminal_cost=terminal_cost,
         parameters={"target": target},
+        **stepping,
         **({} if all_limits else {"state_bounds": None}),
     )

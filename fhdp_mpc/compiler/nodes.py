@@ -145,8 +145,7 @@ class Nodes:
         operation, operands, payload = self.graph.nodes[node]
         if operation in ("sin", "cos") and operands[0] in self.cosines and care < Care.EXACT:
             if operands[0] not in self.waves:
-                angle = self.operand(operands[0], width)
-                self.waves[operands[0]] = vector_math.sin_and_cos(out, angle)
+                self._write_waves(operands[0], width)
             wave = self.waves[operands[0]][operation == "cos"]
             if operation == "sin" and care is Care.SIGN:
                 return operations.with_signed_zero(out, self.operand(operands[0], width), wave)
@@ -158,6 +157,19 @@ class Nodes:
             return operations.compute(out, operation, values, care)
         scalars = [out.lane(value, 0) for value in values]
         return out.broadcast(operations.compute(out, operation, scalars, care), width)
+
+    def _write_waves(self, angle: int, width: int) -> None:
+        """Its sine and cosine. Angles that are the same in all lanes take a lane each instead."""
+        out, packed, group = self.out, self.operand(angle, width), [angle]
+        for other in () if angle in self.varying else sorted(self.cosines - self.varying - {angle}):
+            is_ready = other in self.values or self.graph.nodes[other].operation == "input"
+            if is_ready and other not in self.waves and len(group) < LANES:
+                order = [lane + LANES * (lane == len(group)) for lane in range(LANES)]
+                packed = out.shuffle(packed, self.operand(other, LANES), order)
+                group.append(other)
+        waves = self.waves[angle] = vector_math.sin_and_cos(out, packed)
+        for lane, each in enumerate(group if len(group) > 1 else ()):
+            self.waves[each] = [out.shuffle(wave, wave, [lane] * LANES) for wave in waves]
 
     def _address_of(self, array: Stored) -> Value:
         if array.constants is None:
