@@ -195,8 +195,8 @@ class Solver:
         if at.is_timed:
             episode.observation[at.duration] = at.first_duration
         if guess.controls is not None:
-            rows = np.vstack([guess.controls, guess.controls[-1]])[: memory.model.period]
-            points[:-1, at.u] = np.resize(rows, points[:-1, at.u].shape)  # for each scenario
+            stages = np.arange(memory.model.horizon) % memory.model.period  # of each scenario
+            points[:-1, at.u] = np.atleast_2d(guess.controls).take(stages, axis=0, mode="clip")
         if guess.states is not None:
             points[:, at.x] = guess.states
         if guess.previous_control is not None:

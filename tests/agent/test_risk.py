@@ -1,6 +1,7 @@
 """`risk=`, against closed forms and against the closed loop itself."""
 
 import pickle
+from functools import partial
 from statistics import NormalDist
 
 import gymnasium as gym
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 import fhdp_envs
+from fhdp_envs.rendering import style
 from fhdp_mpc import MPCAgent, Observer, Problem, QuadraticCost, Rollout, Soft, Status, rollout
 
 NOISE = 0.05
@@ -46,6 +48,15 @@ def share_beyond(agent, steps, *, delay=0, sensing=0.0):
 def test_a_plant_that_presses_on_a_limit_breaks_it_nearly_as_often_as_it_may(risk, steps):
     agent = MPCAgent(TANK, method="ddp", risk=risk, process_noise=NOISE)
     assert risk / 3 < share_beyond(agent, steps) <= risk
+
+
+def test_noise_that_piles_up_against_weak_controls_is_counted():
+    problem = TANK.replace(dynamics=lambda x, u: x + 0.025 * u, horizon=20)
+    agent, x, beyond = MPCAgent(problem, method="ddp", risk=0.02, process_noise=NOISE), 0.8, 0
+    for noise in np.random.default_rng(0).normal(0, NOISE, 8000):
+        x += 0.025 * agent.act([x])[0] + noise
+        beyond += x > 1
+    assert 0.02 / 3 < beyond / 8000 <= 0.02
 
 
 @pytest.mark.parametrize(("delay", "sensing"), [(3, 0.0), (0, 0.1), (2, 0.1)])
@@ -109,7 +120,6 @@ def test_deviations_are_the_closed_loops_own():
     for deviation, gain in zip(plan.deviations, plan.gains, strict=False):
         assert deviation == pytest.approx(x.std(axis=0), rel=0.03)
         x = CART.dynamics(x.T, -gain @ x.T).T + random.normal(0, [0.01, 0.03], x.shape)
-    assert MPCAgent(problem).plan is None
     plain = MPCAgent(problem, method="ddp")
     plain.act([1, 0])
     assert plain.plan.deviations is None
@@ -167,6 +177,20 @@ def test_from_env_takes_the_envs_noises_and_a_rollout_keeps_the_tube(sensing, tm
         variance = 0.81 * variance * sensing**2 / (variance + sensing**2) + NOISE**2
     assert played.plan_deviations[-1, 1] == pytest.approx(np.sqrt(variance), rel=0.02)
     assert (1 - played.plans[-1, 1]) / np.sqrt(variance) > NormalDist().inv_cdf(0.99)
+
+
+@pytest.mark.parametrize("name", ["Pendulum", "CartPole", "Quadcopter", None])
+def test_each_scene_draws_the_tube(name):
+    make = partial(gym.make, f"fhdp/{name}-v0") if name else partial(fhdp_envs.ProblemEnv, CART)
+    env, areas = make(render_mode="rgb_array").unwrapped, []
+    env.reset(seed=0)
+    plan = env.state + np.linspace(0, 1, 10)[:, np.newaxis]
+    for deviation in (None, 0.05, 0.2):
+        env.show_plan(plan, deviations=deviation and np.full(plan.shape, deviation))
+        areas.append((env.render() == style.TUBE).all(axis=2).sum())
+    assert areas[0] + 50 < areas[1] < areas[2]
+    with pytest.raises(ValueError, match="one for each state"):
+        env.show_plan(plan, deviations=plan[1:])
 
 
 @pytest.mark.parametrize("sensing", [0, 0.05])

@@ -91,7 +91,7 @@ def test_the_plan_is_the_first_scenarios_and_its_first_gain_counts_them_all():
     agent = MPCAgent(PLAIN, method="ddp", scenarios=SCENARIOS)
     control, plan, first = agent.act(START), agent.plan, PLAIN.replace(parameters=SCENARIOS[0])
     assert plan.states[1:] == pytest.approx(first.step(plan.states[:-1], plan.controls))
-    agent.reset()
+    agent.reset(initial_controls=0.5)
     assert (control - agent.act(np.add(START, [1e-3, 0]))) / 1e-3 == pytest.approx(
         plan.gains[0, :, 0], rel=0.01
     )
