@@ -45,7 +45,7 @@ def play(env: gym.Env, policy: Any, seed: int, steps: int) -> Episode:
 
 
 def row(name: str, entry: Entry, env: gym.Env, chosen: argparse.Namespace) -> tuple[str, bool]:
-    """It beats both if its lead is twice the standard error that random play has."""
+    """It beats both if its lead over each is twice the standard error of that one's mean."""
     steps = chosen.steps or (not chosen.whole and entry.steps) or LONGEST_EPISODE
     seeds, started, note = range(chosen.episodes or entry.episodes), time.process_time(), ""
     try:
@@ -55,12 +55,14 @@ def row(name: str, entry: Entry, env: gym.Env, chosen: argparse.Namespace) -> tu
             return f"| {name} | refused: {error} |", False
         agent, note = MPCAgent.from_env(env, model="env", **entry.cure), "refused; cured: "
     building = time.process_time() - started
-    own, zero, random = (
-        [play(env, policy, seed, steps) for seed in seeds] for policy in (agent, "zero", "random")
-    )
-    means = [np.mean([each.total for each in episodes]) for episodes in (own, zero, random)]
-    spread = np.std([play(env, "random", 100 + k, steps).total for k in range(SPREAD_EPISODES)])
-    beats = bool(means[0] - max(means[1:]) > 2 * spread / np.sqrt(len(seeds)))
+    own = [play(env, agent, seed, steps) for seed in seeds]
+    means, beats = [np.mean([each.total for each in own])], True
+    for policy in ("zero", "random"):
+        totals = [
+            play(env, policy, k, steps).total for k in range(max(len(seeds), SPREAD_EPISODES))
+        ]
+        means.append(np.mean(totals[: len(seeds)]))
+        beats &= bool(means[0] - means[-1] > 2 * np.std(totals) / np.sqrt(len(seeds)))
     scores = [f"{mean:.4g}" for mean in means]
     if own[0].success is not None:
         scores[0] += f" ({sum(bool(each.success) for each in own)} succeed)"

@@ -96,11 +96,11 @@ ENVS = {
             "Acrobot-v1": None,
             "CliffWalking-v1": 30,
             "Taxi-v4": 30,
-            "InvertedDoublePendulum-v5": 40,
+            "InvertedDoublePendulum-v5": 25,
             "Reacher-v5": None,
-            "HalfCheetah-v5": 40,
-            "Hopper-v5": 250,
-            "Humanoid-v5": 80,
+            "HalfCheetah-v5": 20,
+            "Hopper-v5": 160,
+            "Humanoid-v5": 60,
         },
     ),
     "FrozenLake-v1": Entry("gymnasium", partial(_by_id, "gymnasium", "FrozenLake-v1"), episodes=5),
@@ -110,24 +110,24 @@ ENVS = {
         {
             "dm_control/cartpole-swingup-v0": None,
             "dm_control/cheetah-run-v0": None,
-            "dm_control/ball_in_cup-catch-v0": 80,
-            "dm_control/finger-spin-v0": 60,
-            "dm_control/walker-walk-v0": 80,
+            "dm_control/ball_in_cup-catch-v0": 50,
+            "dm_control/finger-spin-v0": 40,
+            "dm_control/walker-walk-v0": 50,
         },
     ),
     "FetchReach-v4": Entry(
-        "gymnasium-robotics", partial(_by_id, "gymnasium_robotics", "FetchReach-v4"), episodes=10
+        "gymnasium-robotics", partial(_by_id, "gymnasium_robotics", "FetchReach-v4"), 10, episodes=10
     ),
-    **_entries("gymnasium-robotics", "gymnasium_robotics", {"PointMaze_OpenDense-v3": 150}),
-    **_entries("highway-env", "highway_env", {"parking-v0": 40, "highway-fast-v0": None}),
+    **_entries("gymnasium-robotics", "gymnasium_robotics", {"PointMaze_OpenDense-v3": 100}),
+    **_entries("highway-env", "highway_env", {"parking-v0": 40, "highway-fast-v0": 15}),
     **_entries("minigrid", "minigrid", {"MiniGrid-Empty-8x8-v0": 40, "MiniGrid-LavaGapS6-v0": 40}),
     "PC-Gym CSTR": Entry("pcgym", _reactor),
     **{
-        name: Entry("gym-electric-motor", partial(_motor, name), 40)
+        name: Entry("gym-electric-motor", partial(_motor, name), 25)
         for name in ("Cont-CC-PermExDc-v0", "Finite-CC-PMSM-v0")
     },
-    "MinAtar Breakout": Entry("minatar", partial(_minatar, "breakout"), 50),
-    **_entries("flappy-bird-gymnasium", "flappy_bird_gymnasium", {"FlappyBird-v0": 80}),
+    "MinAtar Breakout": Entry("minatar", partial(_minatar, "breakout"), 30),
+    **_entries("flappy-bird-gymnasium", "flappy_bird_gymnasium", {"FlappyBird-v0": 60}),
     "gym_pusht/PushT-v0": Entry(
         "gym-pusht", partial(_by_id, "gym_pusht", "gym_pusht/PushT-v0"), 15, cure=_PYMUNK
     ),

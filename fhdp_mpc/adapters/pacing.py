@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 from fhdp_mpc.solver.methods import checked_method
 from fhdp_mpc.solver.samplers import LEAST_SAMPLES
+from fhdp_mpc.solver.shooting import MOST_REFUND
 
 _STAGE = 0.04  # seconds: mechanical systems seldom gain from quicker changes of control
 _LONGEST_HOLD = 5
 _SHORTEST_DT = 1e-3  # a shorter step is that of a quick plant, such as a motor's currents
 _HORIZON, _FLAT_HORIZON, _LEAST_HORIZON = 30, 90, 6
-_SECONDS = 0.8  # of work for an action
+_SECONDS = 0.7  # of work for an action
+_DRAWING = 3e-4  # seconds, to draw and rank a plan
 _MOST_ROLLOUTS = 400
 # Few values, so that the budget seldom moves with the machine's load.
 _BUDGETS = [int(digit * 10**power) for power in (1, 2, 3) for digit in (1, 1.5, 2, 3, 4, 5, 7)]
@@ -26,12 +28,14 @@ class Pace(NamedTuple):
         dt: Seconds a step, if the env tells.
         step_time, rewind_time: Seconds of work.
         is_flat: Whether every step had the same reward, and that was no gain.
+        has_ended: Whether an episode did.
     """
 
     dt: float | None
     step_time: float
     rewind_time: float
     is_flat: bool
+    has_ended: bool = False
 
 
 def hold_for(dt: float | None, stage: float = _STAGE) -> int:
@@ -56,7 +60,8 @@ def paced(
 
     def is_affordable(steps: int) -> bool:
         rollouts = steps // (hold * horizon_for(steps))
-        seconds = steps * pace.step_time + rollouts * pace.rewind_time
+        rewinds = rollouts * (MOST_REFUND if pace.has_ended else 1)
+        seconds = steps * pace.step_time + rewinds * (pace.rewind_time + _DRAWING)
         return seconds <= _SECONDS and rollouts <= _MOST_ROLLOUTS
 
     if budget is None:

@@ -13,13 +13,16 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.solver.archive import Archive
 from fhdp_mpc.solver.samplers import MPPI, EnsembleDP
 
+MOST_REFUND = 4  # plans that end early may take the place of one that does not
 _ELITE_SHARE = 0.15
 _WIDEST, _NARROWEST = 1.0, 1e-3  # deviations, as shares of half a control's range
 _NARROWEST_START = 0.05
 _WIDE_SHARE = 0.25  # of the samples, whose deviation ignores what has worked so far
 _MUTATED_SHARE = 0.1
+_EXPLORING_SHARE = 0.5  # while the best plans are level, or end the episode
 _COLOUR = 2.0
 _LARGEST_FIT = 64  # features
 _RIDGE = 0.1
@@ -94,15 +97,18 @@ class Shooting:
         self._deviation, self._usual_reward, self.is_flat = 0.5 * _WIDEST, 0.0, True
         self._weights = np.linspace(1, 1 - method.impatience, len(guess) + 1)
         self._visited: list[Array] = []
+        self._spread: Any = np.inf
+        self._is_level = True
 
     def improve(
         self, play: Play, start: Array, bounds: tuple[Array, Array], iterations: int
     ) -> Iterator[Sample]:
-        """The best plan after each iteration. No iteration plays more than `samples` plans."""
+        """The best plan after each iteration. None simulates more than `samples` whole plans."""
         self._play, (self._low, self._high) = play, bounds
         self._scale = np.nan_to_num((self._high - self._low) / 2, posinf=1)
         self._visited = [*self._visited[-_MOST_VISITS:], start]
-        self._spread: Any = None
+        self._archive = Archive(self._spread)
+        self._best: Sample | None = None
         self._seen: list[Sample] = []
         self._merits: set[float] = set()
         count, finalists = self._method.samples, list(self._kept[:1])
@@ -135,32 +141,42 @@ class Shooting:
         plans = [(each, self._deviation) for each in again]
         if not self._is_choice.all():
             plans.append((self._centre, self._deviation))
-        plans += [self._drawn() for _ in range(count - len(plans))]
-        samples = self._played(plans, scenario)
+        samples = self._played(plans, count, scenario)
         self._is_noisy |= bool(elites) and not math.isclose(samples[0].rank[0], elites[0].rank[0])
         self._seen += samples
         samples += [] if self._is_noisy else elites[1:]
         samples.sort(key=lambda each: each.rank, reverse=True)
         elites = samples[: max(round(_ELITE_SHARE * count), 3)]
         self._kept = [each.controls for each in elites]
+        self._best, last = elites[0], elites[-1].rank[0]
+        self._is_level = self._best.rank[0] == last or self._best.outcome.terminated
         self._update(samples, elites)
         return elites
 
-    def _played(self, plans: list[tuple[Array, float]], scenario: int) -> list[Sample]:
-        unique: dict[bytes, tuple[Array, float]] = {}
-        for controls, deviation in plans:
-            controls = self._allowed(controls)
-            unique.setdefault(controls.tobytes(), (controls, deviation))
-        outcomes = [self._play(controls, scenario) for controls, _ in unique.values()]
+    def _played(self, plans: list[tuple[Array, float]], count: int, scenario: int) -> list[Sample]:
+        """Those plans and then drawn ones, for as many stages as `count` whole plans have."""
+        stages, played = len(self._centre), {}
+        left = count * float(stages)
+        while left >= stages:
+            controls, deviation = plans.pop(0) if plans else self._drawn()
+            controls, spent = self._allowed(controls), 0
+            if (key := controls.tobytes()) not in played:
+                outcome = self._play(controls, scenario)
+                played[key] = controls, deviation, outcome
+                spent = outcome.stages + (outcome.error is not None)
+                if self._is_level and (going := spent - 1) > 0:
+                    self._archive.add(controls, outcome.rewards[:going], outcome.features[:going])
+            left -= max(spent, stages / MOST_REFUND)
+        outcomes = [outcome for *_, outcome in played.values()]
         merits = list(map(self._merit, outcomes))
         self._merits.update(merits)
         self.is_flat = len(self._merits) == 1
-        if self._spread is None:
+        if not self._seen:
             spread = np.nan_to_num([each.features for each in outcomes]).std(axis=(0, 1))
             self._spread = np.where(spread > 1e-9, spread, np.inf)
         return [
-            Sample((merit, self._preference(outcome, merit)), *plan, outcome)
-            for plan, outcome, merit in zip(unique.values(), outcomes, merits, strict=True)
+            Sample((merit, self._preference(each[2], merit)), *each)
+            for each, merit in zip(played.values(), merits, strict=True)
         ]
 
     def _merit(self, outcome: Outcome) -> float:
@@ -174,9 +190,10 @@ class Shooting:
         if outcome.gap is not None:
             return -outcome.gap
         path = outcome.features[:: -max(len(outcome.features) // 6, 1)] / self._spread
-        visited = np.array(self._visited if self.is_flat and merit <= 0 else self._visited[-1:])
+        seeks = merit < 0 or (self.is_flat and merit == 0)
+        visited = np.array(self._visited if seeks else self._visited[-1:])
         distances = np.abs(path[:, np.newaxis] - visited / self._spread).sum(axis=2).min(axis=1)
-        return float(np.nan_to_num(distances.mean())) * (1 if self.is_flat and merit <= 0 else -1)
+        return float(np.nan_to_num(distances.mean())) * (1 if seeks else -1)
 
     def _drawn(self) -> tuple[Array, float]:
         """A plan, and the deviation that it was drawn with.
@@ -184,6 +201,8 @@ class Shooting:
         As in an evolution strategy, each sample has its own deviation, and the elites' is kept.
         """
         random, method = self._random, self._method
+        if self._is_level and self._archive.ways and random.random() < _EXPLORING_SHARE:
+            return self._explored(), self._deviation
         deviation = self._deviation * math.exp(random.standard_normal())
         if self.is_flat or random.random() < _WIDE_SHARE:
             deviation = _WIDEST * math.exp(-2 * random.random() ** 2)
@@ -197,10 +216,22 @@ class Shooting:
         drawn += 2 * random.random() * self._step * min(deviation / self._deviation, 1)
         return np.where(self._is_choice, parent, drawn), deviation
 
+    def _explored(self) -> Array:
+        """The best plan by a shorter way, or new controls from a place that is seldom seen."""
+        random, best = self._random, self._best
+        if best and best.outcome.terminated and random.random() < _EXPLORING_SHARE:
+            path = best.outcome.features[: best.outcome.stages - 1]
+            if (shorter := self._archive.shortened(best.controls, path, random)) is not None:
+                return shorter
+        _, first, controls = self._archive.rare(random)
+        usual_run = _log_uniform(random, math.isqrt(len(controls)))
+        return self._redrawn(controls.copy(), first, len(controls), usual_run)
+
     def _mutated(self, parent: Array) -> Array:
         """A stretch is drawn anew, in runs of one control; or a run grows; or the rest shifts."""
         random, controls, stages = self._random, parent.copy(), len(parent)
-        first, kind = int(stages * random.random() ** 2), random.random() if stages > 1 else 1
+        played = max(self._best.outcome.stages, 1) if self._best else stages
+        first, kind = int(played * random.random() ** 2), random.random() if stages > 1 else 1
         last = stages if random.random() < 0.3 else first + _log_uniform(random, stages)
         usual_run = _log_uniform(random, 2 * stages)
         if kind < 0.2:
@@ -210,14 +241,18 @@ class Shooting:
             return controls
         if kind < (0.6 if self.is_flat else 0.4):  # a fresh start, which goes far if it is held
             first, last, usual_run = 0, stages, usual_run ** random.choice([1, 3])
+        return self._redrawn(controls, first, min(last, stages), usual_run)
+
+    def _redrawn(self, controls: Array, first: int, last: int, usual_run: int) -> Array:
+        random = self._random
         reach = np.where(self._is_choice, self._scale + 0.499, 1.5 * self._scale)
         middle = np.nan_to_num((self._low + self._high) / 2, posinf=0, neginf=0)
-        while first < min(last, stages):
-            run = min(int(random.geometric(1 / usual_run)), last - first)
-            is_drawn = random.random(len(reach)) < max(random.random(), len(reach) ** -1.0)
-            value = middle + reach * random.uniform(-1, 1, len(reach))
-            np.copyto(controls[first : first + run], value, where=is_drawn)
-            first += run
+        shape = last - first, len(reach)
+        runs = np.cumsum(random.random(shape[0]) < 1 / usual_run)  # the run that each stage is in
+        runs -= runs[0]
+        is_drawn = random.random(shape) < np.maximum(random.random((shape[0], 1)), 1 / shape[1])
+        values = middle + reach * random.uniform(-1, 1, shape)
+        np.copyto(controls[first:last], values[runs], where=is_drawn[runs])
         return controls
 
     def _update(self, samples: list[Sample], elites: list[Sample]) -> None:

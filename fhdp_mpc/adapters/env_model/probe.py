@@ -58,7 +58,7 @@ def _compare(model: Snapshots, trial: Layers) -> tuple[float, Pace]:
             return model.play(lambda: itself, 1, plan, seed)
 
     times: list[list[float]] = []
-    pairs, ticks, fault, moved = [], [0.0], None, set()
+    pairs, ticks, fault, moved, has_ended = [], [0.0], None, set(), False
     for seed in range(_EPISODES):
         is_quick = times and np.min(times, axis=0)[0] < _SLOW_STEP
         plan = _held_controls(model, _STEPS if is_quick else _FEW_STEPS, seed)
@@ -78,6 +78,7 @@ def _compare(model: Snapshots, trial: Layers) -> tuple[float, Pace]:
             return math.inf, Pace(None, 0, 0, False)
         fault, model.is_simulated = real.error or fault, bool(clocks)
         model.is_noisy |= not np.allclose(noisy.rewards, twin.rewards, 1e-9, 0, equal_nan=True)
+        has_ended |= real.terminated
         if real.stages:
             pairs.append([np.c_[one.rewards, one.features][: real.stages] for one in (real, twin)])
             ticks += [(each.time - then) / real.stages for each, then in clocks]
@@ -93,8 +94,9 @@ def _compare(model: Snapshots, trial: Layers) -> tuple[float, Pace]:
     error = (np.abs(reals - twins).mean(axis=0) / (np.ptp(reals, axis=0) + 1e-6)).max()
     told = [max(ticks), getattr(trial[0], "dt", None), getattr(trial[0], "tau", None)]
     dt = next((float(each) for each in told if isinstance(each, Real) and float(each) > 0), None)
-    step_time, rewind_time = np.min(times, axis=0)
-    return error, Pace(dt, step_time, rewind_time, np.ptp(reals[:, 0]) == 0 >= reals[0, 0])
+    step_time, rewind_time = np.median(times, axis=0)
+    is_flat = np.ptp(reals[:, 0]) == 0 >= reals[0, 0]
+    return error, Pace(dt, step_time, rewind_time, is_flat, has_ended)
 
 
 def _timed(play: Any, *arguments: Any) -> tuple[Outcome, float]:
