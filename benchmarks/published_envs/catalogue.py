@@ -116,7 +116,10 @@ ENVS = {
         },
     ),
     "FetchReach-v4": Entry(
-        "gymnasium-robotics", partial(_by_id, "gymnasium_robotics", "FetchReach-v4"), 10, episodes=10
+        "gymnasium-robotics",
+        partial(_by_id, "gymnasium_robotics", "FetchReach-v4"),
+        10,
+        episodes=10,
     ),
     **_entries("gymnasium-robotics", "gymnasium_robotics", {"PointMaze_OpenDense-v3": 100}),
     **_entries("highway-env", "highway_env", {"parking-v0": 40, "highway-fast-v0": 15}),

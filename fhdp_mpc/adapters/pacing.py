@@ -12,7 +12,7 @@ _STAGE = 0.04  # seconds: mechanical systems seldom gain from quicker changes of
 _LONGEST_HOLD = 5
 _SHORTEST_DT = 1e-3  # a shorter step is that of a quick plant, such as a motor's currents
 _HORIZON, _FLAT_HORIZON, _LEAST_HORIZON = 30, 90, 6
-_SECONDS = 0.7  # of work for an action
+_SECONDS = 0.8  # of work for an action
 _DRAWING = 3e-4  # seconds, to draw and rank a plan
 _MOST_ROLLOUTS = 400
 # Few values, so that the budget seldom moves with the machine's load.

@@ -141,6 +141,9 @@ class Shooting:
         plans = [(each, self._deviation) for each in again]
         if not self._is_choice.all():
             plans.append((self._centre, self._deviation))
+        if self.is_flat and not elites and np.isfinite(self._high - self._low).all():
+            limits = (self._low, self._high)  # a control that is held goes furthest
+            plans += [(each + 0 * self._centre, self._deviation) for each in limits]
         samples = self._played(plans, count, scenario)
         self._is_noisy |= bool(elites) and not math.isclose(samples[0].rank[0], elites[0].rank[0])
         self._seen += samples

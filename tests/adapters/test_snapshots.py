@@ -209,7 +209,7 @@ class Corridor(Slider):
 
 def test_a_flat_reward_is_searched_past():
     env = Corridor()
-    agent = own(env, budget=2000)
+    agent = own(env, horizon=30, budget=600)
     assert rollout(env, agent, seed=0, max_steps=40).total_reward == -25
 
 
@@ -254,6 +254,32 @@ def test_under_a_flat_reward_new_observations_are_sought():
             return self.x > 1.99
 
     assert played(Walled(), 60, **SMALL).terminated
+
+
+def test_a_search_goes_on_from_the_rarest_place_that_it_has_reached():
+    class Lock(Corridor):
+        """A wrong digit starts the code again. One guess in 3¹⁰ is right."""
+
+        def move(self, action):
+            self.x = self.x + 1 if action == int("2012110202"[int(self.x) - 1]) else 1.0
+            return self.x > 10
+
+    assert played(Lock(), 14, horizon=20, budget=6000).terminated
+
+
+def test_what_plans_that_end_early_leave_of_the_budget_is_spent():
+    calls = []
+
+    class Ledge(Slider):
+        def move(self, action):
+            calls.append(None)
+            return abs(action[0] - 0.6) > 0.1
+
+    env = Ledge()
+    agent, (observation, _) = own(env, horizon=4, budget=160, method="cem"), env.reset(seed=0)
+    calls.clear()
+    agent.act(observation)
+    assert 120 < len(calls) <= 160
 
 
 class Gamble(Slider):
