@@ -53,7 +53,10 @@ def _expected(graph: Graph, roots: list[int], chances: dict[int, int]) -> list[i
             continue
         inputs = [soft.get(each, each) for each in operands]
         if operation == "select" and operands[0] in soft and operands[0] in truths:
-            soft[index] = _blend(graph, *inputs)
+            # `a or b` is select(a, a, b), and within a branch its test is certain.
+            yes = graph.one if operands[1] == operands[0] else inputs[1]
+            no = graph.zero if operands[2] == operands[0] else inputs[2]
+            soft[index] = _blend(graph, inputs[0], yes, no)
         elif operation == "select":
             soft[index] = graph.apply(operation, operands[0], *inputs[1:])
         elif operation in (*_TESTS, "equal"):
