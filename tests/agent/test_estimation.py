@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from benchmarks.robustness import hover_offset
-from fhdp_mpc import MPCAgent, Observer, Problem, QuadraticCost, Schedule, models, rk4
+from fhdp_mpc import MPCAgent, Observer, Preview, Problem, QuadraticCost, Schedule, models, rk4
 from tests.agent.systems import drive, integrator
 
 
@@ -93,6 +93,19 @@ def follow_noisily(goals, noise, estimate=("m",), m=1.0, drag=0.1):
 @pytest.mark.parametrize("noise", [2e-4, 2e-3, 2e-2])
 def test_a_plant_that_stands_still_teaches_no_mass(noise):
     assert follow_noisily(np.zeros(2000), noise)["m"] == pytest.approx(1, abs=0.06)
+
+
+@pytest.mark.parametrize("deviations", [[0.01, 0.01], [0.001, 0.05]])
+def test_noise_that_is_taken_for_the_state_teaches_no_mass_but_a_change_does(deviations):
+    agent, state = MPCAgent(CART, method="ilqr", estimate=["m"], restarts=0), np.zeros(2)
+    noises = np.random.default_rng(0).normal(0, deviations, (2100, 2))
+    for step, noise in enumerate(noises):
+        if step == 2000:
+            assert agent.parameters["m"] == pytest.approx(1, abs=0.05)
+            agent.set_parameters(goal=Preview(np.outer(3 * np.sin(np.arange(130) / 8), [1, 0])))
+        push = (agent.act(state + noise)[0] - 0.1 * state[1]) / (1 if step < 2000 else 2)
+        state = state + 0.1 * np.array([state[1] + 0.05 * push, push])
+    assert agent.parameters["m"] == pytest.approx(2, rel=0.1)
 
 
 def test_a_plant_that_moves_again_teaches_even_a_weak_drag():

@@ -3,7 +3,6 @@
 Where feedback holds a plant still, the controls only answer the sensors' noise, and so correlate
 with the next innovation unless the noise is modelled exactly. Learning from them makes a gain drift
 without end. An offset's effect does not depend on the controls, so it is always learnt.
-So is everything where the state is measured exactly.
 """
 
 import math
@@ -41,15 +40,18 @@ def _shows_in(arena: Arena, i: int, column: int, noise: float) -> bool:
 def find_excited(arena: Arena, rows: int, column: int) -> None:
     """Set `is_excited`, from the prediction alone. The readings start at G's `column`."""
     estimates, work, first = arena.filter, arena.filter_scratch, arena.filter.size
-    is_moving = not arena.sensors.is_observer
-    for i in range(arena.model.observed_size if first and rows and not is_moving else 0):
+    is_observer, is_moving = arena.sensors.is_observer, False
+    for i in range(arena.model.observed_size if first and rows else 0):
         motion = estimates.mean[first + i] - estimates.recent_state[i]
-        is_moving |= motion**2 > _LEAST_MOTION**2 * _own_variance(arena, rows, first + i)
+        wander = estimates.noise[i] / _RATE  # what an exact state's noise adds up to meanwhile
+        noise = _own_variance(arena, rows, first + i) if is_observer else wander
+        is_moving |= motion**2 > _LEAST_MOTION**2 * noise
         estimates.recent_state[i] += _RATE * motion
     for i in range(first):
         work.is_excited[i] = is_moving or not estimates.widest_logarithm[i]
     for j in range(arena.sensors.count if first and not is_moving else 0):
-        noise = min(_own_variance(arena, rows, column + j), arena.sensors.noise[j])
+        noise = arena.sensors.noise[j] if is_observer else estimates.noise[j]
+        noise = min(_own_variance(arena, rows, column + j), noise)
         for i in range(first):
             if not work.is_excited[i]:
                 work.is_excited[i] = _shows_in(arena, i, column + j, noise)

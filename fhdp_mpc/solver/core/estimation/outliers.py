@@ -14,6 +14,8 @@ WILD = 5.0
 _PUSH = 4.0
 _CALM = 2.0
 CHANGE_STEPS = 3
+# Noise is learnt long before a run has this length. So the prior itself was too narrow.
+_LONGEST_RUN = 4 * CHANGE_STEPS
 # After a change, a state may be off by this many times what the reading alone would move it.
 _DOUBT = 3.0
 # Without an observer, the noise of a transition is learnt. In scales, it starts here.
@@ -79,7 +81,7 @@ def _is_push(arena: Arena) -> bool:
         for earlier in range(axis):
             left -= work.root[axis, earlier] * steps[earlier]
         steps[axis] = left / work.root[axis, axis] if work.root[axis, axis] else 0.0
-        if arena.filter.outliers < CHANGE_STEPS:  # after that, the prior itself was too narrow
+        if arena.filter.outliers < _LONGEST_RUN:
             worst = max(worst, steps[axis] ** 2)
     for i in range(arena.model.observed_size):
         unexplained = 0.0
@@ -111,12 +113,13 @@ def judge_transition(arena: Arena) -> bool:
     estimates = arena.filter
     if not _is_push(arena):
         change = arena.filter_scratch.change
-        for i in range(estimates.size if estimates.outliers >= CHANGE_STEPS else 0):
+        for i in range(estimates.size if estimates.outliers >= _LONGEST_RUN else 0):
             if estimates.is_positive[i]:  # the slope by a logarithm holds no farther
                 change[i] = min(max(change[i], -1.0), 1.0)
+        was_noise = CHANGE_STEPS < estimates.outliers < _LONGEST_RUN  # which is still too small
         estimates.outliers = 0
         _learn_noise(arena, math.inf)
-        return True
+        return not was_noise
     estimates.outliers += 1
     if estimates.outliers >= CHANGE_STEPS:
         reopen_parameters(arena)
