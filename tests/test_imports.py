@@ -5,6 +5,7 @@ Those inside functions and under TYPE_CHECKING count too.
 
 import ast
 import graphlib
+import re
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -56,6 +57,16 @@ def test_imports_point_down():
         if other in UNRANKED or rank(other) < rank(module)
     ]
     assert upward == []
+
+
+def test_only_lowering_reads_a_problems_insides():
+    allowed = ("fhdp_mpc.problem.", "fhdp_mpc.lowering.", "fhdp_mpc.compiler.build")
+    readers = {
+        module
+        for module, path in SOURCES.items()
+        if re.search(r"(?<!\bself)\._parts\b", path.read_text("utf-8"))
+    }
+    assert readers and [each for each in readers if not each.startswith(allowed)] == []
 
 
 def test_no_modules_import_each_other_in_a_circle():

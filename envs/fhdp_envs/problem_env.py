@@ -11,18 +11,18 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
 from fhdp_envs.encodings import ActionEncoding, ObservationEncoding
-from fhdp_envs.parameters import parameters_at, resting_control
 from fhdp_envs.rendering.viewer import Viewer
 from fhdp_envs.scenes.robot import RobotScene
 from fhdp_envs.scenes.scene import Scene
 from fhdp_envs.scenes.traces import TracesScene
 from fhdp_envs.sensors import checked_observe, observer_for
 from fhdp_mpc.adapters.adapter import Adapter
+from fhdp_mpc.lowering.steps import parameters_at, plant_values, resting_control
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.functions import takes_parameters
 from fhdp_mpc.problem.grid import checked_delays
 from fhdp_mpc.problem.observer import Observer
-from fhdp_mpc.problem.problem import GOALS, Problem
+from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.quaternions import check_state, normalised
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.robots.robot import robot_of
@@ -173,7 +173,8 @@ class ProblemEnv(Stored, gymnasium.Env[Observation, NDArray[np.float32]]):
         self._ended_early = False
         self._viewer.restart()
         self._show_step(None, None)
-        return self._observe(), {"state": self.state}
+        info: dict[str, Any] = {"state": self.state, "control": resting_control(self.problem)}
+        return self._observe(), info | ({"is_success": False} if self._success else {})
 
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         """Apply an action. The reward is for the state before the step and the applied control."""
@@ -372,14 +373,7 @@ class _StateTest:
 def _plant_and_nominal(problem: Problem, parameters: Any) -> tuple[Problem, Problem]:
     if parameters is None:
         return problem, problem
-    if not isinstance(parameters, Mapping):
-        raise TypeError(
-            f"parameters must map names to values, as in {{'mass': 1.2}}, not {parameters!r}."
-        )
-    # `replace` would declare an unknown name, and accept a new shape.
-    values = {name: problem._parts.layout.checked(name, parameters[name]) for name in parameters}
-    goals = ("setpoint",) if problem._parts.equilibrium else GOALS
-    task = {name: values[name] for name in goals if name in values}
+    values, task = plant_values(problem, parameters)
     nominal = problem.replace(parameters=task) if task else problem
     return problem.replace(parameters=values), nominal
 

@@ -11,9 +11,9 @@ from gymnasium.error import ResetNeeded
 
 from fhdp_envs.filtering.controls import Controls
 from fhdp_envs.filtering.limits import MARGIN, Limits
-from fhdp_envs.parameters import resting_control
 from fhdp_envs.problem_env import ProblemEnv
 from fhdp_mpc.adapters.adapter import Adapter
+from fhdp_mpc.lowering.steps import resting_control
 from fhdp_mpc.problem.constraints import Soft
 from fhdp_mpc.problem.costs import state_difference
 from fhdp_mpc.problem.errors import BlackBoxWarning

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from fhdp_envs.parameters import resting_control, rows_of, scheduled_steps
 from fhdp_envs.problem_env import Observation, ProblemEnv
 from fhdp_envs.scenes.cartpole import CartPoleScene
 from fhdp_envs.scenes.pendulum import PendulumScene
 from fhdp_envs.scenes.quadcopter import QuadcopterScene
+from fhdp_mpc.lowering.steps import resting_control, rows_of, scheduled_steps
 from fhdp_mpc.models import cartpole, pendulum, quadcopter
 from fhdp_mpc.problem.parameters import Parameters
 from fhdp_mpc.problem.problem import Problem

@@ -8,6 +8,7 @@ import cloudpickle
 import numpy as np
 
 from fhdp_mpc.adapters.adapter import Adapter
+from fhdp_mpc.lowering.steps import parameters_at
 from fhdp_mpc.problem.functions import numbers_from, takes_parameters
 from fhdp_mpc.problem.problem import Problem
 
@@ -52,7 +53,7 @@ def _answers(problem: Problem, name: str) -> list[Any]:
     function, random = getattr(problem, name), np.random.default_rng(0)
     arguments = ("x",) if name.startswith("terminal") else ("x", "u")
     wants_parameters = takes_parameters(name, function, arguments)
-    extra = (problem._parts.parameters_at(0),) if wants_parameters else ()
+    extra = (parameters_at(problem, 0),) if wants_parameters else ()
     answers: list[Any] = []
     for spread in _SPREADS * _POINTS_PER_SPREAD:
         x = np.clip(spread * random.standard_normal(problem.state_size), *problem.state_bounds)

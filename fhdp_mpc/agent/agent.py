@@ -14,8 +14,7 @@ from fhdp_mpc.adapters.adapter import Adapter
 from fhdp_mpc.adapters.batches import rows_of, stacked
 from fhdp_mpc.adapters.inverse import applied_control
 from fhdp_mpc.agent import saving
-from fhdp_mpc.agent.delays import MAX_DELAY, checked_delay
-from fhdp_mpc.agent.estimation import checked_observer, checked_priors
+from fhdp_mpc.agent.estimation import checked_observer
 from fhdp_mpc.agent.flatness import unless_flat
 from fhdp_mpc.agent.horizon import Horizon, Settings
 from fhdp_mpc.agent.risk import checked_risk
@@ -24,6 +23,9 @@ from fhdp_mpc.agent.rows import Progress, for_each_row
 from fhdp_mpc.agent.schedules import check_counts_from_reset
 from fhdp_mpc.agent.shooting import ShootingHorizon
 from fhdp_mpc.lowering.cells import Values, checked_changes
+from fhdp_mpc.lowering.delays import MAX_DELAY, checked_delay
+from fhdp_mpc.lowering.observability import warn_of_blind_spots
+from fhdp_mpc.lowering.priors import checked_priors
 from fhdp_mpc.lowering.scenarios import checked_scenarios
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.observer import Observer
@@ -137,8 +139,8 @@ class MPCAgent(Stored):
         # `act` uses the first. `predict` adds one for each further row of a batch.
         kind: Any = ShootingHorizon if isinstance(problem.dynamics, Simulation) else Horizon
         self._horizons: list[Horizon] = [kind(settings, self._values)]
-        if observer is not None or estimate is not None:
-            self._horizons[0].estimator.check_observability()
+        if observer or settings.priors:
+            warn_of_blind_spots(self._horizons[0].estimator.probe, settings.priors)
         self._lock = threading.Lock()
 
     @classmethod

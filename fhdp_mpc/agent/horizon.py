@@ -1,14 +1,14 @@
 """One receding horizon: the values that it plans with, and the call that is its control step."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.agent.estimation import Estimator, prior_of
+from fhdp_mpc.agent.estimation import Estimator
 from fhdp_mpc.agent.risk import set_risk
 from fhdp_mpc.lowering.cells import Values
+from fhdp_mpc.lowering.priors import columns_of, priors_at
 from fhdp_mpc.lowering.scenarios import Scenarios
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.observer import Observer
@@ -79,8 +79,7 @@ class Horizon:
 
     def __init__(self, settings: Settings, values: Values) -> None:
         self.settings, problem = settings, settings.problem
-        self._layout = layout = problem._parts.layout
-        estimates = sum(math.prod(layout.shapes[name]) for name in settings.priors)
+        estimates = len(columns_of(problem, settings.priors))
         self.solver = solver = Solver(
             problem,
             settings.method,
@@ -95,7 +94,8 @@ class Horizon:
             settings.method.prepare_warm_steps(solver.memory, solver.program)
         self.estimator = Estimator(solver, problem, settings.priors, settings.observer)
         memory, self._step, self._errors = solver.memory, solver.step, solver.program.mailbox.errors
-        self._episode, self._is_steady = memory.episode, bool(problem._parts.equilibrium)
+        self._episode, self._layout = memory.episode, solver.program.layout
+        self._is_steady = "setpoint_rule" in solver.program.rules
         observation = memory.episode.observation[: problem.state_size]
         self._observation: Any = (memory.sensors.reading if settings.observer else observation).data
         self._control = memory.episode.control[: problem.control_size]
@@ -135,8 +135,7 @@ class Horizon:
         values = self.current_values()
         values.update(changes, time)
         restarts_filter = not changes.keys().isdisjoint(priors)
-        for name in changes.keys() & priors.keys():
-            prior_of(name, changes[name], priors[name])
+        priors_at({name: priors[name] for name in changes.keys() & priors.keys()}, changes)
         if any(name in values.parameters and name not in GOALS for name in changes):
             self._check_goals(values)
         if not changes.keys().isdisjoint(BOUNDS):

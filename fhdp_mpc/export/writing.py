@@ -113,8 +113,7 @@ def _check_needs_no_python(controller: Controller, texts: dict[int, str]) -> Non
     memory = controller.solver.memory
     functions = [part for part in parts_of(memory) if isinstance(part, Function)]
     if any(each.values and each.values not in texts for each in functions):
-        compiled = controller.adapter.problem._parts.compiled
-        boxes = [name for name, each in compiled.items() if not isinstance(each, CompiledKernels)]
+        boxes = controller.solver.program.black_boxes
         raise ValueError(
             f"{', '.join(boxes) or 'A function of the agent'} runs as a black box, in Python, so "
             "it cannot be exported. Write it with NumPy or math alone, for one point at a time "

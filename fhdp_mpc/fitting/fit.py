@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.agent.estimation import checked_observer, checked_priors, prior_of
-from fhdp_mpc.agent.observability import sensor_periods
+from fhdp_mpc.agent.estimation import checked_observer
 from fhdp_mpc.fitting import report
 from fhdp_mpc.fitting.filtering import OUTLIER, LogFilter
 from fhdp_mpc.fitting.logs import Logs, checked_logs
 from fhdp_mpc.fitting.result import Fit
 from fhdp_mpc.fitting.scoring import Noise, Optimum, Prior, maximise
 from fhdp_mpc.lowering.cells import Values
+from fhdp_mpc.lowering.priors import checked_priors, columns_of, priors_at
 from fhdp_mpc.lowering.program import Program
+from fhdp_mpc.lowering.sensing import Probe
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.parameters import ParameterLayout
@@ -61,12 +62,12 @@ def fit(
             f"fit estimates from 1 to {MAX_ENTRIES} numbers, and was asked for {layout.size}. "
             "Declare them with Problem(parameters=), and name those that are unknown in estimate."
         )
-    guess, deviations = np.hstack([prior_of(name, given[name], spreads[name]) for name in spreads])
+    guess, deviations = priors_at(spreads, given)
     for name, places in layout.slices.items():
         deviations[places] = np.inf if spreads[name] is None else spreads[name]
     prior = Prior(guess, deviations)
     logs = checked_logs(controls, measurements, problem.control_size, program.reading_size)
-    columns = np.r_[tuple(program.layout.slices[name] for name in spreads)]
+    columns = columns_of(problem, spreads)
     passes = LogFilter(program, program.layout.table(given), columns, logs)
     with np.errstate(all="ignore"):
         stated = _set_up(passes, problem, observer, logs)
@@ -100,7 +101,7 @@ def _named(layout: ParameterLayout, entries: Array) -> dict[str, Any]:
 def _set_up(passes: LogFilter, problem: Problem, observer: Observer | None, logs: Logs) -> Array:
     """Tell the filter of its start and its sensors. Returns the variances that the user stated."""
     log, n, readings = passes.record, problem.state_size, logs.readings
-    log.reading_periods[:] = sensor_periods(problem, observer, log.reading_size)
+    log.reading_periods[:] = Probe(problem, observer, log.reading_size).periods()
     if observer:
         log.starts[:, :n], deviation, process = (
             validation.vector(name, getattr(observer, name), n, broadcast=True)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fhdp_mpc.problem.differences import central_differences
 from fhdp_mpc.problem.parameters import final_value
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.quaternions import goal_axes, normalised
@@ -77,11 +78,11 @@ def _jacobian(problem: Problem, centre: Array, row: Array) -> Array:
     n, parts = problem.state_size, problem._parts
     dynamics, columns = parts.functions["dynamics"], []
 
+    def following(z: Array) -> Array:
+        return normalised(dynamics(z[:n], z[n:], parts.layout.unpack(row)), problem.quaternions)
+
     def slopes(step: Array) -> Array:
-        ahead, behind = centre + step, centre - step
-        change = [dynamics(z[:n], z[n:], parts.layout.unpack(row)) for z in (ahead, behind)]
-        change = [normalised(each, problem.quaternions) for each in change]
-        return (change[0] - change[1]) / (ahead - behind).sum()
+        return central_differences(following, centre, step[np.newaxis])[:, 0]
 
     with np.errstate(all="ignore"):  # SciPy refuses what is not finite
         for axis, size in zip(np.eye(len(centre)), np.abs(centre), strict=True):

@@ -116,6 +116,12 @@ class Program:
         return all(isinstance(each, CompiledKernels) for each in self._kernels.values())
 
     @property
+    def black_boxes(self) -> list[str]:
+        """The problem's functions that have been found not to compile."""
+        compiled = self._problem._parts.compiled
+        return [name for name, each in compiled.items() if not isinstance(each, CompiledKernels)]
+
+    @property
     def reading_size(self) -> int:
         """How many numbers a step is given."""
         is_whole = "measurement" not in self.rules

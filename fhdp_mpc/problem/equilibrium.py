@@ -1,5 +1,6 @@
 """Finds a `SteadyState` with no start to go on. From there `solver.core.equilibrium` follows it."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.costs import state_difference
+from fhdp_mpc.problem.differences import central_differences
 from fhdp_mpc.problem.errors import ShapeError
 from fhdp_mpc.problem.functions import UserFunction, takes_parameters
 from fhdp_mpc.problem.parameters import Parameters, numbers_of
@@ -131,16 +133,9 @@ class Equilibrium:
             return np.full(self._n + len(p.setpoint), np.nan)
 
     def _slopes(self, point: Array, p: Parameters, sizes: Array) -> Array:
-        """Per size of each entry, and one-sided at the edge of the bounds or of the domain."""
-        centre, columns = self._residuals(point, p), []
-        for j, step in enumerate(1e-6 * np.diag(sizes)):
-            ends = []
-            for end in np.clip([point + step, point - step], *self._bounds):
-                values = self._residuals(end, p)
-                ends.append((end[j], values) if np.isfinite(values).all() else (point[j], centre))
-            span = ends[0][0] - ends[1][0]
-            columns.append((ends[0][1] - ends[1][1]) * (sizes[j] / span if span else 0))
-        return np.transpose(columns)
+        """Per size of each entry."""
+        residuals = functools.partial(self._residuals, p=p)
+        return central_differences(residuals, point, 1e-6 * np.diag(sizes), self._bounds) * sizes
 
     def _settle(self, point: Array, p: Parameters) -> tuple[tuple[bool, float], Array]:
         """The point, after its rank: whether it drifts, and its miss or else its drift."""

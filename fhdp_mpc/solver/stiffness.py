@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fhdp_mpc.problem.differences import central_differences
 from fhdp_mpc.problem.integrators import RungeKutta
 from fhdp_mpc.problem.parameters import Parameters
 from fhdp_mpc.problem.validation import Array
@@ -58,16 +59,12 @@ def _spoiled_mode(slope: Callable[[Array], Array], state: Array, h: float) -> fl
         sizes[sizes == 0] = 1e-3
         if not np.isfinite(sizes).all():
             break
-        narrow = _fastest_spoiled(h * _jacobian(slope, point, _NARROW * sizes))
-        wide = narrow and _fastest_spoiled(h * _jacobian(slope, point, _WIDE * sizes))
+        steps = np.diag(sizes)
+        narrow = _fastest_spoiled(h * central_differences(slope, point, _NARROW * steps))
+        wide = narrow and _fastest_spoiled(h * central_differences(slope, point, _WIDE * steps))
         if abs(wide - narrow) < 0.1 * narrow:
             return narrow
     return 0.0
-
-
-def _jacobian(slope: Callable[[Array], Array], point: Array, steps: Array) -> Array:
-    changes = [slope(point + step) - slope(point - step) for step in np.diag(steps)]
-    return np.transpose(changes) / (2 * steps)
 
 
 def _fastest_spoiled(jacobian: Array) -> float:

@@ -29,7 +29,7 @@ def started(problem=UNBOUNDED, **options):
 def test_the_reward_is_for_the_state_before_the_step():
     observation, reward, terminated, truncated, info = started(initial_state=[2]).step([-1])
     assert (observation.tolist(), reward, terminated, truncated) == ([1], -2.5, False, False)
-    assert info.keys() == {"state", "control"}
+    assert info.keys() == started().reset()[1].keys() == {"state", "control"}
 
 
 def test_a_cost_function_gives_the_reward():

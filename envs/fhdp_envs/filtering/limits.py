@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fhdp_envs.filtering.controls import Controls
-from fhdp_envs.parameters import parameters_at
+from fhdp_mpc.lowering.steps import parameters_at
 from fhdp_mpc.problem.constraints import (
     CONSTRAINT_ARGUMENTS,
     Soft,

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fhdp_envs.parameters import parameters_at
 from fhdp_envs.rendering import style
 from fhdp_envs.rendering.history import View
+from fhdp_mpc.lowering.steps import parameters_at
 from fhdp_mpc.problem.parameters import Parameters
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fhdp_envs.parameters import rows_of
 from fhdp_envs.rendering import style
 from fhdp_envs.rendering.history import FAR, View
 from fhdp_envs.scenes.scene import Scene
+from fhdp_mpc.lowering.steps import rows_of
 from fhdp_mpc.problem.costs import state_difference
 from fhdp_mpc.problem.parameters import Parameters
 from fhdp_mpc.problem.problem import has_goal
