@@ -11,7 +11,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 EVALUATION = (
     *("playing", "comparison", "record", "pictures", "tables", "files"),
-    *("episode", "environments", "text"),
+    *("episode", "environments", "plants", "text"),
 )
 ORDER = [
     "fhdp_envs",

@@ -252,12 +252,13 @@ def _risk_options(adapter: Adapter, options: dict[str, Any]) -> dict[str, Any]:
 def _planner(limits: Limits, controls: Controls, noise: dict[str, Any]) -> Any:
     """An agent whose cost is the distance of the first control from `filter_wanted`."""
     from fhdp_mpc.agent.agent import MPCAgent
+    from fhdp_mpc.lowering.cells import Values
     from fhdp_mpc.lowering.program import Program
 
     own = limits.problem
-    sides = (each for name in BOUNDS for each in own._parts.settings.get(name, ()))
+    sides = (each for name in BOUNDS for each in Values.of(own).settings.get(name, ()))
     is_staged = any(isinstance(each, Stages) for each in (*own.parameters.values(), *sides))
-    if own.levels or is_staged or not own._parts.grid.is_even or Program(own).has_clock:
+    if own.levels or is_staged or not (program := Program(own)).grid.is_even or program.has_clock:
         raise ValueError(
             "SafetyFilter falls back on its last plan, step by step, so its problem cannot have "
             "levels, Stages, uneven steps or p.time. Give what changes as a Schedule."
