@@ -50,7 +50,7 @@ def draw_terms(
     names = sorted(terms, key=lambda name: -np.nansum(np.abs(terms[name])))
     shown = [(repr(name)[1:-1], terms[name]) for name in terms if name in names[:_MOST_TERMS]]
     if others := names[_MOST_TERMS:]:
-        shown.append((f"{len(others)} others", sum(terms[name] for name in others)))
+        shown.append((f"{len(others)} others", np.sum([terms[name] for name in others], axis=0)))
     for _, values in shown:
         held = np.where(np.abs(values) < 1e100, values, np.nan)[: len(times) - 1]
         axes.plot(times, np.r_[held, held[-1:]], drawstyle="steps-post")

@@ -13,6 +13,7 @@ from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.errors import ShapeError, TimeUnknownError
 from fhdp_mpc.problem.functions import numbers_from, takes_parameters
 from fhdp_mpc.problem.grid import Steps, checked_grid
+from fhdp_mpc.problem.parameters import at_time
 from fhdp_mpc.problem.radau import radau_step
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.storage.pickles import Stored
@@ -88,7 +89,7 @@ class Integrator(Stored, abc.ABC):
 
     def advance(self, slope: Callable[[Any], Any], state: Any, dt: Any = None) -> Any:
         """The arithmetic alone. For a batch of states, `dt` may be a column."""
-        h = (self.dt if dt is None else dt) / self.substeps
+        h = (self.timing(None)[0] if dt is None else dt) / self.substeps
         for _ in range(self.substeps):
             state = self.substep(slope, state, h)
         return state
@@ -124,10 +125,6 @@ class Radau(Integrator):
 
     def substep(self, slope: Callable[[Any], Any], state: Any, h: Any) -> Any:
         return radau_step(slope, np.atleast_1d(state), h).reshape(np.shape(state))
-
-
-def at_time(p: Any, time: Any) -> Any:
-    return type(p)(**vars(p) | {"_clock": time})
 
 
 def rk4(f: Callable[..., Any], *, dt: float | Sequence[float], substeps: int = 1) -> RungeKutta:

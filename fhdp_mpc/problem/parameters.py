@@ -105,6 +105,13 @@ class _Following(Parameters):
         return self._pending[name](name) if name in self._pending else super().__getattr__(name)
 
 
+def at_time(p: Parameters, time: Any) -> Parameters:
+    other = type(p)(**vars(p) | {"_clock": time})
+    if isinstance(p, _Following):
+        other._pending = p._pending
+    return other
+
+
 class NetworkShape(tuple[int]):
     """The shape of all the weights of a network or an ensemble, which also knows their meaning."""
 

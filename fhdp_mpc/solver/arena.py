@@ -537,6 +537,7 @@ class Levels(Record):
     sequences: Cube  # see `core.mpc.sequences`
     has_chosen: int  # at the last step, which has also left a relaxed plan
     was_late: int
+    was_misled: int  # in this episode, a sequence has cost less than the relaxed plan
     merits: Vector  # of the beam
     next_merits: Vector
     choices: Indices  # that those belong to

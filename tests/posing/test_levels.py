@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks import switching
-from fhdp_mpc import MPCAgent, Preview, Problem, QuadraticCost, Status, solve
+from fhdp_mpc import MPCAgent, Preview, Problem, QuadraticCost, Status, rk4, solve
 from tests.posing.cart import CART, GOAL, METHODS, opaque, optimum, push
 
 SAMPLERS = ("mppi", "cem", "ensemble")
@@ -111,6 +111,13 @@ def test_the_thermostat_keeps_its_dwell_across_steps():
     error, _, controls = switching.keep_warm(MPCAgent(THERMOSTAT).act)
     assert error < 0.46
     assert set(controls) == {0, 1} and min(runs(controls)) == 3
+
+
+def test_a_model_that_is_flat_between_its_levels():
+    switch = rk4(lambda x, u: switching.heat(x, [1.0 if u[0] > 0.5 else 0.0]), dt=5)
+    agent = MPCAgent(THERMOSTAT.replace(dynamics=switch))
+    assert switching.keep_warm(agent.act)[0] < 0.46
+    assert agent.plan.status is not Status.CONVERGED
 
 
 def test_the_dwell_counts_from_what_was_applied():

@@ -5,10 +5,10 @@ import pickle
 import numpy as np
 import pytest
 
-from fhdp_mpc import MPCAgent, Preview, Problem, QuadraticCost, implicit, rk4, solve
+from fhdp_mpc import MPCAgent, Preview, Problem, QuadraticCost, SteadyState, implicit, rk4, solve
 from tests.posing.cart import METHODS, opaque
 
-pytestmark = pytest.mark.filterwarnings("ignore::fhdp_mpc.problem.errors.BlackBoxWarning")
+BOXED = pytest.mark.filterwarnings("ignore::fhdp_mpc.problem.errors.BlackBoxWarning")
 STEPS = [0.05] * 4 + [0.2] * 4 + [1] * 3
 
 
@@ -35,7 +35,8 @@ def drift(dynamics, **arguments):
 
 
 @pytest.mark.parametrize(
-    ("ode", "method"), [*((swing, m) for m in METHODS), (opaque(swing), "ddp")]
+    ("ode", "method"),
+    [*((swing, m) for m in METHODS), pytest.param(opaque(swing), "ddp", marks=BOXED)],
 )
 def test_an_uneven_grid_does_not_slide_away(ode, method):
     problem = posed(rk4(ode, dt=STEPS), 11, goal=[1, 0], terminal_weight=0)
@@ -47,7 +48,8 @@ def test_an_uneven_grid_does_not_slide_away(ode, method):
 
 
 @pytest.mark.parametrize(
-    ("ode", "method"), [*((shaken, m) for m in METHODS), (shaken_in_a_box, "udp")]
+    ("ode", "method"),
+    [*((shaken, m) for m in METHODS), pytest.param(shaken_in_a_box, "udp", marks=BOXED)],
 )
 def test_time_inside_an_integrator(ode, method):
     solution = solve(posed(rk4(ode, dt=0.1), 20), [1, 0], method=method)
@@ -81,6 +83,15 @@ def test_a_goal_may_follow_the_time():
     cost = QuadraticCost(goal=lambda p: [p.time], control_weight=1e-9)
     agent = MPCAgent(drift(lambda x, u: u, cost=cost, dt=0.5))
     assert [agent.act([0])[0] for _ in range(3)] == pytest.approx([0.5, 1, 1.5])
+
+
+def test_a_steady_state_follows_the_time():
+    cost = QuadraticCost(goal=SteadyState(outputs=[0], setpoint=[1.0]), state_weight=100)
+    problem = drift(rk4(lambda x, u, p: u - x + p.time, dt=0.1), cost=cost)
+    agent, state = MPCAgent(problem), [0]
+    for step in range(30):
+        state = problem.step(state, agent.act(state), time=step)
+    assert state == pytest.approx([1], abs=1e-3)
 
 
 def test_a_forecast_is_read_at_the_start_of_each_stage():

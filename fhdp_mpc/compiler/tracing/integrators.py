@@ -11,7 +11,8 @@ from fhdp_mpc.compiler.tracing.arrays import as_array
 from fhdp_mpc.compiler.tracing.boundary import nodes_of, numbers_from_symbols, symbols_at
 from fhdp_mpc.compiler.tracing.frames import merged
 from fhdp_mpc.compiler.tracing.tape import all_of, current, op
-from fhdp_mpc.problem.integrators import Integrator, Radau, RungeKutta, at_time
+from fhdp_mpc.problem.integrators import Integrator, Radau, RungeKutta
+from fhdp_mpc.problem.parameters import at_time
 
 
 class Inlined(Integrator):

@@ -180,8 +180,10 @@ def _choose(arena: Arena, size: int, unit: float) -> float:
 @native
 def _is_tight(arena: Arena, cost: float) -> bool:
     """Whether the levels cost nothing, so that no sequence near the relaxed plan is better."""
-    slack = negligible_reduction(arena, arena.search.tolerance)
-    return arena.relaxed.outcome == CONVERGED and cost - arena.relaxed.cost <= slack
+    is_bound = arena.relaxed.outcome == CONVERGED and not arena.levels.was_misled
+    return is_bound and cost - arena.relaxed.cost <= negligible_reduction(
+        arena, arena.search.tolerance
+    )
 
 
 @native
@@ -190,10 +192,26 @@ def _take_chosen(arena: Arena) -> None:
     model, levels, plan = arena.model, arena.levels, arena.plan
     for d in range(levels.count):
         for k in range(model.horizon):
-            plan.points[k, model.state_size + levels.controls[d]] = levels.sequences[
-                CHOSEN, d, k + 1
-            ]
+            level = levels.sequences[CHOSEN, d, k + 1]
+            plan.points[k, model.state_size + levels.controls[d]] = level
             fill(plan.gains[k, levels.controls[d]], 0.0, model.state_size)
+
+
+@native
+def _search_while_it_gains(arena: Arena, iterations: int, unit: float) -> None:
+    """A sequence that beats the plan that guided its search is the better guide for another.
+
+    So a model that is flat between its levels, or a poor local optimum, still gets a good one.
+    """
+    levels, guide = arena.levels, arena.relaxed.cost
+    for _ in range(iterations):
+        merit = _choose(arena, _search(arena, unit), unit)
+        if levels.was_late or not merit < guide - tuning.CLEAR * unit:
+            return
+        levels.was_misled |= arena.relaxed.outcome == CONVERGED
+        guide = merit
+        _take_chosen(arena)
+        copy_sequence(levels, CARRIED, CHOSEN)
 
 
 @native
@@ -202,14 +220,14 @@ def keep_to_levels(arena: Arena, iterations: int) -> None:
     levels, plan, relaxed = arena.levels, arena.plan, arena.relaxed
     unit = cost_unit(arena) if plan.cost < math.inf else arena.scales.cost
     copy_plan(arena, relaxed, plan)
-    levels.was_late = 0
+    levels.was_late, levels.was_misled = 0, levels.was_misled and levels.has_chosen
     copy_sequence(levels, ROUNDED, SETTLED)
     copy_sequence(levels, CARRIED, SETTLED)
     if levels.has_chosen:
         carry_over(arena, CARRIED, CHOSEN)
     # A first step searches in any case, since its relaxed plan may be a poor local optimum.
     if not (levels.has_chosen and _is_tight(arena, _choose(arena, 0, unit))):
-        _choose(arena, _search(arena, unit), unit)
+        _search_while_it_gains(arena, iterations, unit)
     levels.has_chosen = 1
     pin_sequence(arena, CHOSEN)
     _take_chosen(arena)
