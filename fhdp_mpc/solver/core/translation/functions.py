@@ -92,7 +92,7 @@ class _Translator(ast.NodeVisitor):
     def slots_of(self, name: str) -> Iterable[tuple[str, str]]:
         key = name, self.types[name]
         if key not in self.slots:
-            self.slots[key] = [self.out.room(each) for each in layout(key[1])]
+            self.slots[key] = [self.out.room(each, is_zeroed=True) for each in layout(key[1])]
         return zip(layout(key[1]), self.slots[key], strict=True)
 
     def set(self, name: str, value: Value) -> None:

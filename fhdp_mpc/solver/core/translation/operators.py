@@ -74,7 +74,7 @@ def _of_doubles(name: str) -> Callable[..., Value]:
 def _extreme(relation: str) -> Callable[..., Value]:
     """Like Python's, it keeps the earlier where either is NaN."""
     return lambda out, *values: functools.reduce(
-        lambda held, rival: out.choose(relation, rival, held), values
+        lambda held, other: out.choose(relation, other, held), values
     )
 
 

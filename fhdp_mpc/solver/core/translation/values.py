@@ -124,11 +124,13 @@ class Writer:
     def value(self, kind: Type, instruction: str) -> Value:
         return Value(kind, (self.word(instruction),))
 
-    def room(self, kind: str) -> str:
-        """An address on the stack."""
+    def room(self, kind: str, *, is_zeroed: bool = False) -> str:
+        """An address on the stack. LLVM may do anything with a value that was never set."""
         self._count += 1
-        self.blocks[0].lines.insert(0, f"%v{self._count} = alloca {kind}")
-        return f"%v{self._count}"
+        name = f"%v{self._count}"
+        zeroing = [f"store {kind} zeroinitializer, ptr {name}"] * is_zeroed
+        self.blocks[0].lines[:0] = [f"{name} = alloca {kind}", *zeroing]
+        return name
 
     def jump(self, target: Block) -> None:
         self.do(f"br label %{target.label}")
@@ -199,12 +201,12 @@ class Writer:
             opcode = f"fcmp {'u' if relation == 'ne' else 'o'}{relation}"
         return self.value(bool, f"{opcode} {left}, {right.words[0]}")
 
-    def choose(self, relation: str, rival: Value, held: Value) -> Value:
-        """`rival` where it stands in that relation to `held`, and else `held`."""
-        rival, held = self.alike(rival, held)
-        condition = self.compare(relation, rival, held).words[0]
+    def choose(self, relation: str, other: Value, held: Value) -> Value:
+        """`other` where it stands in that relation to `held`, and else `held`."""
+        other, held = self.alike(other, held)
+        condition = self.compare(relation, other, held).words[0]
         mask = f"<{LANES} x i1>" if held.type is Lanes else "i1"
-        return self.value(held.type, f"select {mask} {condition}, {rival}, {held}")
+        return self.value(held.type, f"select {mask} {condition}, {other}, {held}")
 
     def call(self, symbol: str, result: Type, *arguments: Value, is_declared: bool = True) -> Value:
         returned, given = returned_as(result), packed(list(arguments))
