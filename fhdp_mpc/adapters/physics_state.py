@@ -67,18 +67,6 @@ class PhysicsState:
         is_slow = np.abs(speeds).max(axis=1, initial=0) < _LARGEST_SPEED
         return is_slow & (np.abs(rows).max(axis=1) < _LARGEST_SPEED**2)
 
-    @staticmethod
-    def derive(model: Any, data: Any) -> None:
-        """Fill in bodies' positions, sensors and the like, as the last step would have left them.
-
-        Every integrator but RK4 leaves them as they were before it moved qpos.
-        """
-        qpos = data.qpos.copy()
-        if model.opt.integrator != mujoco.mjtIntegrator.mjINT_RK4:
-            mujoco.mj_integratePos(model, data.qpos, data.qvel, -model.opt.timestep)
-        mujoco.mj_forward(model, data)
-        data.qpos = qpos
-
     def _full(self, data: Any) -> Array:
         full = np.empty(mujoco.mj_stateSize(self._model, _FULL))
         mujoco.mj_getState(self._model, data, full, _FULL)

@@ -43,7 +43,6 @@ class _Drive:
     def __init__(self, drive: Drive, addresses: list[int]) -> None:
         self.gains = [(j, float(gain)) for j, gain in enumerate(drive.gains) if gain]
         self.offset, self.stiffness, self.damping = sparse(drive[1:4])
-        self.is_servo = bool(drive.stiffness or drive.damping)
         self.low, self.high = map(float, drive.limits)
         self.is_limited = bool(np.isfinite(drive.limits).any())
         self.moment = sparse(drive.moment)
