@@ -100,7 +100,6 @@ class SPDP(Method):
         if not self._is_automatic:
             return bool(self.gauss_newton)
         is_too_large = rules.point_count(self.rule, program.point_size) > rules.MAX_POINTS
-        # In a chain of scenarios the rule would pair the copies of the first control too.
         is_too_large |= len(program.scenarios) > 0
         return is_too_large or not 1 < _sample_ratio(program) < _PROHIBITIVE_RATIO
 
@@ -108,6 +107,8 @@ class SPDP(Method):
         kernels, is_terminal = program.kernels(name), name.startswith("terminal")
         if not kernels.nonlinear and name != "dynamics":  # no rule would find more than slopes
             return derivatives(program, name, curvature=False)
+        if self._is_automatic and len(program.scenarios):  # most of a chain's states are copies
+            return derivatives(program, name, curvature=name != "dynamics")
         is_large = len(kernels.used) > _PROHIBITIVE_RATIO
         if self._is_automatic and is_large and name != "dynamics":
             return derivatives(program, name, curvature=True)

@@ -31,16 +31,17 @@ class PendulumScene(Scene):
 
     def draw_system(self, canvas: "Canvas", view: View, p: Parameters) -> Array:
         _draw_phase_plane(canvas, view, p.goal)
+        # The plan spirals outward as it looks ahead, or its swings would hide one another.
+        ahead = subdivided(view.plan)[:, 0]
+        swung = np.abs(np.diff(ahead, prepend=ahead[:1])).cumsum()
+        radii = LENGTH + 36 * np.tanh(swung / 9)[:, np.newaxis]
+        draw_tube(canvas, PIVOT + radii * hanging(ahead), LENGTH * subdivided(view.tube)[:, 0])
         canvas.ring(PIVOT, LENGTH, style.faded(style.GRID, 0.6), 1)
         goal = PIVOT + LENGTH * hanging(p.goal[0])
         canvas.rod(PIVOT, goal, style.faded(style.GOAL, 0.2), 6)
         canvas.disc(goal, 18, style.faded(style.GOAL, 0.2))
         canvas.ring(goal, 18, style.GOAL, 1.5)
 
-        # The plan spirals outward as it looks ahead, or its swings would hide one another.
-        ahead = subdivided(view.plan)[:, 0]
-        swung = np.abs(np.diff(ahead, prepend=ahead[:1])).cumsum()
-        radii = LENGTH + 36 * np.tanh(swung / 9)[:, np.newaxis]
         canvas.fading_line(PIVOT + radii * hanging(ahead), style.PLAN)
         behind = subdivided(view.states[::-1][:TRAIL_STEPS])[:, 0]
         canvas.fading_line(PIVOT + LENGTH * hanging(behind), style.faded(style.BODY, 0.6), 4)
@@ -68,8 +69,6 @@ def _draw_phase_plane(canvas: "Canvas", view: View, goal: Array) -> None:
     """Angle from 0 to 2π across, so that upright is in the middle, and rate upward."""
     (left, top), (right, bottom) = PLANE_CENTRE - PLANE_HALF_SIZE, PLANE_CENTRE + PLANE_HALF_SIZE
     x, y = PLANE_CENTRE
-    radii = (PLANE_HALF_SIZE * subdivided(view.tube) / (np.pi, TOP_RATE)).max(axis=1)
-    draw_tube(canvas, _on_plane(subdivided(view.plan)), radii)
     for axis in ([(left, y), (right, y)], [(x, top), (x, bottom)]):
         canvas.line(axis, style.faded(style.GRID, 0.6))
     canvas.line(
