@@ -87,7 +87,7 @@ def _filter_shapes(sizes: Sizes) -> dict[str, Shapes]:
             ((rows, width), "factor"),
             ((rows,), "reaches shares"),
             ((outputs,), "expected errors"),
-            ((width,), "gains change doubts is_excited"),
+            ((width,), "gains change inflation is_excited"),
         ),
     }
 

@@ -599,7 +599,7 @@ class FilterScratch(Record):
     shares: Vector  # a column of G
     gains: Vector
     change: Vector
-    doubts: Vector
+    inflation: Vector  # of the variances, after a change
     is_excited: Vector  # by parameter
 
 

@@ -63,16 +63,21 @@ COLD_SOFTNESS = 1e-3  # the same far from the optimum, where stiff gains would s
 
 # Margins against noise.
 
-RECOURSE = (
-    0.05  # of a control's room: the rest serves the task, and undoes what a correction upsets
-)
+RECOURSE = 0.05  # of a control's room: the rest serves the task, which a correction upsets
 MOST_MARGINS = 0.6  # of the room between two limits: in less, a plan has to steer violently
 MARGIN_TOLERANCE = 0.05  # a margin that is short by this share adds under half to a risk of 1%
-RENEWED_STAGES = 8  # at every step; a margin twice as far ahead changes half as fast
 MARGIN_ROUNDS = 3  # of planning again under new margins, which follow the plan only loosely
 
-# A plant that does not follow its model.
+# Estimation. Errors count in their own standard deviations.
 
+OUTLIER = 5.0  # Gaussian noise goes so far less than once in a million readings
+PUSH = 4.0  # a false alarm costs only one step's learning, so a push is suspected sooner
+SIGNIFICANT = 3.0  # the usual bar of control charts; feedback of noise moves a plant by about 1
+CHANGE_STEPS = 3  # outliers in a row are a change, since a glitch may spoil two differences
+FIRST_NOISE = 0.005  # in scales, until it is learnt: any more, and a wrong parameter passes for it
+FORGETTING = 1e-5  # of the way back to its prior, for a variance: an estimate must not jitter
+MOST_FORGETTING = 1e-3  # the same while its corrections keep to one side, which is drift
+FAST_RATE = 0.1  # of the running means that must notice a drift or a motion within ten steps
 SLOW_RATE = 0.04  # a running mean looks back on 25 steps, of which a push can spoil only a few
 MISMATCH = 0.5  # five deviations of that mean under the worst noise
 

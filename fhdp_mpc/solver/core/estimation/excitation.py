@@ -8,12 +8,8 @@ without end. An offset's effect does not depend on the controls, so it is always
 import math
 
 from fhdp_mpc.solver.arena import Arena
+from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.native import native
-
-# In deviations of the estimate. Feedback of noise moves a plant by about one.
-_LEAST_EFFECT = 3.0
-_LEAST_MOTION = 5.0
-_RATE = 0.1  # at which the recent state follows the estimate
 
 
 @native
@@ -33,7 +29,7 @@ def _shows_in(arena: Arena, i: int, column: int, noise: float) -> bool:
         covariance += factor[axis, i] * factor[axis, column]
     size = max(abs(estimates.mean[i]), math.sqrt(estimates.prior[i]))
     effect = abs(covariance) * (1.0 if estimates.is_positive[i] else size)
-    return effect > _LEAST_EFFECT * math.sqrt(noise) * estimates.covariance[i, i]
+    return effect > tuning.SIGNIFICANT * math.sqrt(noise) * estimates.covariance[i, i]
 
 
 @native
@@ -43,10 +39,12 @@ def find_excited(arena: Arena, rows: int, column: int) -> None:
     is_observer, is_moving = arena.sensors.is_observer, False
     for i in range(arena.model.observed_size if first and rows else 0):
         motion = estimates.mean[first + i] - estimates.recent_state[i]
-        wander = estimates.noise[i] / _RATE  # what an exact state's noise adds up to meanwhile
+        wander = (
+            estimates.noise[i] / tuning.FAST_RATE
+        )  # what an exact state's noise adds up to meanwhile
         noise = _own_variance(arena, rows, first + i) if is_observer else wander
-        is_moving |= motion**2 > _LEAST_MOTION**2 * noise
-        estimates.recent_state[i] += _RATE * motion
+        is_moving |= motion**2 > tuning.OUTLIER**2 * noise
+        estimates.recent_state[i] += tuning.FAST_RATE * motion
     for i in range(first):
         work.is_excited[i] = is_moving or not estimates.widest_logarithm[i]
     for j in range(arena.sensors.count if first and not is_moving else 0):

@@ -12,6 +12,7 @@ state itself, with no noise. Then x has no variance of its own, and its axes nee
 
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena
+from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import (
     add_combination,
     add_scaled,
@@ -23,9 +24,6 @@ from fhdp_mpc.solver.core.algebra import (
 from fhdp_mpc.solver.core.estimation.domain import keep_in_domain
 from fhdp_mpc.solver.core.estimation.excitation import find_excited
 from fhdp_mpc.solver.core.estimation.outliers import (
-    CHANGE_STEPS,
-    FIRST_NOISE,
-    WILD,
     follow_drift,
     judge_reading,
     judge_transition,
@@ -76,7 +74,7 @@ def _start_factor(arena: Arena, axes: int, rows: int) -> None:
 def _process_noise(arena: Arena, i: int) -> float:
     estimates, scales = arena.filter, arena.scales
     if not arena.sensors.is_observer:
-        estimates.noise[i] = estimates.noise[i] or (FIRST_NOISE * scales.slots[i]) ** 2
+        estimates.noise[i] = estimates.noise[i] or (tuning.FIRST_NOISE * scales.slots[i]) ** 2
     least = _ROUNDINGS * scales.rounding * scales.slots[i] if scales.is_measured else 0.0
     return max(estimates.noise[i], least * least)
 
@@ -159,7 +157,7 @@ def _absorb(arena: Arena, rows: int, column: int, judges: bool) -> bool:
     sensors, work, has_changed = arena.sensors, arena.filter_scratch, False
     width = column + sensors.count
     fill(work.change, 0.0, width)
-    fill(work.doubts, 0.0, width)
+    fill(work.inflation, 0.0, width)
     find_excited(arena, rows, column)
     for i in range(sensors.count if rows else 0):
         own, noise = column + i, sensors.noise_root[i, i]
@@ -179,7 +177,10 @@ def _absorb(arena: Arena, rows: int, column: int, judges: bool) -> bool:
             continue
         if sensors.is_observer:
             has_changed |= judges and judge_reading(arena, i, error, work.gains[own])
-            if error * error > WILD**2 * variance and arena.filter.surprises[i] < CHANGE_STEPS:
+            if (
+                error * error > tuning.OUTLIER**2 * variance
+                and arena.filter.surprises[i] < tuning.CHANGE_STEPS
+            ):
                 continue
             work.shares[rows - 1] = noise
             add_scaled(work.gains, noise, work.factor[rows - 1], width)
@@ -196,19 +197,19 @@ def _absorb(arena: Arena, rows: int, column: int, judges: bool) -> bool:
 @native
 def _accept(arena: Arena) -> None:
     estimates, work = arena.filter, arena.filter_scratch
-    first, covariance = estimates.size, estimates.covariance
+    first, covariance, before = estimates.size, estimates.covariance, work.inflation
     size = first + arena.model.observed_size if arena.sensors.is_observer else first
     for i in range(first):
         estimates.mean[i] += work.change[i]
     if arena.sensors.is_observer:
         retract(arena.model, tail(estimates.mean, first), tail(work.change, first), size - first)
     for i in range(size):
-        work.doubts[i] = covariance[i, i]
+        before[i] = covariance[i, i]
     multiply(covariance, work.factor, work.factor, size, work.row_count, size, False)
     for i in range(size):
-        covariance[i, i] += _RIDGE * (covariance[i, i] + _RIDGE * work.doubts[i])
+        covariance[i, i] += _RIDGE * (covariance[i, i] + _RIDGE * before[i])
         if i < first:
-            follow_drift(arena, i, work.doubts[i] - covariance[i, i])
+            follow_drift(arena, i, before[i] - covariance[i, i])
 
 
 @native
@@ -223,7 +224,7 @@ def _correct_by_sensors(arena: Arena, column: int) -> None:
     if _absorb(arena, rows, column, True):
         reopen_parameters(arena)
         for i in range(estimates.size + arena.model.observed_size):
-            estimates.covariance[i, i] += work.doubts[i]
+            estimates.covariance[i, i] += work.inflation[i]
         _absorb(arena, _expect_readings(arena, column), column, False)
     if work.row_count and not is_aborted(arena):
         _accept(arena)

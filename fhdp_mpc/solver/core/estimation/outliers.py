@@ -1,32 +1,18 @@
 """What the filter makes of errors that are too large, or too one-sided, to be noise.
 
-One large error is skipped: an observer takes it for a wild reading, and where the state is measured
-exactly it was a push. A run of them is a change, after which the filter doubts what it knew.
+One large error is skipped: an observer takes it for an outlier, and where the state is measured
+exactly it was a push. A run of them is a change, after which the filter inflates its covariance.
 """
 
 import math
 
 from fhdp_mpc.solver.arena import Arena
+from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.native import native
 
-# In standard deviations. A push only costs one step's learning, and so is sooner suspected.
-WILD = 5.0
-_PUSH = 4.0
-_CALM = 2.0
-CHANGE_STEPS = 3
 # Noise is learnt long before a run has this length. So the prior itself was too narrow.
-_LONGEST_RUN = 4 * CHANGE_STEPS
-# After a change, a state may be off by this many times what the reading alone would move it.
-_DOUBT = 3.0
-# Without an observer, the noise of a transition is learnt. In scales, it starts here.
-FIRST_NOISE = 0.005
-_LEAST_NOISE = 3e-7
-_NOISE_RATE = 0.05  # it forgets at least this fast
-# The share of the way back to its prior that a parameter's variance goes each step. It is small,
-# since an estimate that jitters moves the plan, until corrections keep to one side: that is drift.
-_FORGETTING = 1e-5
-_MOST_FORGETTING = 1e-3
-_TREND_RATE = 0.1
+_LONGEST_RUN = 4 * tuning.CHANGE_STEPS
+_LEAST_NOISE = 3e-7  # in scales: the rounding of observations in float32
 
 
 @native
@@ -35,11 +21,11 @@ def follow_drift(arena: Arena, i: int, variance: float) -> None:
     estimates = arena.filter
     if variance > 0:
         correction = arena.filter_scratch.change[i] / math.sqrt(variance)
-        estimates.trends[i] += _TREND_RATE * (
-            min(max(correction, -WILD), WILD) - estimates.trends[i]
+        estimates.trends[i] += tuning.FAST_RATE * (
+            min(max(correction, -tuning.OUTLIER), tuning.OUTLIER) - estimates.trends[i]
         )
-    evidence = estimates.trends[i] ** 2 * (2 / _TREND_RATE - 1)  # 1 on average, with no drift
-    share = min(_FORGETTING * max(0.5 * evidence, 1.0) ** 2, _MOST_FORGETTING)
+    evidence = estimates.trends[i] ** 2 * (2 / tuning.FAST_RATE - 1)  # 1 on average, with no drift
+    share = min(tuning.FORGETTING * max(0.5 * evidence, 1.0) ** 2, tuning.MOST_FORGETTING)
     estimates.covariance[i, i] += share * max(estimates.prior[i] - estimates.covariance[i, i], 0.0)
 
 
@@ -52,22 +38,24 @@ def reopen_parameters(arena: Arena) -> None:
 
 @native
 def judge_reading(arena: Arena, i: int, error: float, variance: float) -> bool:
-    """Count reading i's surprises. True if they make a change; `doubts` then grow by it.
+    """Count reading i's outliers. True if they make a change; `inflation` then grows by it.
 
     `variance` is that of the reading without its noise, and `gains` its covariance with w.
     """
     estimates, work = arena.filter, arena.filter_scratch
-    surprise = error * error / (variance + arena.sensors.noise_root[i, i] ** 2)
-    if surprise <= WILD**2:
-        if surprise < _CALM**2 or estimates.surprises[i] < CHANGE_STEPS:
+    innovation = error * error / (variance + arena.sensors.noise_root[i, i] ** 2)
+    if innovation <= tuning.OUTLIER**2:
+        if innovation < tuning.SIGNIFICANT**2 or estimates.surprises[i] < tuning.CHANGE_STEPS:
             estimates.surprises[i] = 0
         return False
     # A first reading has no track record to contradict: it is the initial state that is in doubt.
-    estimates.surprises[i] += 1 if estimates.updates else CHANGE_STEPS
-    if estimates.surprises[i] < CHANGE_STEPS or not estimates.updates or variance <= 0:
+    estimates.surprises[i] += 1 if estimates.updates else tuning.CHANGE_STEPS
+    if estimates.surprises[i] < tuning.CHANGE_STEPS or not estimates.updates or variance <= 0:
         return False
     for j in range(estimates.size, estimates.size + arena.model.observed_size):
-        work.doubts[j] += min((_DOUBT * error * (work.gains[j] / variance)) ** 2, 1e100)
+        work.inflation[j] += min(
+            (tuning.SIGNIFICANT * error * (work.gains[j] / variance)) ** 2, 1e100
+        )
     return True
 
 
@@ -90,14 +78,14 @@ def _is_push(arena: Arena) -> bool:
         for axis in range(size, size + i + 1):
             unexplained += work.root[size + i, axis] ** 2
         worst = max(worst, work.errors[i] ** 2 / max(unexplained, arena.filter.noise[i]))
-    return not worst <= _PUSH**2
+    return not worst <= tuning.PUSH**2
 
 
 @native
 def _learn_noise(arena: Arena, ceiling: float) -> None:
     """No error counts for more than `ceiling` times the variance."""
     estimates = arena.filter
-    rate = max(_NOISE_RATE, 1 / (estimates.updates + 4))
+    rate = max(tuning.SLOW_RATE, 1 / (estimates.updates + 4))
     for i in range(arena.model.observed_size):
         noise = estimates.noise[i]
         noise += rate * (min(arena.filter_scratch.errors[i] ** 2, ceiling * noise) - noise)
@@ -116,15 +104,17 @@ def judge_transition(arena: Arena) -> bool:
         for i in range(estimates.size if estimates.outliers >= _LONGEST_RUN else 0):
             if estimates.is_positive[i]:  # the slope by a logarithm holds no farther
                 change[i] = min(max(change[i], -1.0), 1.0)
-        was_noise = CHANGE_STEPS < estimates.outliers < _LONGEST_RUN  # which is still too small
+        was_noise = (
+            tuning.CHANGE_STEPS < estimates.outliers < _LONGEST_RUN
+        )  # which is still too small
         estimates.outliers = 0
         _learn_noise(arena, math.inf)
         return not was_noise
     estimates.outliers += 1
-    if estimates.outliers >= CHANGE_STEPS:
+    if estimates.outliers >= tuning.CHANGE_STEPS:
         reopen_parameters(arena)
-    if estimates.outliers <= CHANGE_STEPS:
-        _learn_noise(arena, _PUSH**2)
+    if estimates.outliers <= tuning.CHANGE_STEPS:
+        _learn_noise(arena, tuning.PUSH**2)
         return False
     for i in range(arena.model.observed_size):
         noise = estimates.noise[i]

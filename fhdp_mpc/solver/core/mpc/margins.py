@@ -284,9 +284,7 @@ def renew_margins(arena: Arena, last: int, renews_all: bool) -> bool:
         arena.risk.has_given_way &= last < model.horizon
         for number in range((model.horizon + 1) // model.period):
             for k in range(min(last + 1, model.period)):
-                if renews_all or not k % (1 + k // tuning.RENEWED_STAGES):
-                    stage = number * model.period + k
-                    has_changed |= _renew_stage(arena, stage, renews_all or k <= 1)
+                has_changed |= _renew_stage(arena, number * model.period + k, renews_all or k <= 1)
     return has_changed
 
 
