@@ -28,6 +28,17 @@ def test_with_no_guess_of_the_torques_it_finds_crocoddyls_optimum(limited, state
     assert solution.cost == pytest.approx(CROCODDYLS_COST, rel=1e-3)
 
 
+def test_a_restart_from_a_moving_arm_leaves_the_scales_and_the_plan_alone(limited):
+    """Open loop, the torques that hold it at rest fling it."""
+    agent, state = MPCAgent(limited), panda.START
+    for _ in range(7):
+        state = limited.step(state, agent.act(state)) + np.repeat([0, 0.03], 7)
+    memory = agent._horizons[0].solver.memory
+    assert memory.multistart.total > 1
+    assert agent.plan.cost < 1
+    assert memory.scales.cost < 1e3
+
+
 def test_with_all_its_limits_each_good_step_has_converged_and_soon_takes_one_pass(limited):
     agent, state, passes = MPCAgent(limited), panda.START, []
     for _ in range(40):

@@ -107,13 +107,16 @@ def _roll_out_candidates(arena: Arena, first: int, count: int, unit: float) -> N
 
 
 @native
-def _consider(arena: Arena, first: int, count: int, unit: float) -> None:
-    """Keep the shortlist sorted, cheapest first."""
+def _consider(arena: Arena, first: int, count: int, unit: float, ceiling: float) -> None:
+    """Keep the shortlist sorted, cheapest first. A cost above the ceiling stays off it, unless the
+    plan is lost and that candidate is, on average, within a scale of its limits."""
+    most_penalty = tuning.RANKING_PENALTY * unit * arena.model.horizon * arena.multistart.was_lost
     shortlist, merits = arena.multistart.shortlist, arena.multistart.merits
     _roll_out_candidates(arena, first, count, unit)
     for trial in range(count):
         candidate, merit = first + trial, arena.trials.costs[trial] + arena.trials.penalties[trial]
-        for place in range(REFINED_COUNT):
+        is_fit = arena.trials.costs[trial] < ceiling or arena.trials.penalties[trial] < most_penalty
+        for place in range(REFINED_COUNT if is_fit else 0):
             if merit < merits[place]:
                 merit, merits[place] = merits[place], merit
                 candidate, shortlist[place] = shortlist[place], candidate
@@ -125,6 +128,9 @@ def _draw_shortlist(arena: Arena, count: int, is_failure: bool, unit: float) -> 
     multistart, deadline = arena.multistart, arena.search.deadline
     half = 0.5 * (deadline - now(arena.options)) if deadline else 0.0
     fill(multistart.merits, math.inf, REFINED_COUNT)
+    # A rollout that has run away would outgrow the scales, and its own would hide its excess.
+    size = max(arena.scales.cost, arena.scales.measured_size)
+    ceiling = math.inf if is_failure else arena.best.cost + tuning.SCALE_SLACK * size
     for candidate in range(_LOW if is_failure else _GUESS, 0 if count else _REGULATOR):
         is_the_failure = (
             candidate == _GUESS
@@ -133,11 +139,11 @@ def _draw_shortlist(arena: Arena, count: int, is_failure: bool, unit: float) -> 
             and not arena.episode.guesses_controls
         )
         if not is_the_failure and (candidate != _REGULATOR or multistart.has_goal):
-            _consider(arena, candidate, 1, unit)
+            _consider(arena, candidate, 1, unit, ceiling)
             count -= candidate >= _GUESS
     while count > 0 and not is_aborted(arena):
         batch = min(count, 2 * LANES if deadline else TRIAL_COUNT)
-        _consider(arena, multistart.next_plan, batch, unit)
+        _consider(arena, multistart.next_plan, batch, unit, ceiling)
         multistart.next_plan += batch
         count = 0 if is_late(arena, half) else count - batch
 
