@@ -52,7 +52,10 @@ def _many_sines(x: Any, u: Any) -> Any:
 
 
 def _many_branches(x: Any, u: Any) -> Any:
-    return x + u[0] + len("".join("+" if entry > 0 else "-" for entry in x))
+    signs = ""
+    for entry in x:
+        signs += "+" if entry > 0 else "-"
+    return x + u[0] + signs.count("+")
 
 
 def _dense(x: Any, u: Any) -> Any:

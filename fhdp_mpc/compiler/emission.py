@@ -16,7 +16,7 @@ from fhdp_mpc.compiler.seam import LANES
 
 _GENERAL = "general"
 
-# The node to store at each (argument, index).
+# The node to store at each (argument, index). A vector is stored from there on.
 Results = Mapping[tuple[str, int], int]
 
 
@@ -148,8 +148,12 @@ class _Kernel:
             return parts[0]
         return self.out.shuffle(parts[0], parts[1], list(range(self.width)))
 
-    def _store(self, place: tuple[str, int], value: Value) -> None:
+    def _store(self, place: tuple[str, int], value: Value, later: Value | None = None) -> None:
+        """At that place, or so many entries `later`."""
         for number, address in enumerate(self._addresses(*place)):
+            if later is not None:
+                step = self.blocks[place[0]].between_entries
+                address = self.out.offset(address, self.out.binary("mul", later, step))
             lanes = list(range(number * LANES, (number + 1) * LANES))
             part = value if self.width == LANES else self.out.shuffle(value, value, lanes)
             self.out.store(part, address)

@@ -10,7 +10,8 @@ from fhdp_mpc.compiler.emission import Blocks, Lanes, Results, Shortcut, emit
 from fhdp_mpc.compiler.graph import Expression, Graph
 from fhdp_mpc.compiler.loops import MOST_UNROLLED
 from fhdp_mpc.compiler.rewrites import cheapened, near_centre
-from fhdp_mpc.compiler.seam import LANES, Curvature, padded
+from fhdp_mpc.compiler.seam import LANES, LEAST_ROWS, Curvature, padded
+from fhdp_mpc.compiler.storage import Stored
 from fhdp_mpc.compiler.vectors import MAX_SCRATCH
 
 # Two blocks at a time hide the latency of a small model. A large one would only spill.
@@ -72,7 +73,7 @@ class CompiledKernels:
             "points": Blocks(LANES, "point_stride"),
             "outputs": Blocks(LANES, "output_stride"),
         }
-        return emit(graph, seam.VALUES, Lanes(blocks, width), _placed("outputs", outputs))
+        return emit(graph, seam.VALUES, Lanes(blocks, width), _rows(graph, "outputs", outputs))
 
     def derivatives_text(self, curvature: bool) -> str:
         """Forward over reverse, with one direction in each lane.
@@ -93,7 +94,7 @@ class CompiledKernels:
 
         seeds = {centre[j]: graph.input("identity", j) for j in span if j < size}
         rows = derivatives.tangents(graph, roots, seeds)
-        results = _placed("jacobian", rows[: self.size])
+        results = _rows(graph, "jacobian", rows[: self.size])
         for index, row in enumerate(rows[self.size :]):
             if row != graph.zero:
                 results["hessian", index] = graph.apply("add", graph.input("hessian", index), row)
@@ -164,9 +165,45 @@ def _placed(buffer: str, nodes: list[int]) -> dict[tuple[str, int], int]:
     return {(buffer, index): node for index, node in enumerate(nodes)}
 
 
+def _rows(graph: Graph, buffer: str, nodes: list[int]) -> dict[tuple[str, int], int]:
+    """As `_placed`, with a long vector in place of all its entries."""
+    rows, index = {}, 0
+    while index < len(nodes):
+        operation, operands, place = graph.nodes[nodes[index]]
+        length = graph.lengths[operands[0]] if operation == "entry" else 0
+        run = [graph.nodes[each] for each in nodes[index : index + length]] if place == 0 else []
+        is_whole = length >= LEAST_ROWS and run == [("entry", operands, i) for i in range(len(run))]
+        is_whole &= len(run) == length
+        rows[buffer, index] = operands[0] if is_whole else nodes[index]
+        index += length if is_whole else 1
+    return rows
+
+
+def _scored_rows(graph: Graph, rows: dict[tuple[str, int], int]) -> Results:
+    """`_scored` with no curvature, where some rows are vectors."""
+    results, score = {}, graph.zero
+    for (_, first), node in rows.items():
+        length = graph.lengths.get(node, 0)
+        reference, weight = (
+            graph.apply("pack", *(graph.input(name, first + i) for i in range(length)))
+            if length
+            else graph.input(name, first)
+            for name in ("reference", "weights")
+        )
+        change = results["changes", first] = graph.apply("sub", node, reference)
+        term = graph.apply("mul", weight, change)
+        if length:
+            ones = Stored.of([1.0] * length)._replace(shape=(1, length), strides=(length, 1))
+            term = graph.apply("entry", graph.apply("product", term, payload=ones), payload=0)
+        score = graph.apply("add", score, term)
+    return results | {("scores", 0): score}
+
+
 def _scored(graph: Graph, outputs: list[int], curvature: Curvature) -> Results:
     """A sigma kernel's `changes` and `scores`, from the function's outputs."""
     apply = graph.apply
+    if curvature is Curvature.NONE and len(rows := _rows(graph, "", outputs)) < len(outputs):
+        return _scored_rows(graph, rows)
     changes = [apply("sub", each, graph.input("reference", i)) for i, each in enumerate(outputs)]
     score = graph.zero
     for row, change in enumerate(changes):

@@ -2,18 +2,23 @@
 
 import hashlib
 from collections.abc import Callable, Container, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from fhdp_mpc.compiler import operations, vector_math
 from fhdp_mpc.compiler.graph import Body, Graph
 from fhdp_mpc.compiler.instructions import Value, Writer, literal
 from fhdp_mpc.compiler.rounds import Rounds
-from fhdp_mpc.compiler.seam import LANES
+from fhdp_mpc.compiler.seam import LANES, LEAST_ROWS
 from fhdp_mpc.compiler.sensitivity import Care, care_of, care_of_bodies
 from fhdp_mpc.compiler.storage import Stored
 from fhdp_mpc.compiler.vectors import Vectors
 
 _PASSING = ("%passed", "%returned")
+
+
+def _store_entry(store: Callable[..., None], place: Any, offset: Value, value: Value) -> None:
+    store(place, value, offset)
 
 
 class Nodes:
@@ -34,7 +39,7 @@ class Nodes:
         in_lanes: Container[str],
         width: int,
         parameters: Value,
-        load: Callable[[str, int], Value],
+        load: Callable[[str, Any], Value],
         seeds: Sequence[Care] = (),
     ) -> None:
         self.out, self.graph, self.width = out, graph, width
@@ -52,6 +57,7 @@ class Nodes:
             if is_in_lanes or not self.varying.isdisjoint(operands):
                 self.varying.add(node)
         self.vectors = Vectors(out, graph, order, self.varying, width, self._address_of)
+        self.vectors.keep(roots)
         self.values: dict[int, Value] = {}
         self.widened: dict[int, Value] = {}
         self.waves: dict[int, list[Value]] = {}
@@ -72,7 +78,10 @@ class Nodes:
             if node in self.varying:
                 self._write(node, self.width)
             for place in destinations.get(node, ()):
-                store(place, self.operand(node, self.width))
+                if node in self.graph.lengths:
+                    self.vectors.for_each(node, self.width, partial(_store_entry, store, place))
+                else:
+                    store(place, self.operand(node, self.width))
 
     def allocation(self) -> list[str]:
         """The function's first instructions, once all the others have been written."""
@@ -100,12 +109,24 @@ class Nodes:
             self.values[node] = self.out.pack(lanes * (width // len(lanes)))
         elif operation == "loop":
             self._run(node, width)
+        elif operation == "pack" and (start := self._start_of_run(node)):
+            self.vectors.gather(
+                node, lambda at: self._load(start[0], self.out.binary("add", at, start[1]))
+            )
         elif operation == "pack":
             self.vectors.pack(node, [self.operand(each, width) for each in operands])
         elif node in self.graph.lengths:
             self.vectors.compute(node, self.care[node])
         elif operands and operation != "result":
             self.values[node] = self._compute(node, width)
+
+    def _start_of_run(self, node: int) -> Any:
+        """The first input of a long "pack" of consecutive ones, alike in all lanes; or None."""
+        places = [self.graph.nodes[each].payload for each in self.graph.nodes[node].operands]
+        if node in self.varying or len(places) < LEAST_ROWS or type(places[0]) is not tuple:
+            return None
+        buffer, first = places[0]
+        return places[0] if places == [(buffer, first + i) for i in range(len(places))] else None
 
     def _run(self, node: int, width: int) -> None:
         """A loop, whose results are read at once: all loops pass values in the same memory."""

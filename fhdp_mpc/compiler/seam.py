@@ -9,6 +9,7 @@ import ctypes
 import enum
 from typing import Protocol
 
+LEAST_ROWS = 128  # from this many on, like results are computed and stored by a loop
 LANES = 4
 
 # outputs = f(points). The strides are the distances between blocks, in doubles.

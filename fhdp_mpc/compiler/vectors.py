@@ -60,6 +60,31 @@ class Vectors:
         self._release(node)
         return [self._out.load(place, 1) for place in places]
 
+    def keep(self, nodes: Sequence[int]) -> None:
+        self._uses_left.update(nodes)
+
+    def for_each(self, node: int, width: int, use: Callable[[Value, Value], None]) -> None:
+        """A loop of `use(index, entry)`."""
+        out = self._out
+
+        def step(index: Value, _: list[Value]) -> list[Value]:
+            lanes = [out.load(out.offset(each, index), 1) for each in self._places(node, 0)]
+            use(index, out.pack(lanes * (width // len(lanes))))
+            return []
+
+        out.repeat(self._graph.lengths[node], step)
+
+    def gather(self, node: int, load: Callable[[Value], Value]) -> None:
+        """A "pack" of one lane, by a loop of `load(index)`."""
+        out, target, length = self._out, self._allocate(node), self._graph.lengths[node]
+
+        def step(index: Value, _: list[Value]) -> list[Value]:
+            out.store(load(index), out.offset(target, index))
+            return []
+
+        matrices.clear_padding(out, target, length, 1)
+        out.repeat(length, step)
+
     def pack(self, node: int, values: Sequence[Value]) -> None:
         out = self._out
         target = self._allocate(node)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,9 @@ from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.deviations import predict_deviations
 from fhdp_mpc.solver.limits import Limit, excess
 from fhdp_mpc.solver.messages import explain
+from fhdp_mpc.solver.raising import raising_advice
 from fhdp_mpc.solver.solution import Details, Solution, Status
-from fhdp_mpc.solver.solver import Solver
+from fhdp_mpc.solver.solver import EXPANDED, Solver
 from fhdp_mpc.solver.stiffness import stiffness_advice
 
 STATUSES = {
@@ -70,6 +71,8 @@ def read_solution(
     if model.has_scenarios:
         tables = np.split(model.parameters.chain[:-1].copy(), len(program.scenarios))
 
+    checks = _stiffness_check(program, shown, times, tables[0]), _raising_check(solver, tables[0])
+
     def take_apart() -> dict[str, Array]:
         parts = (np.split(each, len(tables)) for each in (points, excess(low, points, high)))
         terms = [
@@ -90,7 +93,7 @@ def read_solution(
         duration=duration or None,
         _details=Details(
             explain(solver, hard_excess, slacks),
-            _stiffness_check(program, shown, times, tables[0]),
+            functools.partial(_advice, checks),
             limits,
             take_apart,
             times,
@@ -111,6 +114,21 @@ def _scenarios(program: Program, points: Array, low: Array, high: Array) -> list
 def _halves(rows: Array) -> tuple[Array, Array]:
     middle = rows.shape[1] // 2
     return rows[:, :middle], rows[:, middle:]
+
+
+def _advice(checks: Iterable[Callable[[], str] | None]) -> str:
+    return " ".join(filter(None, (check() for check in checks if check)))
+
+
+def _raising_check(solver: Solver, parameters: Array) -> Callable[[], str] | None:
+    program, episode, plan = solver.program, solver.memory.episode, solver.memory.plan
+    if not episode.fault_function or plan.outcome == arena.CONVERGED or program.takes_batches:
+        return None
+    point, at = plan.points[episode.fault_stage].copy(), program.variables
+    row = parameters[min(episode.fault_stage % (program.horizon + 1), len(parameters) - 1)]
+    functions = program.rules[EXPANDED[episode.fault_function - 1]].functions
+    unpacked = program.layout.unpack(row)
+    return functools.partial(raising_advice, functions, point[at.x], point[at.u], unpacked)
 
 
 def _stiffness_check(

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 from fhdp_mpc.compiler import machine
+from fhdp_mpc.compiler.kernels import CompiledKernels
 from fhdp_mpc.compiler.seam import Curvature
 from fhdp_mpc.compiler.tracing import as_function
 from fhdp_mpc.problem.parameters import ParameterLayout
 from tests.compiler.kernel_calls import evaluate, sigma_at
 from tests.compiler.test_derivatives import assert_derivatives
-from tests.compiler.tracing_checks import kernels_of, traced
+from tests.compiler.tracing_checks import assert_kernels_match, kernels_of, traced
 
 LAYOUT = ParameterLayout(
     {"gain": (), "A": (45, 5), "a": (45,), "B": (67, 45), "b": (67,), "C": (3, 67)}
@@ -100,3 +101,21 @@ def test_a_sparse_matrix_keeps_its_few_terms():
     graph, _ = traced(lambda x, u: band @ x, states=60)
     assert not graph.lengths
     assert len(graph.nodes) < 300
+
+
+def many_rows(count):
+    angles = np.linspace(0, 6, count)
+    normals, offsets = np.c_[np.cos(angles), np.sin(angles)], np.arange(count) % 3
+    return lambda x, u: np.r_[u[0], normals @ x[:2] - offsets, np.tanh(normals @ u) * x[2]]
+
+
+def test_many_rows_take_no_more_code_than_a_few():
+    few, many = (CompiledKernels(traced(many_rows(count)), 5) for count in (200, 2000))
+    for write in (
+        ("values_text", ()),
+        ("sigma_text", [Curvature.NONE]),
+        ("derivatives_text", [True]),
+    ):
+        short, long = (getattr(each, write[0])(*write[1]).count("\n") for each in (few, many))
+        assert long < 1.3 * short
+    assert_kernels_match(many_rows(131), points=1)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import interpolate as si
 
+from fhdp_mpc.compiler.interpreter import interpret
 from fhdp_mpc.compiler.tracing import UntraceableError
 from fhdp_mpc.problem.parameters import ParameterLayout
 from tests.compiler.kernel_calls import derivatives_at, evaluate
@@ -134,3 +135,31 @@ def test_no_argument_reads_outside_a_table():
 def test_what_has_no_rule_is_refused(function, reason):
     with pytest.raises(UntraceableError, match=reason):
         traced(function)
+
+
+@pytest.mark.parametrize("count", [5, 9])
+@pytest.mark.parametrize("holes", [[np.nan], [np.inf], [-np.inf, -np.inf], [np.inf, -np.inf]])
+@pytest.mark.parametrize("first", [0, 2, 3])
+def test_interp_beside_a_nan_or_an_infinity(count, holes, first):
+    knots, values = np.arange(count, dtype=float), np.arange(count) ** 2.0
+    values[first : first + len(holes)] = holes
+    expression = traced(lambda x, u: np.interp(x[0], knots, values))
+    points = np.r_[np.arange(-1, count + 1, 0.5), np.nan]
+    actual = [interpret(expression, [each], [])[0] for each in points]
+    np.testing.assert_array_equal(actual, np.interp(points, knots, values))
+
+
+@pytest.mark.parametrize("kind", ["cubic", "quadratic", "linear"])
+@pytest.mark.parametrize("where", [0, 1])
+def test_interp1d_with_a_nan(kind, where):
+    data = np.arange(6.0) ** [[1], [2]]
+    data[where, 4] = np.nan
+    table = si.interp1d(*data, kind, bounds_error=False)
+    points = np.arange(-1, 6, 0.5)
+    try:
+        expression = traced(lambda x, u: table(x[0]))
+    except UntraceableError:
+        assert where == 0  # knots that do not rise
+        return
+    actual = [interpret(expression, [each], [])[0] for each in points]
+    np.testing.assert_allclose(actual, table(points))

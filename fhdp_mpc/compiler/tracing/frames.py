@@ -23,6 +23,7 @@ from fhdp_mpc.compiler.tracing.tape import MAX_PATHS, Journal, Question, all_of,
 
 _RETURNED, _RAISED = -1, -2  # in place of an instruction's index
 _AT_ONCE = -math.inf  # the rank of a path that has just been given an answer
+_FORK_COST = 20  # in operations that take as long
 _PLACE = operator.attrgetter("rank", "at")
 _OF_SHAPES = ("could not be broadcast", "could not broadcast", "boolean array indexing")
 _METHODS = (types.MethodType, types.BuiltinMethodType)
@@ -170,7 +171,10 @@ class Frame:
     def call(self, start: Path) -> Any:
         start.guard = self._guard
         with self.entered():
-            *others, path = self.run(start, END)
+            try:
+                *others, path = self.run(start, END)
+            except Exception as error:  # not the function's own, which are paths like any other
+                raise self.tape.refusal or refuse(reason_for(error)) from None
             self.tape.guard = self._guard  # paths that are still apart are the caller's to follow
             for other in others:
                 # A node of its own, so that the answer leaves the next run of this call the same.
@@ -317,6 +321,7 @@ class Frame:
         condition, tape.question = tape.question, None
         assert condition is not None
         tape.suspects.clear()
+        tape.spend(_FORK_COST)
         heap.undo(tape.journal)
         tape.journal.clear()
         path.stack, path.rank = self._operands, _AT_ONCE

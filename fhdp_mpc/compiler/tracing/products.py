@@ -1,11 +1,13 @@
 """A large stored matrix times symbols, as one node however large the matrix is."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from fhdp_mpc.compiler.graph import COMMUTATIVE, OPERATIONS
+from fhdp_mpc.compiler.seam import LEAST_ROWS
 from fhdp_mpc.compiler.storage import Constants, Stored
 from fhdp_mpc.compiler.tracing.arrays import as_array, stored, unboxed
 from fhdp_mpc.compiler.tracing.boundary import nodes_of, symbols_at
@@ -16,6 +18,7 @@ _LEAST_ENTRIES = 1024
 _LEAST_LAYER_WIDTH = 32
 _MOST_SPARSE_TERMS = 4_000
 _MOST_DEPTH = 40
+_NEUTRAL = {"add": -0.0, "sub": 0.0, "mul": 1.0}
 
 
 def matmul(a: Any, b: Any) -> Any | None:
@@ -53,6 +56,26 @@ def entries_of(vector: int, length: int) -> Any:
     return symbols_at(op("entry", vector, payload=index) for index in range(length))
 
 
+def as_vectors(outputs: list[int]) -> list[int]:
+    """The same numbers, with each long run of like ones as the entries of one vector."""
+    graph, result = current().graph, []
+
+    def source(node: int) -> int | None:
+        for _ in range(_MOST_DEPTH):
+            operation, operands, _ = graph.nodes[node]
+            varying = [each for each in operands if graph.value(each) is None]
+            if operation == "entry" or not varying:
+                return operands[0] if operation == "entry" else None
+            node = max(varying)
+        return None
+
+    for _, group in itertools.groupby(outputs, source):
+        run = tuple(group)
+        vector = _rejoined(run, _MOST_DEPTH, {}) if len(run) >= LEAST_ROWS else None
+        result += run if vector is None else nodes_of(entries_of(vector, len(run)))
+    return result
+
+
 def vector_of(array: Any) -> int:
     """One node for a row of symbols."""
     whole = _whole(array)
@@ -75,6 +98,15 @@ def _rejoined(nodes: Sequence[int], depth: int, found: dict[Any, int | None]) ->
     return found[nodes]
 
 
+def _as_operands(operation: str, node: int) -> tuple[int, ...]:
+    """Of a node in which an offset of 0 or a factor of 1 may have been simplified away."""
+    graph = current().graph
+    own, operands, _ = graph.nodes[node]
+    if own == "plus_zero" and operation != "mul":
+        return operands[0], graph.constant(-_NEUTRAL[operation])
+    return operands if own == operation else (node, graph.constant(_NEUTRAL[operation]))
+
+
 def _joined(nodes: Sequence[int], depth: int, found: dict[Any, int | None]) -> int | None:
     graph, length = current().graph, len(nodes)
     if len(set(nodes)) == 1:
@@ -83,6 +115,11 @@ def _joined(nodes: Sequence[int], depth: int, found: dict[Any, int | None]) -> i
         ones = Stored(Constants(np.ones(length)), 0, (length, 1), (1, 0))
         return op("product", op("pack", nodes[0]), payload=ones)
     names, operands, payloads = zip(*(graph.nodes[each] for each in nodes), strict=True)
+    latest = (graph.nodes[each].operation for each in sorted(nodes, reverse=True))
+    name = next((each for each in latest if each != "plus_zero"), "")
+    if len(set(names)) > 1 and name in _NEUTRAL and length >= LEAST_ROWS:
+        operands = tuple(_as_operands(name, each) for each in nodes)
+        names = (name,) * length
     if len(set(names)) > 1:
         return None
     if names[0] == "constant":

@@ -31,7 +31,7 @@ class Laps:
 def begin_round(frame: Any, path: Path) -> bool:
     """Called for the running path at a loop's head. Returns whether it goes on."""
     tape, program, size = frame.tape, frame.program, len(frame.tape.graph.nodes)
-    if path.at not in frame.laps:
+    if path.rank != program.loops[path.at] or path.at not in frame.laps:
         frame.laps[path.at] = Laps(size, len(path.guard))
         return True
     laps, site = frame.laps[path.at], (program, path.at, "loop")

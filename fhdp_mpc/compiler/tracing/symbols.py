@@ -322,8 +322,12 @@ def check_whole(number: Any) -> Any:
 
 def chosen(condition: int, yes: Any, no: Any) -> Any:
     """`yes if condition else no`, with the type of whichever it is."""
-    tape, nodes = current(), (node_of(yes), node_of(no))
-    is_truth = nodes == (tape.graph.one, tape.graph.zero)
+    tape = current()
+    truths, given = [tape.graph.one, tape.graph.zero], (node_of(yes), node_of(no))
+    nodes = [
+        truth if each == condition else each for each, truth in zip(given, truths, strict=True)
+    ]
+    is_truth = nodes == truths
     node = condition if is_truth else op("select", *_without_jump(condition, *nodes))
     kinds = kinds_of(yes) | kinds_of(no)
     return of_kinds(node, kinds, lambda: exact_kind(yes if tape.decide(condition) else no))

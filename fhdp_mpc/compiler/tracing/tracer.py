@@ -10,6 +10,7 @@ from fhdp_mpc.compiler.tracing.boundary import inputs, nodes_of, numbers_from_sy
 from fhdp_mpc.compiler.tracing.errors import ORIGIN, UntraceableError, definition, reason_for
 from fhdp_mpc.compiler.tracing.frames import merged
 from fhdp_mpc.compiler.tracing.networks import TracedNetwork
+from fhdp_mpc.compiler.tracing.products import as_vectors
 from fhdp_mpc.compiler.tracing.sandbox import Sandbox
 from fhdp_mpc.compiler.tracing.tape import RetraceError, Tape, recording
 from fhdp_mpc.problem.errors import ShapeError
@@ -84,7 +85,7 @@ def _record(
         sandbox.check_unchanged()
         return nodes_of(function.flatten(numbers_from_symbols(function.name, result)))
 
-    return merged(run)[0]
+    return as_vectors(merged(run)[0])
 
 
 def _network_in(architecture: Architecture, places: slice) -> TracedNetwork:
