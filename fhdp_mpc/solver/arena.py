@@ -276,7 +276,7 @@ class Plan(Record):
     last_violated: int  # the last stage with one beyond the tolerance, or −1
     regularisation: float  # β
     penalty: float  # the least that the next subproblem's may be
-    infeasible_steps: int  # in a row, with an elastic slack active
+    was_infeasible: int  # the last step ended with an elastic slack active
     barrier: float  # the last subproblem's μ, or 0 before the first
     foreseen_excess: float  # its largest, in scales
     iterations: int

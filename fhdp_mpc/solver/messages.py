@@ -90,7 +90,7 @@ def _reason(solver: Solver, hard_excess: Array) -> str:
             if solver.memory.subproblem.quadratic_penalty:
                 return (
                     f"The plan breaks {where}, which cannot be met from this start, or only at "
-                    "great cost. The penalty on it grows for as long as that lasts."
+                    "great cost. Its penalty is relaxed for as long as that lasts."
                 )
             return (
                 f"No plan near this one meets {where}: the constraint cannot be met from here. "

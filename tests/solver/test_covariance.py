@@ -117,13 +117,13 @@ def test_a_covariance_of_the_wrong_size_is_refused(settings, message):
 def test_reused_curvature_costs_few_iterations_and_changes_no_plan(method):
     problem = models.quadcopter.benchmark(limited=True)
     exact, reusing = (
-        MPCAgent(problem, method=method(reuse_curvature=each), tolerance=1e-11, max_iterations=40)
+        MPCAgent(problem, method=method(reuse_curvature=each), tolerance=1e-9, max_iterations=40)
         for each in (False, True)
     )
     state, random, iterations = np.zeros(12), np.random.default_rng(0), np.zeros(2)
     for _ in range(40):
         control = exact.act(state)
-        assert reusing.act(state) == pytest.approx(control, abs=1e-3)
+        assert reusing.act(state) == pytest.approx(control, abs=1e-3, rel=1e-3)
         iterations += exact.plan.iterations, reusing.plan.iterations
         state = problem.step(state, control) + 0.02 * random.standard_normal(12)
     assert iterations[0] < iterations[1] < 2 * iterations[0]

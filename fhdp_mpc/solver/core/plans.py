@@ -24,7 +24,7 @@ def copy_plan(arena: Arena, target: Plan, source: Plan) -> None:
     target.cost, target.soft_cost = source.cost, source.soft_cost
     target.violation, target.total_violation = source.violation, source.total_violation
     target.last_violated, target.regularisation = source.last_violated, source.regularisation
-    target.penalty, target.infeasible_steps = source.penalty, source.infeasible_steps
+    target.penalty, target.was_infeasible = source.penalty, source.was_infeasible
     target.barrier, target.foreseen_excess = source.barrier, source.foreseen_excess
     target.iterations, target.has_curvature = source.iterations, source.has_curvature
     target.outcome, target.is_clear = source.outcome, source.is_clear
@@ -36,7 +36,7 @@ def release_constraints(arena: Arena) -> None:
     plan = arena.plan
     fill(plan.multipliers[0], 0.0, (arena.model.horizon + 1) * stride(plan.multipliers))
     fill(plan.costates[0], 0.0, (arena.model.horizon + 1) * stride(plan.costates))
-    plan.is_constrained = plan.is_clear = plan.infeasible_steps = 0
+    plan.is_constrained = plan.is_clear = plan.was_infeasible = 0
     plan.barrier = plan.foreseen_excess = 0.0
 
 

@@ -30,9 +30,7 @@ SLOW_NARROWING = 0.9  # of widened points: any faster, and the plan is left behi
 # Line search and regularisation.
 
 BACKTRACKING = 10**-0.3  # the paper's ratio of step lengths
-SUFFICIENT_DECREASE = 0.1  # Armijo's share of the expected reduction
 SHORT_STEP = 0.1  # a model that holds for less of its step than this has failed
-GAP_WORTH = 0.1  # of the cost: the least that the merit pays for closing a plan's gaps
 FIRST_REGULARISATION = 1.0  # the paper's; a step of one scale then costs half the cost's scale
 LEAST_REGULARISATION = 1e-6  # about the noise of sampled curvature; any less becomes 0
 RAISING = 4.0  # of β; twice the paper's, for half as many failed passes
@@ -46,9 +44,7 @@ MOST_PENALTY = 1e7  # beyond it the cost is lost in the penalty's rounding
 PENALTY_GROWTH = 10.0  # the usual factor; a larger one overshoots the multipliers by more
 RELAXED_PENALTY = 0.05  # the share of the cost that trimming an unavoidable excess is worth
 RELAXED_CURVATURE = 2.0  # so that a relaxed plan still shuns an excess of a whole scale
-TIGHTENING = 1.15  # at each infeasible step, lest a plan settle beyond a limit that it gains by
 PRIORITY = 1e3  # of limits on the action itself, which is certain, over those on predictions
-MERIT_STIFFNESS = 10.0  # the augmented Lagrangian's ρ must exceed the multipliers' curvature
 
 # The interior point.
 
@@ -56,8 +52,7 @@ FULL_STEP_SETBACKS = 6  # passes that fail to halve the duality gap, before a wa
 MOST_PASSES = 100  # twice what a cold start takes on a hard linear program
 BOUNDARY_SHARE = 0.01  # no variable falls below this share of itself in a pass (Wächter, Biegler)
 CENTRING = 0.05  # the least share of μ that a pass keeps, with no corrector to keep it central
-FIRST_GAP = 1e-3  # the duality gap of a warm start, as a share of the cost
-FORCING = 0.05  # inexact Newton: a subproblem is solved to this share of its step's reduction
+FORCING = 0.1  # inexact Newton: a subproblem is solved to this share of its step's reduction
 DUAL_REGULARISATION = 1e-8  # keeps a pass well conditioned; about the root of a double's rounding
 COLD_SOFTNESS = 1e-3  # the same far from the optimum, where stiff gains would saturate a rollout
 
@@ -90,8 +85,7 @@ SURPRISE = 0.15  # of the cost's recent peak: a rise that a better optimum may l
 SURPRISE_RISES = 12.0  # times the usual rise, since noise that is always there is no surprise
 MEMORY = 0.98  # of those two statistics for each step: about a horizon of steps
 LONGEST_WAIT = 32  # steps between restarts while a plan falls short; the wait grows fourfold
-ROUND_ITERATIONS = 10  # a candidate is refined in rounds of this many
-HOPEFUL_ROUNDS = 5  # and dropped if this many more like its last would not win
+PATIENCE = 10  # iterations, within which Newton's method settles on a smooth problem
 
 # Sampling.
 

@@ -54,7 +54,7 @@ def _invert_dynamics(arena: Arena, k: int) -> int:
             entry = arena.plan.points[k, i] if i < n else cloud[point, i]
             points[block_of(point), LANES * i + lane_in(point)] = entry
     first = miss = 0.0
-    for turn in range(2 * tuning.ROUND_ITERATIONS):
+    for turn in range(2 * tuning.PATIENCE):
         _evaluate(arena, arena.model.dynamics, k, 2 * m)
         last, miss = miss, 0.0
         for point in range(2 * m):

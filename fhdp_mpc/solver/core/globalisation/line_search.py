@@ -1,4 +1,4 @@
-"""Tries several step lengths at once, and adopts the longest that lowers the merit enough."""
+"""Tries several step lengths at once, and adopts the longest that lowers the merit."""
 
 import math
 
@@ -9,7 +9,6 @@ from fhdp_mpc.solver.core.globalisation.feasibility import weigh_violations
 from fhdp_mpc.solver.core.globalisation.merit import add_merit_terms
 from fhdp_mpc.solver.core.globalisation.penalty import is_elastic
 from fhdp_mpc.solver.core.globalisation.termination import is_stationary
-from fhdp_mpc.solver.core.globalisation.tolerances import cost_size
 from fhdp_mpc.solver.core.native import native
 from fhdp_mpc.solver.core.qp.box import check_active_set
 from fhdp_mpc.solver.core.qp.inequalities import is_any_constraint_active, update_multipliers
@@ -22,13 +21,10 @@ def _allowance(arena: Arena) -> float:
     A step of length α closes that share of the gaps, so they count in the merit as a constant:
     twice the rise that closing them is expected to cause (Nocedal and Wright, section 18.3).
     """
-    plan, expected = arena.plan, arena.search.expected_reduction
+    plan, search = arena.plan, arena.search
     if plan.has_gaps:
-        return 2 * max(-expected, 0.0) + tuning.GAP_WORTH * cost_size(arena)
-    if not plan.is_constrained:
-        return 0.0
-    for_feasibility = arena.search.negligible if plan.last_violated >= 0 else 0.0
-    return tuning.SUFFICIENT_DECREASE * (for_feasibility - max(expected, 0.0))
+        return 2 * max(-search.expected_reduction, 0.0) + search.negligible
+    return search.negligible if plan.last_violated >= 0 else 0.0
 
 
 @native

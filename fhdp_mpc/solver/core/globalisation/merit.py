@@ -6,7 +6,6 @@ between the floor and the ceiling of its multiplier.
 """
 
 from fhdp_mpc.solver.arena import Arena, Inequalities
-from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import blocks_in, fill
 from fhdp_mpc.solver.core.globalisation.tolerances import cost_size
 from fhdp_mpc.solver.core.native import Lanes, clip, lane_of, lanes, larger, native, smaller, splat
@@ -46,8 +45,7 @@ def add_merit_terms(arena: Arena, count: int) -> None:
 def choose_merit(arena: Arena) -> None:
     """Set ρ, and the reduction of the merit that the subproblem's step is expected to give."""
     listed, expected = arena.inequalities, -find_costates(arena)
-    largest = max(cost_size(arena), largest_multiplier(arena.model, listed, False))
-    listed.stiffness = tuning.MERIT_STIFFNESS * largest
+    listed.stiffness = max(cost_size(arena), largest_multiplier(arena.model, listed, False))
     for entry in range(listed.count):
         if not is_control_limit(arena.model, listed.slots[entry]):
             before = _term(listed, entry, splat(listed.values[entry]))

@@ -43,7 +43,7 @@ def is_elastic(arena: Arena) -> bool:
 def _relax(arena: Arena, excess: float) -> bool:
     """False if that would hardly lower the penalty."""
     stored = arena.subproblem
-    unit = cost_unit(arena) * tuning.TIGHTENING ** min(arena.plan.infeasible_steps, 100)
+    unit = cost_unit(arena)
     relaxed = tuning.RELAXED_PENALTY * unit / min(excess, tuning.LOST_EXCESS)
     if stored.quadratic_penalty or not 2 * relaxed < stored.penalty:
         return False
@@ -58,7 +58,7 @@ def choose_penalty(arena: Arena) -> None:
     stored.quadratic_penalty = 0.0
     if arena.search.is_cold:
         plan.penalty = stored.penalty
-    elif plan.infeasible_steps:  # the exact penalty would only find the same excess again
+    elif plan.was_infeasible:  # the exact penalty would only find the same excess again
         _relax(arena, first_excess(arena))
 
 
@@ -90,5 +90,5 @@ def raise_penalty(arena: Arena) -> None:
 def hand_on_penalty(arena: Arena) -> None:
     """At the end of a step. The next one's penalty is above the multipliers that this one found."""
     plan, largest = arena.plan, largest_multiplier(arena.model, arena.inequalities, True)
-    plan.infeasible_steps = plan.infeasible_steps + 1 if is_elastic(arena) else 0
-    plan.penalty = 0.0 if plan.infeasible_steps else tuning.PENALTY_GROWTH * largest
+    plan.was_infeasible = is_elastic(arena)
+    plan.penalty = 0.0 if plan.was_infeasible else tuning.PENALTY_GROWTH * largest

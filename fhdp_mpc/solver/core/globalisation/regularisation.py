@@ -63,7 +63,7 @@ def adapt_regularisation(arena: Arena) -> int:
         search.short_steps += plan.violation < tuning.CLEAR and not is_smoothing(arena)
         _shorten_steps(arena)
         # On a smooth cost, β would have made the model right long ago.
-        if search.short_steps > tuning.ROUND_ITERATIONS:
+        if search.short_steps > tuning.PATIENCE:
             widen_points(arena)
         return RUNNING
     if search.step_length == 1 and error <= tuning.TRUSTED_ERROR * abs(search.expected_reduction):

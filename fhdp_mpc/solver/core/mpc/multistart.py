@@ -166,20 +166,13 @@ def _lead(arena: Arena, unit: float) -> float:
 
 @native
 def _compete(arena: Arena, iterations: int, unit: float) -> bool:
-    """Improve the plan for as long as it leads or may yet. True if it has won clearly."""
+    """Improve the plan, and keep it if it is the best so far. True if it has won clearly."""
     plan = arena.plan
     begin_solve(arena, RUNNING)
-    if iterations > 0:
+    if iterations > 0 and not is_late(arena, arena.search.iteration_seconds):
         follow_scales(arena)  # the plan that they were measured on may have gone nowhere
+        optimise(arena, iterations)
     lead = _lead(arena, unit)
-    while plan.outcome == RUNNING and plan.iterations < iterations:
-        if is_late(arena, arena.search.iteration_seconds):
-            break
-        optimise(arena, min(iterations, plan.iterations + tuning.ROUND_ITERATIONS))
-        before, lead = lead, _lead(arena, unit)
-        hope = lead + tuning.HOPEFUL_ROUNDS * abs(lead - before)
-        if lead <= 0 and hope < tuning.CLEAR * cost_size(arena):
-            break
     if lead > 0:
         copy_plan(arena, arena.best, plan)
     return lead > tuning.CLEAR * cost_size(arena)

@@ -238,7 +238,7 @@ def _plan_and_act(arena: Arena) -> int:
         hand_on_penalty(arena)
     if not is_aborted(arena) and is_restart_due(arena):
         left = iterations - arena.episode.iterations
-        each = max(iterations, tuning.ROUND_ITERATIONS) if multistart.count else left
+        each = max(iterations, tuning.PATIENCE) if multistart.count else left
         note_restart(arena, restart(arena, multistart.count, each))
         settle_margins(arena, iterations)
     if arena.levels.count and not is_aborted(arena):

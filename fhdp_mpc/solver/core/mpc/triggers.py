@@ -4,7 +4,7 @@ as the plan falls short."""
 import math
 
 from fhdp_mpc.compiler.seam import LANES
-from fhdp_mpc.solver.arena import NOT_FINITE, STALLED, Arena
+from fhdp_mpc.solver.arena import NOT_FINITE, REFINED_COUNT, STALLED, Arena
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.costs import resting_costs
 from fhdp_mpc.solver.core.globalisation.penalty import first_excess
@@ -66,8 +66,6 @@ def _falls_short(arena: Arena) -> bool:
     multistart.miss_to_beat *= 1 - 1 / horizon
     is_closing_in = plan.is_constrained and left < multistart.miss_to_beat
     multistart.miss_to_beat = max(multistart.miss_to_beat, left)
-    if 2 * plan.last_violated > horizon and plan.violation > tuning.CLEAR:
-        return True
     if is_closing_in or left <= tuning.CLEAR * multistart.peak_miss + least_cost(arena):
         return False
     return arena.model.has_goal != 0 or multistart.interval < tuning.LONGEST_WAIT
@@ -100,7 +98,7 @@ def is_restart_due(arena: Arena) -> bool:
     if multistart.is_deferred:
         return True
     multistart.is_deferred = is_due and is_late(
-        arena, tuning.HOPEFUL_ROUNDS * arena.search.iteration_seconds
+        arena, (1 + REFINED_COUNT) * arena.search.iteration_seconds
     )
     return is_due and not multistart.is_deferred
 

@@ -82,8 +82,8 @@ def start_interior(arena: Arena) -> None:
         if listed.values[entry] > 0 or listed.floors[entry]:
             multiplier = max(abs(listed.duals[entry]), size / listed.sizes[entry])
             worth += multiplier * abs(listed.values[entry])
-    gap = tuning.FIRST_GAP * size if plan.has_gaps or not plan.barrier else 0.0
-    barrier = max(plan.barrier, max(gap, tuning.FORCING * worth) / max(listed.count, 1))
+    gap = tuning.FORCING * max(worth, size if plan.has_gaps or not plan.barrier else 0.0)
+    barrier = max(plan.barrier, gap / max(listed.count, 1))
     _centre(listed, barrier, math.sqrt(barrier * size / arena.model.horizon))
     to_go = min(abs(arena.search.expected_reduction) / size, 1.0) if plan.barrier else 1.0
     is_rough = arena.search.is_cold and not arena.model.is_linear

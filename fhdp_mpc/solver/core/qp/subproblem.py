@@ -109,9 +109,7 @@ def store_model(arena: Arena, way: int) -> bool:
 def solve_subproblem(arena: Arena, way: int, is_stored: bool) -> int:
     """Fill the gains and the feedforward. After INDEFINITE, it can go on with a larger β."""
     if not is_stored:
-        if not store_model(
-            arena, way if arena.plan.barrier else min(way, GAUSS_NEWTON)
-        ):  # no multipliers yet
+        if not store_model(arena, way):
             return NOT_FINITE
         choose_penalty(arena)
         list_inequalities(arena)
