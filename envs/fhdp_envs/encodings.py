@@ -23,7 +23,7 @@ class ObservationEncoding(Stored):
     """The state as float32, with each angle replaced in place by its cosine and sine."""
 
     def __init__(self, state_size: int, angles: Sequence[int]) -> None:
-        self._angles = sorted(angles)
+        self._state_size, self._angles = state_size, sorted(angles)
         self._shape = (state_size + len(angles),)
 
     def space(self) -> Box[Any]:

@@ -176,7 +176,7 @@ class DDP(Method):
             vars(self)[name] = validation.flag(name, getattr(self, name))
 
     def expansion(self, program: Program, name: str) -> Expansion:
-        return derivatives(program, name, curvature="cost" in name or not self.gauss_newton)
+        return derivatives(program, name, curvature=_is_curved(program, name) or not self.gauss_newton)
 
     def prepare_warm_steps(self, memory: Arena, program: Program) -> None:
         if self.reuse_curvature and not self.gauss_newton:
@@ -201,7 +201,7 @@ class UDP(Method):
     def expansion(self, program: Program, name: str) -> Expansion:
         if name == "dynamics":
             return slopes(program, name)
-        return derivatives(program, name, curvature="cost" in name)
+        return derivatives(program, name, curvature=_is_curved(program, name))
 
     def configure(self, memory: Arena, program: Program) -> None:
         if program.is_invertible:
@@ -215,6 +215,12 @@ class UDP(Method):
                     backward.values = kernels.paired_values()
                 else:
                     backward.values = kernels.values()
+
+
+def _is_curved(program: Program, name: str) -> bool:
+    """Whether a Gauss–Newton model takes its curvature. A constraint's is cheap if it compiles."""
+    is_compiled = isinstance(program.kernels(name), CompiledKernels)
+    return "cost" in name or (is_compiled and name != "dynamics")
 
 
 def _sample_ratio(program: Program) -> float:

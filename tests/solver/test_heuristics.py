@@ -38,12 +38,12 @@ def real_time(case):
     return problem, MPCAgent(problem, method="ddp", max_iterations=1, restarts=0)
 
 
-def test_a_short_step_raises_the_regularisation_and_scales_change_gradually():
+def test_a_short_step_raises_the_regularisation():
     assert solved("orbit_raising").iterations < 40
 
 
 def test_the_regularisation_falls_fast_where_the_model_is_right():
-    assert solved("klatt_engell_cstr").iterations <= 7
+    assert solved("polymerisation").iterations <= 12
 
 
 def test_a_gauss_newton_pass_replaces_an_indefinite_one():
@@ -117,7 +117,6 @@ def test_full_steps_and_inexact_solutions_keep_the_interior_point_to_a_few_passe
         for _ in range(STEPS):
             state = problem.step(state, agent.act(state)) + NOISE * rng.standard_normal(12)
             passes += agent._horizons[0].solver.memory.search.passes
-    print(passes)
     assert passes < 2 * 5.8 * STEPS
 
 

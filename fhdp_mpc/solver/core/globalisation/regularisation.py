@@ -30,19 +30,6 @@ def drop_regularisation(arena: Arena) -> bool:
 
 
 @native
-def _shorten_steps(arena: Arena) -> bool:
-    """Raise β. From 0 it goes to the model's own curvature along the step, which halves that."""
-    model, plan, damped = arena.model, arena.plan, 0.0
-    if not plan.regularisation:
-        for k in range(model.horizon):
-            for j in range(model.control_size):
-                damped += arena.scales.damping[j] * arena.search.feedforward[k, j] ** 2
-        curvature = 2 * abs(arena.search.expected_reduction) / damped if damped else 0.0
-        plan.regularisation = min(curvature, tuning.FIRST_REGULARISATION) / tuning.RAISING
-    return raise_regularisation(arena)
-
-
-@native
 def has_made_progress(arena: Arena) -> bool:
     """A step that β has shrunk to nothing is none."""
     search = arena.search
@@ -61,7 +48,7 @@ def adapt_regularisation(arena: Arena) -> int:
         return RUNNING
     if search.step_length < tuning.SHORT_STEP and (plan.is_constrained or not search.closes_gaps):
         search.short_steps += plan.violation < tuning.CLEAR and not is_smoothing(arena)
-        _shorten_steps(arena)
+        raise_regularisation(arena)
         # On a smooth cost, β would have made the model right long ago.
         if search.short_steps > tuning.PATIENCE:
             widen_points(arena)
@@ -86,7 +73,7 @@ def recover(arena: Arena) -> int:
         return RUNNING
     is_stuck = search.rejections and is_stationary(arena)
     search.rejections += 1
-    if not is_stuck and _shorten_steps(arena):
+    if not is_stuck and raise_regularisation(arena):
         return RUNNING
     arena.plan.regularisation = tuning.FIRST_REGULARISATION
     return RUNNING if widen_points(arena) else STALLED

@@ -131,7 +131,7 @@ def expand(arena: Arena, way: int, elastics: Matrix, smoothing: float) -> bool:
 def _solve(arena: Arena) -> float:
     """Fill the steps, `next_duals` and the costates. Returns the length in scales, or inf."""
     listed, model, longest = arena.inequalities, arena.model, 0.0
-    if sweep_backward(arena) != RUNNING:
+    if sweep_backward(arena, arena.plan.regularisation) != RUNNING:
         return math.inf
     sweep_forward(arena)
     for entry in range(listed.count):

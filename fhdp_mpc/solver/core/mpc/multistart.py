@@ -28,7 +28,7 @@ from fhdp_mpc.solver.core.native import native
 from fhdp_mpc.solver.core.optimise import begin_solve, optimise
 from fhdp_mpc.solver.core.outside import is_aborted, is_late, now
 from fhdp_mpc.solver.core.plans import copy_plan, forget, guess_controls, release_constraints
-from fhdp_mpc.solver.core.scales import follow_scales
+from fhdp_mpc.solver.core.scales import follow_scales, measure_scales
 from fhdp_mpc.solver.core.stage import highs_at, lows_at, write_goal
 from fhdp_mpc.solver.core.state import join_signs
 
@@ -131,14 +131,10 @@ def _draw_shortlist(arena: Arena, count: int, is_failure: bool, unit: float) -> 
     # A rollout that has run away would outgrow the scales, and its own would hide its excess.
     size = max(arena.scales.cost, arena.scales.measured_size)
     ceiling = math.inf if is_failure else arena.best.cost + tuning.SCALE_SLACK * size
+    is_from_guess = arena.search.is_cold and not arena.episode.guesses_controls
     for candidate in range(_LOW if is_failure else _GUESS, 0 if count else _REGULATOR):
-        is_the_failure = (
-            candidate == _GUESS
-            and is_failure
-            and arena.search.is_cold
-            and not arena.episode.guesses_controls
-        )
-        if not is_the_failure and (candidate != _REGULATOR or multistart.has_goal):
+        is_tried = candidate == _GUESS and is_from_guess
+        if not is_tried and (candidate != _REGULATOR or multistart.has_goal):
             _consider(arena, candidate, 1, unit, ceiling)
             count -= candidate >= _GUESS
     while count > 0 and not is_aborted(arena):
@@ -184,6 +180,7 @@ def restart(arena: Arena, count: int, iterations: int) -> bool:
     multistart, is_failure, has_won = arena.multistart, has_failed(arena), False
     unit = cost_unit(arena) if arena.plan.cost < math.inf else arena.scales.cost
     copy_plan(arena, arena.best, arena.plan)
+    cost_scale = arena.scales.cost
     arena.search.renews_scales &= is_failure
     _set_random_range(arena)
     if count:
@@ -201,4 +198,6 @@ def restart(arena: Arena, count: int, iterations: int) -> bool:
         adopt(arena, 0, 1.0)
         has_won |= _compete(arena, iterations, unit)
     copy_plan(arena, arena.plan, arena.best)
+    if arena.scales.cost > cost_scale and arena.plan.cost < math.inf:
+        measure_scales(arena)  # a loser's would loosen every tolerance from here on
     return has_won

@@ -89,7 +89,7 @@ def is_restart_due(arena: Arena) -> bool:
     if arena.plan.cost < math.inf:
         is_surprising = _is_surprising(arena)
         is_lost = _is_lost(arena, is_surprising)
-        is_due |= is_lost and not multistart.was_lost
+        is_due |= is_lost and not (multistart.was_lost and multistart.count)  # many are dear
         multistart.was_lost = is_lost
         if multistart.count:
             multistart.is_urgent |= is_surprising or is_due

@@ -148,13 +148,13 @@ def minimise_over_control(arena: Arena, k: int) -> int:
 
 
 @native
-def minimise_with_barrier(arena: Arena, k: int) -> int:
-    """The same where the model has the limits in it, and β. It holds the controls with no room."""
+def minimise_with_barrier(arena: Arena, k: int, beta: float) -> int:
+    """The same where the model has the limits in it. It holds the controls with no room."""
     model, stage, n = arena.model, arena.stage, arena.model.state_size
     for j in range(model.control_size):
         stage.control_step[j] = 0.0
         stage.clamps[j] = lows_at(model, k)[n + j] == highs_at(model, k)[n + j]
-    failed = _solve_free(arena, n, arena.plan.regularisation)
+    failed = _solve_free(arena, n, beta)
     if failed >= 0:
         _note_negative_curvature(arena, k, failed)
         return INDEFINITE

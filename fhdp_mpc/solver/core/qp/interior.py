@@ -20,6 +20,7 @@ from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import add_combination, blocks_in, dot, largest_lane
 from fhdp_mpc.solver.core.expansions.functions import add_value_curvature
 from fhdp_mpc.solver.core.globalisation.tolerances import (
+    EPSILON,
     cost_size,
     cost_unit,
     feasibility_tolerance,
@@ -117,7 +118,7 @@ def _set_barrier_terms(listed: Inequalities, softness: float, penalty: float, un
 
 
 @native
-def sweep_backward(arena: Arena) -> int:
+def sweep_backward(arena: Arena, beta: float) -> int:
     model, stage, stored = arena.model, arena.stage, arena.subproblem
     n, m = model.state_size, model.point_size
     for done in range(model.horizon + 1):
@@ -128,7 +129,7 @@ def sweep_backward(arena: Arena) -> int:
                 cross_gap(stage, arena.plan.gaps[k], model)
             add_combination(stage.gradient, stage.value_gradient, stored.jacobians[k], n, m)
             add_value_curvature(arena, stored.jacobians[k])
-            if minimise_with_barrier(arena, k) == INDEFINITE:
+            if minimise_with_barrier(arena, k, beta) == INDEFINITE:
                 return INDEFINITE
         set_value(stage, n)
     return RUNNING
@@ -240,21 +241,26 @@ def _start_afresh(listed: Inequalities, barrier: float) -> None:
 def solve_interior(arena: Arena) -> int:
     """Fill the gains and the feedforward. After INDEFINITE it can go on from where it was."""
     stored, listed, search = arena.subproblem, arena.inequalities, arena.search
-    # A linear problem's model is exact, so it is solved exactly. Any other is about to change.
+    # A linear problem's model is exact, so it is solved exactly. Any other is about to change,
+    # unless its last step was rejected.
     is_exact = arena.model.is_linear != 0
     tolerance = min(search.tolerance, tuning.NEGLIGIBLE) if is_exact else search.tolerance
     unit = max(cost_unit(arena), stored.penalty / tuning.EXACT_PENALTY)
+    # Where the optimum is not unique, the stiff limits' rounding outgrows the flat directions'
+    # curvature. A proximal term covers it, as in Friedlander and Orban's method.
+    noise = arena.model.horizon * EPSILON / tuning.DUAL_REGULARISATION * unit / arena.scales.cost
     least_gap, setbacks = math.inf, 0
     for _ in range(tuning.MOST_PASSES):
         _set_barrier_terms(listed, stored.softness, stored.penalty, unit)
         search.passes += 1
-        if sweep_backward(arena) == INDEFINITE:
+        beta = max(arena.plan.regularisation, noise * (setbacks >= tuning.FULL_STEP_SETBACKS))
+        if sweep_backward(arena, beta) == INDEFINITE:
             return INDEFINITE
         sweep_forward(arena)
         search.duality_gap = _take_newton_targets(listed, unit)
         if not math.isfinite(search.duality_gap + stored.slope):
             return NOT_FINITE
-        progress = 0.0 if is_exact else min(abs(stored.slope), cost_size(arena))
+        progress = 0.0 if is_exact or search.rejections else min(abs(stored.slope), cost_size(arena))
         wanted = max(0.5 * negligible_reduction(arena, tolerance), tuning.FORCING * progress)
         allowed = max(feasibility_tolerance(arena, tolerance), stored.softness * progress / unit)
         if search.duality_gap <= wanted and listed.infeasibility <= allowed:
