@@ -5,6 +5,7 @@ import json
 import lzma
 import pickle
 import sys
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -88,7 +89,7 @@ def test_settings_keep_their_values():
     assert methods[6:] == [
         MPPI(noise=[0.5], temperature=2),
         CEM(iterations=2),
-        EnsembleDP(damping=3),
+        EnsembleDP(samples=32, damping=3),
     ]
 
 
@@ -96,7 +97,7 @@ def test_a_rollout_is_the_same_from_its_file_and_its_pickle():
     (episode, _), expected = load("results")
     assert episode.total_reward == expected["total_reward"]
     assert list(episode.estimates["mass"]) == expected["mass"]
-    np.testing.assert_equal(vars(Rollout.load(FOLDER / "rollout.npz")), vars(episode))
+    np.testing.assert_equal(asdict(Rollout.load(FOLDER / "rollout.npz")), asdict(episode))
 
 
 def test_a_comparison_writes_all_that_its_tables_held(tmp_path):
