@@ -260,9 +260,8 @@ class Frame:
             self.laps = {
                 at: laps for at, laps in self.laps.items() if program.loops[at] >= path.rank
             }
-        is_at_head = path.at in program.loops and not is_answered
-        if is_at_head and not rolling.begin_round(self, path):
-            return self._leave(path)
+        if path.at in program.loops and not is_answered:
+            rolling.begin_round(self, path)
         instructions, joins, stack, journal = (
             program.instructions,
             program.joins,
@@ -297,7 +296,9 @@ class Frame:
             if is_answered or following in joins:
                 tape.spend(0)
                 path.rank = program.rank(at, following)
-                return self._wait(path)
+                laps = self.laps.get(following)
+                is_past = laps and laps.is_spent and path.rank == program.loops[following]
+                return self._fail(path) if is_past and self.waiting else self._wait(path)
 
     def _skip_message(self, at: int) -> None:
         """What only leads up to an error need not be traced, unless its type matters."""
@@ -338,7 +339,8 @@ class Frame:
         self.waiting.append(path)
         self.path = Path(max(path.at, 0), [], {}, {}, {})
 
-    def _leave(self, path: Path) -> None:
+    def _fail(self, path: Path) -> None:
+        self.tape.failures.append(all_of(path.guard.items()))
         heap.undo(path.journal)
         path.journal = {}
 
@@ -350,8 +352,7 @@ class Frame:
         is_signal = self.is_users and isinstance(path.stack[0], StopIteration | AttributeError)
         if is_signal or any(frame.catches for frame in self.tape.frames[:-1]):
             return self._wait(path)
-        self.tape.failures.append(all_of(path.guard.items()))
-        return self._leave(path)
+        return self._fail(path)
 
     @property
     def catches(self) -> bool:

@@ -20,7 +20,11 @@ _MOST_TRIALS = 4
 
 @dataclasses.dataclass
 class Laps:
-    """How large the graph and the guard were at a loop's start, and its rounds since."""
+    """How large the graph and the guard were at a loop's start, and its rounds since.
+
+    Attributes:
+        is_spent: A rolled `while` is in its last round, so a path that comes back is past the limit.
+    """
 
     nodes: int
     depth: int
@@ -28,29 +32,25 @@ class Laps:
     is_spent: bool = False
 
 
-def begin_round(frame: Any, path: Path) -> bool:
-    """Called for the running path at a loop's head. Returns whether it goes on."""
+def begin_round(frame: Any, path: Path) -> None:
+    """Called for the running path at a loop's head."""
     tape, program, size = frame.tape, frame.program, len(frame.tape.graph.nodes)
     if path.rank != program.loops[path.at] or path.at not in frame.laps:
         frame.laps[path.at] = Laps(size, len(path.guard))
-        return True
+        return
     laps, site = frame.laps[path.at], (program, path.at, "loop")
-    if laps.is_spent and frame.waiting:
-        tape.failures.append(all_of(path.guard.items()))
-        return False
-    laps.rounds += 1
+    laps.rounds, laps.is_spent = laps.rounds + 1, False
     made, counts = size - laps.nodes, None
     head = next(each for each in program.instructions[path.at :] if each.name != "NOP")
     if head.name == "FOR_ITER":
         cursor = path.stack[-1]
         if type(cursor) is not heap.Cursor or type(cursor.items) is not range:
-            return True
+            return
         counts = cursor.items[cursor.state[0] :]
         is_due = len(counts) > 2 and made * len(counts) > MOST_UNROLLED * laps.rounds
     else:
         is_due = len(path.guard) > laps.depth or made > MOST_UNROLLED
-    is_alone = all(other.rank > path.rank for other in frame.waiting)
-    if is_due and is_alone and site not in tape.apart and tape.unfollowed is None:
+    if is_due and site not in tape.apart and tape.unfollowed is None:
         operations, limit = tape.operations, tape.graph.limit
         try:
             _Roller(frame, path, site, counts).roll()
@@ -60,7 +60,6 @@ def begin_round(frame: Any, path: Path) -> bool:
             tape.apart.add(site)
         # Trials leave dead nodes behind, which should not count.
         tape.operations, tape.graph.limit = operations, limit + len(tape.graph.nodes) - size
-    return True
 
 
 class _Roller:
