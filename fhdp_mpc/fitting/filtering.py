@@ -61,7 +61,7 @@ class LogFilter:
         log, n = self.record, self.record.state_size
         log.parameters[:, self._columns] = values
         np.fill_diagonal(log.process_covariance[:n], noises[:n])
-        log.reading_variances[:] = noises[n:]
+        np.fill_diagonal(log.reading_covariance, noises[n:])
         self.finite_steps = self._run(ctypes.addressof(log), command, 0)
         self._program.mailbox.raise_errors()
         if self.finite_steps < log.length:
@@ -145,7 +145,8 @@ def _allocate(program: Program, logs: Logs) -> Log:
     log.runs, blocks = np.zeros(m, np.int64), padded(n + 1) // LANES
     shapes = {
         "state_periods": (n,),
-        "reading_periods reading_variances": (m,),
+        "reading_periods": (m,),
+        "reading_covariance noise": (m, padded(m)),
         "starts": (len(logs.lengths), state),
         "outliers innovations variances": (length, m),
         "states": (length, state),
@@ -156,13 +157,12 @@ def _allocate(program: Program, logs: Logs) -> Log:
         "points": (blocks, LANES * at.size),
         "images": (blocks, LANES * widest),
         "expected": (widest,),
-        "columns": (n, m),
+        "columns": (n, padded(m)),
     }
     for names, shape in shapes.items():
         for name in names.split():
             setattr(log, name, aligned_zeros(*shape))
     log.state_periods[list(program.angles)] = 2 * np.pi
-    np.fill_diagonal(log.columns, 1)  # for when the state itself is read
     if at.is_timed:
         log.points.reshape(blocks, -1, LANES)[:, at.duration] = at.guessed_duration
     return log

@@ -22,6 +22,7 @@ from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.parameters import ParameterLayout
 from fhdp_mpc.problem.problem import GOALS, Problem, checked_problem
+from fhdp_mpc.problem.quaternions import upright
 from fhdp_mpc.problem.validation import Array
 
 MAX_ENTRIES = 200
@@ -103,15 +104,19 @@ def _set_up(passes: LogFilter, problem: Problem, observer: Observer | None, logs
     log, n, readings = passes.record, problem.state_size, logs.readings
     log.reading_periods[:] = Probe(problem, observer, log.reading_size).periods()
     if observer:
-        log.starts[:, :n], deviation, process = (
+        start, deviation = (
             validation.vector(name, getattr(observer, name), n, broadcast=True)
-            for name in ("initial_state", "initial_deviation", "process_noise")
+            for name in ("initial_state", "initial_deviation")
         )
+        log.starts[:, :n] = upright(start, problem.quaternions)
         log.start_covariance[:n, :n] = np.diag(deviation**2)
-        noise = observer.measurement_noise
-        sensors = validation.vector("measurement_noise", noise, log.reading_size, broadcast=True)
+        log.process_covariance[:n, :n] = observer.covariance("process", n)
+        noise = observer.covariance("measurement", log.reading_size)
+        log.reading_covariance[:, : len(noise)], log.is_correlated = (
+            noise,
+            bool(np.tril(noise, -1).any()),
+        )
     else:
-        process = sensors = np.zeros(n)
         for start, own in zip(log.starts, logs.split(readings), strict=True):
             start[:n] = own[np.isfinite(own).argmax(axis=0), np.arange(n)]
         if np.isnan(log.starts).any():
@@ -124,8 +129,9 @@ def _set_up(passes: LogFilter, problem: Problem, observer: Observer | None, logs
         for first in () if log.measurement else problem.quaternions:
             _keep_sign(own[:, first : first + 4], start[first : first + 4])
     # Nothing is known better than it is rounded, and a log with no noise needs a floor.
+    process, sensors = np.diag(log.process_covariance)[:n], np.diag(log.reading_covariance)
     sizes = np.nan_to_num(np.nanmedian(np.abs(np.vstack([readings, np.zeros(len(sensors))])), 0))
-    return np.append(process**2 + 1e-100, sensors**2 + (1e-9 * sizes) ** 2 + 1e-40)
+    return np.append(process + 1e-100, sensors + (1e-9 * sizes) ** 2 + 1e-40)
 
 
 def _keep_sign(quaternions: Array, start: Array) -> None:
@@ -170,7 +176,7 @@ def _search(
         has_changed = passes.mark_outliers(best.values, stated)
         return _settle(passes, prior, best.values, best.noise) if has_changed else best
     passes.innovations(rough.values, rough.noise.variances)
-    travel = np.median(np.diff(log.states[: passes.finite_steps, :n], axis=0) ** 2, axis=0)
+    travel = np.median(np.diff(log.states[: max(passes.finite_steps, 2), :n], axis=0) ** 2, axis=0)
     process = rough.noise.variances[:n] + 1e-2 * np.nan_to_num(travel)
     return _settle(passes, prior, rough.values, _all_unknown(stated, process, moves))
 

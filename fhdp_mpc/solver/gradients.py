@@ -20,6 +20,7 @@ from fhdp_mpc.solver.methods import DDP, Method
 from fhdp_mpc.solver.solver import Budget
 
 _NEAR = 1e-4  # of each variable's size: about what the default tolerance leaves
+_ROUNDING = 1e-12
 _NO_OPTIMUM = "This plan has not converged to an optimum, so it has no gradient. See its message."
 
 _solvers: weakref.WeakKeyDictionary[Problem, BatchSolver] = weakref.WeakKeyDictionary()
@@ -64,11 +65,9 @@ class Optimum:
         rows.fields["points"][0], rows.fields["multipliers"][0] = self.points, self.multipliers
         solver.run(REFINE, rows, 1)
         if self.outcome == STALLED:  # rounding can stall a plan that is an optimum all the same
-            moves = np.abs(rows.fields["points"][0] - self.points)
-            if (
-                not rows.fields["converged"][0]
-                or (moves > _NEAR * np.abs(self.points).max(0)).any()
-            ):
+            sizes = np.abs(self.points).max(axis=0)
+            moves = np.abs(rows.fields["points"][0] - self.points) - _ROUNDING * sizes.max()
+            if not rows.fields["converged"][0] or (moves > _NEAR * sizes).any():
                 raise ValueError(_NO_OPTIMUM)
         weights = given_weights(problem) | self.given
         fixed = values.weight_names if problem.duration else ()  # they are compiled in

@@ -81,6 +81,33 @@ def test_with_process_noise_it_is_the_gaussian_likelihood_and_smoother():
     assert found.states[:, 0] == pytest.approx(cost_and_states(found.parameters["pole"])[1])
 
 
+def test_correlated_sensors_with_gaps_give_generalised_least_squares():
+    rng, covariance = np.random.default_rng(0), np.array([[1, 1.8], [1.8, 4]])
+    readings = 3 + rng.multivariate_normal([0, 0], covariance, 50)
+    readings[:10, 0] = np.nan
+    observer = Observer(
+        measurement=lambda x, p: [p.level, p.level],
+        measurement_covariance=covariance,
+        process_noise=0,
+    )
+    found = fit(scalar(lambda x, u, p: x, level=1.0), np.zeros(50), readings, observer=observer)
+    weights = np.r_[[[0, 1 / 4]] * 10, [np.linalg.solve(covariance, [1, 1])] * 40]
+    assert found.parameters["level"] == pytest.approx(
+        np.nansum(weights * readings) / weights.sum(), abs=0.005
+    )
+    assert found.deviations["level"] == pytest.approx(weights.sum() ** -0.5)
+
+
+def test_the_model_may_read_the_time():
+    problem = scalar(lambda x, u, p: 0.5 * x + u + p.gain * np.sin(p.time), gain=-1.0).replace(
+        dt=0.1
+    )
+    plant, states = problem.replace(parameters={"gain": 2.0}), np.zeros((60, 1))
+    for k in range(59):
+        states[k + 1] = plant.step(states[k], CONTROLS[k], time=k)
+    assert fit(problem, CONTROLS[:60], states).parameters["gain"] == pytest.approx(2)
+
+
 def test_the_intervals_hold_the_truth():
     errors = []
     for seed in range(25):

@@ -28,7 +28,8 @@ class Log(Record):
     reading_periods: Vector
     start_covariance: Matrix
     process_covariance: Matrix
-    reading_variances: Vector
+    reading_covariance: Matrix
+    is_correlated: Fixed
     least_step: float  # of a difference, relative to the state
     gate: float  # a squared innovation beyond it is an outlier; 0 keeps the marks as they are
 
@@ -48,6 +49,7 @@ class Log(Record):
     shift: Vector
     expected: Vector
     columns: Matrix  # the readings' Jacobian, transposed
+    noise: Matrix  # what is left of the readings' covariance, given those that were taken
     product: Matrix
     square: Matrix
     points: Matrix

@@ -60,7 +60,7 @@ def _mark(log: Log, k: int, i: int) -> None:
 @native
 def _absorb(log: Log, k: int, i: int, slope: Vector, gain: Vector) -> None:
     """One reading. Joseph's form keeps the covariance positive when a sensor is nearly exact."""
-    n, covariance, noise = log.state_size, log.covariance, log.reading_variances[i]
+    n, covariance, noise = log.state_size, log.covariance, log.noise[i, i]
     for j in range(n):
         slope[j] = log.columns[j, i]
     fill(gain, 0.0, n)
@@ -82,16 +82,34 @@ def _absorb(log: Log, k: int, i: int, slope: Vector, gain: Vector) -> None:
 
 
 @native
+def _decorrelate(log: Log, k: int, i: int) -> None:
+    """Take from each later reading the part of its noise that reading i has shown."""
+    error, noise = wrapped(log.readings[k, i] - log.expected[i], log.reading_periods[i]), log.noise
+    for later in range(i + 1, log.reading_size):
+        share = noise[later, i] / noise[i, i]
+        log.expected[later] += share * error
+        add_scaled(noise[later], -share, noise[i], log.reading_size)
+        for j in range(log.state_size):
+            log.columns[j, later] -= share * log.columns[j, i]
+
+
+@native
 def _correct(log: Log, k: int, kept: int) -> None:
     n = log.state_size
     if log.measurement:
         _linearise(log, log.measurement, k, log.reading_periods, log.reading_size, log.columns)
     else:
         copy(log.expected, log.mean, n)
+        for j in range(n):
+            fill(log.columns[j], 0.0, n)
+            log.columns[j, j] = 1.0
+    copy(log.noise[0], log.reading_covariance[0], log.reading_size * stride(log.noise))
     fill(log.shift, 0.0, n)
     for i in range(log.reading_size):
         if not math.isnan(log.readings[k, i]):
             _absorb(log, k, i, log.slopes[kept, i], log.gains[kept, i])
+            if log.is_correlated and not log.outliers[k, i]:
+                _decorrelate(log, k, i)
     add_scaled(log.mean, 1.0, log.shift, n)
 
 

@@ -25,6 +25,7 @@ from fhdp_mpc.solver.core.stage import highs_at, limit_at, lows_at
 from fhdp_mpc.solver.records import Matrix
 
 _ACCURACY = 1e-7  # of the last step, in scales. What it leaves is about its square.
+_LEAST_SCALE = 1e-6  # of a value, so that this accuracy lies above its rounding
 _PROXIMITY = 1e-12  # β: it holds a control that matters to nothing, and moves no solution
 _MOST_ITERATIONS = 30
 _MOST_SETBACKS = 3  # steps that are no shorter than the last: Newton's method is not converging
@@ -116,6 +117,29 @@ def _list_limits(arena: Arena, k: int, elastics: Matrix, smoothing: float) -> No
 
 
 @native
+def _floor_scales(arena: Arena, smoothing: float) -> None:
+    """A plan at rest at its goal shows scales as small as its rounding, so curvature decides."""
+    model, scales, curvatures = arena.model, arena.scales, arena.stage.weights
+    cost = max(scales.cost, smoothing)
+    for i in range(model.slot_count):
+        magnitude = curvatures[i] = 0.0
+        for k in range(model.horizon + 1):
+            magnitude = max(magnitude, _LEAST_SCALE * abs(arena.plan.points[k, i]))
+            if i < model.point_size:
+                curvatures[i] = max(curvatures[i], arena.subproblem.hessians[k, i, i])
+        scales.slots[i] = max(scales.slots[i], magnitude)
+        cost = max(cost, curvatures[i] * magnitude * magnitude)
+    growth, scales.cost = math.sqrt(cost / scales.cost), cost
+    for i in range(model.slot_count):
+        natural = math.sqrt(cost / curvatures[i]) if curvatures[i] else 1.0
+        least = _LEAST_SCALE * natural if curvatures[i] else 0.0
+        scales.slots[i] = max(scales.slots[i], min(growth * scales.slots[i], natural), least)
+    for j in range(model.control_size):
+        slot = model.state_size + j
+        scales.damping[j] = curvatures[slot] or cost / (scales.slots[slot] * scales.slots[slot])
+
+
+@native
 def expand(arena: Arena, way: int, elastics: Matrix, smoothing: float) -> bool:
     """Store the model of the conditions. False if it is not finite."""
     arena.inequalities.count, arena.plan.regularisation = 0, _PROXIMITY
@@ -123,6 +147,8 @@ def expand(arena: Arena, way: int, elastics: Matrix, smoothing: float) -> bool:
         copy(arena.stage.centre, arena.plan.points[k], arena.model.point_size)
         if not store_stage(arena, k, way):
             return False
+    _floor_scales(arena, smoothing)
+    for k in range(arena.model.horizon + 1):
         _list_limits(arena, k, elastics, smoothing)
     return True
 
