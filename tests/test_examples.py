@@ -118,3 +118,13 @@ def test_the_pendulum_is_learned_in_200_real_steps():
     *_, (steps, problem) = example.learn("pendulum")
     assert steps == 200
     assert example.mean_return("pendulum", problem) > example.mean_return("pendulum") - 10
+
+
+def test_a_log_gives_a_controller_that_the_guess_does_not(run):
+    by_guess, by_fit = run("log_to_controller").tilts
+    assert by_fit < 0.1 < by_guess
+
+
+def test_weights_and_length_are_learned_from_demonstrations():
+    pytest.importorskip("torch")
+    assert runpy.run_path(str(EXAMPLES / "imitation.py"))["error"] < 0.01
