@@ -40,11 +40,24 @@ nav:
   - Tutorial: docs/tutorial.md
   - How to:
       - docs/models.md
+      - docs/robots.md
+      - docs/learned-models.md
+      - docs/fitting.md
       - docs/problems.md
       - docs/recipes.md
-      - docs/agent.md
-      - docs/methods.md
+      - docs/switching.md
       - docs/examples.md
+      - docs/methods.md
+      - docs/sampling.md
+      - docs/agent.md
+      - docs/sensors.md
+      - docs/risk.md
+      - docs/export.md
+      - docs/gymnasium.md
+      - docs/env-as-model.md
+      - docs/comparing.md
+      - docs/safety-filter.md
+      - docs/learning.md
   - Reference:
       - docs/reference.md
       - docs/troubleshooting.md
