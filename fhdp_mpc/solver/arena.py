@@ -251,6 +251,7 @@ class Scales(Record):
     cost: float
     least_cost: float  # the smallest that a reset or a jump has led to
     cost_floor: float
+    cost_noise: float  # what the rounding of the plan's points adds to its cost
     measured_size: float  # of the plan's cost, at the last measurement
     precision: float  # that black boxes had shown then
     rounding: float  # the model's, in scales
@@ -292,7 +293,7 @@ class Search(Record):
     is_cold: int
     has_jumped: int  # the start is more than a scale from where the last plan had it
     renews_scales: int  # as the first plan of an episode does
-    avoids_bias: int  # of the method's own way, by the chain rule
+    avoids_bias: int  # of the method's own way and of an inexact subproblem
     rejections: int  # iterations in a row that found no step
     short_steps: int  # since the model last proved right
     widened_cost: float  # the plan's, when its points were last widened

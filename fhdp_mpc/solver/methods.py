@@ -176,7 +176,9 @@ class DDP(Method):
             vars(self)[name] = validation.flag(name, getattr(self, name))
 
     def expansion(self, program: Program, name: str) -> Expansion:
-        return derivatives(program, name, curvature=_is_curved(program, name) or not self.gauss_newton)
+        return derivatives(
+            program, name, curvature=_is_curved(program, name) or not self.gauss_newton
+        )
 
     def prepare_warm_steps(self, memory: Arena, program: Program) -> None:
         if self.reuse_curvature and not self.gauss_newton:

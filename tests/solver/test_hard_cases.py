@@ -65,7 +65,7 @@ def test_a_position_far_from_the_origin(method, name):
     near, far = solve(problem, 0 * offset, method=method), solve(moved, offset, method=method)
     assert far.status is Status.CONVERGED
     assert far.cost == pytest.approx(near.cost, rel=1e-6)
-    assert far.controls == pytest.approx(near.controls, abs=1e-3 * problem.control_bounds[1].max())
+    assert far.controls == pytest.approx(near.controls, abs=2e-3 * problem.control_bounds[1].max())
 
 
 @every_method

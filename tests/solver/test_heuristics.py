@@ -102,11 +102,8 @@ def test_an_excess_that_noise_causes_is_not_trimmed_at_any_cost():
 
 
 def test_a_plan_that_noise_has_lost_is_given_up_before_it_leaves_the_rail():
-    worst = [np.abs(play(*real_time("rail"), seed=seed).states[:, 0]).max() for seed in LOSING]
+    worst = [np.abs(play(*real_time("rail"), seed=seed).states[:, 0]).max() for seed in (707, 736)]
     assert max(worst) < 0.55
-
-
-LOSING = (519,)
 
 
 def test_full_steps_and_inexact_solutions_keep_the_interior_point_to_a_few_passes():

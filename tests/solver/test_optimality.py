@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks import warm_steps
-from fhdp_mpc import MPCAgent, Problem, QuadraticCost, Schedule, Status, models, rk4, solve
+from fhdp_mpc import MPCAgent, Problem, QuadraticCost, Schedule, Soft, Status, models, rk4, solve
 
 each_method = pytest.mark.parametrize("method", ["spdp", "ddp", "udp"])
 
@@ -156,3 +156,23 @@ def test_the_default_method_finds_the_optimum(case, optimum):
     plan = solve(*case())
     assert plan.cost == pytest.approx(optimum, rel=1e-3)
     assert plan.constraint_violation < 1e-5
+
+
+@each_method
+@pytest.mark.parametrize("name", ["pendulum", "cartpole"])
+def test_a_start_at_the_goal_is_optimal_though_pi_is_rounded(name, method):
+    problem = getattr(models, name).task().replace(horizon=10)
+    assert solve(problem, problem.parameters["goal"], method=method).status is Status.CONVERGED
+
+
+@each_method
+@pytest.mark.parametrize("soft", [False, True])
+def test_a_guess_beside_the_optimum_on_a_limit_converges(soft, method):
+    limits = (None, [2.5, np.inf])
+    problem = models.pendulum.benchmark().replace(
+        state_bounds=Soft(limits, linear=5) if soft else limits
+    )
+    best = solve(problem, [0, 0], method="ddp")
+    again = solve(problem, [0, 0], method=method, initial_controls=best.controls * (1 - 1e-6))
+    assert again.status is Status.CONVERGED
+    assert again.cost == pytest.approx(best.cost, rel=1e-7)

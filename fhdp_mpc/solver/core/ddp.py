@@ -15,6 +15,7 @@ from fhdp_mpc.solver.core.globalisation.regularisation import (
     adapt_regularisation,
     drop_regularisation,
     has_made_progress,
+    keeps_to_paper,
     raise_regularisation,
     recover,
 )
@@ -66,7 +67,7 @@ def find_direction(arena: Arena) -> int:
     outcome = _solve_model(arena, way, False)
     search.is_indefinite = outcome == INDEFINITE
     while outcome == INDEFINITE:
-        if way != CONVEX and not arena.options.follows_paper:
+        if way != CONVEX and not keeps_to_paper(arena):
             way, outcome = CONVEX, _solve_model(arena, CONVEX, False)
         else:
             outcome = _solve_model(arena, way, True) if raise_regularisation(arena) else STALLED

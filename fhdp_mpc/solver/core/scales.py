@@ -225,7 +225,9 @@ def _measure_outputs(arena: Arena) -> None:
 @native
 def _measure_cost(arena: Arena) -> None:
     scales, survey, variation = arena.scales, arena.scratch.survey, 0.0
+    scales.cost_noise, drift = 0.0, arena.model.horizon * EPSILON
     for i in range(arena.model.point_size):
+        scales.cost_noise += survey[_CURVATURE, i] * (drift * survey[_MAGNITUDE, i]) ** 2
         variation += scales.slots[i] * (
             survey[_SLOPE, i] + 0.5 * survey[_CURVATURE, i] * scales.slots[i]
         )

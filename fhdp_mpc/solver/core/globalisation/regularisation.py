@@ -3,9 +3,17 @@ when no step lowers the cost."""
 
 from fhdp_mpc.solver.arena import CHAIN_RULE, RUNNING, STALLED, Arena
 from fhdp_mpc.solver.core import tuning
-from fhdp_mpc.solver.core.expansions.placement import is_smoothing, widen_points
+from fhdp_mpc.solver.core.expansions.placement import is_keeping_margin, is_smoothing, widen_points
 from fhdp_mpc.solver.core.globalisation.termination import is_stationary
 from fhdp_mpc.solver.core.native import native
+
+
+@native
+def keeps_to_paper(arena: Arena) -> bool:
+    """So do a user's wide points: the true cost cannot judge their model, nor slopes replace it."""
+    return arena.options.follows_paper != 0 or (
+        arena.model.has_own_points != 0 and is_smoothing(arena)
+    )
 
 
 @native
@@ -42,8 +50,7 @@ def adapt_regularisation(arena: Arena) -> int:
     after a short step, as a trust region would shrink."""
     search, plan = arena.search, arena.plan
     error, search.rejections = abs(search.actual_reduction - search.expected_reduction), 0
-    # A model of the smoothed cost cannot be judged by the true one.
-    if arena.options.follows_paper or (arena.model.has_own_points and is_smoothing(arena)):
+    if keeps_to_paper(arena):
         plan.regularisation /= 2
         return RUNNING
     if search.step_length < tuning.SHORT_STEP and (plan.is_constrained or not search.closes_gaps):
@@ -64,11 +71,14 @@ def adapt_regularisation(arena: Arena) -> int:
 
 @native
 def recover(arena: Arena) -> int:
-    """After no step. The cause may be the points' bias, a kink, or else too long a step."""
+    """After no step. The cause may be a biased model, a kink, or else too long a step."""
     search = arena.search
-    if is_smoothing(arena):
+    if is_smoothing(arena) or (is_keeping_margin(arena) and not search.rejections):
         return RUNNING
-    if search.way > CHAIN_RULE and not (arena.model.has_own_points or arena.plan.is_constrained):
+    is_biased = search.way > CHAIN_RULE and not arena.model.has_own_points
+    if arena.plan.is_constrained:  # the subproblem may have been solved too roughly
+        is_biased = search.duality_gap > abs(search.expected_reduction)
+    if is_biased and not search.avoids_bias:
         search.avoids_bias = 1
         return RUNNING
     is_stuck = search.rejections and is_stationary(arena)

@@ -35,5 +35,6 @@ def feasibility_tolerance(arena: Arena, tolerance: float) -> float:
 def negligible_reduction(arena: Arena, tolerance: float) -> float:
     size = cost_size(arena)
     rounding = 4 * EPSILON * abs(arena.plan.cost) + arena.scales.rounding * size
+    rounding += arena.scales.cost_noise
     penalties = arena.inequalities.penalty_cost if arena.plan.is_constrained else 0.0
     return max(tolerance * size + max(tolerance, tuning.TIGHTEST_FEASIBILITY) * penalties, rounding)

@@ -31,7 +31,7 @@ def reset(arena: Arena) -> None:
     fill(scales.slots, 1.0, model.slot_count)
     scales.is_measured, arena.stage.placed_width = 0, 0.0
     scales.width = scales.cost = scales.least_cost = 1.0
-    scales.rounding = scales.cost_floor = 0.0
+    scales.rounding = scales.cost_floor = scales.cost_noise = 0.0
     multistart.next_plan, multistart.last_cost = multistart.seed, math.inf
     multistart.is_urgent = multistart.interval = 1
     multistart.wait = multistart.total = multistart.is_deferred = 0

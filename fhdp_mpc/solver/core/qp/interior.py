@@ -241,8 +241,7 @@ def _start_afresh(listed: Inequalities, barrier: float) -> None:
 def solve_interior(arena: Arena) -> int:
     """Fill the gains and the feedforward. After INDEFINITE it can go on from where it was."""
     stored, listed, search = arena.subproblem, arena.inequalities, arena.search
-    # A linear problem's model is exact, so it is solved exactly. Any other is about to change,
-    # unless its last step was rejected.
+    # A linear problem's model is exact, so it is solved exactly. Any other is about to change.
     is_exact = arena.model.is_linear != 0
     tolerance = min(search.tolerance, tuning.NEGLIGIBLE) if is_exact else search.tolerance
     unit = max(cost_unit(arena), stored.penalty / tuning.EXACT_PENALTY)
@@ -260,7 +259,9 @@ def solve_interior(arena: Arena) -> int:
         search.duality_gap = _take_newton_targets(listed, unit)
         if not math.isfinite(search.duality_gap + stored.slope):
             return NOT_FINITE
-        progress = 0.0 if is_exact or search.rejections else min(abs(stored.slope), cost_size(arena))
+        progress = (
+            0.0 if is_exact or search.avoids_bias else min(abs(stored.slope), cost_size(arena))
+        )
         wanted = max(0.5 * negligible_reduction(arena, tolerance), tuning.FORCING * progress)
         allowed = max(feasibility_tolerance(arena, tolerance), stored.softness * progress / unit)
         if search.duality_gap <= wanted and listed.infeasibility <= allowed:
