@@ -5,6 +5,7 @@ import pytest
 
 from fhdp_mpc import Problem, QuadraticCost, implicit, rk4, solve
 from fhdp_mpc.compiler import loops, radau
+from fhdp_mpc.compiler.interpreter import interpret
 from fhdp_mpc.compiler.kernels import CompiledKernels
 from tests.compiler.kernel_calls import evaluate
 from tests.compiler.tracing_checks import assert_kernels_match, kernels_of, traced
@@ -92,3 +93,53 @@ def test_implicit_takes_the_same_step_compiled_and_in_numpy(mu, dt):
     actual = evaluate(kernels_of(step, 2), starts, np.zeros(8))
     assert np.isfinite(expected).all()
     np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-11)
+
+
+def test_a_car_at_a_standstill_is_solved_through_implicit():
+    def car(x, u):  # forward speed, side speed and yaw rate; acceleration and steering
+        front = 4e4 * (u[1] - np.arctan2(x[1] + 1.2 * x[2], x[0]))
+        rear = -4e4 * np.arctan2(x[1] - 1.4 * x[2], x[0])
+        sideways = (front + rear) / 1200 - x[0] * x[2]
+        return [u[0] + x[1] * x[2], sideways, (1.2 * front - 1.4 * rear) / 1800]
+
+    problem = Problem(
+        dynamics=implicit(car, dt=0.1),
+        cost=QuadraticCost(goal=[5, 0, 0], control_weight=[0.1, 5]),
+        state_size=3,
+        control_size=2,
+        horizon=30,
+        control_bounds=([-3, -0.5], [3, 0.5]),
+    )
+    assert solve(problem, [0, 0, 0]).cost == pytest.approx(82.839382, rel=1e-6)  # IPOPT's
+
+
+def arm(x, u):
+    """Seven links in space, by the Jacobians of their ends. It leaves out Coriolis forces."""
+    turn, place, axes, joints = np.eye(3), np.zeros(3), [], []
+    inertia, forces = 0.1 * np.eye(7), u - x[7:]
+    for link in range(7):
+        c, s = np.cos(x[link]), np.sin(x[link])
+        axes, joints = [*axes, turn[:, 2]], [*joints, place]
+        turn = turn @ [[c, 0, s], [s, 0, -c], [0, 1, 0]]
+        place = place + turn @ [0.1, 0.2, 0.05]
+        jacobian = np.zeros((3, 7))
+        jacobian[:, : link + 1] = np.cross(axes, place - np.array(joints)).T
+        inertia, forces = inertia + jacobian.T @ jacobian, forces - 9.81 * jacobian[2]
+    return np.r_[x[7:], np.linalg.solve(inertia, forces)]
+
+
+def ten_euler_steps(x, u):
+    for _ in range(10):
+        x = x + 0.002 * arm(x, u)
+    return x
+
+
+@pytest.mark.parametrize(
+    ("step", "copies"),
+    [(rk4(arm, dt=0.02, substeps=2), 2), (implicit(arm, dt=0.02), 30), (ten_euler_steps, 3)],
+)
+def test_an_arm_of_seven_joints_is_not_unrolled(step, copies):
+    expression = traced(step, states=14, controls=7)
+    assert size_of(expression) < copies * size_of(traced(arm, states=14, controls=7))
+    point = np.random.default_rng(0).normal(size=21)
+    assert interpret(expression, point, []) == pytest.approx(step(point[:14], point[14:]))

@@ -1,5 +1,6 @@
-"""Models that were written for CasADi and python-control."""
+"""Models that were written for CasADi, python-control, Numba and pandas."""
 
+import logging
 import pickle
 
 import numpy as np
@@ -96,3 +97,21 @@ def test_interconnected_systems_have_their_slopes_even_where_no_signal_flows(con
 
     assert_faithful(both)
     assert_kernels_match(both, points=1, scale=0)
+
+
+def test_a_function_that_numba_compiles():
+    drag = pytest.importorskip("numba").njit(lambda v: v * v if v > 0 else -v)
+    assert_faithful(lambda x, u: drag(x[0]))
+
+
+def test_a_row_of_pandas_and_a_logger():
+    row = pytest.importorskip("pandas").Series({"name": "adult", "mass": 70.0})
+    logger = logging.getLogger(__name__)
+
+    def model(x, u):
+        logger.debug(f"at {x[0]}")
+        if u[0] > 1:
+            logger.warning("a large dose: %s", u[0])
+        return x / row.mass + row["mass"]
+
+    assert_faithful(model)

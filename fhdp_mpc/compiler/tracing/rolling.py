@@ -23,7 +23,7 @@ class Laps:
     """How large the graph and the guard were at a loop's start, and its rounds since.
 
     Attributes:
-        is_spent: A rolled `while` is in its last round, so a path that comes back is past the limit.
+        is_spent: A rolled `while` is in its last round, so what comes back is past the limit.
     """
 
     nodes: int

@@ -4,6 +4,7 @@ import builtins
 import collections
 import enum
 import functools
+import logging
 import numbers
 import operator
 import types
@@ -24,7 +25,7 @@ from fhdp_mpc.compiler.tracing.errors import COPY_MARK
 from fhdp_mpc.compiler.tracing.frames import interpreted
 from fhdp_mpc.compiler.tracing.integrators import Inlined, inlined
 from fhdp_mpc.compiler.tracing.networks import TracedNetwork
-from fhdp_mpc.compiler.tracing.standins import Opaque, is_library, is_own, standin_for
+from fhdp_mpc.compiler.tracing.standins import Opaque, is_library, is_own, silent, standin_for
 from fhdp_mpc.compiler.tracing.tape import current, refuse
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.integrators import Radau, RungeKutta, implicit, rk4
@@ -225,6 +226,8 @@ class Sandbox:
     def _wrapper(self, value: Any, name: str) -> Any:
         """A copy of one of Python's wrappers of functions; None for anything else."""
         kind, copy = type(value), functools.partial(self.copy, name=name)
+        if issubclass(kind, logging.Logger):
+            return silent(value)
         if kind is types.MethodType:
             owner = copy(value.__self__)
             if issubclass(type(owner), scipy_objects.Standin):
@@ -244,6 +247,8 @@ class Sandbox:
             return property(copy(value.fget), copy(value.fset), copy(value.fdel))
         if kind is functools.cached_property:
             return _Uncached(copy(value.func))
+        if kind.__module__.startswith("numba.") and hasattr(value, "py_func"):
+            return copy(value.py_func)
         if kind is functools._lru_cache_wrapper:
             return copy(value.__wrapped__)
         return None

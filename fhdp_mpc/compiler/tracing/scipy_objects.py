@@ -1,6 +1,6 @@
-"""Stand-ins for SciPy's interpolators, and for its and python-control's linear systems.
+"""Stand-ins for SciPy's interpolators, its and python-control's linear systems, and pandas' rows.
 
-They are known by their modules' names, so that tracing imports neither library.
+They are known by their modules' names, so that tracing imports none of those libraries.
 """
 
 import itertools
@@ -30,15 +30,20 @@ class Standin:
         vars(self).update(_original=original, _copy=copy)
 
     def __getattr__(self, name: str) -> Any:
+        value = getattr(self._original, name)
         if name.startswith(_CHANGING_METHODS):
             self._refuse_change()
-        value = getattr(self._original, name)
+        if callable(value) and type(self._original).__name__ == "Series":
+            refuse(f"it calls .{name} of a Series; do that outside the model")
         return Standin(value, self._copy) if callable(value) else self._copy(value)
 
     def _refuse_change(self, *arguments: Any) -> NoReturn:
         refuse(f"it changes a {type(self._original).__name__}; keep all state in x")
 
-    __setattr__ = _refuse_change
+    __setattr__ = __setitem__ = _refuse_change
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._copy(self._original[key])
 
     def __deepcopy__(self, memo: Any) -> "Standin":
         return self
@@ -71,7 +76,8 @@ def standin_for(value: Any, copy: Callable[[Any], Any]) -> Standin | None:
     is_named = isinstance(value, type) or type(value).__name__ == "function"
     module = getattr(value if is_named else type(value), "__module__", None) or ""
     is_system = module in _CONTROL_SYSTEMS and "control.iosys" in sys.modules
-    return Standin(value, copy) if is_system or module.startswith(_PACKAGES) else None
+    is_row = module.startswith("pandas") and type(value).__name__ == "Series"
+    return Standin(value, copy) if is_system or is_row or module.startswith(_PACKAGES) else None
 
 
 def _unwrapped(value: Any) -> Any:

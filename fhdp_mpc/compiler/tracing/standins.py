@@ -5,8 +5,10 @@ import contextlib
 import copy
 import dataclasses
 import functools
+import logging
 import math
 import sys
+import types
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -265,6 +267,16 @@ def _report(name: str, *arguments: Any, **options: Any) -> None:
     """A message about a special case is left out. One at every call is part of the function."""
     if not current().guard:
         refuse(f"it calls {name}(); remove that")
+
+
+def silent(logger: logging.Logger) -> Any:
+    """A logger whose messages are left out, as those of `print`, or are switched off anyway."""
+
+    def method(name: str) -> Callable[..., None]:
+        is_on = logger.isEnabledFor(getattr(logging, name.upper()))
+        return partial(_report, f"Logger.{name}") if is_on else lambda *arguments, **options: None
+
+    return types.SimpleNamespace(**{n: method(n) for n in ("debug", "info", "warning", "error")})
 
 
 def _exit(*arguments: Any) -> NoReturn:
