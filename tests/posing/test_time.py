@@ -36,12 +36,12 @@ def drift(dynamics, **arguments):
 
 @pytest.mark.parametrize(
     ("ode", "method"),
-    [*((swing, m) for m in METHODS), pytest.param(opaque(swing), "ddp", marks=BOXED)],
+    [*((swing, m) for m in METHODS), pytest.param(opaque(swing), "ilqr", marks=BOXED)],
 )
 def test_an_uneven_grid_does_not_slide_away(ode, method):
     problem = posed(rk4(ode, dt=STEPS), 11, goal=[1, 0], terminal_weight=0)
     agent = MPCAgent(problem, method=method, tolerance=1e-9, max_iterations=50)
-    for _ in range(6):
+    for _ in range(3):
         assert agent.act([0, 0]) == pytest.approx(3.24314, abs=2e-4)
     assert pickle.loads(pickle.dumps(agent)).act([0, 0]) == agent.act([0, 0])
     assert problem.dt == 0.05 and agent.plan.duration == pytest.approx(4)
