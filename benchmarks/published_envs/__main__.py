@@ -1,6 +1,6 @@
 """Play envs that other people published with `model="env"`, beside `zero` and `random`.
 
-An env whose package is missing is left out. docs/env-as-model.md says how to install them.
+An env whose package is missing is left out. docs/measurements/published-envs.md lists them.
 """
 
 import argparse
@@ -17,7 +17,7 @@ from fhdp_mpc import MPCAgent
 from fhdp_mpc.evaluation.playing import policies
 
 LONGEST_EPISODE = 1000
-SPREAD_EPISODES = 5
+RANDOM_DRAWS = 5
 HEADER = (
     "| env | steps × episodes | MPC | zero | random | beats both | horizon × hold | budget "
     "| from_env, s | slowest action, s |\n|---|---|--:|--:|--:|---|---|--:|--:|--:|"
@@ -30,8 +30,8 @@ class Episode(NamedTuple):
     success: bool | None
 
 
-def play(env: gym.Env, policy: Any, seed: int, steps: int) -> Episode:
-    act = policies.start_episode(policies.prepared(policy, env), seed)
+def play(env: gym.Env, policy: Any, seed: int, steps: int, draw: int = 0) -> Episode:
+    act = policies.start_episode(policies.prepared(policy, env), seed + 1000 * draw)
     (observation, info), total, slowest = env.reset(seed=seed), 0.0, 0.0
     for _ in range(steps):
         started = time.process_time()
@@ -44,8 +44,22 @@ def play(env: gym.Env, policy: Any, seed: int, steps: int) -> Episode:
     return Episode(total, slowest, info.get("is_success"))
 
 
+def against_baselines(own: float, env: gym.Env, seeds: range, steps: int) -> tuple[Any, bool]:
+    """The means of `zero` and `random` from the same starts, and whether `own` clearly beats both.
+
+    It must lead each by a tenth of that one's return, and `random` by twice its deviation.
+    """
+
+    def mean_of(policy: str, draw: int) -> float:
+        return float(np.mean([play(env, policy, seed, steps, draw).total for seed in seeds]))
+
+    draws = [mean_of("random", draw) for draw in range(RANDOM_DRAWS)]
+    means = mean_of("zero", 0), float(np.mean(draws))
+    leads = all(own - each > 0.1 * abs(each) for each in means)
+    return means, leads and bool(own - means[1] > 2 * np.std(draws, ddof=1))
+
+
 def row(name: str, entry: Entry, env: gym.Env, chosen: argparse.Namespace) -> tuple[str, bool]:
-    """It beats both if its lead over each is twice the standard error of that one's mean."""
     steps = chosen.steps or (not chosen.whole and entry.steps) or LONGEST_EPISODE
     seeds, started, note = range(chosen.episodes or entry.episodes), time.process_time(), ""
     try:
@@ -56,14 +70,9 @@ def row(name: str, entry: Entry, env: gym.Env, chosen: argparse.Namespace) -> tu
         agent, note = MPCAgent.from_env(env, model="env", **entry.cure), "refused; cured: "
     building = time.process_time() - started
     own = [play(env, agent, seed, steps) for seed in seeds]
-    means, beats = [np.mean([each.total for each in own])], True
-    for policy in ("zero", "random"):
-        totals = [
-            play(env, policy, k, steps).total for k in range(max(len(seeds), SPREAD_EPISODES))
-        ]
-        means.append(np.mean(totals[: len(seeds)]))
-        beats &= bool(means[0] - means[-1] > 2 * np.std(totals) / np.sqrt(len(seeds)))
-    scores = [f"{mean:.4g}" for mean in means]
+    mean = float(np.mean([each.total for each in own]))
+    baselines, beats = against_baselines(mean, env, seeds, steps)
+    scores = [f"{each:.4g}" for each in (mean, *baselines)]
     if own[0].success is not None:
         scores[0] += f" ({sum(bool(each.success) for each in own)} succeed)"
     shown = dict(part.split("=") for part in repr(agent).split(", ") if part.count("=") == 1)

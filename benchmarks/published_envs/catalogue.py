@@ -80,7 +80,7 @@ def _place_bodies(env: Any, state: list[Any]) -> None:
 
 _PYMUNK = {"get_state": _bodies, "set_state": _place_bodies}
 _EMULATOR = {
-    "get_state": lambda env: env.ale.cloneState(),
+    "get_state": lambda env: env.ale.cloneState(include_rng=True),
     "set_state": lambda env, state: env.ale.restoreState(state),
 }
 

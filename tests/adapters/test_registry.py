@@ -12,7 +12,7 @@ from gymnasium import wrappers
 from gymnasium.envs.classic_control import AcrobotEnv, PendulumEnv
 from gymnasium.envs.registration import EnvSpec
 
-from fhdp_mpc import Adapter, MPCAgent, models
+from fhdp_mpc import Adapter, MPCAgent, QuadraticCost, models
 from fhdp_mpc.adapters.registry import adapter_for, bind
 
 OURS = "fhdp_envs:fhdp/Pendulum-v0"
@@ -203,3 +203,18 @@ def test_the_extras_are_not_imported():
         "assert not {'mujoco', 'stable_baselines3'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_each_row_takes_its_parameters_from_its_own_observation():
+    adapter = Adapter(
+        PROBLEM.replace(cost=QuadraticCost(state_weight=1, control_weight=1e-4)),
+        to_state=lambda seen: [0, 0],
+        to_parameters=lambda seen: {"goal": [seen[0], 0]},
+    )
+    agent = MPCAgent.from_env(gym.make("Pendulum-v1"), adapter=adapter, restarts=0)
+    agent = pickle.loads(pickle.dumps(agent))
+    for goal in (0.3, -0.2):
+        agent.act([goal, 0, 0])
+        assert agent.plan.states[-1, 0] == pytest.approx(goal, abs=0.03)
+    agent.predict(np.array([[0.1, 0, 0], [0.3, 0, 0]]))
+    assert [plan.states[-1, 0] for plan in agent.row_plans] == pytest.approx([0.1, 0.3], abs=0.03)

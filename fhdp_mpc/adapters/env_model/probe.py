@@ -57,10 +57,10 @@ def _compare(model: Snapshots, trial: Layers) -> tuple[float, Pace]:
         with watched():
             return model.play(lambda: itself, 1, plan, seed)
 
-    times: list[list[float]] = []
+    times: list[list[Array]] = []
     pairs, ticks, fault, moved, has_ended = [], [0.0], None, set(), False
     for seed in range(_EPISODES):
-        is_quick = times and np.min(times, axis=0)[0] < _SLOW_STEP
+        is_quick = times and _usual(times)[0] < _SLOW_STEP
         plan = _held_controls(model, _STEPS if is_quick else _FEW_STEPS, seed)
         with watched(), suppress(Exception):  # it may need options, and be under way already
             trial[-1].reset(seed=seed)
@@ -71,7 +71,8 @@ def _compare(model: Snapshots, trial: Layers) -> tuple[float, Pace]:
         real, noisy = play_on(plan, seed), model.play(rewind, 1, plan, seed + _EPISODES)
         rewind_time = _timed(model.play, rewind, 1, plan[:0], seed)[1]
         twin, seconds = _timed(model.play, rewind, 1, plan, seed)
-        times.append([max(seconds - rewind_time, 0.1 * seconds) / max(twin.stages, 1), rewind_time])
+        stepping = np.maximum(seconds - rewind_time, 0.1 * seconds)
+        times.append([stepping / max(twin.stages, 1), rewind_time])
         if twin.error and twin.stages < real.stages:
             if model.is_hidden or model.get_state:
                 raise UnfaithfulError(f"a copy of it raises {twin.error!r}") from twin.error
@@ -94,17 +95,21 @@ def _compare(model: Snapshots, trial: Layers) -> tuple[float, Pace]:
     error = (np.abs(reals - twins).mean(axis=0) / (np.ptp(reals, axis=0) + 1e-6)).max()
     told = [max(ticks), getattr(trial[0], "dt", None), getattr(trial[0], "tau", None)]
     dt = next((float(each) for each in told if isinstance(each, Real) and float(each) > 0), None)
-    step_time, rewind_time = np.median(times, axis=0)
+    step_time, rewinding = _usual(times)
     is_flat = np.ptp(reals[:, 0]) == 0 >= reals[0, 0]
-    return error, Pace(dt, step_time, rewind_time, is_flat, has_ended)
+    return error, Pace(dt, step_time, rewinding, is_flat, has_ended)
 
 
-def _timed(play: Any, *arguments: Any) -> tuple[Outcome, float]:
-    """In processor time, which other programs do not add to, unless the env mostly waits."""
+def _timed(play: Any, *arguments: Any) -> tuple[Outcome, Array]:
     wall, work = time.perf_counter(), time.process_time()
     outcome = play(*arguments)
-    wall, work = time.perf_counter() - wall, time.process_time() - work
-    return outcome, min(work, wall) if work > _LEAST_WORK * wall else wall
+    return outcome, np.array([time.perf_counter() - wall, time.process_time() - work])
+
+
+def _usual(times: list[list[Array]]) -> Array:
+    """In processor time, which other programs do not add to, unless the env always waits."""
+    wall, work = np.min(times, axis=0)[:, 0], np.median(np.min(times, axis=2), axis=0)
+    return np.where(work > _LEAST_WORK * wall, work, wall)
 
 
 def _held_controls(model: Snapshots, steps: int, seed: int) -> Array:
