@@ -6,7 +6,6 @@ and the two sides take turns on each target.
 
 import argparse
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -23,7 +22,6 @@ from benchmarks.robots import panda
 from benchmarks.robots.peer import Crocoddyl
 from benchmarks.tables import markdown
 from fhdp_mpc import MPCAgent, Problem, rk4, solve
-from fhdp_mpc.compiler import cache
 
 PARTS = ("solves", "steps", "limits", "compiling")
 METHODS = ("spdp", "ilqr", "ddp", "udp")
@@ -34,7 +32,7 @@ TOLERANCES = {"our default tolerance, 1e-9": 1e-9, "its default tolerance, 5e-5"
 FIRST_ACTION = """
 import time, fhdp_mpc, mujoco
 from benchmarks.robots import panda
-fhdp_mpc.MPCAgent(fhdp_mpc.models.pendulum.task()).act([0, 0])  # loads the core
+fhdp_mpc.MPCAgent(fhdp_mpc.models.pendulum.task()).act([0, 0])  # builds or loads the core
 panda.urdf()
 start = time.process_time()
 fhdp_mpc.MPCAgent(panda.problem([0.3, 0.5, 0.7], all_limits=True)).act(panda.START)
@@ -206,8 +204,6 @@ def limits(targets: np.ndarray, methods: Sequence[str]) -> str:
 def compiling(targets: np.ndarray, methods: Sequence[str]) -> str:
     """From the file to the default agent's first action, in new processes that have the core."""
     with tempfile.TemporaryDirectory() as folder:
-        for core in cache.folder().glob("core-*"):
-            shutil.copy(core, folder)
         command = [sys.executable, "-c", FIRST_ACTION]
         run = partial(subprocess.check_output, command, env=os.environ | {"FHDP_MPC_CACHE": folder})
         cells = [[label, f"{float(run()):.2f}"] for label in ("the first time", "from the cache")]

@@ -43,9 +43,21 @@ def _jacobi_sweep(matrix: Matrix, vectors: Matrix, size: int, least: float) -> b
 
 
 @native
+def _is_alone(hessian: Matrix, i: int) -> bool:
+    """Whether no earlier variable has a mixed derivative with that one."""
+    is_alone = True
+    for j in range(i):
+        is_alone &= hessian[i, j] == 0
+    return is_alone
+
+
+@native
 def make_convex(hessian: Matrix, scales: Vector, size: int, scratch: Scratch) -> None:
     """Turn the sign of each negative eigenvalue. They are counted in scales."""
     matrix, vectors, largest = scratch.square, scratch.root, 0.0
+    while size and _is_alone(hessian, size - 1):  # as speeds and controls often are
+        size -= 1
+        hessian[size, size] = abs(hessian[size, size])
     for i in range(size):
         copy(vectors[i], scratch.identity[i], size)
         for block in range(blocks_in(size)):

@@ -12,7 +12,7 @@ from fhdp_mpc.solver.arena import (
     UNSCENTED,
     Arena,
 )
-from fhdp_mpc.solver.core.algebra import add_combination
+from fhdp_mpc.solver.core.algebra import add_combination, copy
 from fhdp_mpc.solver.core.expansions.curvature import linearise_dynamics
 from fhdp_mpc.solver.core.expansions.ensemble import fit_slopes
 from fhdp_mpc.solver.core.expansions.functions import add_value_curvature, expand_cost, is_finite
@@ -23,7 +23,21 @@ from fhdp_mpc.solver.core.expansions.placement import (
 )
 from fhdp_mpc.solver.core.expansions.sigma import add_sigma_value
 from fhdp_mpc.solver.core.expansions.unscented import add_unscented_value
-from fhdp_mpc.solver.core.native import native
+from fhdp_mpc.solver.core.native import native, stride
+
+
+@native
+def _linearise(arena: Arena, k: int, way: int) -> None:
+    """A CONVEX pass follows one that has failed on the same plan, and takes over its slopes."""
+    model, stage, kept = arena.model, arena.stage, arena.subproblem.jacobians[k, 0]
+    size = model.state_size * stride(stage.jacobian)
+    if way == CONVEX and k >= stage.first_kept and not stage.is_at_edge:
+        copy(stage.jacobian[0], kept, size)
+        return
+    linearise_dynamics(arena, k, stage.value_gradient, stage.jacobian, way == CHAIN_RULE)
+    if model.cost.values and stage.first_kept == k + 1 and not stage.is_at_edge:
+        stage.first_kept = k  # a sum of squares fails too seldom to repay this
+        copy(kept, stage.jacobian[0], size)
 
 
 @native
@@ -35,6 +49,7 @@ def _expand(arena: Arena, k: int, way: int) -> int:
         return NOT_FINITE
     outcome = RUNNING
     if k == model.horizon:
+        stage.first_kept = stage.first_kept if way == CONVEX else k
         return_to_plan(arena, k)
     elif way == UNSCENTED:
         return_to_plan(arena, k)
@@ -47,7 +62,7 @@ def _expand(arena: Arena, k: int, way: int) -> int:
         if way == ENSEMBLE:
             fit_slopes(arena, k)
         else:
-            linearise_dynamics(arena, k, slopes, stage.jacobian, way == CHAIN_RULE)
+            _linearise(arena, k, way)
         add_combination(stage.gradient, slopes, stage.jacobian, model.state_size, model.point_size)
         return_to_plan(arena, k)
         add_value_curvature(arena, stage.jacobian)
