@@ -341,7 +341,8 @@ class Problem(Stored):
         if (rows := validation.batches(x=(x, self.state_size), u=(u, self.control_size))) is None:
             return normalised(dynamics(*self._point(x, u, time)), self.quaternions)
         p = self._parts.parameters_at(validation.whole_number("time", time, minimum=0))
-        return normalised(dynamics.batch(*rows, p) if len(rows[0]) else rows[0], self.quaternions)
+        x, u = rows
+        return normalised(dynamics.batch(x, u, p) if len(x) else x, self.quaternions)
 
     def stage_cost(self, x: Any, u: Any, *, time: int = 0) -> float:
         """The `cost` of one stage, uncompiled, without the prices of moves and `Soft` limits.

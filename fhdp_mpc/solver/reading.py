@@ -74,11 +74,11 @@ def read_solution(
     checks = _stiffness_check(program, shown, times, tables[0]), _raising_check(solver, tables[0])
 
     def take_apart() -> dict[str, Array]:
-        parts = (np.split(each, len(tables)) for each in (points, excess(low, points, high)))
-        terms = [
-            cost_terms(program, cells, *part, weights) for part in zip(*parts, tables, strict=True)
-        ]
-        return {name: sum(each.get(name, 0) for each in terms) / len(terms) for name in terms[0]}
+        paths, excesses = (np.split(v, len(tables)) for v in (points, excess(low, points, high)))
+        parts = zip(paths, excesses, tables, strict=True)
+        terms = [cost_terms(program, cells, *part, weights) for part in parts]
+        names, zeros = {name: 0 for each in terms for name in each}, np.zeros(period)
+        return {name: np.mean([each.get(name, zeros) for each in terms], axis=0) for name in names}
 
     return Solution(
         states=shown[:, at.x].copy(),
