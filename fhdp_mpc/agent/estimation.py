@@ -74,7 +74,7 @@ class Estimator:
     def reset(self, values: Mapping[str, Any]) -> None:
         """Start an episode."""
         estimates, x = self._filter, self._x
-        estimates.covariance[:] = estimates.surprises[:] = estimates.updates = 0
+        estimates.covariance[:] = estimates.outlier_runs[:] = estimates.updates = 0
         estimates.recent_state[:] = 0
         estimates.has_transition, estimates.awaits_reading = 0, self._observer is not None
         self.restart_parameters(values)

@@ -78,7 +78,7 @@ def _filter_shapes(sizes: Sizes) -> dict[str, Shapes]:
             ((size,), "mean"),
             ((size, size), "covariance"),
             ((sizes.states,), "noise recent_state"),
-            ((readings,), "surprises"),
+            ((readings,), "outlier_runs"),
             ((0,), "held_values"),
         ),
         "filter_scratch": _batches(sizes, 2 * size + 1, outputs)

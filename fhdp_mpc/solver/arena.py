@@ -579,7 +579,7 @@ class Filter(Record):
     noise: Vector  # the variance of a transition, by state; if it is learnt, 0 at first
     updates: int
     outliers: int  # pushes in a row
-    surprises: Indices  # wild values in a row, by reading
+    outlier_runs: Indices  # outliers in a row, by reading
     has_transition: int  # that is yet to be predicted
     awaits_reading: int
     held_count: int

@@ -179,7 +179,7 @@ def _absorb(arena: Arena, rows: int, column: int, judges: bool) -> bool:
             has_changed |= judges and judge_reading(arena, i, error, work.gains[own])
             if (
                 error * error > tuning.OUTLIER**2 * variance
-                and arena.filter.surprises[i] < tuning.CHANGE_STEPS
+                and arena.filter.outlier_runs[i] < tuning.CHANGE_STEPS
             ):
                 continue
             work.shares[rows - 1] = noise

@@ -45,12 +45,12 @@ def judge_reading(arena: Arena, i: int, error: float, variance: float) -> bool:
     estimates, work = arena.filter, arena.filter_scratch
     innovation = error * error / (variance + arena.sensors.noise_root[i, i] ** 2)
     if innovation <= tuning.OUTLIER**2:
-        if innovation < tuning.SIGNIFICANT**2 or estimates.surprises[i] < tuning.CHANGE_STEPS:
-            estimates.surprises[i] = 0
+        if innovation < tuning.SIGNIFICANT**2 or estimates.outlier_runs[i] < tuning.CHANGE_STEPS:
+            estimates.outlier_runs[i] = 0
         return False
     # A first reading has no track record to contradict: it is the initial state that is in doubt.
-    estimates.surprises[i] += 1 if estimates.updates else tuning.CHANGE_STEPS
-    if estimates.surprises[i] < tuning.CHANGE_STEPS or not estimates.updates or variance <= 0:
+    estimates.outlier_runs[i] += 1 if estimates.updates else tuning.CHANGE_STEPS
+    if estimates.outlier_runs[i] < tuning.CHANGE_STEPS or not estimates.updates or variance <= 0:
         return False
     for j in range(estimates.size, estimates.size + arena.model.observed_size):
         work.inflation[j] += min(
