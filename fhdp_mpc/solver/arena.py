@@ -230,7 +230,7 @@ class Options(Record):
     spread: float  # UDP's h, or 0 to take it from the scale of the cost
     narrowing: float  # multiplies SPDP's standard deviations after each iteration,
     least_width: float  # down to this share of the first
-    may_widen: Fixed  # at a kink
+    widest: float  # at a kink they widen to this multiple of the first, unless it is 0
     hook: Fixed  # a kernel that is told of ITERATED and the other events
     reports_iterations: Fixed  # all of them; otherwise only often enough for Ctrl-C
     reports_estimates: Fixed

@@ -135,7 +135,7 @@ class SPDP(Method):
             if self._is_automatic and (ratio := _sample_ratio(program)) >= _DEAR_RATIO:
                 memory.options.gauss_newton_iterations = round(_NEWTON_ITERATIONS * ratio)
         memory.model.has_own_points = self._has_own_points
-        memory.options.may_widen = not self._has_own_points
+        memory.options.widest = 0 if self._has_own_points else _DEFAULT_COVARIANCE**-0.5
         program.mailbox.has_fixed_points = self.covariance is not None
         if self.covariance_decay < 1:
             covariances = self._covariances(program.observed_size, program.acting_size)

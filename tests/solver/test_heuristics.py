@@ -46,6 +46,10 @@ def test_the_regularisation_falls_fast_where_the_model_is_right():
     assert solved("polymerisation").iterations <= 12
 
 
+def test_it_falls_slowly_after_a_full_step_that_the_model_misjudged():
+    assert solved("race_car").iterations < 60
+
+
 def test_a_gauss_newton_pass_replaces_an_indefinite_one():
     assert solved("van_der_pol").iterations < 20
 

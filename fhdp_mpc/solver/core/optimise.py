@@ -17,7 +17,7 @@ from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.ddp import iterate
 from fhdp_mpc.solver.core.expansions.curvature import is_reusing_curvature
 from fhdp_mpc.solver.core.expansions.placement import is_smoothing, narrow_points
-from fhdp_mpc.solver.core.globalisation.penalty import raise_penalty
+from fhdp_mpc.solver.core.globalisation.penalty import adapt_penalty
 from fhdp_mpc.solver.core.native import native
 from fhdp_mpc.solver.core.outside import is_aborted, now, report_iteration
 from fhdp_mpc.solver.core.plans import release_constraints
@@ -60,7 +60,7 @@ def _iterate_by_model(arena: Arena) -> int:
         outcome = RUNNING
     narrow_points(arena)
     if outcome == RUNNING and plan.is_constrained:
-        raise_penalty(arena)
+        adapt_penalty(arena)
     # A solve's plan changes most at first, so its scales are renewed ever more seldom.
     is_power_of_two = not (plan.iterations + 1) & plan.iterations
     if outcome == RUNNING and search.renews_scales and is_power_of_two:

@@ -17,19 +17,17 @@ BOTTOMLESS = 1e12  # a cost that has fallen by this many first scales is taken t
 SCALE_SLACK = 30.0  # a scale may be off by this factor with little harm
 RESPONSE_STEPS = 10  # enough for a control to reach the end of a chain of integrators
 REACH_SHARE = 0.1  # a plan uses about this share of what its controls could move a state by
-MOST_SCALE_CHANGE = 4.0  # at once within a solve, or one wild iterate would feed on itself
+MOST_SCALE_CHANGE = 4.0  # at once within a solve, or one stray iterate would feed on itself
 PLAUSIBLE_LIMIT = 1e4  # with no other evidence, a control limit beyond this stands for none
-DYNAMICS_RADIUS = 0.05  # V magnifies the blur of the dynamics, so their points lie this close
+DYNAMICS_RADIUS = 0.05  # V magnifies the smoothing of the dynamics, so their points lie this close
 COST_RADIUS = 0.5  # nothing magnifies that of a cost or a constraint
 UDP_SPREAD = 5e-4  # V rises by its square at UDP's points: midway between bias and rounding
 COARSE_ROUNDING = 1e-12  # beyond it points lie so far apart that sending them through V biases
 EDGE_MARGIN = 0.05  # slopes may be boundless at a domain's edge, so a solve first looks from here
-WIDEST = 1e3  # times SPDP's default radius, which brings a cost's points to COST_RADIUS
 SLOW_NARROWING = 0.9  # of widened points: any faster, and the plan is left behind at a kink
 
 # Line search and regularisation.
 
-BACKTRACKING = 10**-0.3  # the paper's ratio of step lengths
 SHORT_STEP = 0.1  # a model that holds for less of its step than this has failed
 FIRST_REGULARISATION = 1.0  # the paper's; a step of one scale then costs half the cost's scale
 LEAST_REGULARISATION = 1e-6  # about the noise of sampled curvature; any less becomes 0
@@ -40,11 +38,8 @@ TRUSTED_ERROR = 0.25  # of the expected reduction: the usual bar of trust-region
 # Penalties on hard constraints.
 
 EXACT_PENALTY = 1e3  # for one scale of excess: above the multipliers of a well-posed problem
-MOST_PENALTY = 1e7  # beyond it the cost is lost in the penalty's rounding
 PENALTY_GROWTH = 10.0  # the usual factor; a larger one overshoots the multipliers by more
 RELAXED_PENALTY = 0.05  # the share of the cost that trimming an unavoidable excess is worth
-RELAXED_CURVATURE = 2.0  # so that a relaxed plan still shuns an excess of a whole scale
-PRIORITY = 1e3  # of limits on the action itself, which is certain, over those on predictions
 
 # The interior point.
 
@@ -78,7 +73,6 @@ MISMATCH = 0.5  # five deviations of that mean under the worst noise
 
 # Multistart.
 
-RUNAWAY = 1e3  # a simulated guess that costs this many times holding still has run away
 RANKING_PENALTY = 10.0  # between plans, an excess of one scale outweighs any likely saving
 LOST_EXCESS = 0.5  # noise causes less, so a plan that foresees this much is of the wrong kind
 SURPRISE = 0.15  # of the cost's recent peak: a rise that a better optimum may lie behind

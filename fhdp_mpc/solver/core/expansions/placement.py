@@ -95,9 +95,9 @@ def narrow_points(arena: Arena) -> None:
 def widen_points(arena: Arena) -> bool:
     """At a kink, a smoothed cost still has a slope to follow. False if the last try was in vain."""
     search, cost = arena.search, arena.plan.cost
-    if not (arena.options.may_widen and abs(search.widened_cost - cost) > search.negligible):
+    if not (arena.options.widest and abs(search.widened_cost - cost) > search.negligible):
         return False
-    arena.scales.width, search.widened_cost = tuning.WIDEST, cost
+    arena.scales.width, search.widened_cost = arena.options.widest, cost
     arena.plan.regularisation, search.rejections, search.short_steps = (
         tuning.FIRST_REGULARISATION,
         0,

@@ -13,6 +13,8 @@ from fhdp_mpc.solver.core.native import native
 from fhdp_mpc.solver.core.qp.box import check_active_set
 from fhdp_mpc.solver.core.qp.inequalities import is_any_constraint_active, update_multipliers
 
+_BACKTRACKING = 10**-0.3  # part of Algorithm 2: the paper's curves depend on it
+
 
 @native
 def _allowance(arena: Arena) -> float:
@@ -35,7 +37,7 @@ def _backtrack(arena: Arena, length: float, candidates: int, allowance: float, c
     while candidates:
         count = min(arena.options.search_batch, candidates)
         for trial in range(count):
-            trials.lengths[trial], length = length, tuning.BACKTRACKING * length
+            trials.lengths[trial], length = length, _BACKTRACKING * length
         roll_out(arena, count, STEPPING)
         if plan.is_constrained:
             add_merit_terms(arena, count)

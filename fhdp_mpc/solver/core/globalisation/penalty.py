@@ -47,7 +47,8 @@ def _relax(arena: Arena, excess: float) -> bool:
     relaxed = tuning.RELAXED_PENALTY * unit / min(excess, tuning.LOST_EXCESS)
     if stored.quadratic_penalty or not 2 * relaxed < stored.penalty:
         return False
-    stored.penalty, stored.quadratic_penalty = relaxed, tuning.RELAXED_CURVATURE * unit
+    # The square keeps the excess small: one of a whole scale still costs a whole unit.
+    stored.penalty, stored.quadratic_penalty = relaxed, 2 * unit
     return True
 
 
@@ -73,17 +74,23 @@ def relax_penalty(arena: Arena) -> bool:
 
 @native
 def can_raise_penalty(arena: Arena) -> bool:
-    most = tuning.MOST_PENALTY * arena.scales.cost
+    most = arena.scales.cost / tuning.TIGHTEST_FEASIBILITY  # then any excess outweighs the cost
     return arena.search.is_cold != 0 and arena.subproblem.penalty < most
 
 
 @native
-def raise_penalty(arena: Arena) -> None:
-    """Once the plan is as good as the present penalty can make it."""
+def adapt_penalty(arena: Arena) -> None:
+    """Raise it once the plan is as good as it can make it. One that a far-off start called for
+    falls back to the multipliers, since it costs the interior point its accuracy."""
     plan, search = arena.plan, arena.search
-    is_settled = abs(search.expected_reduction) <= search.negligible and not plan.has_gaps
-    if is_settled and can_raise_penalty(arena) and is_elastic(arena):
-        plan.penalty = tuning.PENALTY_GROWTH * arena.subproblem.penalty
+    if plan.has_gaps or not search.is_cold:
+        return
+    if not is_elastic(arena) and plan.last_violated < 0:
+        largest = largest_multiplier(arena.model, arena.inequalities, True)
+        plan.penalty = min(plan.penalty, tuning.PENALTY_GROWTH * largest)
+    elif abs(search.expected_reduction) <= search.negligible and is_elastic(arena):
+        growth = tuning.PENALTY_GROWTH if can_raise_penalty(arena) else 1.0
+        plan.penalty = growth * arena.subproblem.penalty
 
 
 @native

@@ -86,7 +86,7 @@ def _judge(arena: Arena, count: int, settled: int, unit: float) -> None:
     for trial in range(count):
         penalty = arena.trials.penalties[trial]
         if penalty > 0 and arena.levels.count == arena.model.control_size:
-            penalty += tuning.MOST_PENALTY * unit * _settled_excess(arena, trial, settled)
+            penalty += unit / tuning.TIGHTEST_FEASIBILITY * _settled_excess(arena, trial, settled)
         arena.trials.costs[trial] += penalty
 
 

@@ -50,7 +50,8 @@ def _start_from_controls(arena: Arena) -> bool:
     is_held, ceiling = take_with_gaps(arena), math.inf
     if is_held:
         measure_scales(arena)
-        patience = tuning.RUNAWAY if arena.episode.guesses_controls else 1.0
+        # The user's own guess is kept unless it has run away, to where it would spoil the scales.
+        patience = tuning.SCALE_SLACK**2 if arena.episode.guesses_controls else 1.0
         ceiling = plan.cost + patience * (score(plan, arena.scales.cost) - plan.cost)
     merit = follow(arena, arena.scales.cost)
     if merit < ceiling:

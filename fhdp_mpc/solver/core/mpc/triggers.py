@@ -27,9 +27,7 @@ def _is_surprising(arena: Arena) -> bool:
     multistart, memory = arena.multistart, tuning.MEMORY
     rise, multistart.last_cost = arena.plan.cost - multistart.last_cost, arena.plan.cost
     bar = tuning.SURPRISE * multistart.peak_cost + tuning.SURPRISE_RISES * multistart.usual_rise
-    most = (
-        tuning.SCALE_SLACK * arena.scales.cost
-    )  # so that a wild reading is forgotten with its scales
+    most = tuning.SCALE_SLACK * arena.scales.cost  # so that an outlier is forgotten with its scales
     multistart.usual_rise = min(
         memory * multistart.usual_rise + (1 - memory) * max(rise, 0.0), most
     )

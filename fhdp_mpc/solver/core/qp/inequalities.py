@@ -42,9 +42,9 @@ def _append(arena: Arena, k: int, side: int, is_equality: bool) -> None:
         is_move = 0 <= slot - model.move_slot < model.memory_size
         penalty = arena.subproblem.penalty / size
         if side >= sides.watched:  # a rollout clips to controls' limits, and then to moves'
-            penalty *= tuning.PRIORITY**2
-        elif is_move or k == 0:
-            penalty *= tuning.PRIORITY
+            penalty *= tuning.EXACT_PENALTY**2
+        elif is_move or k == 0:  # the action is certain, so its limits outrank predicted ones
+            penalty *= tuning.EXACT_PENALTY
         elif not is_equality:
             quadratic = arena.subproblem.quadratic_penalty / size**2
         if is_move and k == 0:  # where the control limits force a longer move, that is its limit
