@@ -69,6 +69,10 @@ def hides_a_failure_of_the_trace(x, u):
         return 0.0
 
 
+def asks_a_stand_in_on_one_branch(x, u):
+    return x if x[0] < 100 else iter(x).__length_hint__() * x
+
+
 def counts_stages(x, u):
     stages = []
     return rk4(lambda y, v: stages.append(1) or y * len(stages), dt=0.1)(x, u)
@@ -122,6 +126,7 @@ def long_chain(x, u):
         (suppressing, "suppress", "with contextlib"),
         (reads_its_text, "text", "return float"),
         (hides_a_failure_of_the_trace, "can raise TypeError", "left_shift"),
+        (asks_a_stand_in_on_one_branch, "AttributeError", "length_hint"),
         (always_raises, "can raise ValueError (not ready)", "raise ValueError"),
         (rk4(lambda x, u: always_raises(x, u), dt=0.1), "ValueError", "raise ValueError"),
         (lambda x, u: np.interp(x, [0, 1], [0, 1], period=u[0]), "period", "period"),

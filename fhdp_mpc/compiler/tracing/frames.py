@@ -13,11 +13,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from fhdp_mpc.compiler.tracing import heap, rolling
-from fhdp_mpc.compiler.tracing.arrays import SymbolicArray, varies
 from fhdp_mpc.compiler.tracing.bytecode import END, Instruction, program_of
 from fhdp_mpc.compiler.tracing.errors import ORIGIN, Location, limit_behind, reason_for
 from fhdp_mpc.compiler.tracing.merging import Path, check_unshared, merged_at
-from fhdp_mpc.compiler.tracing.opcodes import OPCODES
+from fhdp_mpc.compiler.tracing.opcodes import OPCODES, is_plain
 from fhdp_mpc.compiler.tracing.symbols import Symbol, node_of
 from fhdp_mpc.compiler.tracing.tape import MAX_PATHS, Journal, Question, all_of, current, op, refuse
 
@@ -397,6 +396,4 @@ def _is_own(error: BaseException, operands: list[Any]) -> bool:
     if isinstance(error, ValueError) and any(word in str(error) for word in _OF_SHAPES):
         return True
     owners = [each.__self__ for each in operands if type(each) in _METHODS]
-    return not any(
-        type(each) in (SymbolicArray, dict) or varies(each) for each in operands + owners
-    )
+    return isinstance(error, StopIteration) or all(map(is_plain, operands + owners))

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from fhdp_mpc.compiler.tracing import heap, indexing
+from fhdp_mpc.compiler.tracing.arrays import SymbolicArray, varies
 from fhdp_mpc.compiler.tracing.bytecode import HANDLED, Instruction
+from fhdp_mpc.compiler.tracing.errors import COPY_MARK
 from fhdp_mpc.compiler.tracing.merging import check_unshared
 from fhdp_mpc.compiler.tracing.symbols import Symbol, cast, concrete, exact_kind, kind_of, kinds_of
 from fhdp_mpc.compiler.tracing.tape import current, refuse
@@ -93,9 +95,19 @@ def _surely(function: Callable[..., Any], *arguments: Any) -> Any:
     try:
         return function(*arguments)
     except (TypeError, AttributeError) as error:
-        if len(arguments) == 1 or not hasattr(kind_of(arguments[0]), arguments[1]):
+        kind = np.ndarray if type(arguments[0]) is SymbolicArray else kind_of(arguments[0])
+        is_known = kind.__module__ in ("builtins", "numpy") or COPY_MARK in vars(kind)
+        if is_known and not any(hasattr(kind, name) for name in arguments[1:]):
             current().own(error)
         raise
+
+
+def is_plain(value: Any) -> bool:
+    """Whether it is just what the function would have on numbers: no symbol and no stand-in."""
+    kind = type(value)
+    if kind in (list, tuple, dict):
+        return all(map(is_plain, value.values() if kind is dict else value))
+    return kind.__module__ in ("builtins", "numpy") and not varies(value)
 
 
 def _is_instance(value: Any, kinds: Any) -> bool:
