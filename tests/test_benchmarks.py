@@ -1,10 +1,13 @@
 """The benchmarks' yardsticks: they must pass what is right, and nothing else."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from benchmarks import constrained
 from benchmarks.closed_loop import Episode
+from benchmarks.methods import ZOO
 from benchmarks.suite import CASES, equations
 from benchmarks.suite.__main__ import main
 from benchmarks.suite.case import Plan
@@ -74,3 +77,11 @@ def test_the_excess_counts_the_last_state(case, expected):
     states = np.zeros((3, problem.state_size))
     episode = Episode(0.0, states, None, None, np.full(problem.state_size, 2.0))
     assert constrained.excess(problem, episode) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("name", "best"), [("Walker2d", 4933), ("Swimmer", 366), ("Ant", 5813)])
+def test_the_docs_and_the_benchmark_quote_the_zoos_best_agent(name, best):
+    pages = (Path(__file__).parents[1] / "docs").rglob("*.md")
+    lines = [line for page in pages for line in page.read_text("utf-8").splitlines()]
+    assert ZOO[f"{name}-v5"] == best
+    assert any(line.startswith(f"| {name} |") and line.endswith(f"| {best} |") for line in lines)

@@ -15,7 +15,7 @@ def central_differences(
 
     With `bounds`, a slope is one-sided at their edge or the domain's, and 0 if neither side serves.
     """
-    columns, centre = [], None if bounds is None else function(point)
+    columns, centre = [], point if bounds is None else function(point)
     for step in steps:
         ends = [point + step, point - step]
         if bounds is None:
