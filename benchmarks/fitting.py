@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
+from scipy.sparse import csc_matrix
 
 from benchmarks.closed_loop import Array
 from benchmarks.tables import markdown
@@ -92,17 +93,36 @@ def ipopt_fit(controls: Array, readings: Array) -> Callable[[Array], Array]:
     residual = casadi.vertcat(
         (y - following) / POSITIONS.process_noise, (x[:2] - seen) / POSITIONS.measurement_noise
     )
-    stage = casadi.Function("stage", [x, y, u, seen, w], [casadi.sumsqr(residual) / 2])
+    cost, given = casadi.sumsqr(residual) / (2 * steps), [x, y, u, seen, w]
+    stage = casadi.Function("stage", given, [cost])
+    curvature = casadi.densify(casadi.hessian(cost, casadi.vertcat(w, x, y))[0])
     states, values = casadi.MX.sym("states", 4, steps), casadi.MX.sym("values", 2)
-    costs = stage.map(steps - 1)(
-        states[:, :-1], states[:, 1:], controls[:-1].T, readings[:-1].T, values
+    path = states[:, :-1], states[:, 1:], controls[:-1].T, readings[:-1].T, values
+    program = {"x": casadi.veccat(values, states), "f": casadi.sum2(stage.map(steps - 1)(*path))}
+
+    # CasADi takes minutes to colour a Hessian with two dense rows, so the stages' are added up.
+    places = np.c_[np.tile([0, 1], (steps - 1, 1)), 4 * np.c_[: steps - 1] + np.arange(2, 10)]
+    rows, columns = np.tile(places, 10).ravel(), places.repeat(10, axis=1).ravel()
+    upper, size = np.flatnonzero(rows <= columns), program["x"].numel()
+    entries, targets = np.unique(columns[upper] * size + rows[upper], return_inverse=True)
+    adding = casadi.DM(
+        csc_matrix((np.ones(len(upper)), (targets, upper)), (len(entries), len(rows)))
     )
-    program = {"x": casadi.veccat(values, states), "f": casadi.sum2(costs) / steps}
-    options = {"expand": True, "print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
+    blocks = casadi.Function("curvature", given, [curvature]).map(steps - 1)(*path)
+    pattern = casadi.Sparsity.triplet(size, size, list(entries % size), list(entries // size))
+    factor, none = casadi.MX.sym("factor"), [casadi.MX.sym("none", 0) for _ in range(2)]
+    hessian = casadi.MX(pattern, factor * (adding @ casadi.vec(blocks)))
+    options: dict[str, Any] = {
+        "print_time": False,
+        "ipopt": {"print_level": 0, "sb": "yes", "max_cpu_time": 20},
+    }
+    options["hess_lag"] = casadi.Function(
+        "hessian", [program["x"], none[0], factor, none[1]], [hessian]
+    )
     solver = casadi.nlpsol("fit", "ipopt", program, options)
-    path = np.hstack([readings, np.gradient(readings, dt, axis=0)]).ravel()
-    low = np.append([0, 0], np.full(path.size, -np.inf))
-    return lambda guess: solver(x0=np.append(guess, path), lbx=low)["x"].full()[:2, 0]
+    first = np.hstack([readings, np.gradient(readings, dt, axis=0)]).ravel()
+    low = np.append([0, 0], np.full(first.size, -np.inf))
+    return lambda guess: solver(x0=np.append(guess, first), lbx=low)["x"].full()[:2, 0]
 
 
 def timed(call: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:

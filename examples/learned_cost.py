@@ -14,14 +14,14 @@ import torch
 from fhdp_mpc import MPCAgent, QuadraticCost
 from fhdp_mpc.learning import MPCLayer
 
-HORIZON, UPDATES, ROWS = 10, 1200, 64
+HORIZON, UPDATES, ROWS = 10, 800, 128
 torch.manual_seed(0)
 env = gym.make("Pendulum-v1")
 expert = MPCAgent.from_env(env)
 cost = QuadraticCost(state_weight=0, control_weight=0.05, terminal_weight=[10, 1])
 short = expert.problem.replace(horizon=HORIZON, cost=cost, angles=())
 network = torch.nn.Sequential(
-    *(torch.nn.Linear(3, 64), torch.nn.Tanh(), torch.nn.Linear(64, 64), torch.nn.Tanh()),
+    *(torch.nn.Linear(3, 64), torch.nn.ReLU(), torch.nn.Linear(64, 64), torch.nn.ReLU()),
     torch.nn.Linear(64, 2),
 ).double()
 
@@ -62,8 +62,8 @@ def by_network(observation):
 
 
 started, paths, noise = time.perf_counter(), [], np.random.default_rng(0)
-for episode in range(150):
-    play(demonstrate, 1000 + episode, steps=50)
+for episode in range(300):
+    play(demonstrate, 1000 + episode, steps=40)
 paths = torch.tensor(np.array(paths))
 
 # The torque is mostly at its limit, where only smoothing leaves a gradient.
@@ -74,7 +74,7 @@ for _ in range(UPDATES):
     wanted = paths[torch.randint(len(paths), (ROWS,))]
     plans = layer(wanted[:, 0], goal=goals(wanted[:, 0]))
     optimiser.zero_grad()
-    (plans.states - wanted)[:, :3].abs().mean().backward()
+    (plans.states - wanted).abs().mean().backward()
     optimiser.step()
     schedule.step()
 seconds = time.perf_counter() - started
