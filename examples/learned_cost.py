@@ -87,10 +87,10 @@ policies = {
     "10 steps and the network": by_network,
 }
 returns = {
-    name: np.mean([play(each, seed) for seed in range(20)]) for name, each in policies.items()
+    name: np.mean([play(each, seed) for seed in range(100, 150)]) for name, each in policies.items()
 }
 
 if __name__ == "__main__":
-    print(f"Trained in {seconds:.0f} s. Mean returns of 20 episodes:")
+    print(f"Trained in {seconds:.0f} s. Mean returns of 50 episodes:")
     for name, value in returns.items():
         print(f"{name:>26} {value:8.1f}")

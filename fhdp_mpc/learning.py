@@ -197,19 +197,16 @@ class _Optima(torch.autograd.Function):
             [(len(t), t.dtype, t.device) for t in tensors],
         )
         fields, at, x0 = rows.fields, solver.program.variables, tensors[0]
-        parts = fields["points"][..., at.x], fields["points"][:, :-1, at.u], fields["costs"]
-        results = [torch.tensor(each, dtype=x0.dtype, device=x0.device) for each in parts]
-        converged = torch.tensor(fields["converged"] > 0, device=x0.device)
-        is_finite = torch.stack(
-            [each.reshape(len(x0), -1).isfinite().all(1) for each in results]
-        ).all(0)
-        is_finite &= torch.tensor(fields["converged"] >= 0, device=x0.device)
+        points, costs, largest = fields["points"], fields["costs"], torch.finfo(x0.dtype).max
+        sizes = np.maximum(points.max(axis=(1, 2)), -points.min(axis=(1, 2)))
+        is_finite = (np.maximum(sizes, np.abs(costs)) <= largest) & (fields["converged"] >= 0)
+        results = [points[..., at.x].copy(), points[:, :-1, at.u].copy(), costs.copy()]
         for each in results:
             each[~is_finite] = 0
-        converged &= is_finite
+        ctx.is_kept = is_finite & (fields["converged"] > 0)
+        converged = torch.tensor(ctx.is_kept, device=x0.device)
         ctx.mark_non_differentiable(converged)
-        ctx.is_kept = _numbers(converged) > 0
-        return *results, converged
+        return *(torch.from_numpy(each).to(x0) for each in results), converged
 
     @staticmethod
     @torch.autograd.function.once_differentiable
@@ -221,7 +218,7 @@ class _Optima(torch.autograd.Function):
             for key, is_needed in zip(keys, needs, strict=True)
             if is_needed and key[0] != "start"
         ]
-        loss = tuple(_numbers(each) for each in slopes[:3])
+        loss = tuple(each.cpu().double().numpy() for each in slopes[:3])
         found, _ = solver.pull_back(rows, wanted, loss, threads)
         results = []
         for key, is_needed, (count, dtype, device) in zip(keys, needs, ctx.kinds, strict=True):
@@ -229,7 +226,7 @@ class _Optima(torch.autograd.Function):
             if slope is not None:
                 slope[~ctx.is_kept] = 0
                 slope = slope if count > 1 else slope.sum(axis=0, keepdims=True)
-                slope = torch.tensor(slope, dtype=dtype, device=device).nan_to_num()
+                slope = torch.from_numpy(slope).to(device, dtype).nan_to_num()
             results.append(slope)
         return None, None, None, None, *results
 

@@ -109,14 +109,14 @@ class _Worker:
             batch.inputs, batch.images = np.zeros((2, LANES * padded(most)))
         self._has_pullbacks = True
 
-    def run(self, command: int, thread: int) -> None:
+    def run(self, command: int) -> None:
         """The rows' own tables stand in for the tracks."""
         tables = [getattr(each.memory.model, name) for each in self.solvers for name in TABLES]
         counts = [table.track_count for table in tables]
         try:
             for table in tables:
                 table.track_count = 0
-            self._run(ctypes.addressof(self.record), command, thread)
+            self._run(ctypes.addressof(self.record), command, 0)
         finally:
             for table, count in zip(tables, counts, strict=True):
                 table.track_count = count
@@ -242,7 +242,9 @@ class BatchSolver:
     def run(self, command: int, rows: Rows, threads: int, **fields: Any) -> None:
         """One native call for each thread. `fields` take the place of the rows' own."""
         threads = max(min(threads, rows.fields["count"]), 1)
-        fields = rows.fields | fields | {"threads": threads, "smoothing": rows.smoothing}
+        fields = (
+            rows.fields | fields | {"next_row": np.zeros(1, np.int64), "smoothing": rows.smoothing}
+        )
         with self._lock:
             self._workers += [self._new_worker() for _ in range(threads - len(self._workers))]
             for worker in self._workers[:threads]:
@@ -253,13 +255,12 @@ class BatchSolver:
                     solver.memory.model.weight_is_diagonal, solver.memory.model.has_weights = 0, 1
                 for name, value in fields.items():
                     setattr(worker.record, name, value)
-            others = enumerate(self._workers[1:threads], 1)
             with ThreadPoolExecutor(threads) as pool:
-                helpers = [pool.submit(each.run, command, index) for index, each in others]
+                helpers = [pool.submit(each.run, command) for each in self._workers[1:threads]]
                 try:
-                    self._workers[0].run(command, 0)
+                    self._workers[0].run(command)
                 except BaseException:
-                    fields["converged"][:] = -1  # after Ctrl-C, no further row starts
+                    fields["next_row"][0] = fields["count"]  # after Ctrl-C, no further row starts
                     raise
             for helper in helpers:
                 helper.result()

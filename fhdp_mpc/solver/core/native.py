@@ -67,6 +67,12 @@ def tail(out: Writer, view: Value, start: Value) -> Value:
 
 
 @intrinsic
+def take_turn(out: Writer, counter: Value) -> Value:
+    """Count up the first entry, which threads share, and return what it was."""
+    return Value(int, (out.word(f"atomicrmw add ptr {counter.words[0]}, i64 1 monotonic"),))
+
+
+@intrinsic
 def as_matrix(out: Writer, view: Value, width: Value) -> Value:
     """A vector as rows of that width."""
     return Value(View(view.type.element, 2), (view.words[0], *out.convert(width, int).words))

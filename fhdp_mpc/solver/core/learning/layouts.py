@@ -78,7 +78,7 @@ class Batch(Record):
     arena: Arena  # of the method
     exact: Arena  # with exact derivatives; it may be the same
     count: Fixed
-    threads: Fixed
+    next_row: Indices  # that no thread has taken yet
     smoothing: float
 
     parameters: Matrix

@@ -2,7 +2,7 @@
 
 import math
 
-from fhdp_mpc.solver.arena import BAD_START, CHAIN_RULE, Arena, Table
+from fhdp_mpc.solver.arena import BAD_START, CHAIN_RULE, ITERATED, Arena, Table
 from fhdp_mpc.solver.core.algebra import copy
 from fhdp_mpc.solver.core.gaps import take_with_gaps
 from fhdp_mpc.solver.core.learning.layouts import PULL_BACK, REFINE, Batch
@@ -11,13 +11,14 @@ from fhdp_mpc.solver.core.learning.slopes import add_slopes
 from fhdp_mpc.solver.core.mpc.start import close_gaps, reset
 from fhdp_mpc.solver.core.mpc.step import step
 from fhdp_mpc.solver.core.mpc.tables import update_goals
-from fhdp_mpc.solver.core.native import native, stride
-from fhdp_mpc.solver.core.outside import is_aborted
+from fhdp_mpc.solver.core.native import native, stride, take_turn
+from fhdp_mpc.solver.core.outside import is_aborted, report
 from fhdp_mpc.solver.core.scales import measure_scales
 from fhdp_mpc.solver.core.state import align
 from fhdp_mpc.solver.records import Matrix, Vector
 
 _MOST_BARRIERS = 30
+_ROWS_BETWEEN_REPORTS = 64  # Python notices Ctrl-C only while it runs
 
 
 @native
@@ -131,11 +132,16 @@ def _pull_back_row(batch: Batch, row: int) -> bool:
 
 
 @native
-def run_batch(batch: Batch, command: int, thread: int) -> int:
-    """Carry out a command on this thread's share of the rows, and note where it succeeded."""
-    for turn in range((batch.count - thread + batch.threads - 1) // batch.threads):
-        row = thread + turn * batch.threads
-        if batch.converged[row] < 0 or is_aborted(batch.arena):
+def run_batch(batch: Batch, command: int, argument: int) -> int:
+    """Carry out a command on each row that this thread can take, and note where it succeeded."""
+    taken = 0
+    while True:
+        row, taken = take_turn(batch.next_row), taken + 1
+        if not taken % _ROWS_BETWEEN_REPORTS:
+            report(batch.arena.options, ITERATED)
+        if row >= batch.count or is_aborted(batch.arena):
+            return 0
+        if batch.converged[row] < 0:
             continue
         if command == PULL_BACK:
             batch.converged[row] = _pull_back_row(batch, row)
@@ -143,4 +149,3 @@ def run_batch(batch: Batch, command: int, thread: int) -> int:
             batch.converged[row] = _follow_barrier(batch, row)
         else:
             batch.converged[row] = _solve_row(batch, row)
-    return 0
