@@ -28,6 +28,12 @@ def test_with_no_guess_of_the_torques_it_finds_crocoddyls_optimum(limited, state
     assert solution.cost == pytest.approx(CROCODDYLS_COST, rel=1e-3)
 
 
+def test_a_holding_torque_that_is_zero_but_for_rounding_sets_no_scale(limited):
+    agent = MPCAgent(limited, first_iterations=1, restarts=0)
+    agent.act(panda.START)
+    assert agent._horizons[0].solver.memory.scales.slots[14:21].min() > 1
+
+
 def test_a_restart_from_a_moving_arm_leaves_the_scales_and_the_plan_alone(limited):
     """Open loop, the torques that hold it at rest fling it."""
     agent, state = MPCAgent(limited), panda.START

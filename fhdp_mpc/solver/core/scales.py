@@ -63,9 +63,13 @@ def _set_rounding(arena: Arena) -> None:
 @native
 def _guess_scales(arena: Arena) -> None:
     """Enough to take a first look at the model with."""
-    scales, survey = arena.scales, arena.scratch.survey
+    scales, survey, n, rounding = arena.scales, arena.scratch.survey, arena.model.state_size, 0.0
+    for slot in range(n, arena.model.point_size):
+        rounding = max(rounding, tuning.SCALE_SLACK * EPSILON * survey[_MAGNITUDE, slot])
     for slot in range(arena.model.point_size):
         size = max(survey[_SPAN, slot], survey[_MAGNITUDE, slot] / tuning.SCALE_SLACK**2)
+        if slot >= n and survey[_MAGNITUDE, slot] < rounding:  # a guess of 0 that was worked out
+            size = 0.0
         room = 0.5 * survey[_ROOM, slot]
         scales.slots[slot] = min(size or (room if room < tuning.PLAUSIBLE_LIMIT else 1.0), room)
     scales.cost = abs(arena.plan.cost) or 1.0

@@ -8,7 +8,7 @@ convergence depends on the curvature, and not the plan that is converged to.
 import math
 
 from fhdp_mpc.solver.arena import SAMPLED, Arena
-from fhdp_mpc.solver.core.algebra import add_scaled, copy, dot, fill
+from fhdp_mpc.solver.core.algebra import add_scaled, dot, fill
 from fhdp_mpc.solver.core.expansions.functions import linearise
 from fhdp_mpc.solver.core.native import native, stride
 from fhdp_mpc.solver.records import Matrix, Vector
@@ -21,15 +21,14 @@ def is_reusing_curvature(arena: Arena) -> bool:
 
 @native
 def shift_curvature(arena: Arena) -> None:
-    """On an even grid, stages lie in a ring by their time. The new last one starts with its
-    neighbour's."""
+    """On an even grid, stages lie in a ring by their time. The new last one starts with none:
+    its neighbour's would be handed on for ever."""
     stored, horizon, time = arena.curvature.stages, arena.model.horizon, arena.episode.time
     if arena.curvature.period and not arena.plan.has_curvature:
         fill(stored[0, 0], 0.0, horizon * stride(stored))
         arena.plan.has_curvature = 1
     if arena.curvature.period and arena.model.shifted_stages == horizon - 1:
-        last, before = (time + horizon - 1) % horizon, (time + 2 * horizon - 2) % horizon
-        copy(stored[last, 0], stored[before, 0], stride(stored))
+        fill(stored[(time + horizon - 1) % horizon, 0], 0.0, stride(stored))
 
 
 @native
@@ -67,7 +66,8 @@ def linearise_dynamics(
     turn = arena.episode.time if model.shifted_stages == model.horizon - 1 else 0
     stored = arena.curvature.stages[(turn + k) % model.horizon, 0]
     # A stage's number falls by one at each step, so the same numbers meet every stage in turn.
-    if (k + arena.plan.iterations) % arena.curvature.period:
+    # They start half a period in, since stage 0 is about to go.
+    if (k + arena.plan.iterations + (arena.curvature.period >> 1)) % arena.curvature.period:
         linearise(arena, model.dynamics, k, following, costate, jacobian, False)
         add_scaled(hessian, 1.0, stored, size)
         return
