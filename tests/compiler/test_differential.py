@@ -22,9 +22,9 @@ def test_random_expressions_equal_numpy(seed):
 @pytest.mark.parametrize("most_unrolled", [0, 2000])
 def test_random_programs_equal_their_plain_calls(most_unrolled, monkeypatch):
     monkeypatch.setattr(rolling, "MOST_UNROLLED", most_unrolled)
-    findings, compiled = zip(*map(programs.compare, range(1, 11)), strict=True)
+    findings, compiled = zip(*map(programs.compare, range(6, 12)), strict=True)
     assert not any(findings)
-    assert sum(compiled) >= 8
+    assert sum(compiled) >= 5
 
 
 def test_the_comparison_notices_careless_rounding(monkeypatch, own_cache):

@@ -72,7 +72,7 @@ def _varying_parts(items: Any, index: Any) -> list[Any] | None:
     tape = current()
     for axis, (part, size) in enumerate(zip(parts, shape, strict=False)):
         if type(part) is Symbol:
-            if not tape.counters.isdisjoint(tape.graph.ancestors([part.node])):
+            if tape.counters and tape.counters.intersection(tape.graph.ancestors([part.node])):
                 refuse("its loop's counter is an index")  # so that loop is unrolled
             part = cast(part, np.int64)
             tape.raise_if(node_of(~((part >= -size) & (part < size))), IndexError("out of range"))

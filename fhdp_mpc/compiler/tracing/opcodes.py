@@ -156,7 +156,7 @@ def _called(frame: Any, values: list[Any], options: dict[str, Any]) -> Any:
         )
     if kind in (types.MethodType, types.BuiltinMethodType, types.MethodWrapperType):
         owner = function.__self__
-        heap.note(owner.__self__ if type(owner) is super else owner)
+        heap.note(owner)
     for argument in (*arguments, *options.values()):
         heap.note(argument)
     result = function(*arguments, **options)
@@ -174,7 +174,7 @@ def _call(frame: Any, stack: Stack, at: Instruction) -> None:
 
 @_opcode
 def _call_function_ex(frame: Any, stack: Stack, at: Instruction) -> None:
-    options = stack.pop() if at.number & 1 or _VERSION >= (3, 14) else _NULL
+    options: Any = stack.pop() if at.number & 1 or _VERSION >= (3, 14) else _NULL
     *function, arguments = _taken(stack, 3)
     stack.append(_called(frame, [*function, *arguments], {} if options is _NULL else options))
 
@@ -333,6 +333,13 @@ def _with_except_start(frame: Any, stack: Stack, at: Instruction) -> None:
 
 
 @_opcode
+def _delete_subscr(frame: Any, stack: Stack, at: Instruction) -> None:
+    items, index = _taken(stack, 2)
+    heap.note(items)
+    del items[index]
+
+
+@_opcode
 def _swap(frame: Any, stack: Stack, at: Instruction) -> None:
     stack[-1], stack[-at.number] = stack[-at.number], stack[-1]
 
@@ -370,7 +377,6 @@ OPCODES |= {
     "STORE_SLICE": _consuming(
         4, lambda new, items, *ends: indexing.store(new, items, slice(*ends))
     ),
-    "DELETE_SUBSCR": _consuming(2, lambda *pair: (heap.note(pair[0]), operator.delitem(*pair))),
     "BUILD_TUPLE": _building(tuple),
     "BUILD_LIST": _building(list),
     "BUILD_SET": _building(set),

@@ -58,7 +58,7 @@ def entries_of(vector: int, length: int) -> Any:
 
 def as_vectors(outputs: list[int]) -> list[int]:
     """The same numbers, with each long run of like ones as the entries of one vector."""
-    graph, result = current().graph, []
+    graph, result = current().graph, list[int]()
 
     def source(node: int) -> int | None:
         for _ in range(_MOST_DEPTH):

@@ -267,7 +267,7 @@ def compute(name: str, native: Callable[..., Any], *operands: Any) -> Any:
         return number_at(refuse_if_used(f"it applies {name} to a varying number"), kind)
     node = FORMULAS[name](*map(node_of, operands))
     if kind in (int, float) and (name in _DIVISIONS or name == "power") and current().catches:
-        _raise_as_python(name, *operands, Symbol(node, float))
+        _raise_as_python(name, Symbol(node, float), *operands)
     return number_at(op("plus_zero", node) if kind in _WHOLE_KINDS else node, kind)
 
 
@@ -287,7 +287,7 @@ def _as_kind(number: Any, kind: type) -> Any:
     return Symbol(number.node, kind) if is_mixed(number) else number
 
 
-def _raise_as_python(name: str, left: Any, right: Any, result: Any) -> None:
+def _raise_as_python(name: str, result: Any, left: Any, right: Any) -> None:
     tape = current()
     if name == "power" and np.isinf(result) and np.isfinite(left) and np.isfinite(right):
         raise tape.own(ZeroDivisionError() if left == 0 else OverflowError())

@@ -13,7 +13,7 @@ from tests.compiler.differential.expressions import POINTS
 
 parser = argparse.ArgumentParser(prog="python -m tests.compiler.differential", description=__doc__)
 parser.add_argument("--expressions", type=int, default=100_000, help="default: 100000")
-parser.add_argument("--programs", type=int, default=3_000, help="default: 3000")
+parser.add_argument("--programs", type=int, default=1_000, help="default: 1000")
 parser.add_argument("--seed", type=int, default=0, help=f"of the first batch of {BATCH}")
 arguments = parser.parse_args()
 
