@@ -55,6 +55,8 @@ def _relax(arena: Arena, excess: float) -> bool:
 @native
 def choose_penalty(arena: Arena) -> None:
     plan, stored = arena.plan, arena.subproblem
+    if stored.quadratic_penalty and plan.iterations and not arena.search.is_cold:
+        return  # it stays relaxed for the rest of the step
     stored.penalty = max(plan.penalty, tuning.EXACT_PENALTY * cost_unit(arena))
     stored.quadratic_penalty = 0.0
     if arena.search.is_cold:
