@@ -17,7 +17,7 @@ def check_counts_from_reset(changes: Mapping[str, Any], horizon: Horizon) -> Non
             continue
         values, episode = horizon.values, horizon.solver.memory.episode
         then, now = values.origins[name], episode.time + episode.has_acted
-        before = values.parameters.get(name, values.settings.get(name))
+        before: Any = values.parameters.get(name, values.settings.get(name))
         for old, new in (
             zip(before, value, strict=True) if type(value) is tuple else [(before, value)]
         ):

@@ -35,6 +35,15 @@ PENDULUM = Problem(
 # Hanging is a stationary point of this cost, and it has no goal to be far from.
 HANGING = PENDULUM.replace(cost=height_cost)
 UP = np.array([np.pi, 0.0])
+# A shallow well at 0, between two deep ones that are alike.
+WELLS = Problem(
+    dynamics=lambda x, u: x + u,
+    cost=lambda x, u: x[0] ** 2 * ((x[0] ** 2 - 1) ** 2 - 0.5) + 0.01 * u[0] ** 2,
+    state_size=1,
+    control_size=1,
+    horizon=8,
+    control_bounds=(-1, 1),
+)
 
 
 @pytest.fixture
@@ -73,18 +82,10 @@ def test_it_is_left_with_no_restarts_too_since_it_is_a_saddle():
 
 
 @pytest.mark.parametrize("vectorized", [False, True], ids=["compiled", "black box"])
-def test_a_restart_finds_the_deeper_of_two_wells(vectorized):
-    problem = Problem(
-        dynamics=lambda x, u: x + u,
-        vectorized=vectorized,
-        cost=lambda x, u: (x[0] ** 2 - 1) ** 2 + 0.5 * x[0] + 0.01 * u[0] ** 2,
-        state_size=1,
-        control_size=1,
-        horizon=12,
-        control_bounds=(-1, 1),
-    )
-    assert simulate(MPCAgent(problem, method="ddp", restarts=0), [0.93], 6)[-1, 0] > 0.9
-    assert simulate(MPCAgent(problem, method="ddp"), [0.93], 6)[-1, 0] < -1
+def test_a_restart_finds_a_deeper_well(vectorized):
+    problem = WELLS.replace(vectorized=vectorized)
+    assert not simulate(MPCAgent(problem, method="ddp", restarts=0), [0], 6).any()
+    assert abs(simulate(MPCAgent(problem, method="ddp"), [0], 6)[-1, 0]) > 1
 
 
 def test_a_restart_keeps_to_state_bounds():
@@ -170,10 +171,10 @@ def test_a_candidate_that_udp_cannot_invert_is_dropped():
 
 
 def test_the_plan_reports_the_winner_and_all_the_work():
-    agent = MPCAgent(HANGING, method="ddp")
-    agent.act([0, 0])
+    agent = MPCAgent(WELLS, method="ddp")
+    agent.act([0])
     plan = agent.plan
-    assert plan.cost == plan.cost_history[-1] < plan.cost_history[0] < 2 * HANGING.horizon
+    assert plan.cost == plan.cost_history[-1] < plan.cost_history[0] < 0
     assert plan.iterations > len(plan.cost_history)
 
 
@@ -186,8 +187,8 @@ def test_the_seed_decides_and_copies_carry_on_alike():
         assert (simulate(each, [0.5, -1], 30) == rest).all()
     agent.reset()
     assert (simulate(agent, [0, 0], 5) == first).all()
-    others = [simulate(MPCAgent(HANGING, method="ddp", seed=n), [0, 0], 5) for n in range(4, 9)]
-    assert any((each != first).any() for each in others)
+    sides = {np.sign(MPCAgent(WELLS, method="ddp", seed=n).act([0])[0]) for n in range(12)}
+    assert sides == {-1, 1}
 
 
 def test_a_goal_beyond_the_horizon_needs_no_more_while_the_plan_closes_in(restart_times):
@@ -199,7 +200,9 @@ def test_a_goal_beyond_the_horizon_needs_no_more_while_the_plan_closes_in(restar
         horizon=20,
         state_bounds=(None, [np.inf, 1]),
     )
-    assert drive(MPCAgent(crawler, restarts=256), crawler, 100)[-1] == pytest.approx([5, 0], abs=0.1)
+    assert drive(MPCAgent(crawler, restarts=256), crawler, 100)[-1] == pytest.approx(
+        [5, 0], abs=0.1
+    )
     assert len(restart_times) <= 2
     restart_times.clear()
     walled = crawler.replace(state_bounds=(None, [2.5, 1]))

@@ -68,6 +68,7 @@ def compare(  # type: ignore[misc]
     _check_arguments(policies, env_kwargs, jobs, executor)
     seeds, env_kwargs = range(seed, seed + episodes), dict(env_kwargs or {})
     is_several = isinstance(env, list | tuple | Mapping)
+    sources: dict[str, Any]
     sources = _named(env, env_kwargs) if is_several else {_title(env, env_kwargs): env}
     total = episodes * len(policies) * len(sources)
     _check_sizes(total, jobs)
