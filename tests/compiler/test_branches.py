@@ -256,6 +256,14 @@ def searches_by_while(x, u):
     return [KNOTS[index], x[1]]
 
 
+@style
+def returns_none_after_a_loop(x, u):
+    while x[0] < 2:
+        x[0] += 1.5
+        assert x[0] < 3.4
+    return None if x[0] < 2.2 else x
+
+
 def euler(x, u, steps=400):
     state = x.copy()
     for step in range(steps):

@@ -53,16 +53,14 @@ def interpreted(source: types.FunctionType) -> types.FunctionType:
 def merged(run: Callable[[], list[int]]) -> tuple[list[int], bool]:
     """The nodes that `run` gives on all its paths, with NaN where it raises; and whether it can."""
     tape = current()
-    outer, tape.failures = tape.failures, []
     try:
-        numbers = interpreted(_call)(lambda: tuple(Symbol(each, float) for each in run()))  # type: ignore[arg-type]
+        with tape.failures() as failures:
+            numbers = interpreted(_call)(lambda: tuple(Symbol(each, float) for each in run()))  # type: ignore[arg-type]
     except Question:
         tape.question = None
         if tape.catches:
             refuse("it calls an integrator within a try, and its function can raise")
         refuse("its branches return different numbers of values, or change what outlives the call")
-    finally:
-        failures, tape.failures = tape.failures, outer
     if not failures:
         return list(map(node_of, numbers)), False
     # As a sum, so that what was linear stays so.
@@ -339,7 +337,7 @@ class Frame:
         self.path = Path(max(path.at, 0), [], {}, {}, {})
 
     def _fail(self, path: Path) -> None:
-        self.tape.failures.append(all_of(path.guard.items()))
+        self.tape.fail()
         heap.undo(path.journal)
         path.journal = {}
 

@@ -10,7 +10,7 @@ from fhdp_mpc.compiler.loops import Routine, formals
 from fhdp_mpc.compiler.tracing.arrays import as_array
 from fhdp_mpc.compiler.tracing.boundary import nodes_of, numbers_from_symbols, symbols_at
 from fhdp_mpc.compiler.tracing.frames import merged
-from fhdp_mpc.compiler.tracing.tape import all_of, current, op
+from fhdp_mpc.compiler.tracing.tape import current, op
 from fhdp_mpc.problem.integrators import Integrator, Radau, RungeKutta
 from fhdp_mpc.problem.parameters import at_time
 
@@ -44,7 +44,7 @@ class Inlined(Integrator):
         tape.spend(len(graph.nodes) - known)
         if can_raise and following:
             is_number = op("below", -1.0, op("abs", following[0]))
-            tape.failures.append(all_of([*tape.guard.items(), (is_number, False)]))
+            tape.fail((is_number, False))
         return symbols_at(following).reshape(state.shape)
 
 

@@ -105,20 +105,20 @@ class _Roller:
         tape, outer, end = self._tape, self._frame, self._path.rank
         trial = type(outer)(outer.source)
         trial.kept, trial.first, trial.generator = outer.kept, outer.first, outer.generator
-        saved = tape.journal, tape.failures, tape.frames
-        tape.journal, tape.failures, tape.frames = {}, [], tape.frames[:-1]
+        saved = tape.journal, tape.frames
+        tape.journal, tape.frames = {}, tape.frames[:-1]
         start = dataclasses.replace(state.copy(), rank=outer.program.ranks[state.at])
         try:
-            with trial.entered():
+            with tape.failures() as failures, trial.entered():
                 back, *others = trial.run(start, end)
                 if others or (back.rank, back.at) != (end, state.at):
                     raise UnlikeError
                 trial.resume(back)
             answers = list(back.guard.items())[len(state.guard) :] if trial.waiting[1:] else []
-            returns = all_of([*answers, *((each, False) for each in tape.failures)])
+            returns = all_of([*answers, *((each, False) for each in failures)])
         finally:
             changes = heap.undo(tape.journal)
-            tape.journal, tape.failures, tape.frames = saved
+            tape.journal, tape.frames = saved
             tape.suspects.clear()
         if self._counts is not None:
             del changes[id(state.stack[-1])]
@@ -154,7 +154,11 @@ class _Roller:
         outputs = [op("select", returns, following[each], each) for each in names]
         routine = Routine(graph, [self._running, *names], [returns, *outputs])
         most = MAX_ROUNDS if counts is None else len(counts) - 1
-        ends = routine.while_running([all_of(self._path.guard.items()), *values], most)
+        # Off its branch it need not run. A caller's choice among this function's ends is left
+        # out of that, since the ends depend on the loop.
+        answers = self._path.guard.items()
+        reached = all_of(each for each in answers if graph.nodes[each[0]].operation != "plus_zero")
+        ends = routine.while_running([reached, *values], most)
         return dict(zip(names, ends[1:], strict=True))
 
 

@@ -46,7 +46,6 @@ class Tape:
     Attributes:
         frames: The calls in progress.
         journal: How to undo the running instruction.
-        failures: The conditions on which the function raises.
         lasting: The stores that outlive the call; `touched` has those that may have changed.
         twins: For each merged store and its sources: itself, its sources, and the sites.
         suspects: Those of them that the running instruction may change, as they were.
@@ -65,7 +64,7 @@ class Tape:
         self.frames: list[Any] = []
         self.guard, self.journal = Guard(), Journal()
         self.question: int | None = None
-        self.failures: list[int] = []
+        self._failures, self._depth = list[int](), 0
         self.lasting: dict[int, Any] = {}
         self.touched: dict[int, Any] = {}
         self.twins: dict[int, tuple[Any, dict[int, Any], set[Any]]] = {}
@@ -110,9 +109,23 @@ class Tape:
 
     def raise_if(self, condition: int, error: Exception) -> None:
         if not self.catches:
-            self.failures.append(all_of([*self.guard.items(), (condition, True)]))
+            self.fail((condition, True))
         elif self.decide(condition):
             raise self.own(error)
+
+    def fail(self, *answers: tuple[int, bool]) -> None:
+        """Note that the function raises on this path, or on the part of it with those answers."""
+        self._failures.append(all_of([*list(self.guard.items())[self._depth :], *answers]))
+
+    @contextmanager
+    def failures(self) -> Iterator[list[int]]:
+        """The conditions on which what runs within raises, given that it is reached."""
+        outer = self._failures, self._depth
+        self._failures, self._depth = [], len(self.guard)
+        try:
+            yield self._failures
+        finally:
+            self._failures, self._depth = outer
 
     def own(self, error: Any) -> Any:
         """Mark an error as one that the function raises on numbers too."""
