@@ -52,11 +52,13 @@ class Kernels(Protocol):
         size: How many numbers the function returns.
         used: The coordinates of z that it may depend on.
         nonlinear: Those that it may depend on nonlinearly.
+        coupled: Those among which it may have mixed second derivatives.
     """
 
     size: int
     used: frozenset[int]
     nonlinear: frozenset[int]
+    coupled: frozenset[int]
 
     def values(self) -> int: ...
 
