@@ -132,3 +132,12 @@ def test_a_restart_that_wins_is_followed_by_another():
             state, cost = problem.step(state, control), cost + problem.stage_cost(state, control)
         costs.append(cost)
     assert np.mean(costs) < 760
+
+
+def test_a_first_step_restarts_for_as_long_as_that_wins():
+    agent, costs = MPCAgent(models.cartpole.task()), []
+    for seed in range(12):
+        agent.reset()
+        agent.act(np.random.default_rng(seed).uniform(-0.1, 0.1, 4))
+        costs.append(agent.plan.cost)
+    assert np.mean(costs) < 1300

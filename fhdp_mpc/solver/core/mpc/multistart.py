@@ -201,3 +201,13 @@ def restart(arena: Arena, count: int, iterations: int) -> bool:
     if arena.scales.cost > cost_scale and arena.plan.cost < math.inf:
         measure_scales(arena)  # a loser's would loosen every tolerance from here on
     return has_won
+
+
+@native
+def keep_restarting(arena: Arena, iterations: int) -> None:
+    """While that wins and the step has iterations left. A first action commits the episode to one
+    way of reaching the goal, so a better way is of no use a step later."""
+    while not (is_aborted(arena) or is_late(arena, 0.0)):
+        each = (iterations - arena.episode.iterations) // REFINED_COUNT
+        if each < tuning.PATIENCE or not restart(arena, arena.multistart.count, each):
+            return

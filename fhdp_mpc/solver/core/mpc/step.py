@@ -20,7 +20,7 @@ from fhdp_mpc.solver.core.globalisation.penalty import hand_on_penalty
 from fhdp_mpc.solver.core.globalisation.tolerances import EPSILON
 from fhdp_mpc.solver.core.mpc.levels import keep_to_levels
 from fhdp_mpc.solver.core.mpc.margins import reassess, renew_margins, settle_margins
-from fhdp_mpc.solver.core.mpc.multistart import restart
+from fhdp_mpc.solver.core.mpc.multistart import keep_restarting, restart
 from fhdp_mpc.solver.core.mpc.pins import pin_late_controls, unpin
 from fhdp_mpc.solver.core.mpc.prediction import compare_state, follow_mismatch, predict_state
 from fhdp_mpc.solver.core.mpc.scenarios import renew_copies, spread_tables
@@ -239,7 +239,10 @@ def _plan_and_act(arena: Arena) -> int:
     if not is_aborted(arena) and is_restart_due(arena):
         left = iterations - arena.episode.iterations
         each = max(iterations, tuning.PATIENCE) if multistart.count else left
-        note_restart(arena, restart(arena, multistart.count, each))
+        has_won = restart(arena, multistart.count, each)
+        if has_won and arena.search.is_cold and multistart.count:
+            keep_restarting(arena, iterations)
+        note_restart(arena, has_won)
         settle_margins(arena, iterations)
     if arena.levels.count and not is_aborted(arena):
         keep_to_levels(arena, iterations)
