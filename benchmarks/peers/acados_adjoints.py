@@ -13,7 +13,10 @@ from benchmarks.peers import native
 
 
 class AcadosAdjoints:
-    """One exact QP for each row, by HPIPM at its quickest setting that is accurate to 1e-6."""
+    """One exact QP for each row, by HPIPM.
+
+    Its quicker mode, SPEED_ABS, and an adjoint with no new factorisation both spoil the gradient.
+    """
 
     def __init__(
         self, parameters: dict[str, Array], horizon: int, limit: float, count: int

@@ -1,14 +1,14 @@
 """Spreads the rows of a batch over threads. The core releases the GIL, and rows share nothing."""
 
-import functools
 import os
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import wait
 from typing import Any
 
 from fhdp_mpc.adapters.cores import usable_cores
+from fhdp_mpc.solver.batches import thread_pool
 
 # Waking a thread, and passing the GIL to and fro, cost more than this much work gains.
 _LEAST_SECONDS_A_THREAD = 3e-4
@@ -41,7 +41,7 @@ def for_each_row(step: Callable[[int], Any], count: int, *, may_spread: bool) ->
         for row in rows:
             results[row] = step(row)
 
-    helpers = [_pool(os.getpid()).submit(take_rows) for _ in range(threads - 1)]
+    helpers = [thread_pool(os.getpid()).submit(take_rows) for _ in range(threads - 1)]
     try:
         take_rows()
     finally:
@@ -51,9 +51,3 @@ def for_each_row(step: Callable[[int], Any], count: int, *, may_spread: bool) ->
     for helper in begun:
         helper.result()
     return results
-
-
-@functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, since a forked child has none of its parent's threads."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="fhdp-mpc")

@@ -2,9 +2,10 @@
 
 import ctypes
 import functools
+import os
 import threading
 from collections.abc import Collection, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,7 +29,7 @@ from fhdp_mpc.solver.methods import DDP, Method
 from fhdp_mpc.solver.solver import Budget, Solver
 
 TABLES = {"parameters": "parameter_slopes", "weights": "weight_slopes", "limits": "limit_slopes"}
-PLAN = ("points", "multipliers", "costates", "elastics")
+PLAN = ("points", "multipliers", "costates", "elastics", "scales")
 
 
 @dataclass
@@ -57,6 +58,12 @@ def like(value: Any, numbers: Array) -> Any:
         networks = tuple(with_weights(kind, numbers[places]) for kind, places in members)
         return networks if isinstance(value, tuple) else networks[0]
     return type(value)(numbers) if isinstance(value, Schedule) else numbers
+
+
+@functools.cache
+def thread_pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, since a forked child has none of its parent's threads."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="fhdp-mpc")
 
 
 def check_smooth(method: Method) -> None:
@@ -151,6 +158,7 @@ class BatchSolver:
             plan.multipliers.shape,
             plan.costates.shape,
             plan.multipliers.shape,
+            (self.program.slot_stride + 1,),
         )
         rows.fields = {
             name: np.zeros((count, *shape)) for name, shape in zip(PLAN, shapes, strict=True)
@@ -255,14 +263,15 @@ class BatchSolver:
                     solver.memory.model.weight_is_diagonal, solver.memory.model.has_weights = 0, 1
                 for name, value in fields.items():
                     setattr(worker.record, name, value)
-            with ThreadPoolExecutor(threads) as pool:
-                helpers = [pool.submit(each.run, command) for each in self._workers[1:threads]]
-                try:
-                    self._workers[0].run(command)
-                except BaseException:
-                    fields["next_row"][0] = fields["count"]  # after Ctrl-C, no further row starts
-                    raise
-            for helper in helpers:
+            pool = thread_pool(os.getpid())
+            helpers = [pool.submit(each.run, command) for each in self._workers[1:threads]]
+            try:
+                self._workers[0].run(command)
+            finally:
+                fields["next_row"][0] = fields["count"]  # after Ctrl-C, no further row starts
+                begun = [each for each in helpers if not each.cancel()]
+                wait(begun)
+            for helper in begun:
                 helper.result()
 
     def pull_back(

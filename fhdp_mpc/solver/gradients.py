@@ -13,7 +13,7 @@ from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.parameters import Schedule
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
-from fhdp_mpc.solver.arena import CONVERGED, STALLED, Plan
+from fhdp_mpc.solver.arena import CONVERGED, STALLED, Arena
 from fhdp_mpc.solver.batches import BatchSolver, Rows, check_smooth
 from fhdp_mpc.solver.core.learning.layouts import REFINE
 from fhdp_mpc.solver.methods import DDP, Method
@@ -36,8 +36,9 @@ class Optimum:
         values: Values,
         given: Mapping[str, Any],
         previous_control: Array | None,
-        plan: Plan,
+        memory: Arena,
     ) -> None:
+        plan, self.scales = memory.plan, np.append(memory.scales.slots, memory.scales.cost)
         self.problem, self.method, self.values, self.given = problem, method, values, dict(given)
         self.previous_control, self.outcome = previous_control, plan.outcome
         self.points, self.multipliers = plan.points.copy(), plan.multipliers.copy()
@@ -63,6 +64,7 @@ class Optimum:
             Rows(values, {}), self.points[:1, :n], None if last is None else last[None]
         )
         rows.fields["points"][0], rows.fields["multipliers"][0] = self.points, self.multipliers
+        rows.fields["scales"][0] = self.scales
         solver.run(REFINE, rows, 1)
         if self.outcome == STALLED:  # rounding can stall a plan that is an optimum all the same
             sizes = np.abs(self.points).max(axis=0)

@@ -71,7 +71,7 @@ def solve(
             solver.listeners[arena.ITERATED] = lambda: print(_log_line(memory), flush=True)
         solver.run(arena.STEP)
         solver.run(arena.FINISH)
-        optimum = Optimum(problem, method, values, given, guess.previous_control, memory.plan)
+        optimum = Optimum(problem, method, values, given, guess.previous_control, memory)
         solution = read_solution(solver, differentiate=optimum.gradient)
         if changes:
             solver.tables.write(Values.of(problem), changes, 0)

@@ -94,6 +94,7 @@ class Batch(Record):
     multipliers: Cube
     costates: Cube
     elastics: Cube  # laid out as the multipliers
+    scales: Matrix  # of each slot and then of the cost
     costs: Vector
     converged: Indices  # −1 for a row that is to be left out
 

@@ -13,7 +13,6 @@ from fhdp_mpc.solver.core.mpc.step import step
 from fhdp_mpc.solver.core.mpc.tables import update_goals
 from fhdp_mpc.solver.core.native import native, stride, take_turn
 from fhdp_mpc.solver.core.outside import is_aborted, report
-from fhdp_mpc.solver.core.scales import measure_scales
 from fhdp_mpc.solver.core.state import align
 from fhdp_mpc.solver.records import Matrix, Vector
 
@@ -52,18 +51,15 @@ def _copy_stages(arena: Arena, target: Matrix, source: Matrix) -> None:
 
 
 @native
-def _load_plan(batch: Batch, row: int) -> bool:
+def _load_plan(batch: Batch, row: int) -> None:
     arena, plan = batch.exact, batch.exact.plan
     _pose(batch, arena, row)
     _copy_stages(arena, plan.points, batch.points[row])
     _copy_stages(arena, plan.multipliers, batch.multipliers[row])
     _copy_stages(arena, plan.costates, batch.costates[row])
     _copy_stages(arena, batch.own_elastics, batch.elastics[row])
-    align(arena.model, plan.points, arena.episode.start)
-    if not take_with_gaps(arena):
-        return False
-    measure_scales(arena)
-    return True
+    copy(arena.scales.slots, batch.scales[row], arena.model.slot_count)
+    arena.scales.cost = batch.scales[row, arena.model.slot_stride]
 
 
 @native
@@ -71,13 +67,17 @@ def _keep_plan(batch: Batch, arena: Arena, row: int) -> None:
     _copy_stages(arena, batch.points[row], arena.plan.points)
     _copy_stages(arena, batch.multipliers[row], arena.plan.multipliers)
     _copy_stages(arena, batch.costates[row], arena.plan.costates)
+    copy(batch.scales[row], arena.scales.slots, arena.model.slot_count)
+    batch.scales[row, arena.model.slot_stride] = arena.scales.cost
     batch.costs[row] = arena.plan.cost
 
 
 @native
 def _refine_row(batch: Batch, row: int, smoothing: float, has_duals: bool) -> bool:
     """If that fails, the row keeps the plan that it had."""
-    if not _load_plan(batch, row):
+    _load_plan(batch, row)
+    align(batch.exact.model, batch.exact.plan.points, batch.exact.episode.start)
+    if not take_with_gaps(batch.exact):
         return False
     if not has_duals:
         find_duals(batch.exact, batch.own_elastics)
@@ -121,8 +121,9 @@ def _solve_row(batch: Batch, row: int) -> bool:
 
 @native
 def _pull_back_row(batch: Batch, row: int) -> bool:
-    if not (batch.converged[row] and _load_plan(batch, row)):
+    if not batch.converged[row]:
         return False
+    _load_plan(batch, row)
     if not expand(batch.exact, CHAIN_RULE, batch.own_elastics, batch.smoothing):
         return False
     if not solve_adjoint(batch, row):
