@@ -251,7 +251,7 @@ class Shooting:
         reach = np.where(self._is_choice, self._scale + 0.499, 1.5 * self._scale)
         middle = np.nan_to_num((self._low + self._high) / 2, posinf=0, neginf=0)
         shape = last - first, len(reach)
-        runs = np.cumsum(random.random(shape[0]) < 1 / usual_run)  # the run that each stage is in
+        runs: Any = np.cumsum(random.random(shape[0]) < 1 / usual_run)  # each stage's run
         runs -= runs[0]
         is_drawn = random.random(shape) < np.maximum(random.random((shape[0], 1)), 1 / shape[1])
         values = middle + reach * random.uniform(-1, 1, shape)
