@@ -85,7 +85,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         help="where to write paper_methods.png and paper_rules.png (default: here)",
     )
     parser.add_argument(
-        "--repeats", type=int, default=200, help="of each timing; 0 skips them (default: 200)"
+        "--repeats", type=int, default=10, help="of each timing; 0 skips them (default: 200)"
     )
     parser.add_argument(
         "--reference",

@@ -45,9 +45,10 @@ def seconds_per_iteration(system: str, repeats: int) -> dict[str, float]:
     best = dict.fromkeys(methods, np.inf)
     for _ in range(repeats):
         for name, method in methods.items():
-            loop = paper_loop(problem, method)
-            for _ in range(3):
+            loop, last = paper_loop(problem, method), np.inf
+            for _ in range(25):
                 started = time.perf_counter()
-                next(loop)
-                best[name] = min(best[name], time.perf_counter() - started)
+                cost, seconds = next(loop), time.perf_counter() - started
+                if cost < last:
+                    best[name], last = min(best[name], seconds), cost
     return best

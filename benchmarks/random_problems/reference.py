@@ -152,7 +152,12 @@ class Reference:
         options |= {"max_iter": 300} | ({} if start is None else {"mu_init": 1e-7})
         options |= {} if start is None else {"slack_bound_push": 1e-8}
         program = {"x": w, "f": casadi.dot(w, times(hessian, w) / 2 + slope), "g": values}
-        solver = casadi.nlpsol("reference", "ipopt", program, {"ipopt": options, "print_time": 0})
+        solver = casadi.nlpsol(
+            "reference",
+            "ipopt",
+            program,
+            {"ipopt": options, "print_time": 0, "show_eval_warnings": False},
+        )
         low = np.append(equal.bound, np.full(len(below.bound), -np.inf))
         found = solver(x0=0 if start is None else start, lbg=low, ubg=rows.bound)
         return found["x"].full().ravel() if solver.stats()["success"] else None
