@@ -85,7 +85,7 @@ def ipopt_fit(controls: Array, readings: Array) -> Callable[[Array], Array]:
         acceleration = force / (CARTPOLE.parameters["cart_mass"] + w[0] * sin**2)
         return casadi.vertcat(state[2:], acceleration, -(acceleration * cos + 9.81 * sin) / w[1])
 
-    dt, steps, slopes = CARTPOLE.dt, len(controls), [rates(x)]
+    dt, steps, slopes = CARTPOLE.dt or 0.0, len(controls), [rates(x)]
     for share in (0.5, 0.5, 1):
         slopes.append(rates(x + share * dt * slopes[-1]))
     following = x + dt / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
@@ -158,7 +158,7 @@ def cartpole(seed: int) -> None:
     by_ipopt = ipopt_fit(*log)
     for factors in ([1.5, 1.5], [1.5, 0.5], [0.5, 1.5], [0.5, 0.5]):
         guess = CARTPOLE.replace(parameters=dict(zip(CARTPOLE_TRUTH, factors * truth, strict=True)))
-        options = {"estimate": list(CARTPOLE_TRUTH), "observer": POSITIONS}
+        options: dict[str, Any] = {"estimate": list(CARTPOLE_TRUTH), "observer": POSITIONS}
         fit(guess, log[0][:50], log[1][:50], **options)
         found, ours = timed(fit, guess, *log, **options)
         values, theirs = timed(by_ipopt, factors * truth)
