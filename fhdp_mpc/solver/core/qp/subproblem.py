@@ -99,7 +99,7 @@ def store_within_domain(arena: Arena, k: int, way: int) -> bool:
 def store_model(arena: Arena, way: int) -> bool:
     arena.search.reducible_cost = 0.0
     place_samples(arena)
-    for k in range(arena.model.horizon + 1):  # noqa: SIM110 (Numba has no generators)
+    for k in range(arena.model.horizon + 1):  # noqa: SIM110 (the core has no generators)
         if not store_within_domain(arena, k, way):
             return False
     return True

@@ -16,6 +16,7 @@ RELATIONS = {
     ast.Eq: "eq",
     ast.NotEq: "ne",
 }
+_ARITHMETIC: dict[type, str]
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div"}
 _BITWISE = {ast.BitAnd: "and", ast.BitOr: "or", ast.BitXor: "xor", ast.LShift: "shl"}
 _BITWISE[ast.RShift] = "ashr"

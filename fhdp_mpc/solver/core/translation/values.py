@@ -27,7 +27,7 @@ class View:
 
 Type = Any  # bool, int, float, Lanes, Pair, a View, a record's class, or a tuple of types
 NUMBERS = (bool, int, float)  # each converts to those after it
-WIDTHS = {Lanes: LANES, Pair: 2 * LANES}
+WIDTHS: dict[type, int] = {Lanes: LANES, Pair: 2 * LANES}
 SCALARS = {bool: "i1", int: "i64", float: "double"} | {
     kind: f"<{width} x double>" for kind, width in WIDTHS.items()
 }
