@@ -75,7 +75,7 @@ class Estimator:
         """Start an episode."""
         estimates, x = self._filter, self._x
         estimates.covariance[:] = estimates.outlier_runs[:] = estimates.updates = 0
-        estimates.recent_state[:] = 0
+        estimates.recent_state[:] = estimates.last_errors[:] = estimates.echoes[:] = 0
         estimates.has_transition, estimates.awaits_reading = 0, self._observer is not None
         self.restart_parameters(values)
         if self._observer:

@@ -77,7 +77,7 @@ def _filter_shapes(sizes: Sizes) -> dict[str, Shapes]:
             ((sizes.estimates,), "columns is_positive widest_logarithm prior trends"),
             ((size,), "mean"),
             ((size, size), "covariance"),
-            ((sizes.states,), "noise recent_state"),
+            ((sizes.states,), "noise recent_state last_errors echoes"),
             ((readings,), "outlier_runs"),
             ((0,), "held_values"),
         ),

@@ -572,6 +572,8 @@ class Filter(Record):
     is_positive: Vector  # and so held by its logarithm
     widest_logarithm: Vector  # the widest prior, over the value, at which it is; 0 for an offset
     recent_state: Vector  # the estimate, smoothed
+    last_errors: Vector  # of the last transition, by state
+    echoes: Vector  # the mean correlation of each with the one before
     prior: Vector
     trends: Vector  # each one's recent corrections, in their own deviations
     mean: Vector

@@ -126,8 +126,8 @@ def _raising_check(solver: Solver, parameters: Array) -> Callable[[], str] | Non
         return None
     point, at = plan.points[episode.fault_stage].copy(), program.variables
     row = parameters[min(episode.fault_stage % (program.horizon + 1), len(parameters) - 1)]
-    functions = program.rules[EXPANDED[episode.fault_function - 1]].functions
-    unpacked = program.layout.unpack(row)
+    rule = program.rules.get(EXPANDED[episode.fault_function - 1])  # a QuadraticCost has none
+    functions, unpacked = rule.functions if rule else (), program.layout.unpack(row)
     return functools.partial(raising_advice, functions, point[at.x], point[at.u], unpacked)
 
 

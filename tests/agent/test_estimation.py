@@ -163,3 +163,11 @@ def test_what_cannot_be_estimated_is_refused():
     with pytest.raises(ValueError, match="Schedule"):
         agent.set_parameters(gear=Schedule([1, 2]))
     assert agent.parameters["gear"] == 1
+
+
+def test_the_plants_own_noise_teaches_a_mass_at_rest():
+    agent, state = MPCAgent(CART, method="ilqr", estimate=["m"], restarts=0), np.zeros(2)
+    for noise in np.random.default_rng(0).normal(0, 0.02, (3000, 2)):
+        push = (agent.act(state)[0] - 0.1 * state[1]) / 1.4
+        state = state + 0.1 * np.array([state[1] + 0.05 * push, push]) + noise
+    assert agent.parameters["m"] == pytest.approx(1.4, abs=0.12)

@@ -153,7 +153,7 @@ def test_lambdas_and_closures_pickle_into_a_new_process():
     assert float(there) == here == pytest.approx(-2, rel=1e-5)
 
 
-def test_a_goal_that_reads_a_control_goal_not_yet_worked_out_gets_a_warning():
+def test_either_goal_may_read_the_other():
     def posed(**goals):
         return Problem(
             dynamics=lambda x, u: x + u,
@@ -164,8 +164,8 @@ def test_a_goal_that_reads_a_control_goal_not_yet_worked_out_gets_a_warning():
             parameters={"load": 2.0},
         )
 
-    with pytest.warns(UserWarning, match="goal reads p.control_goal"):
-        posed(goal=lambda p: p.control_goal, control_goal=lambda p: p.load)
+    reading = posed(goal=lambda p: p.control_goal, control_goal=lambda p: p.load)
+    assert reading.parameters["goal"] == [2]
     with warnings.catch_warnings(action="error"):
         allowed = posed(goal=lambda p: p.load, control_goal=lambda p: 3 * p.goal)
     assert allowed.parameters["control_goal"] == [6]

@@ -77,7 +77,7 @@ def test_a_pass_calls_the_model_once_and_a_whole_line_search_once_a_stage(method
     state = agent.plan.states[1] + 0.01
     sizes.clear()
     agent.act(state)
-    assert sizes == [1] * 50 + [points * 50] + [arena.STEP_LENGTH_COUNT] * 50
+    assert sizes == [1] * 50 + [points * 50] + [arena.STEP_LENGTH_COUNT] * 50 + [2]  # predicts
 
 
 @quietly

@@ -176,3 +176,12 @@ def test_a_guess_beside_the_optimum_on_a_limit_converges(soft, method):
     again = solve(problem, [0, 0], method=method, initial_controls=best.controls * (1 - 1e-6))
     assert again.status is Status.CONVERGED
     assert again.cost == pytest.approx(best.cost, rel=1e-7)
+
+
+def test_a_wild_rate_does_not_wind_up_an_angle():
+    problem = models.pendulum.task().replace(
+        cost=lambda x, u: (x[0] - 1) ** 2 + 0.1 * x[1] ** 2, control_bounds=(-9, 9), horizon=10
+    )
+    agent = MPCAgent(problem, method="ddp")
+    agent.act([0, 65535])
+    assert play(problem, agent, np.zeros(2), 60) == pytest.approx([1, 0], abs=0.02)

@@ -115,7 +115,7 @@ def test_mppi_takes_the_mean_that_its_temperature_gives():
     )
     method = MPPI(samples=2000, noise=0.5, temperature=0.25)
     solve(problem, [0], method=method, initial_controls=np.zeros(size), max_iterations=1)
-    draws, mean = seen[-2], seen[-1][0]
+    draws, mean = seen[-3], seen[-2][0]  # the last call predicts the next state
     weights = np.exp(-((draws - 1) ** 2).sum(axis=1) / 2 / 0.25)
     assert draws.std(axis=0) == pytest.approx(0.5, rel=0.08)
     assert mean == pytest.approx(weights @ draws / weights.sum(), rel=1e-3)
@@ -199,7 +199,7 @@ def test_a_black_box_gets_all_samples_in_one_call_a_stage(method, iterations):
     batches.clear()
     agent.act(START)
     assert batches.count(50) == iterations * CART.horizon
-    assert len(batches) <= (iterations + 2) * CART.horizon
+    assert len(batches) <= (iterations + 2) * CART.horizon + 1  # and one for `prediction_error`
 
 
 def test_with_a_given_noise_a_step_simulates_no_more_when_the_cost_leaps():
@@ -214,7 +214,7 @@ def test_with_a_given_noise_a_step_simulates_no_more_when_the_cost_leaps():
     agent.act(START)
     rows.clear()
     agent.act(10 * START)
-    assert sum(rows) == CART.horizon * (1 + 2 * 8)
+    assert sum(rows) == CART.horizon * (1 + 2 * 8) + 2  # and two for `prediction_error`
 
 
 def test_a_held_action_is_repeated_and_survives_pickling():

@@ -321,11 +321,14 @@ def follow_scales(arena: Arena) -> bool:
     if arena.sampler.count and arena.sampler.noise[0] and not model.constraints.watched:
         return False  # no draw and no penalty needs them
     has_fallen = size * tuning.SCALE_SLACK**2 < scales.measured_size
-    if has_fallen and arena.search.has_jumped:
+    is_inflated = scales.cost > tuning.SCALE_SLACK * scales.least_cost
+    # Scales that an outlier has inflated hide the jump back, but its cost shows it.
+    has_plunged = is_inflated and size * tuning.SCALE_SLACK**4 < scales.measured_size
+    if has_plunged or (has_fallen and arena.search.has_jumped):
         arena.search.has_jumped = 0
         _measure(arena, True, 0.0, math.inf)
         return True
-    is_stale = has_fallen and scales.cost > tuning.SCALE_SLACK * scales.least_cost
+    is_stale = has_fallen and is_inflated
     is_stale |= size > tuning.SCALE_SLACK * max(scales.cost, scales.measured_size)
     is_stale |= scales.precision != arena.options.signals[MODEL_PRECISION]
     for i in range(model.state_size):

@@ -7,6 +7,7 @@ stands for the same as −q. Its error from a goal g is ±g* ⊗ q − 1, with t
 import math
 
 from fhdp_mpc.solver.arena import Model, Stage
+from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import blocks_in
 from fhdp_mpc.solver.core.native import Lanes, Tile, clip, lane_of, lanes, native, splat, tail
 from fhdp_mpc.solver.records import Matrix, Vector
@@ -187,15 +188,17 @@ def join_signs(model: Model, path: Matrix, start: Vector) -> None:
 
 
 @native
-def count_turns(model: Model, state: Vector, predicted: Vector) -> None:
+def count_turns(model: Model, state: Vector, path: Matrix) -> None:
     """Put an angle on the predicted turn, if a function or a bound could tell turns apart."""
     is_read = model.cost.values or model.terminal_cost.values
     is_read = is_read or model.outputs.values or model.terminal_outputs.values
     for angle in range(model.angle_count):
         i, limits = model.angles[angle], model.limits.rows[0]
         is_bounded = limits[i] > -math.inf or limits[model.slot_stride + i] < math.inf
-        if (is_read or is_bounded) and math.isfinite(predicted[i]):
-            state[i] -= lane_of(_whole_turns(splat(state[i] - predicted[i])), 0)
+        # A path that an outlier has flung through many turns a step says nothing of them.
+        is_sane = abs(path[1, i] - path[0, i]) < tuning.SCALE_SLACK * math.pi
+        if (is_read or is_bounded) and is_sane and abs(path[0, i]) * tuning.NEGLIGIBLE < 1:
+            state[i] -= lane_of(_whole_turns(splat(state[i] - path[0, i])), 0)
 
 
 @native
@@ -204,6 +207,6 @@ def align(model: Model, path: Matrix, start: Vector) -> None:
     for angle in range(model.angle_count):
         i = model.angles[angle]
         turns = lane_of(_whole_turns(splat(start[i] - path[0, i])), 0)
-        if turns:
+        if turns and math.isfinite(turns):
             for k in range(model.horizon + 1):
                 path[k, i] += turns

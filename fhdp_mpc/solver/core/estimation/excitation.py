@@ -33,10 +33,33 @@ def _shows_in(arena: Arena, i: int, column: int, noise: float) -> bool:
 
 
 @native
+def note_errors(arena: Arena) -> None:
+    """Of a transition between two states that are taken to be exact."""
+    estimates = arena.filter
+    for i in range(arena.model.observed_size):
+        error, last = arena.filter_scratch.errors[i], estimates.last_errors[i]
+        echo = 2 * error * last / (error**2 + last**2) if error * last else 0.0
+        estimates.echoes[i] += (echo - estimates.echoes[i]) / (estimates.updates + 1)
+        estimates.last_errors[i] = error
+
+
+@native
+def _has_sensor_noise(arena: Arena) -> bool:
+    """With no observer, it shows in that each error is undone by the next. The plant's own noise
+    is white, and excites. With as many parameters as states, wrong ones would look the same."""
+    estimates, n = arena.filter, arena.model.observed_size
+    # Sensor noise gives echoes of about −⅓, each with a variance of ½. It has to be ruled out.
+    bar, is_seen = max(tuning.OUTLIER / math.sqrt(2 * estimates.updates + 2), 1 / 6) - 1 / 3, False
+    for i in range(n):
+        is_seen |= estimates.echoes[i] < bar
+    return arena.sensors.is_observer != 0 or (is_seen and n > estimates.size)
+
+
+@native
 def find_excited(arena: Arena, rows: int, column: int) -> None:
     """Set `is_excited`, from the prediction alone. The readings start at G's `column`."""
     estimates, work, first = arena.filter, arena.filter_scratch, arena.filter.size
-    is_observer, is_moving = arena.sensors.is_observer, False
+    is_observer, is_moving = arena.sensors.is_observer, not _has_sensor_noise(arena)
     for i in range(arena.model.observed_size if first and rows else 0):
         motion = estimates.mean[first + i] - estimates.recent_state[i]
         wander = (

@@ -8,6 +8,7 @@ import math
 
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core import tuning
+from fhdp_mpc.solver.core.estimation.excitation import note_errors
 from fhdp_mpc.solver.core.native import native
 
 # Noise is learnt long before a run has this length. So the prior itself was too narrow.
@@ -109,6 +110,7 @@ def judge_transition(arena: Arena) -> bool:
         )  # which is still too small
         estimates.outliers = 0
         _learn_noise(arena, math.inf)
+        note_errors(arena)
         return not was_noise
     estimates.outliers += 1
     if estimates.outliers >= tuning.CHANGE_STEPS:

@@ -225,8 +225,10 @@ def keep_to_levels(arena: Arena, iterations: int) -> None:
     copy_sequence(levels, CARRIED, SETTLED)
     if levels.has_chosen:
         carry_over(arena, CARRIED, CHOSEN)
-    # A first step searches in any case, since its relaxed plan may be a poor local optimum.
-    if not (levels.has_chosen and _is_tight(arena, _choose(arena, 0, unit))):
+    # Only a convex problem's relaxed plan is sure to be no poor local optimum.
+    model = arena.model
+    is_convex = model.is_linear and not (model.cost.values or model.terminal_cost.values)
+    if not (is_convex and levels.has_chosen and _is_tight(arena, _choose(arena, 0, unit))):
         _search_while_it_gains(arena, iterations, unit)
     levels.has_chosen = 1
     pin_sequence(arena, CHOSEN)

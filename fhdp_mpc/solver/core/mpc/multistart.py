@@ -90,6 +90,9 @@ def _roll_out_candidates(arena: Arena, first: int, count: int, unit: float) -> N
     if first >= _REGULATOR:
         copy_plan(arena, arena.plan, arena.regulator)
     else:
+        for k in range(model.horizon + 1):  # a failed plan's states would taint even zero gains
+            for i in range(model.state_size):
+                arena.plan.points[k, i] = arena.episode.start[i]
         guess_controls(arena, True)
         forget(arena)
     if first >= 0:

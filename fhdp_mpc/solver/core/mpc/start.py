@@ -106,6 +106,7 @@ def start_warm(arena: Arena) -> bool:
     copy(expected, plan.points[0], model.point_size)
     # Beside a plan that has come to nothing, any start is a new one.
     arena.search.has_jumped = plan.outcome == STALLED or plan.outcome == NOT_FINITE
+    arena.scales.is_measured &= plan.outcome != NOT_FINITE
     for i in range(model.state_size):
         arena.search.has_jumped |= abs(start[i] - expected[i]) > arena.scales.slots[i]
     if plan.is_clear:

@@ -146,7 +146,7 @@ def begin(arena: Arena) -> bool:
         return False
     _look_ahead(arena)
     if episode.has_plan:
-        count_turns(arena.model, episode.start, plan.points[0])
+        count_turns(arena.model, episode.start, plan.points)
     if arena.model.has_pins:
         pin_late_controls(arena)
         pin_settled_levels(arena)
