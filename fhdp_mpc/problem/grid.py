@@ -8,6 +8,9 @@ from fhdp_mpc.problem import validation
 
 Steps = float | tuple[float, ...]
 
+MAX_ARENA_BYTES = 2**32
+_LEAST_STAGE_BYTES = 1000
+
 
 class Grid:
     """The arrays have an entry for each stage, and one for the last state.
@@ -20,6 +23,11 @@ class Grid:
     """
 
     def __init__(self, dt: Steps | None, horizon: int, discount: Any) -> None:
+        if horizon * _LEAST_STAGE_BYTES > MAX_ARENA_BYTES:  # before any array is that long
+            raise ValueError(
+                f"{horizon:,} stages need a workspace of over {horizon * _LEAST_STAGE_BYTES:,} "
+                f"bytes, and the limit is {MAX_ARENA_BYTES:,}. Shorten the horizon."
+            )
         self.has_steps = isinstance(dt, tuple)
         if isinstance(dt, tuple) and len(dt) != horizon:
             raise ValueError(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fhdp_mpc.compiler.seam import LANES, padded
+from fhdp_mpc.problem.grid import MAX_ARENA_BYTES
 from fhdp_mpc.solver import records
 from fhdp_mpc.solver.arena import (
     BEAM_WIDTH,
@@ -19,7 +20,6 @@ from fhdp_mpc.solver.arena import (
 from fhdp_mpc.solver.records import Record, aligned_zeros
 
 # Pages that a problem never touches, such as those for constraints that stay far, cost nothing.
-MAX_ARENA_BYTES = 2**32
 
 Shapes = dict[str, tuple[int, ...]]
 
