@@ -13,7 +13,7 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
 
-from fhdp_mpc.adapters.likeness import alike
+from fhdp_mpc.adapters.equivalence import alike
 
 # A subclass may override these and still have its parent's physics.
 _COSMETIC = ("__init__", "render", "close")

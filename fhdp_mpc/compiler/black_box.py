@@ -19,7 +19,7 @@ from fhdp_mpc.problem.validation import Array
 _FLOAT32_PRECISION = 6e-8
 # Relative to their centre. Sigma points any closer see mostly float32's rounding.
 _LEAST_FLOAT32_OFFSET = 3e-4
-_LARGEST_USUAL_SIZE = 10  # so that one wild iterate does not set off the warning
+_LARGEST_USUAL_SIZE = 10  # so that one stray iterate does not set off the warning
 # When to probe for noise. The first centre may be a special point, such as the origin.
 _PROBED_LOOKS = (1, 40)
 # A stage with more points than this is a large batch by itself.

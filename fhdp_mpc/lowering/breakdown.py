@@ -46,7 +46,7 @@ def cost_terms(
     if matrices[:, at.last, at.last].any():
         add("rate_weight", of_moves)
 
-    linear, quadratic = program.prices()
+    linear, quadratic = program.penalties()
     for block in program.blocks:
         if block.soft:
             beyond = excess[:, block.slots]

@@ -81,7 +81,7 @@ def checked_change(problem: Problem, name: str, value: Any) -> Any:
             check_goal(checked, parts.settings, problem.quaternions)
         return checked
     if isinstance(value, Soft):
-        raise TypeError(f"Prices are fixed by the Problem. Give {name} as a pair (low, high).")
+        raise TypeError(f"Penalties are fixed by the Problem. Give {name} as a pair (low, high).")
     return checked_setting(name, value, problem.state_size, problem.control_size, problem.levels)
 
 

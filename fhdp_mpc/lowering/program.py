@@ -3,7 +3,7 @@
     minimise    Σ [½ eₖᵀ Wₖ eₖ + ℓ(zₖ, pₖ)] + ½ e_Nᵀ W_N e_N + ℓ_N(x_N, p_N),    e = z − goal
     subject to  xₖ₊₁ = f(zₖ, pₖ),    lowₖ ≤ (zₖ, g(zₖ, pₖ)) ≤ highₖ
 
-Each bounded *slot* is hard or has a price. p, W and the limits are rows of three tables.
+Each bounded *slot* is hard or has a penalty. p, W and the limits are rows of three tables.
 """
 
 import functools
@@ -222,13 +222,13 @@ class Program:
     def output_size(self) -> int:
         return self.kernels("outputs").size if "outputs" in self.rules else 0
 
-    def prices(self) -> tuple[Array, Array]:
-        """The linear and the quadratic price of each slot. The first is inf where it is hard."""
+    def penalties(self) -> tuple[Array, Array]:
+        """The linear and the quadratic penalty of each slot. The first is inf where it is hard."""
         linear, quadratic = np.full(self.slot_stride, np.inf), np.zeros(self.slot_stride)
         for block in self.blocks:
             if block.soft:
-                prices = block.soft.prices(block.name, block.row_count)
-                linear[block.slots], quadratic[block.slots] = prices
+                penalties = block.soft.penalties(block.name, block.row_count)
+                linear[block.slots], quadratic[block.slots] = penalties
         return linear, quadratic
 
     def goal_columns(self) -> Any:

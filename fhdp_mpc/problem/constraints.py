@@ -22,11 +22,11 @@ Bounds = tuple[Any, Any]
 
 @dataclass(frozen=True, eq=False)
 class Soft(Stored):
-    """A constraint function, or the pair of `state_bounds`, that may give way at a price.
+    """A constraint function, or the pair of `state_bounds`, that may give way for a penalty.
 
     An excess e costs `linear · e + ½ quadratic · e²` for each row and stage, and counts in the
-    plan's cost instead of its `constraint_violation`. Each price is one number, or one for each
-    row of the function. In a list of functions, each may be `Soft` with prices of its own.
+    plan's cost instead of its `constraint_violation`. Each penalty is one number, or one for each
+    row of the function. In a list of functions, each may be `Soft` with penalties of its own.
     """
 
     what: Any
@@ -36,24 +36,24 @@ class Soft(Stored):
 
     def __post_init__(self) -> None:
         if isinstance(self.what, Soft):
-            raise TypeError("Soft was given another Soft. Give both prices to one of them.")
+            raise TypeError("Soft was given another Soft. Give both penalties to one of them.")
         vars(self)["what"] = frozen(self.what)
         for name in ("linear", "quadratic"):
-            price = validation.real_array(f"Soft's {name}", getattr(self, name))
-            if price.ndim > 1 or (price < 0).any():
+            penalty = validation.real_array(f"Soft's {name}", getattr(self, name))
+            if penalty.ndim > 1 or (penalty < 0).any():
                 raise ValueError(
-                    f"Soft's {name} is {price}. Give a price of at least 0, or one for each row."
+                    f"Soft's {name} is {penalty}. Give a number of at least 0, or one for each row."
                 )
-            vars(self)[name] = validation.read_only(price)
+            vars(self)[name] = validation.read_only(penalty)
         if not (self.linear.any() or self.quadratic.any()):
             raise ValueError(
-                "Soft has no price, so its limit would be ignored. Give linear= or quadratic=."
+                "Soft has no penalty, so its limit would be ignored. Give linear= or quadratic=."
             )
 
-    def prices(self, name: str, rows: int) -> tuple[Array, Array]:
+    def penalties(self, name: str, rows: int) -> tuple[Array, Array]:
         linear, quadratic = (
-            validation.vector(f"The {kind} price of {name}", price, rows, broadcast=True)
-            for kind, price in (("linear", self.linear), ("quadratic", self.quadratic))
+            validation.vector(f"The {kind} penalty of {name}", penalty, rows, broadcast=True)
+            for kind, penalty in (("linear", self.linear), ("quadratic", self.quadratic))
         )
         return linear, quadratic
 

@@ -254,7 +254,7 @@ class Problem(Stored):
             weight = 0.0 if self.rate_weight is None else self.rate_weight
             given |= {"rate_weight": weight, "rate_bounds": self.rate_bounds}
         if isinstance(self.state_bounds, Soft):
-            self.state_bounds.prices("state_bounds", self.state_size)
+            self.state_bounds.penalties("state_bounds", self.state_size)
         if self.duration is not None and any(isinstance(each, Schedule) for each in given.values()):
             raise ValueError("A problem with a free duration needs fixed weights, not a Schedule.")
         sizes = self.state_size, self.control_size, self.levels
@@ -345,7 +345,7 @@ class Problem(Stored):
         return normalised(dynamics.batch(x, u, p) if len(x) else x, self.quaternions)
 
     def stage_cost(self, x: Any, u: Any, *, time: int = 0) -> float:
-        """The `cost` of one stage, uncompiled, without the prices of moves and `Soft` limits.
+        """The `cost` of one stage, uncompiled, without the penalties of moves and `Soft` limits.
 
         `time` is the step since the reset. There is no discount.
         """

@@ -107,7 +107,7 @@ class Tables:
         self._finite, self._has_black_box = b"", not program.is_compiled
         self._off_diagonal = np.flatnonzero(1 - np.eye(cells.weight_width))
         model.weight_is_diagonal = True
-        model.constraints.linear, model.constraints.quadratic = program.prices()
+        model.constraints.linear, model.constraints.quadratic = program.penalties()
         for cell in cells.fixed():
             self._columns[cell.table].write(cell)
         if model.has_clock:

@@ -163,7 +163,7 @@ def test_a_parameter_with_the_name_of_a_weight_wins():
         ({"control_bounds": (0, Preview([1, -1]))}, ValueError, "in row 1"),
         ({"control_bounds": (Schedule([0, 0]), Preview([1, 1]))}, ValueError, "same kind"),
         ({"control_bounds": 3}, TypeError, "pair"),
-        ({"state_bounds": Soft((0, 1), linear=1)}, TypeError, "Prices are fixed"),
+        ({"state_bounds": Soft((0, 1), linear=1)}, TypeError, "Penalties are fixed"),
         ({"rate_weight": 1}, ValueError, "Give the Problem a rate_weight"),
         ({"goal": np.array([np.inf, 0])}, ValueError, "inf"),
         ({"goal": Preview([[np.inf, 0]])}, ValueError, "inf"),
@@ -184,7 +184,7 @@ def test_a_bad_change_is_refused_and_changes_nothing(change, error, text):
 @pytest.mark.parametrize(
     ("pose", "error", "text"),
     [
-        (lambda: Soft(abs), ValueError, "no price"),
+        (lambda: Soft(abs), ValueError, "no penalty"),
         (lambda: Soft(abs, linear=-1), ValueError, "at least 0"),
         (lambda: Soft(Soft(abs, linear=1), linear=1), TypeError, "another Soft"),
         (lambda: {"control_bounds": Soft((0, 1), linear=1)}, TypeError, "cannot be Soft"),
@@ -192,8 +192,12 @@ def test_a_bad_change_is_refused_and_changes_nothing(change, error, text):
         (lambda: {"state_bounds": (0, Soft(1, linear=1))}, TypeError, "the whole pair"),
         (lambda: {"state_bounds": Schedule([[0, 1]])}, TypeError, "each side"),
         (lambda: {"rate_bounds": (0.1, 1)}, ValueError, "stay as it is"),
-        (lambda: {"state_bounds": Soft((0, 1), linear=[1, 2, 3])}, ValueError, "price of state_"),
-        (lambda: {"constraints": Soft(lambda x, u: x, linear=[1] * 3)}, ValueError, "price of con"),
+        (lambda: {"state_bounds": Soft((0, 1), linear=[1, 2, 3])}, ValueError, "penalty of state_"),
+        (
+            lambda: {"constraints": Soft(lambda x, u: x, linear=[1] * 3)},
+            ValueError,
+            "penalty of con",
+        ),
         (lambda: {"constraints": [lambda x, u: u, 3]}, TypeError, r"constraints\[1\] must be"),
         (lambda: {"terminal_equalities": lambda x, u, p: x}, TypeError, r"f\(x\) or f\(x, p\)"),
         (lambda: {"terminal_constraints": lambda x, u: x[0] + u[0]}, TypeError, "not the control"),

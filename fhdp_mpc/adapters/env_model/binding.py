@@ -9,7 +9,7 @@ import gymnasium as gym
 
 from fhdp_mpc.adapters import budgets, wrappers
 from fhdp_mpc.adapters.adapter import Adapter
-from fhdp_mpc.adapters.env_model import anatomy
+from fhdp_mpc.adapters.env_model import introspection
 from fhdp_mpc.adapters.env_model.actions import actions_in
 from fhdp_mpc.adapters.env_model.angles import angles_in
 from fhdp_mpc.adapters.env_model.isolation import isolated
@@ -51,7 +51,9 @@ def own_model(
     if "hold" in chosen:
         validation.whole_number("hold", chosen["hold"], minimum=1)
     is_smooth = not isinstance(checked_method(chosen.get("method", "cem")), Sampling)
-    layers = wrappers.acting_layers(anatomy.stack_of(env), keeps_views="terminal_cost" in hooks)
+    layers = wrappers.acting_layers(
+        introspection.stack_of(env), keeps_views="terminal_cost" in hooks
+    )
     snapshots = Snapshots(layers, hooks)
     found = _probed(snapshots)
     model: Snapshots | TracedModel | str = "In this episode, what its code depends on has changed"

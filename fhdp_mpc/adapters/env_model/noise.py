@@ -5,8 +5,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from fhdp_mpc.adapters.env_model import anatomy, private
-from fhdp_mpc.adapters.env_model.anatomy import Layers
+from fhdp_mpc.adapters.env_model import introspection, private
+from fhdp_mpc.adapters.env_model.introspection import Layers
 
 
 class MeanNoise:
@@ -35,9 +35,9 @@ class MeanNoise:
 
 def make_quiet(layers: Layers, side: int = 0) -> Layers:
     """Put a copy's noise at its mean, and have its spaces accept what a solver tries."""
-    for path, holder, value in list(anatomy.walk(layers, into_numbers=False)):
+    for path, holder, value in list(introspection.walk(layers, into_numbers=False)):
         if isinstance(value, (*private.GENERATORS, MeanNoise)) and not isinstance(holder, tuple):
-            anatomy.put(holder, path[-1], MeanNoise(side))
+            introspection.put(holder, path[-1], MeanNoise(side))
         elif isinstance(value, gym.Space):
             vars(value)["contains"] = _always
     layers[0]._np_random = MeanNoise(side)  # an env with none would make one

@@ -18,8 +18,8 @@ from typing import Any, NoReturn
 import gymnasium as gym
 import numpy as np
 
-from fhdp_mpc.adapters.env_model import anatomy
-from fhdp_mpc.adapters.env_model.anatomy import Layers
+from fhdp_mpc.adapters.env_model import introspection
+from fhdp_mpc.adapters.env_model.introspection import Layers
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _ATOMS = frozenset({int, float, bool, str, bytes, type(None)})
@@ -61,7 +61,7 @@ def reachable(*roots: Any, skipped: Any = None) -> Iterator[Any]:
                 pending.append(getattr(value, "_np_random", None))
             elif issubclass(kind, np.ndarray):
                 pending += value.ravel().tolist() if value.dtype == object else ()
-            elif not (issubclass(kind, _CLOSED + GENERATORS) or anatomy.is_drawing(value)):
+            elif not (issubclass(kind, _CLOSED + GENERATORS) or introspection.is_drawing(value)):
                 if kind.__dictoffset__:  # Python makes the dictionary only when asked
                     pending.append(getattr(value, "__dict__", None))
                 pending += gc.get_referents(value)
@@ -134,7 +134,7 @@ def _stand_in(value: Any) -> Any:
         return io.StringIO() if kind is io.TextIOWrapper else io.BytesIO()
     if kind in _LOCKS:
         return threading.RLock()
-    return None if anatomy.is_drawing(value) else NotImplemented
+    return None if introspection.is_drawing(value) else NotImplemented
 
 
 def _with_empty_cells(function: Any) -> Any:
@@ -150,11 +150,12 @@ Undo = tuple[Callable[[Any, Any], Any], Any, Any]
 @functools.cache
 def is_opaque(kind: type) -> bool:
     """Whether it is written in C, and may hold state that `undo_of` does not reach."""
-    is_known = issubclass(kind, _CLOSED) or anatomy.module_of(kind).startswith("mujoco")
+    is_known = issubclass(kind, _CLOSED) or introspection.module_of(kind).startswith("mujoco")
     return not is_known and any(
         not base.__flags__ & _CAN_BE_SUBCLASSED or type(vars(base).get("__new__")) is type(len)
         for base in kind.__mro__
-        if base not in _TRANSPARENT and anatomy.module_of(base).partition(".")[0] not in _LIBRARIES
+        if base not in _TRANSPARENT
+        and introspection.module_of(base).partition(".")[0] not in _LIBRARIES
     )
 
 
@@ -167,12 +168,12 @@ def undo_of(value: Any) -> Undo | None:
         return _restore_sequence, value, list(value)
     if issubclass(kind, np.ndarray):
         return (np.copyto, value, value.copy()) if value.flags.writeable else None
-    if anatomy.is_simulator(value):
+    if introspection.is_simulator(value):
         empty = type(value)(value.model)  # its arrays of contacts and constraints have no rows
         arrays = [name for name in dir(empty) if _is_filled(getattr(empty, name))]
         saved = [(getattr(value, name), getattr(value, name).copy()) for name in arrays]
         return _restore_simulator, value, (value.time, saved)
-    fields = {} if kind in _ATOMS or issubclass(kind, _CLOSED) else anatomy.slots_of(value)
+    fields = {} if kind in _ATOMS or issubclass(kind, _CLOSED) else introspection.slots_of(value)
     return (_restore_fields, value, fields) if fields else None
 
 
@@ -208,7 +209,7 @@ def fingerprint(env: Any) -> int:
     """Of the numbers that an env holds."""
     parts = []
     for each in reachable(env):
-        if anatomy.is_simulator(each):
+        if introspection.is_simulator(each):
             each = np.r_[each.time, each.qpos]
         if type(each) is np.random.Generator:
             each = repr(each.bit_generator.state)

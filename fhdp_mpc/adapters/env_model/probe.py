@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.adapters.env_model import anatomy, private
-from fhdp_mpc.adapters.env_model.anatomy import Layers, is_simulator, reading
+from fhdp_mpc.adapters.env_model import introspection, private
+from fhdp_mpc.adapters.env_model.introspection import Layers, is_simulator, reading
 from fhdp_mpc.adapters.env_model.isolation import isolated, watched
 from fhdp_mpc.adapters.env_model.snapshots import Snapshots, anew, generators_of, scalars_of
 from fhdp_mpc.adapters.env_model.trials import UnfaithfulError, same
@@ -88,7 +88,9 @@ def _compare(model: Snapshots, trial: Layers) -> tuple[float, Pace]:
         }
     if not pairs:
         raise UnfaithfulError(f"a copy of it raises {fault!r}") from fault
-    model.settings = anatomy.named([leaf for leaf in _settings(trial) if leaf.path not in moved])
+    model.settings = introspection.named(
+        [leaf for leaf in _settings(trial) if leaf.path not in moved]
+    )
     model.defaults = model.values_in(trial)
     model.settings = {name: model.settings[name] for name in model.defaults}
     reals, twins = np.nan_to_num(np.hstack(pairs), posinf=0, neginf=0)
@@ -121,10 +123,12 @@ def _held_controls(model: Snapshots, steps: int, seed: int) -> Array:
     return drawn[np.arange(steps) * 4 // steps]
 
 
-def _settings(layers: Layers) -> dict[anatomy.Leaf, Array | None]:
+def _settings(layers: Layers) -> dict[introspection.Leaf, Array | None]:
     return {
         leaf: reading(leaf, layers)
-        for leaf in anatomy.leaves_of(layers)
-        if leaf.form.is_real and leaf.size <= anatomy.LARGEST_SETTING and len(leaf.path) <= _DEPTH
+        for leaf in introspection.leaves_of(layers)
+        if leaf.form.is_real
+        and leaf.size <= introspection.LARGEST_SETTING
+        and len(leaf.path) <= _DEPTH
         if all(isinstance(key, str) for _, key in leaf.path[1:])
     }

@@ -12,9 +12,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from fhdp_mpc.adapters.env_model import anatomy, private
+from fhdp_mpc.adapters.env_model import introspection, private
 from fhdp_mpc.adapters.env_model.actions import Entries
-from fhdp_mpc.adapters.env_model.anatomy import Layers, Leaf
+from fhdp_mpc.adapters.env_model.introspection import Layers, Leaf
 from fhdp_mpc.adapters.env_model.isolation import SideEffectError, isolated
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.shooting import Outcome, Play, Simulation
@@ -53,7 +53,7 @@ class Snapshots(Simulation):
         self.is_simulated = self.is_hidden = False
 
     def values_in(self, layers: Layers) -> dict[str, Array]:
-        values = {name: anatomy.reading(leaf, layers) for name, leaf in self.settings.items()}
+        values = {name: introspection.reading(leaf, layers) for name, leaf in self.settings.items()}
         return {
             name: each.reshape(self.settings[name].shape)
             for name, each in values.items()

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.adapters.env_model import anatomy, private
-from fhdp_mpc.adapters.env_model.anatomy import Layers, Leaf
+from fhdp_mpc.adapters.env_model import introspection, private
+from fhdp_mpc.adapters.env_model.introspection import Layers, Leaf
 from fhdp_mpc.adapters.env_model.isolation import isolated
 from fhdp_mpc.adapters.env_model.noise import make_quiet
 from fhdp_mpc.adapters.env_model.softening import softened
@@ -53,7 +53,7 @@ class TracedModel:
         small = [
             leaf
             for leaf in trials.leaves
-            if leaf.size <= anatomy.LARGEST_SETTING or leaf in trials.varying
+            if leaf.size <= introspection.LARGEST_SETTING or leaf in trials.varying
         ]
         free = [
             leaf
@@ -61,7 +61,7 @@ class TracedModel:
             if leaf in trials.varying or (follows_settings and leaf.form.is_real)
         ]
         self.states, settings, free = self._roles(small, free)
-        self._settings = anatomy.named(settings)
+        self._settings = introspection.named(settings)
         self._layout = ParameterLayout({name: leaf.shape for name, leaf in self._settings.items()})
         self.size = sum(leaf.size for leaf in self.states)
         self._steps = self._trace(self._origin)
@@ -72,7 +72,7 @@ class TracedModel:
         self._known = {leaf: first[leaf] for leaf in trials.leaves if leaf not in free}
         self._known |= {leaf: first[leaf] for leaf in settings}
         self._objects: dict[Leaf, Any] = {}
-        self._labels = anatomy.labels_of(self._origin)
+        self._labels = introspection.labels_of(self._origin)
         self._witness = Stepper(self._origin)
         self._replay = self._replayed(self._witness, trials.transitions[0])
         self._softened = [self._soften(step) for step in self._steps]
@@ -111,9 +111,10 @@ class TracedModel:
         changed = {
             leaf: now
             for leaf, known in self._known.items()
-            if self._may_differ(leaf, live) and not same(now := anatomy.reading(leaf, live), known)
+            if self._may_differ(leaf, live)
+            and not same(now := introspection.reading(leaf, live), known)
         }
-        labels = {path: anatomy.found_at(live, path) for path in self._labels}
+        labels = {path: introspection.found_at(live, path) for path in self._labels}
         is_frozen = any(leaf not in self._settings.values() for leaf in changed)
         # Only a global, or the like, can change what a private copy does.
         replay = self._replayed(self._witness, self._trials.transitions[0])
@@ -124,12 +125,14 @@ class TracedModel:
             return None
         self._known |= changed
         self._labels, self._replay = labels, replay
-        state = packed({leaf: anatomy.reading(leaf, live) for leaf in self.states}, self.states)
+        state = packed(
+            {leaf: introspection.reading(leaf, live) for leaf in self.states}, self.states
+        )
         return np.append(state, 1.0) if self._ends else state, self._values(changed)
 
     def _may_differ(self, leaf: Leaf, live: Layers) -> bool:
         """Most settings are the very objects that they were, and need no reading."""
-        value = anatomy.found_at(live, leaf.path)
+        value = introspection.found_at(live, leaf.path)
         if self._objects.get(leaf, self) is value:
             return False
         self._objects[leaf] = value if isinstance(value, _UNCHANGING) else self

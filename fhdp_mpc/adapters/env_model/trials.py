@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.adapters.env_model import anatomy, private
+from fhdp_mpc.adapters.env_model import introspection, private
 from fhdp_mpc.adapters.env_model.actions import Actions
-from fhdp_mpc.adapters.env_model.anatomy import Layers, Leaf
+from fhdp_mpc.adapters.env_model.introspection import Layers, Leaf
 from fhdp_mpc.adapters.env_model.noise import make_quiet
 from fhdp_mpc.problem.validation import Array
 
@@ -83,7 +83,7 @@ class Trials:
         if any(env.step(actions.to_action(control))[2:4]):
             return
         self.origin = self.origin or make_quiet(private.private_copy(layers))
-        self.leaves = self.leaves or anatomy.leaves_of(self.origin)
+        self.leaves = self.leaves or introspection.leaves_of(self.origin)
         before = self._read(layers)
         for _ in range(_LONGEST_EPISODE):
             if draws.random() < _CHANCE_OF_A_NEW_ACTION:
@@ -98,7 +98,7 @@ class Trials:
             raise UnfaithfulError("its step draws from np.random or random")
 
     def _read(self, layers: Layers) -> Readings:
-        return {leaf: anatomy.reading(leaf, layers) for leaf in self.leaves}
+        return {leaf: introspection.reading(leaf, layers) for leaf in self.leaves}
 
     def examples(self, leaves: Sequence[Leaf], rest: list[float]) -> list[tuple[Array, Array]]:
         """A few (x, u), where x is `leaves` and then `rest`."""
@@ -127,7 +127,7 @@ class Stepper:
 
     def __init__(self, layers: Layers) -> None:
         self.layers = layers
-        found = list(anatomy.walk(layers, into_numbers=True))
+        found = list(introspection.walk(layers, into_numbers=True))
         holders = {id(each): each for _, *pair in found for each in pair if not _is_table(each)}
         self._undo = list(filter(None, map(private.undo_of, holders.values())))
         self._objects = {
@@ -145,7 +145,7 @@ class Stepper:
 
     def write(self, leaves: Sequence[Leaf], values: Array) -> None:
         for holder, step, array in self._arrays:  # a step may write into them
-            anatomy.put(holder, step, array.copy())
+            introspection.put(holder, step, array.copy())
         start = 0
         for leaf in leaves:
             leaf.write(self.layers, values[start : start + leaf.size])
@@ -167,7 +167,8 @@ class Stepper:
 
 def _is_table(value: Any) -> bool:
     is_long = (
-        isinstance(value, (dict, set, *anatomy.SEQUENCES)) and len(value) > anatomy.MOST_MEMBERS
+        isinstance(value, (dict, set, *introspection.SEQUENCES))
+        and len(value) > introspection.MOST_MEMBERS
     )
     return is_long or isinstance(value, np.ndarray)
 

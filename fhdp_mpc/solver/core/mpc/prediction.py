@@ -1,7 +1,7 @@
 """Sets each observation beside its prediction, and notices a plant that does not follow the model.
 
-The likeness of an error e to a predicted change d is 2ed / (e² + d²). Its running mean is about 0
-under noise and pushes, however large, and ±1 for a plant that keeps failing to make that change.
+The correlation of an error e to a predicted change d is 2ed / (e² + d²). Its running mean is about
+0 under noise and pushes, however large, and ±1 for a plant that keeps failing to make that change.
 
 - The mismatch takes the d of one step before, which even the sensors' noise is independent of.
 - The shortfall takes what the last control was to do, and so is quicker where controls chatter.
@@ -79,10 +79,10 @@ def compare_state(arena: Arena) -> None:
 
 
 @native
-def _mean_likeness(mean: float, error: float, change: float, floor: float) -> float:
+def _mean_correlation(mean: float, error: float, change: float, floor: float) -> float:
     """It stays as it is where a reading is missing."""
-    likeness = 2 * error * change / (error * error + change * change + floor)
-    return mean + tuning.SLOW_RATE * (likeness - mean) if abs(likeness) < 2 else mean
+    correlation = 2 * error * change / (error * error + change * change + floor)
+    return mean + tuning.SLOW_RATE * (correlation - mean) if abs(correlation) < 2 else mean
 
 
 @native
@@ -97,8 +97,12 @@ def follow_mismatch(arena: Arena) -> None:
         error = monitor.error[i]
         floor = 0.0 if model.measurement.values else (arena.scales.slots[i] / model.period) ** 2
         floor += sensors.noise[i] if sensors.is_observer else 0.0
-        monitor.mismatch[i] = _mean_likeness(monitor.mismatch[i], error, monitor.change[i], floor)
-        monitor.shortfall[i] = _mean_likeness(monitor.shortfall[i], error, monitor.effect[i], floor)
+        monitor.mismatch[i] = _mean_correlation(
+            monitor.mismatch[i], error, monitor.change[i], floor
+        )
+        monitor.shortfall[i] = _mean_correlation(
+            monitor.shortfall[i], error, monitor.effect[i], floor
+        )
         monitor.is_mismatched |= max(abs(monitor.mismatch[i]), -monitor.shortfall[i]) > bar
         if math.isfinite(readings[i]):
             monitor.change[i] = wrapped(readings[i] - monitor.last_reading[i], periods[i]) - error
