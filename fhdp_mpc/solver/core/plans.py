@@ -57,6 +57,14 @@ def forget(arena: Arena) -> None:
 
 
 @native
+def hold_start(arena: Arena) -> None:
+    """Every state of the plan becomes the start."""
+    for k in range(arena.model.horizon + 1):
+        for i in range(arena.model.state_size):
+            arena.plan.points[k, i] = arena.episode.start[i]
+
+
+@native
 def guess_controls(arena: Arena, follows_rule: bool) -> None:
     """The problem's own guess, or else the reference (for a cost function 0), within the limits."""
     model, n, rule = arena.model, arena.model.state_size, arena.model.guess_rule

@@ -27,7 +27,13 @@ from fhdp_mpc.solver.core.mpc.triggers import has_failed
 from fhdp_mpc.solver.core.native import native
 from fhdp_mpc.solver.core.optimise import begin_solve, optimise
 from fhdp_mpc.solver.core.outside import is_aborted, is_late, now
-from fhdp_mpc.solver.core.plans import copy_plan, forget, guess_controls, release_constraints
+from fhdp_mpc.solver.core.plans import (
+    copy_plan,
+    forget,
+    guess_controls,
+    hold_start,
+    release_constraints,
+)
 from fhdp_mpc.solver.core.scales import follow_scales, measure_scales
 from fhdp_mpc.solver.core.stage import highs_at, lows_at, write_goal
 from fhdp_mpc.solver.core.state import join_signs
@@ -90,9 +96,7 @@ def _roll_out_candidates(arena: Arena, first: int, count: int, unit: float) -> N
     if first >= _REGULATOR:
         copy_plan(arena, arena.plan, arena.regulator)
     else:
-        for k in range(model.horizon + 1):  # a failed plan's states would taint even zero gains
-            for i in range(model.state_size):
-                arena.plan.points[k, i] = arena.episode.start[i]
+        hold_start(arena)  # a failed plan's states would taint even zero gains
         guess_controls(arena, True)
         forget(arena)
     if first >= 0:

@@ -18,12 +18,8 @@ def pin(model: Model, k: int, j: int, value: float) -> None:
 @native
 def pin_late_controls(arena: Arena) -> None:
     """It comes before any other pin, since it keeps the limits for `unpin`."""
-    model, episode, n, s = (
-        arena.model,
-        arena.episode,
-        arena.model.state_size,
-        arena.model.control_size,
-    )
+    model, episode = arena.model, arena.episode
+    n, s = model.state_size, model.control_size
     for k in range(model.horizon):
         copy(episode.own_limits[k, 0], tail(lows_at(model, k), n), s)
         copy(episode.own_limits[k, 1], tail(highs_at(model, k), n), s)
@@ -35,12 +31,8 @@ def pin_late_controls(arena: Arena) -> None:
 
 @native
 def unpin(arena: Arena) -> None:
-    model, episode, n, s = (
-        arena.model,
-        arena.episode,
-        arena.model.state_size,
-        arena.model.control_size,
-    )
+    model, episode = arena.model, arena.episode
+    n, s = model.state_size, model.control_size
     for k in range(model.horizon):
         copy(tail(lows_at(model, k), n), episode.own_limits[k, 0], s)
         copy(tail(highs_at(model, k), n), episode.own_limits[k, 1], s)

@@ -10,7 +10,7 @@ from fhdp_mpc.solver.core.gaps import take_with_gaps
 from fhdp_mpc.solver.core.globalisation.feasibility import score
 from fhdp_mpc.solver.core.mpc.prediction import forget_predictions
 from fhdp_mpc.solver.core.native import native, stride
-from fhdp_mpc.solver.core.plans import forget, release_constraints
+from fhdp_mpc.solver.core.plans import forget, hold_start, release_constraints
 from fhdp_mpc.solver.core.scales import measure_scales
 from fhdp_mpc.solver.core.state import align, join_signs
 
@@ -43,10 +43,8 @@ def reset(arena: Arena) -> None:
 @native
 def _start_from_controls(arena: Arena) -> bool:
     """Simulate the controls, or if that is the worse guess, hold the start and leave gaps."""
-    model, plan = arena.model, arena.plan
-    for k in range(model.horizon + 1):
-        for i in range(model.state_size):
-            plan.points[k, i] = arena.episode.start[i]
+    plan = arena.plan
+    hold_start(arena)
     is_held, ceiling = take_with_gaps(arena), math.inf
     if is_held:
         measure_scales(arena)

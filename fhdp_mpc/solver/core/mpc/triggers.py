@@ -55,11 +55,9 @@ def _falls_short(arena: Arena) -> bool:
     multistart, plan, horizon = arena.multistart, arena.plan, arena.model.horizon
     if not multistart.has_goal:
         return multistart.interval < tuning.LONGEST_WAIT
-    peak = max(tuning.MEMORY * multistart.peak_miss, _miss(arena, 0))
-    multistart.peak_miss, left = (
-        min(peak, _miss(arena, 0) + tuning.SCALE_SLACK * arena.scales.cost),
-        _miss(arena, horizon),
-    )
+    miss, left = _miss(arena, 0), _miss(arena, horizon)
+    peak = max(tuning.MEMORY * multistart.peak_miss, miss)
+    multistart.peak_miss = min(peak, miss + tuning.SCALE_SLACK * arena.scales.cost)
     # A limit may keep the goal beyond the horizon. Then what is left falls from step to step.
     multistart.miss_to_beat *= 1 - 1 / horizon
     is_closing_in = plan.is_constrained and left < multistart.miss_to_beat
