@@ -4,11 +4,13 @@ import ctypes
 import itertools
 import math
 
+import numpy as np
 import pytest
 
 from fhdp_mpc.compiler import machine
 from fhdp_mpc.solver.core.native import power
 from fhdp_mpc.solver.core.translation.functions import module_text, signature_of, symbol_of
+from fhdp_mpc.solver.records import Matrix, Vector
 
 LIMITS = (2, 0.5)
 
@@ -58,10 +60,17 @@ def loops(a: int, b: int) -> float:
     return total + a
 
 
+def folds(a: int, b: int) -> float:
+    i = a
+    total = sum(0.5 * i * sum(j for j in range(i)) for i in range(a, b)) + i
+    found = any(i * i == 4 for i in range(a, b)) + 2 * all(i for i in range(b, a, -1))
+    return total + 100 * found + 1000 * max(-9, *(i * (5 - i) for i in range(b, 9)))
+
+
 VALUES = {int: (-7, -2, 0, 1, 3, 8), float: (-2.5, 0.0, 0.5, 2.0, math.inf, math.nan)}
 
 
-@pytest.mark.parametrize("function", [integers, comparisons, choices, powers, loops])
+@pytest.mark.parametrize("function", [integers, comparisons, choices, powers, loops, folds])
 def test_it_computes_what_python_does(function):
     text = module_text([function, swapped, power])
     code = machine.Code(machine.assemble(text), symbol_of(function))
@@ -70,6 +79,22 @@ def test_it_computes_what_python_does(function):
     compiled = ctypes.CFUNCTYPE(*map(c_types.get, (result, *arguments.values())))(code.address)
     for given in itertools.product(*map(VALUES.get, arguments.values())):
         assert compiled(*given) == pytest.approx(function(*given), rel=1e-14, nan_ok=True), given
+
+
+def slices(out: Matrix, given: Vector, n: int) -> None:
+    out[:2, :n] = given[1 : n + 1] * 2
+    out[2, 1 : n + 1] += given[: 2 * n : 2] - out[0, :n]
+    out[:n, 4] = out[:n, 3] = 7.0
+
+
+@pytest.mark.parametrize("n", range(4))
+def test_slices_are_numpys(n):
+    code = machine.Code(machine.assemble(module_text([slices])), symbol_of(slices))
+    (actual, expected), given = np.ones((2, 3, 5)), np.arange(8.0) ** 2
+    compiled = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4)(code.address)
+    compiled(actual.ctypes.data, 5, given.ctypes.data, n)
+    slices(expected, given, n)
+    assert actual.tolist() == expected.tolist()
 
 
 def truncates(a: float) -> int:

@@ -19,7 +19,6 @@ from fhdp_mpc.solver.core.mpc import setters  # noqa: F401 (only exports call th
 from fhdp_mpc.solver.core.native import FUNCTIONS
 from fhdp_mpc.solver.core.readers import loading_readers
 from fhdp_mpc.solver.core.translation.functions import module_text, symbol_of
-from fhdp_mpc.solver.core.translation.fusing import fused
 from fhdp_mpc.solver.library import ENTRY_POINT, FILTER_LOG, RUN_BATCH
 
 _ENTRY_POINTS: dict[str, Any] = {ENTRY_POINT: run, FILTER_LOG: filter_log, RUN_BATCH: run_batch}
@@ -43,8 +42,11 @@ def _keep_large_functions_apart(module: llvm.ModuleRef) -> None:
 def compiled() -> Entry:
     """Object code for this processor, and bitcode for any: not optimised, and with no readers."""
     print(f"1/3 translating {len(FUNCTIONS)} functions", flush=True)
-    target, module = machine.host().machine(2), fused(module_text(FUNCTIONS))
+    target, module = machine.host().machine(2), llvm.parse_assembly(module_text(FUNCTIONS))
     module.verify()
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()  # so that the text of a function shows its size
+    passes.run(module, llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options()))
     _keep_large_functions_apart(module)
     bitcode = module.as_bitcode()
 

@@ -177,8 +177,7 @@ def halves(out: Writer, pair: Value) -> Value:
 @intrinsic
 def plus_multiple(out: Writer, total: Value, factor: Value, pair: Value) -> Value:
     """total + factor · pair, for pairs and a number."""
-    product = out.binary("fmul contract", out.convert(factor, Pair), pair)
-    return out.binary("fadd contract", total, product)
+    return out.call(f"llvm.fmuladd.v{2 * LANES}f64", Pair, out.convert(factor, Pair), pair, total)
 
 
 # Calls out of the core.

@@ -2,10 +2,11 @@
 
 import ast
 import builtins
+import contextlib
 import functools
 import inspect
 import linecache
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from fhdp_mpc.solver import records
@@ -27,6 +28,8 @@ from fhdp_mpc.solver.core.translation.values import (
 
 Function = Callable[..., Any]
 
+_ZERO = ast.Constant(0)
+
 
 def symbol_of(function: Function) -> str:
     return f"{function.__module__}.{function.__name__}"
@@ -45,14 +48,19 @@ def _definitions(path: str) -> dict[str, ast.FunctionDef]:
     return {node.name: node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
 
 
+def _axes(node: ast.Subscript) -> list[ast.expr]:
+    return node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
+
+
 def module_text(functions: Iterable[Function]) -> str:
     """They may call each other, and nothing else but built-ins and intrinsics."""
     known, declarations, texts = dict.fromkeys(functions), dict[str, str](), []
     for function in known:
-        types, former = dict(signature_of(function)[0]), None
-        while types != former:  # a variable has the widest type that it is ever given
-            former = dict(types)
-            text = _Translator(function, known, types, Writer(declarations)).text()
+        translator = _Translator(function, known, {}, Writer(declarations))
+        text = translator.text()
+        while translator.has_widened:  # a variable has the widest type that it is ever given
+            translator = _Translator(function, known, translator.types, Writer(declarations))
+            text = translator.text()
         texts.append(text)
     return "\n".join([*texts, *declarations.values()])
 
@@ -66,7 +74,8 @@ class _Translator(ast.NodeVisitor):
         self.function, self.known, self.types, self.out = function, known, types, out
         self.slots: dict[tuple[str, Type], list[str]] = {}
         self.loops: list[tuple[Block, Block]] = []  # where `continue` and `break` go
-        self.line = 0
+        self.offsets: list[Value] = []  # along each slice, while one is assigned to
+        self.line, self.has_widened = 0, False
 
     def text(self) -> str:
         code, (arguments, result) = self.function.__code__, signature_of(self.function)
@@ -97,7 +106,9 @@ class _Translator(ast.NodeVisitor):
 
     def set(self, name: str, value: Value) -> None:
         if name != "_":
-            self.types[name] = common(self.types.get(name, value.type), value.type)
+            former = self.types.get(name, value.type)
+            self.types[name] = common(former, value.type)
+            self.has_widened |= self.types[name] != former
             words = self.out.convert(value, self.types[name]).words
             for (kind, slot), word in zip(self.slots_of(name), words, strict=True):
                 self.out.do(f"store {kind} {word}, ptr {slot}")
@@ -107,7 +118,7 @@ class _Translator(ast.NodeVisitor):
         if isinstance(node, ast.Attribute):
             owner = self.outer(node.value)
             return None if owner is None else getattr(owner, node.attr)
-        if isinstance(node, ast.Name) and node.id not in self.function.__code__.co_varnames:
+        if isinstance(node, ast.Name) and node.id not in self.types:
             scope = self.function.__globals__
             return scope[node.id] if node.id in scope else getattr(builtins, node.id)
         return None
@@ -130,8 +141,16 @@ class _Translator(ast.NodeVisitor):
         return owner.type.element, address
 
     def indices(self, node: ast.Subscript) -> list[Value]:
-        index = self.visit(node.slice)
-        return index.members() if isinstance(index.type, tuple) else [index]
+        """A slice stands for its present entry. Slices are matched from the last, as in NumPy."""
+        offsets, indices = list(self.offsets), list[Value]()
+        for part in reversed(_axes(node)):
+            if not isinstance(part, ast.Slice):
+                indices.insert(0, self.visit(part))
+                continue
+            start, step = self.values([part.lower or _ZERO, part.step or ast.Constant(1)])
+            offset = self.out.binary("mul", offsets.pop(), step)
+            indices.insert(0, self.out.binary("add", offset, start))
+        return indices
 
     def assign(self, target: ast.expr, value: Value) -> None:
         if isinstance(target, ast.Name):
@@ -227,9 +246,12 @@ class _Translator(ast.NodeVisitor):
         return out.merge(arms)
 
     def visit_Call(self, node: ast.Call) -> Value:
-        callee, values = self.outer(node.func), self.values(node.args)
+        callee, last = self.outer(node.func), node.args[-1]
         if node.keywords:
             raise TypeError("Give arguments by position.")
+        if isinstance(terms := getattr(last, "value", last), ast.GeneratorExp):
+            return self.fold(callee, self.values(node.args[:-1]), terms)
+        values = self.values(node.args)
         if callee in self.known:
             arguments, result = signature_of(callee)
             given = self.out.convert(packed(values), tuple(arguments.values()))
@@ -238,9 +260,32 @@ class _Translator(ast.NodeVisitor):
             raise TypeError(f"{ast.unparse(node.func)} is neither native nor an intrinsic.")
         return operators.BUILTINS[callee](self.out, *values)
 
+    def fold(self, callee: Any, given: list[Value], terms: ast.GeneratorExp) -> Value:
+        """`sum`, `any` or `all` of the terms, or `max` or `min` of a number and `*terms`."""
+        out, total = self.out, ast.Name(f"{terms.lineno}.{terms.col_offset}")
+        (clause,), own = terms.generators, ast.unparse(terms.generators[0].target)
+        if clause.ifs:
+            raise TypeError("Write the condition in the term.")
+        shadowed = self.visit(clause.target) if own in self.types else constant(0)
+        self.assign(total, given[0] if given else constant({sum: 0, any: False, all: True}[callee]))
+        with self.counting(clause.iter) as index:
+            self.set(own, index)
+            held, term = self.values([total, terms.elt])
+            if callee in (any, all):
+                self.assign(total, out.convert(term, bool))
+                out.block, undecided = out.branch(term)[:: 1 if callee is any else -1]
+                out.jump(self.loops[-1][1])
+                out.block = undecided
+            elif callee is sum:
+                self.assign(total, operators.binary(out, ast.Add, held, term))
+            else:
+                self.assign(total, operators.BUILTINS[callee](out, held, term))
+        self.set(own, shadowed)
+        return self.visit(total)
+
     # Statements.
 
-    def run(self, body: list[ast.stmt]) -> None:
+    def run(self, body: Iterable[ast.stmt]) -> None:
         for statement in body:
             self.line = statement.lineno
             self.visit(statement)
@@ -249,22 +294,35 @@ class _Translator(ast.NodeVisitor):
         if not isinstance(node.value, ast.Constant):  # a docstring
             self.visit(node.value)
 
-    def visit_Pass(self, node: ast.Pass) -> None:
-        pass
-
     def visit_Assign(self, node: ast.Assign) -> None:
-        value = self.visit(node.value)
-        for target in node.targets:
-            self.assign(target, value)
+        with self.entries(node.targets[0]):
+            value = self.visit(node.value)
+            for target in node.targets:
+                self.assign(target, value)
 
     def visit_AugAssign(self, node: ast.AugAssign) -> None:
         out, target, operator = self.out, node.target, type(node.op)
         if isinstance(target, ast.Name):
             self.set(target.id, operators.binary(out, operator, *self.values([target, node.value])))
-        else:
+            return
+        with self.entries(target):
             place = self.place(target)
             former = out.load(*place)
             out.store(operators.binary(out, operator, former, self.visit(node.value)), *place)
+
+    @contextlib.contextmanager
+    def entries(self, target: ast.expr) -> Iterator[None]:
+        """Loops over the target's slices, if it has any."""
+        with contextlib.ExitStack() as loops:
+            for part in _axes(target) if isinstance(target, ast.Subscript) else ():
+                if isinstance(part, ast.Slice):
+                    if part.step or not part.upper:
+                        raise TypeError("A slice that is assigned to has an end, and no step.")
+                    count = ast.BinOp(part.upper, ast.Sub(), part.lower or _ZERO)
+                    offsets = self.counting(ast.Call(ast.Name("range"), [count], []))
+                    self.offsets.append(loops.enter_context(offsets))
+            yield
+        self.offsets = []
 
     def visit_Return(self, node: ast.Return) -> None:
         value = self.visit(node.value) if node.value else packed([])
@@ -279,43 +337,44 @@ class _Translator(ast.NodeVisitor):
             out.jump(end)
         out.block = end
 
-    def loop(
-        self, node: ast.For | ast.While, test: Callable[[], Value], enter: Callable[[], None]
-    ) -> None:
+    @contextlib.contextmanager
+    def loop(self, test: Callable[[], Value], orelse: Iterable[ast.stmt] = ()) -> Iterator[None]:
+        """What is written within it is repeated while the test holds."""
         out = self.out
         head, end = out.new_block(), out.new_block()
         out.jump(head)
         out.block = head
         out.block, exhausted = out.branch(test())
-        enter()
         self.loops.append((head, end))
-        self.run(node.body)
-        self.loops.pop()
-        out.jump(head)
+        yield
+        out.jump(self.loops.pop()[0])
         out.block = exhausted
-        self.run(node.orelse)
+        self.run(orelse)
         out.jump(end)
         out.block = end
 
-    def visit_While(self, node: ast.While) -> None:
-        self.loop(node, lambda: self.visit(node.test), lambda: None)
-
-    def visit_For(self, node: ast.For) -> None:
-        if not isinstance(node.iter, ast.Call) or self.outer(node.iter.func) is not range:
+    @contextlib.contextmanager
+    def counting(self, node: ast.expr, orelse: Iterable[ast.stmt] = ()) -> Iterator[Value]:
+        """A `loop` over a range, with its index."""
+        if not isinstance(node, ast.Call) or self.outer(node.func) is not range:
             raise TypeError("A loop runs over a range.")
-        out, limits = self.out, node.iter.args
-        step = ast.literal_eval(limits[2]) if len(limits) > 2 else 1
-        start, stop = [constant(0), *self.values(limits[:2])][-2:]
-        counter, stop = out.room("i64"), out.convert(stop, int)
+        out, step = self.out, ast.literal_eval(node.args[2]) if len(node.args) > 2 else 1
+        start, stop = out.alike(*[constant(0), *self.values(node.args[:2])][-2:])
+        counter, relation = out.room("i64"), "lt" if step > 0 else "gt"
         out.store(start, int, counter)
-
-        def enter() -> None:
+        with self.loop(lambda: out.compare(relation, out.load(int, counter), stop), orelse):
             index = out.load(int, counter)
             out.store(out.binary("add nsw", index, constant(step)), int, counter)
-            self.assign(node.target, index)
+            yield index
 
-        relation = "lt" if step > 0 else "gt"
-        self.loop(node, lambda: out.compare(relation, out.load(int, counter), stop), enter)
+    def visit_While(self, node: ast.While) -> None:
+        with self.loop(lambda: self.visit(node.test), node.orelse):
+            self.run(node.body)
+
+    def visit_For(self, node: ast.For) -> None:
+        with self.counting(node.iter, node.orelse) as index:
+            self.assign(node.target, index)
+            self.run(node.body)
 
     def visit_Continue(self, node: ast.Continue | ast.Break) -> None:
         self.out.jump(self.loops[-1][isinstance(node, ast.Break)])

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from fhdp_mpc.solver.core.translation.values import Value, Writer, constant
+from fhdp_mpc.solver.core.translation.values import WIDTHS, Value, Writer, constant
 
 RELATIONS = {
     ast.Lt: "lt",
@@ -16,8 +16,7 @@ RELATIONS = {
     ast.Eq: "eq",
     ast.NotEq: "ne",
 }
-_ARITHMETIC: dict[type, str]
-_ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div"}
+_ARITHMETIC: dict[type, str] = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div"}
 _BITWISE = {ast.BitAnd: "and", ast.BitOr: "or", ast.BitXor: "xor", ast.LShift: "shl"}
 _BITWISE[ast.RShift] = "ashr"
 
@@ -31,8 +30,29 @@ def binary(out: Writer, operator: type, left: Value, right: Value) -> Value:
     left, right = out.alike(left, right, at_least=float if operator is ast.Div else int)
     if operator in (ast.FloorDiv, ast.Mod):
         return _divmod(out, left, right)[operator is ast.Mod]
-    name = _ARITHMETIC[operator]
-    return out.binary(name if left.type is int else f"f{name} contract", left, right)
+    if left.type is int:
+        return out.binary(_ARITHMETIC[operator], left, right)
+    if operator in (ast.Add, ast.Sub) and (left in out.factors or right in out.factors):
+        return _multiply_add(out, left, right, operator is ast.Sub)
+    result = out.binary(f"f{_ARITHMETIC[operator]}", left, right)
+    if operator is ast.Mult:
+        out.factors[result] = left, right
+    return result
+
+
+def _multiply_add(out: Writer, left: Value, right: Value, subtracts: bool) -> Value:
+    """Only a product that is written within a sum is fused with it.
+
+    Left to itself, LLVM would fuse whatever its optimiser has brought together. That differs
+    between the agent's core and one that is specialised for an export, and they would round apart.
+    """
+    if right in out.factors:
+        (a, b), rest = out.factors[right], left
+        a = negative(out, a) if subtracts else a
+    else:
+        (a, b), rest = out.factors[left], negative(out, right) if subtracts else right
+    width = f"v{WIDTHS[a.type]}" if a.type in WIDTHS else ""
+    return out.call(f"llvm.fmuladd.{width}f64", a.type, a, b, rest)
 
 
 def negative(out: Writer, value: Value) -> Value:

@@ -1,5 +1,6 @@
 """The types of the core's language, and a writer of instructions on their values."""
 
+import functools
 import struct
 import typing
 from dataclasses import dataclass
@@ -57,6 +58,7 @@ def type_of(annotation: Any) -> Type:
     return {None: (), records.Fixed: int}.get(annotation, annotation)
 
 
+@functools.cache
 def layout(kind: Type) -> list[str]:
     """The LLVM type of each word."""
     if isinstance(kind, tuple):
@@ -68,13 +70,13 @@ def layout(kind: Type) -> list[str]:
 
 def common(*kinds: Type) -> Type:
     """The narrowest type that holds them all."""
+    if len(set(kinds)) == 1:
+        return kinds[0]
     if all(kind in (*NUMBERS, Lanes) for kind in kinds):
         return max(kinds, key=(*NUMBERS, Lanes).index)
     if all(isinstance(kind, tuple) for kind in kinds):
         return tuple(common(*members) for members in zip(*kinds, strict=True))
-    if len(set(kinds)) > 1:
-        raise TypeError(f"No one type holds {' and '.join(map(str, kinds))}.")
-    return kinds[0]
+    raise TypeError(f"No one type holds {' and '.join(map(str, kinds))}.")
 
 
 def packed(members: list[Value]) -> Value:
@@ -105,6 +107,7 @@ class Writer:
     def __init__(self, declarations: dict[str, str]) -> None:
         self.declarations, self.blocks, self._count = declarations, list[Block](), 0
         self.block = self.new_block()
+        self.factors: dict[Value, tuple[Value, Value]] = {}  # of each product
 
     def text(self) -> str:
         return "\n".join("\n  ".join([f"{label}:", *lines]) for label, lines in self.blocks)
