@@ -156,6 +156,12 @@ def test_setting_an_estimated_parameter_restarts_from_it():
     assert agent.parameters["gear"] == 2
 
 
+def test_weights_keep_to_their_schedule_while_an_lqr_weight_follows_the_estimates():
+    problem = geared(cost=QuadraticCost(state_weight=Schedule([1, 9, 2, 5]), terminal_weight="lqr"))
+    learning, knowing = MPCAgent(problem, estimate={"gear": 1e-7}), MPCAgent(problem)
+    assert drive(learning, problem, 4, [1]) == pytest.approx(drive(knowing, problem, 4, [1]), 1e-5)
+
+
 def test_what_cannot_be_estimated_is_refused():
     with pytest.raises(ValueError, match="standard deviation"):
         MPCAgent(geared(), estimate=["wind"])

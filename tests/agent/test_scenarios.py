@@ -98,7 +98,7 @@ def test_the_plan_is_the_first_scenarios_and_its_first_gain_counts_them_all():
 
 
 def test_one_scenario_acts_as_its_parameters_would_with_a_delay_a_schedule_and_a_soft_limit():
-    goals = Schedule(np.column_stack([np.linspace(0, 1, 8), np.zeros(8)]))
+    goals = Schedule(np.column_stack([np.linspace(0, 1, 10), np.zeros(10)]))
     problem = PLAIN.replace(
         parameters={"goal": goals}, state_bounds=Soft((-9, [9, 0.4]), linear=0.3)
     )
@@ -110,6 +110,7 @@ def test_one_scenario_acts_as_its_parameters_would_with_a_delay_a_schedule_and_a
             agent.set_parameters(gain=1 + 0.1 * step, control_weight=0.1 + 0.1 * step)
         u = plain.act(x)
         assert twice.act(x) == pytest.approx(u, abs=1e-3)
+        assert twice.plan.goal_distance == pytest.approx(plain.plan.goal_distance, abs=1e-3)
         x = problem.step(x, u)
 
 

@@ -87,6 +87,7 @@ def _move_on(arena: Arena) -> None:
     update_goals(arena)
     if arena.options.reports_estimates and arena.filter.size and not is_aborted(arena):
         report(arena.options, ESTIMATED)
+        follow_tracks(arena)  # the weights have been written anew
     if arena.model.has_scenarios:
         spread_tables(arena)
     episode.rules_are_stale = episode.rules_are_stale and is_aborted(arena)
@@ -214,7 +215,7 @@ def _commit(arena: Arena) -> None:
     if model.delay or model.most_lag:
         waiting = model.delay + model.most_lag
         copy(episode.pending[0], episode.pending[1], waiting * stride(episode.pending))
-    write_goal(model, model.horizon, episode.goal)
+    write_goal(model, model.horizon - model.has_scenarios, episode.goal)  # a chain ends in a joint
     note_transition(arena)
     predict_state(arena)
     episode.has_acted, episode.guesses_controls, episode.guesses_states = 1, 0, 0
