@@ -42,16 +42,14 @@ def read_solution(
     low, high = _halves(rows_from(table, model.delay, period))
     np.copyto(low, -np.inf, where=program.unlimited)
     np.copyto(high, np.inf, where=program.unlimited)
+    if at.memory_size and not model.constraints.reads_outputs:  # the core had no need of them
+        points[:-1, at.size : at.size + at.memory_size] = points[:-1, at.u] - points[:-1, at.last]
     if model.has_scenarios:  # the plan that is shown is the first one's
         points, low, high = _scenarios(program, points, low, high)
     if model.constraints.watched:
         hard_excess = np.where(model.constraints.linear == np.inf, excess(low, points, high), 0)
     else:
         hard_excess = np.zeros((1, program.slot_stride))
-    if at.memory_size and not model.constraints.reads_outputs:  # the core had no need of them
-        points[program.places["rate_bounds"].where] = (
-            points[:-1, at.u][:, : at.memory_size] - points[:-1, at.last]
-        )
     slacks = np.hstack([points - low, high - points]) if model.has_margins else None
     below, above = _halves(multipliers)
     limits = {

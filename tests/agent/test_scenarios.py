@@ -139,3 +139,10 @@ def test_a_black_box_and_a_sampling_method_take_scenarios():
 def test_bad_scenarios_are_refused(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         MPCAgent(PLAIN, **options)
+
+
+def test_a_plan_whose_moves_have_no_limits_can_be_read():
+    agent = MPCAgent(PLAIN.replace(rate_weight=0.05), scenarios=SCENARIOS)
+    agent.act(START)
+    assert sum(map(np.sum, agent.plan.cost_terms.values())) == pytest.approx(agent.plan.cost)
+    assert not agent.plan.violations["rate_bounds"].any()

@@ -66,6 +66,18 @@ def test_a_step_that_ran_late(elapsed):
     assert exact.prediction_error == pytest.approx(0.5 - elapsed)
 
 
+@pytest.mark.parametrize("observer", [None, Observer(measurement_noise=0.1, process_noise=0.1)])
+def test_each_part_of_a_late_step_has_its_own_time_and_row(observer):
+    dynamics = rk4(lambda x, u, p: p.gain * u + np.sin(3 * p.time), dt=0.1)
+    problem = LINE.replace(dynamics=dynamics, parameters={"gain": Schedule(np.arange(1.0, 20))})
+    agent, x = MPCAgent(problem, method="ddp", observer=observer), np.zeros(1)
+    for time in range(0, 12, 3):
+        u = agent.act(x, elapsed=0.3)
+        assert agent.prediction_error == pytest.approx(0, abs=1e-9)
+        for late in range(3):
+            x = problem.step(x, u, time=time + late)
+
+
 def test_late_steps_do_not_bias_an_estimate():
     agent, x = MPCAgent(LINE, method="ddp", estimate=["gain"]), np.zeros(1)
     assert agent.parameter_deviations == {"gain": pytest.approx(0.2)}

@@ -51,7 +51,15 @@ def power(base: float, exponent: int) -> float:
 @intrinsic
 def lanes(_: Writer, view: Value) -> Value:
     """The same memory, with the last axis counted in blocks of lanes."""
-    return Value(View(_LANES, view.type.axes), view.words)
+    return Value(View(_LANES, view.type.axes, LANES), view.words)
+
+
+@intrinsic
+def in_lane(out: Writer, blocks: Value, number: Value) -> Value:
+    """One of the points, or paths, that lie in blocks of lanes along the first axis."""
+    address, strides = out.locate(blocks, [block_of(out, number)])
+    first = tail(out, Value(View(float, 1), (address,)), lane_in(out, number))
+    return Value(View(float, len(strides), LANES), (*first.words, *strides[:-1]))
 
 
 @intrinsic
@@ -75,7 +83,7 @@ def take_turn(out: Writer, counter: Value) -> Value:
 @intrinsic
 def as_matrix(out: Writer, view: Value, width: Value) -> Value:
     """A vector as rows of that width."""
-    return Value(View(view.type.element, 2), (view.words[0], *out.convert(width, int).words))
+    return Value(View(float, 2), (view.words[0], *out.convert(width, int).words))
 
 
 @intrinsic

@@ -1,5 +1,7 @@
 """Keeps the estimate of the state where the model has values, as at the bottom of a tank."""
 
+import math
+
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena, Function
 from fhdp_mpc.solver.core.estimation.points import publish_parameters
@@ -13,16 +15,12 @@ _HALVINGS = 8
 @native
 def _has_value(arena: Arena, function: Function, state: Vector) -> bool:
     model, point, image = arena.model, arena.filter_scratch.points, arena.filter_scratch.images
-    total = 0.0
-    if function.values:
-        for i in range(model.point_size):
-            lanes(point)[0, i] = (
-                state[i] if i < model.observed_size else arena.episode.last_point[i]
-            )
-        call_kernel(function.values, (model.parameters.rows[0], point, 0, image, 0, 1))
-        for i in range(function.size):
-            total += 0.0 * image[0, LANES * i]
-    return total == 0
+    if not function.values:
+        return True
+    lanes(point)[0, : model.point_size] = arena.episode.last_point[:]
+    lanes(point)[0, : model.observed_size] = state[:]
+    call_kernel(function.values, (model.parameters.rows[0], point, 0, image, 0, 1))
+    return all(math.isfinite(image[0, LANES * i]) for i in range(function.size))
 
 
 @native

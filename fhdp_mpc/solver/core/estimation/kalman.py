@@ -10,17 +10,9 @@ which is Kalman's update, and leaves a sum of squares. Without an observer the r
 state itself, with no noise. Then x has no variance of its own, and its axes need no samples.
 """
 
-from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core import tuning
-from fhdp_mpc.solver.core.algebra import (
-    add_combination,
-    add_scaled,
-    blocks_in,
-    cholesky,
-    fill,
-    multiply,
-)
+from fhdp_mpc.solver.core.algebra import add_combination, add_scaled, cholesky, fill, multiply
 from fhdp_mpc.solver.core.estimation.domain import keep_in_domain
 from fhdp_mpc.solver.core.estimation.excitation import find_excited
 from fhdp_mpc.solver.core.estimation.outliers import (
@@ -30,6 +22,7 @@ from fhdp_mpc.solver.core.estimation.outliers import (
     reopen_parameters,
 )
 from fhdp_mpc.solver.core.estimation.points import publish_parameters, transform
+from fhdp_mpc.solver.core.mpc.tables import follow_parameters
 from fhdp_mpc.solver.core.native import native, stride, tail
 from fhdp_mpc.solver.core.outside import is_aborted
 from fhdp_mpc.solver.core.state import retract, wrapped
@@ -66,8 +59,7 @@ def _start_factor(arena: Arena, axes: int, rows: int) -> None:
     cholesky(work.root, arena.filter.covariance, size)
     fill(work.factor[0], 0.0, rows * stride(work.factor))
     for axis in range(axes):
-        for i in range(axis, size):
-            work.factor[axis, i] = work.root[i, axis]
+        work.factor[axis, axis:size] = work.root[axis:size, axis]
 
 
 @native
@@ -105,13 +97,14 @@ def predict(arena: Arena) -> None:
     """Over the steps that the last one took, while the tables are still its own."""
     estimates, sensors, left = arena.filter, arena.sensors, arena.episode.elapsed
     first, n = estimates.size, arena.model.observed_size
-    for i in range(n):
-        estimates.mean[first + i] = arena.episode.last_point[i]
+    estimates.mean[first : first + n] = arena.episode.last_point[:n]
     _swap_held_parameters(arena)
     has_moved = _predict_step(arena, first + n if sensors.is_observer else first, min(left, 1.0))
-    while has_moved and left > 1:
-        left -= 1
-        _predict_step(arena, first + n, min(left, 1.0))
+    began = arena.episode.time - arena.episode.skipped
+    for step in range(1, int(left) + (left > int(left)) if has_moved else 0):
+        follow_parameters(arena.model, began + step)
+        _predict_step(arena, first + n, min(left - step, 1.0))
+        follow_parameters(arena.model, began)
     _swap_held_parameters(arena)
     if not is_aborted(arena):
         estimates.has_transition, estimates.awaits_reading = 0, has_moved or sensors.is_observer
@@ -122,32 +115,23 @@ def predict(arena: Arena) -> None:
 @native
 def _expect_readings(arena: Arena, column: int) -> int:
     """Fill G and `errors`. Returns G's number of rows, or 0 if the readings have no value."""
-    model, sensors, work, first = (
-        arena.model,
-        arena.sensors,
-        arena.filter_scratch,
-        arena.filter.size,
-    )
+    model, sensors, work = arena.model, arena.sensors, arena.filter_scratch
+    first = arena.filter.size
     size, count = first + model.observed_size, sensors.count
     rows = 2 * size if model.measurement.values else size
     _start_factor(arena, size, rows + (count if sensors.is_observer else 0))
     work.share = 1.0
     if not model.measurement.values:
-        for i in range(count):
-            work.expected[i] = arena.filter.mean[first + i]
-            for axis in range(first + i + 1):
-                work.factor[axis, column + i] = work.root[first + i, axis]
+        work.expected[:count] = arena.filter.mean[first:size]
+        work.factor[:size, column : column + count] = work.factor[:size, first:size]
     elif not transform(arena, model.measurement, count, sensors.periods, size, column):
         return 0
     readings = sensors.reading if sensors.is_observer else arena.episode.observation
-    for i in range(count):
-        work.errors[i] = wrapped(readings[i] - work.expected[i], sensors.periods[i])
+    work.errors[:count] = wrapped(readings[:] - work.expected[:], sensors.periods[:])
     for number in range(model.quaternion_count):  # a tracker may give −q for q
-        is_odd, overlap = sensors.is_odd[number], 0.0
-        for i in range(count):
-            overlap += readings[i] * work.expected[i] if is_odd[i] else 0.0
-        for i in range(count if overlap < 0 else 0):
-            work.errors[i] -= 2 * is_odd[i] * readings[i]
+        is_odd = sensors.is_odd[number]
+        if sum(readings[i] * work.expected[i] if is_odd[i] else 0.0 for i in range(count)) < 0:
+            work.errors[:count] -= 2 * is_odd[:] * readings[:]
     return rows
 
 
@@ -162,14 +146,12 @@ def _absorb(arena: Arena, rows: int, column: int, judges: bool) -> bool:
     for i in range(sensors.count if rows else 0):
         own, noise = column + i, sensors.noise_root[i, i]
         if sensors.is_observer:  # a row for this noise, which later readings may share
-            for j in range(i + 1, sensors.count):
-                work.factor[rows, column + j] = sensors.noise_root[i, j]
+            work.factor[rows, own + 1 : width] = sensors.noise_root[i, i + 1 :]
             rows += 1
         error = wrapped(work.errors[i] - work.change[own], sensors.periods[i])
         if not abs(error) < 1e100:
             continue
-        for row in range(rows):
-            work.shares[row] = work.factor[row, own]
+        work.shares[:rows] = work.factor[:rows, own]
         fill(work.gains, 0.0, width)
         add_combination(work.gains, work.shares, work.factor, rows, width)
         variance = work.gains[own] + noise * noise
@@ -177,15 +159,12 @@ def _absorb(arena: Arena, rows: int, column: int, judges: bool) -> bool:
             continue
         if sensors.is_observer:
             has_changed |= judges and judge_reading(arena, i, error, work.gains[own])
-            if (
-                error * error > tuning.OUTLIER**2 * variance
-                and arena.filter.outlier_runs[i] < tuning.CHANGE_STEPS
-            ):
+            is_outlier = error * error > tuning.OUTLIER**2 * variance
+            if is_outlier and arena.filter.outlier_runs[i] < tuning.CHANGE_STEPS:
                 continue
             work.shares[rows - 1] = noise
             add_scaled(work.gains, noise, work.factor[rows - 1], width)
-        for j in range(arena.filter.size):  # G's update is Joseph's, which holds for any gain
-            work.gains[j] *= work.is_excited[j]
+        work.gains[: arena.filter.size] *= work.is_excited[:]  # G's update holds for any gain
         add_scaled(work.change, error / variance, work.gains, width)
         inverse = -1 / variance
         for row in range(rows):
@@ -199,8 +178,7 @@ def _accept(arena: Arena) -> None:
     estimates, work = arena.filter, arena.filter_scratch
     first, covariance, before = estimates.size, estimates.covariance, work.inflation
     size = first + arena.model.observed_size if arena.sensors.is_observer else first
-    for i in range(first):
-        estimates.mean[i] += work.change[i]
+    estimates.mean[:first] += work.change[:first]
     if arena.sensors.is_observer:
         retract(arena.model, tail(estimates.mean, first), tail(work.change, first), size - first)
     for i in range(size):
@@ -232,20 +210,20 @@ def _correct_by_sensors(arena: Arena, column: int) -> None:
 
 @native
 def _correct_by_state(arena: Arena, column: int) -> None:
-    estimates, size = arena.filter, arena.filter.size + arena.model.observed_size
+    estimates, first = arena.filter, arena.filter.size
+    size = first + arena.model.observed_size
     _absorb(arena, _expect_readings(arena, column), column, False)
     if judge_transition(arena):
         _accept(arena)
-    for i in range(size):
-        for j in range(estimates.size, size):
-            estimates.covariance[i, j] = estimates.covariance[j, i] = 0.0
+    estimates.covariance[:size, first:size] = 0.0
+    estimates.covariance[first:size, :size] = 0.0
 
 
 @native
 def correct(arena: Arena) -> None:
     """By this step's readings, once its tables are in place."""
     estimates = arena.filter
-    column = LANES * blocks_in(estimates.size + arena.model.observed_size)
+    column = stride(estimates.covariance)  # the readings start a block of their own
     if arena.sensors.is_observer:
         _correct_by_sensors(arena, column)
     else:
@@ -261,6 +239,4 @@ def correct(arena: Arena) -> None:
 def observe(arena: Arena) -> None:
     """The estimate becomes the state to plan from."""
     keep_in_domain(arena)
-    state = tail(arena.filter.mean, arena.filter.size)
-    for i in range(arena.model.observed_size):
-        arena.episode.observation[i] = state[i]
+    arena.episode.observation[: arena.model.observed_size] = arena.filter.mean[arena.filter.size :]

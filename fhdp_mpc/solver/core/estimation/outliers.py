@@ -22,9 +22,8 @@ def follow_drift(arena: Arena, i: int, variance: float) -> None:
     estimates = arena.filter
     if variance > 0:
         correction = arena.filter_scratch.change[i] / math.sqrt(variance)
-        estimates.trends[i] += tuning.FAST_RATE * (
-            min(max(correction, -tuning.OUTLIER), tuning.OUTLIER) - estimates.trends[i]
-        )
+        correction = min(max(correction, -tuning.OUTLIER), tuning.OUTLIER)
+        estimates.trends[i] += tuning.FAST_RATE * (correction - estimates.trends[i])
     evidence = estimates.trends[i] ** 2 * (2 / tuning.FAST_RATE - 1)  # 1 on average, with no drift
     share = min(tuning.FORGETTING * max(0.5 * evidence, 1.0) ** 2, tuning.MOST_FORGETTING)
     estimates.covariance[i, i] += share * max(estimates.prior[i] - estimates.covariance[i, i], 0.0)
@@ -54,9 +53,8 @@ def judge_reading(arena: Arena, i: int, error: float, variance: float) -> bool:
     if estimates.outlier_runs[i] < tuning.CHANGE_STEPS or not estimates.updates or variance <= 0:
         return False
     for j in range(estimates.size, estimates.size + arena.model.observed_size):
-        work.inflation[j] += min(
-            (tuning.SIGNIFICANT * error * (work.gains[j] / variance)) ** 2, 1e100
-        )
+        deviation = tuning.SIGNIFICANT * error * (work.gains[j] / variance)
+        work.inflation[j] += min(deviation**2, 1e100)
     return True
 
 
@@ -66,18 +64,14 @@ def _is_push(arena: Arena) -> bool:
     size, work, worst = arena.filter.size, arena.filter_scratch, 0.0
     steps = work.gains  # along the axes
     for axis in range(size):
-        left = work.change[axis]
-        for earlier in range(axis):
-            left -= work.root[axis, earlier] * steps[earlier]
+        left = work.change[axis] - sum(work.root[axis, j] * steps[j] for j in range(axis))
         steps[axis] = left / work.root[axis, axis] if work.root[axis, axis] else 0.0
         if arena.filter.outliers < _LONGEST_RUN:
             worst = max(worst, steps[axis] ** 2)
     for i in range(arena.model.observed_size):
-        unexplained = 0.0
-        for axis in range(size):
-            work.errors[i] -= work.root[size + i, axis] * steps[axis]
-        for axis in range(size, size + i + 1):
-            unexplained += work.root[size + i, axis] ** 2
+        row = work.root[size + i]
+        work.errors[i] -= sum(row[axis] * steps[axis] for axis in range(size))
+        unexplained = sum(row[axis] ** 2 for axis in range(size, size + i + 1))
         worst = max(worst, work.errors[i] ** 2 / max(unexplained, arena.filter.noise[i]))
     return not worst <= tuning.PUSH**2
 
@@ -105,9 +99,7 @@ def judge_transition(arena: Arena) -> bool:
         for i in range(estimates.size if estimates.outliers >= _LONGEST_RUN else 0):
             if estimates.is_positive[i]:  # the slope by a logarithm holds no farther
                 change[i] = min(max(change[i], -1.0), 1.0)
-        was_noise = (
-            tuning.CHANGE_STEPS < estimates.outliers < _LONGEST_RUN
-        )  # which is still too small
+        was_noise = tuning.CHANGE_STEPS < estimates.outliers < _LONGEST_RUN  # still too small
         estimates.outliers = 0
         _learn_noise(arena, math.inf)
         note_errors(arena)
@@ -117,8 +109,7 @@ def judge_transition(arena: Arena) -> bool:
         reopen_parameters(arena)
     if estimates.outliers <= tuning.CHANGE_STEPS:
         _learn_noise(arena, tuning.PUSH**2)
-        return False
-    for i in range(arena.model.observed_size):
-        noise = estimates.noise[i]
-        estimates.noise[i] = max(noise, min(arena.filter_scratch.errors[i] ** 2, 100 * noise))
+    else:
+        noise, errors = estimates.noise, arena.filter_scratch.errors
+        noise[: arena.model.observed_size] = max(noise[:], min(errors[:] ** 2, 100 * noise[:]))
     return False

@@ -13,17 +13,9 @@ all the other points are one batch. Sample 2j lies ahead on axis j, and 2j + 1 b
 
 import math
 
-from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena, Function
 from fhdp_mpc.solver.core.algebra import blocks_in
-from fhdp_mpc.solver.core.native import (
-    block_of,
-    call_kernel,
-    lane_in,
-    lanes,
-    native,
-    stride,
-)
+from fhdp_mpc.solver.core.native import call_kernel, in_lane, lanes, native, stride
 from fhdp_mpc.solver.core.state import wrapped
 from fhdp_mpc.solver.records import Vector
 
@@ -66,34 +58,24 @@ def _evaluate(arena: Arena, function: Function, size: int, first: int, count: in
     for i in range(estimates.size):
         value = estimates.mean[i] + work.reaches[first] * work.root[i, first // 2]
         parameters[estimates.columns[i]] = natural(arena, i, value)
-    for block in range(blocks_in(count)):
-        for i in range(model.point_size):
-            lanes(points)[block, i] = arena.episode.last_point[i]
+    lanes(points)[: blocks_in(count), : model.point_size] = arena.episode.last_point[:]
     for k in range(count):
-        reach, axis = work.reaches[first + k], (first + k) // 2
-        for i in range(model.observed_size):
-            entry = estimates.size + i
-            value = estimates.mean[entry] + reach * work.root[entry, axis]
-            points[block_of(k), LANES * i + lane_in(k)] = value
-    call_kernel(
-        function.values, (parameters, points, stride(points), images, stride(images), count)
-    )
+        reach, axis, x = work.reaches[first + k], (first + k) // 2, estimates.size
+        in_lane(points, k)[: model.observed_size] = estimates.mean[x:] + reach * work.root[x:, axis]
+    arguments = parameters, points, stride(points), images, stride(images), count
+    call_kernel(function.values, arguments)
     for k in range(count):
-        for i in range(size):
-            value = images[block_of(k), LANES * i + lane_in(k)]
-            if work.share < 1:
-                change = value - points[block_of(k), LANES * i + lane_in(k)]
-                value -= (1 - work.share) * wrapped(change, arena.sensors.state_periods[i])
-            work.values[first + k, i] = value
+        values = work.values[first + k]
+        values[:size] = in_lane(images, k)[:size]
+        if work.share < 1:
+            start, periods = in_lane(points, k), arena.sensors.state_periods
+            values[:size] -= (1 - work.share) * wrapped(values[:] - start[:], periods[:])
 
 
 @native
 def is_tame(values: Vector, size: int) -> bool:
     """Whether they are finite, and their squares too."""
-    total = 0.0
-    for i in range(size):
-        total += abs(values[i])
-    return total < 1e100
+    return sum(abs(values[i]) for i in range(size)) < 1e100
 
 
 @native
@@ -106,8 +88,7 @@ def _retreat(arena: Arena, function: Function, size: int, sample: int, centre: i
         if is_tame(work.values[sample], size):
             return
     work.reaches[sample] = 0.0
-    for i in range(size):
-        work.values[sample, i] = work.values[centre, i]
+    work.values[sample, :size] = work.values[centre, :size]
 
 
 @native
@@ -160,5 +141,4 @@ def publish_parameters(arena: Arena) -> None:
     estimates, parameters = arena.filter, arena.model.parameters
     for i in range(estimates.size):
         value = natural(arena, i, estimates.mean[i])
-        for row in range(parameters.last_row + 1):
-            parameters.rows[row, estimates.columns[i]] = value
+        parameters.rows[: parameters.last_row + 1, estimates.columns[i]] = value

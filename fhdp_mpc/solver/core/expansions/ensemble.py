@@ -12,8 +12,7 @@ from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import blocks_in, copy, fill, multiply, solve_definite
-from fhdp_mpc.solver.core.native import lanes, native, stride
-from fhdp_mpc.solver.core.sampling.ranking import path_of, place_of
+from fhdp_mpc.solver.core.native import in_lane, lanes, native, stride
 
 
 @native
@@ -40,11 +39,9 @@ def add_rollouts(arena: Arena, count: int) -> None:
         lanes(moments[0, 0])[block] *= sampler.memory
     for k in range(model.horizon):
         for place in range(count):
-            path, row = path_of(arena, sampler.order[place]), rows[place]
-            for i in range(m):
-                row[i] = path[place_of(arena, k, i)] - centre[k, i]
-            for i in range(n):
-                row[width + i] = path[place_of(arena, k + 1, i)] - centre[k + 1, i] - row[i]
+            path, row = in_lane(arena.trials.points, sampler.order[place]), rows[place]
+            row[:m] = path[k, :m] - centre[k, :m]
+            row[width : width + n] = path[k + 1, :n] - centre[k + 1, :n] - row[:n]
         multiply(moments[k], rows, rows, m, count, width + n, True)
 
 

@@ -6,7 +6,6 @@ innovations are smooth in the parameters. Readings are taken one at a time, and 
 
 import math
 
-from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.core.algebra import (
     add_combination,
     add_scaled,
@@ -18,7 +17,7 @@ from fhdp_mpc.solver.core.algebra import (
     symmetrise,
 )
 from fhdp_mpc.solver.core.learning.layouts import SMOOTH, Log
-from fhdp_mpc.solver.core.native import block_of, call_kernel, lane_in, lanes, native, stride
+from fhdp_mpc.solver.core.native import call_kernel, in_lane, lanes, native, stride
 from fhdp_mpc.solver.core.state import wrapped
 from fhdp_mpc.solver.records import Matrix, Vector
 
@@ -31,22 +30,19 @@ _ABSURD, _LONGEST_ABSURD_RUN = 1e4, 50  # unless they miss a hundred times as fa
 def _linearise(log: Log, kernel: int, k: int, periods: Vector, size: int, columns: Matrix) -> None:
     """Fill `expected` with a function's value at the mean, and `columns` with its slopes."""
     n, points, images = log.state_size, log.points, log.images
-    for block in range(blocks_in(n + 1)):
-        for i in range(n):
-            lanes(points)[block, i] = log.mean[i]
-        for j in range(log.control_size):
-            lanes(points)[block, log.first_control + j] = log.controls[k, j]
+    lanes(points)[: blocks_in(n + 1), :n] = log.mean[:n]
+    first, end = log.first_control, log.first_control + log.control_size
+    lanes(points)[: blocks_in(n + 1), first:end] = log.controls[k, :]
     for i in range(n):
         deviation = math.sqrt(abs(log.covariance[i, i]))
         log.steps[i] = _STEP * deviation + log.least_step * abs(log.mean[i]) + 1e-100
-        points[block_of(i + 1), LANES * i + lane_in(i + 1)] += log.steps[i]
+        in_lane(points, i + 1)[i] += log.steps[i]
     parameters = log.parameters[min(log.times[k], log.last_row)]
     call_kernel(kernel, (parameters, points, stride(points), images, stride(images), n + 1))
-    for i in range(size):
-        log.expected[i] = images[0, LANES * i]
-        for j in range(n):
-            change = images[block_of(j + 1), LANES * i + lane_in(j + 1)] - log.expected[i]
-            columns[j, i] = wrapped(change, periods[i]) / log.steps[j]
+    log.expected[:size] = in_lane(images, 0)[:size]
+    for j in range(n):
+        image = in_lane(images, j + 1)
+        columns[j, :size] = wrapped(image[:] - log.expected[:], periods[:]) / log.steps[j]
 
 
 @native
@@ -61,8 +57,7 @@ def _mark(log: Log, k: int, i: int) -> None:
 def _absorb(log: Log, k: int, i: int, slope: Vector, gain: Vector) -> None:
     """One reading. Joseph's form keeps the covariance positive when a sensor is nearly exact."""
     n, covariance, noise = log.state_size, log.covariance, log.noise[i, i]
-    for j in range(n):
-        slope[j] = log.columns[j, i]
+    slope[:n] = log.columns[:n, i]
     fill(gain, 0.0, n)
     add_combination(gain, slope, covariance, n, n)
     variance = max(dot(gain, slope, n), 0.0) + noise
@@ -89,8 +84,7 @@ def _decorrelate(log: Log, k: int, i: int) -> None:
         share = noise[later, i] / noise[i, i]
         log.expected[later] += share * error
         add_scaled(noise[later], -share, noise[i], log.reading_size)
-        for j in range(log.state_size):
-            log.columns[j, later] -= share * log.columns[j, i]
+        log.columns[: log.state_size, later] -= share * log.columns[:, i]
 
 
 @native
@@ -117,8 +111,7 @@ def _correct(log: Log, k: int, kept: int) -> None:
 def _predict(log: Log, k: int, transition: Matrix) -> None:
     n = log.state_size
     _linearise(log, log.dynamics, k, log.state_periods, n, transition)
-    for i in range(n):
-        log.mean[i] = log.expected[i]
+    log.mean[:n] = log.expected[:n]
     multiply(log.product, log.covariance, transition, n, n, n, False)
     copy(log.square[0], log.process_covariance[0], n * stride(log.square))
     multiply(log.square, transition, log.product, n, n, n, True)
@@ -129,14 +122,12 @@ def _predict(log: Log, k: int, transition: Matrix) -> None:
 def _smooth(log: Log) -> None:
     """Each state moves by its covariance times r, the slope of the later readings' likelihood."""
     n, r = log.state_size, log.shift
-    for done in range(log.length):
-        k = log.length - 1 - done
-        is_last = done == 0 or log.times[k + 1] == 0
+    for k in range(log.length - 1, -1, -1):
+        is_last = k == log.length - 1 or log.times[k + 1] == 0
         copy(log.mean, r, n)
         for j in range(n):
             r[j] = 0.0 if is_last else dot(log.transitions[k, j], log.mean, n)
-        for back in range(log.reading_size):
-            i = log.reading_size - 1 - back
+        for i in range(log.reading_size - 1, -1, -1):
             if not (math.isnan(log.readings[k, i]) or log.outliers[k, i]):
                 left = log.innovations[k, i] - dot(log.gains[k, i], r, n)
                 add_scaled(r, left / log.variances[k, i], log.slopes[k, i], n)
@@ -154,9 +145,8 @@ def filter_log(log: Log, command: int, argument: int) -> int:
         else:
             copy(log.mean, log.starts[number], n)
             copy(log.covariance[0], log.start_covariance[0], n * stride(log.covariance))
+            log.runs[: log.reading_size] = 0
             number += 1
-            for i in range(log.reading_size):
-                log.runs[i] = 0
         copy(log.states[k], log.mean, n)
         copy(log.covariances[kept, 0], log.covariance[0], n * stride(log.covariance))
         _correct(log, k, kept)

@@ -45,7 +45,8 @@ def _phi_slope(a: float, b: float, product: float) -> float:
 
 
 @native
-def _is_equality(arena: Arena, k: int, slot: int) -> bool:
+def is_held(arena: Arena, k: int, slot: int) -> bool:
+    """Whether two hard limits meet."""
     is_hard = arena.model.constraints.linear[slot] == math.inf
     return is_hard and lows_at(arena.model, k)[slot] == highs_at(arena.model, k)[slot]
 
@@ -57,11 +58,8 @@ def _eliminate(arena: Arena, entry: int, is_equality: bool, smoothing: float) ->
     The offset is kept in `next_elastics`, and the rate in `elastic_duals`. Where t is free that
     rate is boundless, and is given as −1: then Δt = offset + Δc − slack · Δλ.
     """
-    listed, slot = arena.inequalities, arena.inequalities.slots[entry]
-    linear, quadratic = (
-        arena.model.constraints.linear[slot],
-        arena.model.constraints.quadratic[slot],
-    )
+    listed, sides = arena.inequalities, arena.model.constraints
+    linear, quadratic = sides.linear[listed.slots[entry]], sides.quadratic[listed.slots[entry]]
     rho = arena.scales.cost / (listed.sizes[entry] * listed.sizes[entry])
     dual, elastic, product = listed.duals[entry], listed.elastics[entry], rho * smoothing
     room = rho * (elastic - listed.values[entry])
@@ -88,16 +86,12 @@ def _eliminate(arena: Arena, entry: int, is_equality: bool, smoothing: float) ->
 
 @native
 def _list_limits(arena: Arena, k: int, elastics: Matrix, smoothing: float) -> None:
-    model, sides, listed, plan = (
-        arena.model,
-        arena.model.constraints,
-        arena.inequalities,
-        arena.plan,
-    )
+    model, sides = arena.model, arena.model.constraints
+    listed, plan = arena.inequalities, arena.plan
     listed.stage_starts[k] = listed.count
     for side in range(sides.count):
         slot, column, entry = sides.slots[side], sides.columns[side], listed.count
-        limit, is_equality = limit_at(model, k, side), _is_equality(arena, k, slot)
+        limit, is_equality = limit_at(model, k, side), is_held(arena, k, slot)
         if not (sides.first_stages[side] <= k <= sides.last_stages[side] and abs(limit) < math.inf):
             continue
         is_moot = k == 0 and slot >= model.point_size and sides.linear[slot] == math.inf
@@ -122,11 +116,10 @@ def _floor_scales(arena: Arena, smoothing: float) -> None:
     model, scales, curvatures = arena.model, arena.scales, arena.stage.weights
     cost = max(scales.cost, smoothing)
     for i in range(model.slot_count):
-        magnitude = curvatures[i] = 0.0
-        for k in range(model.horizon + 1):
-            magnitude = max(magnitude, _LEAST_SCALE * abs(arena.plan.points[k, i]))
-            if i < model.point_size:
-                curvatures[i] = max(curvatures[i], arena.subproblem.hessians[k, i, i])
+        stages = model.horizon + 1
+        magnitude = _LEAST_SCALE * max(0.0, *(abs(arena.plan.points[k, i]) for k in range(stages)))
+        stages *= i < model.point_size
+        curvatures[i] = max(0.0, *(arena.subproblem.hessians[k, i, i] for k in range(stages)))
         scales.slots[i] = max(scales.slots[i], magnitude)
         cost = max(cost, curvatures[i] * magnitude * magnitude)
     growth, scales.cost = math.sqrt(cost / scales.cost), cost
@@ -156,7 +149,7 @@ def expand(arena: Arena, way: int, elastics: Matrix, smoothing: float) -> bool:
 @native
 def _solve(arena: Arena) -> float:
     """Fill the steps, `next_duals` and the costates. Returns the length in scales, or inf."""
-    listed, model, longest = arena.inequalities, arena.model, 0.0
+    listed, model, steps = arena.inequalities, arena.model, arena.subproblem.steps
     if sweep_backward(arena, arena.plan.regularisation) != RUNNING:
         return math.inf
     sweep_forward(arena)
@@ -165,9 +158,10 @@ def _solve(arena: Arena) -> float:
         listed.next_duals[entry] = listed.gradients[entry] + listed.hessians[entry] * change
     if not math.isfinite(find_costates(arena)):
         return math.inf
-    for k in range(model.horizon + 1):
-        for i in range(model.point_size):
-            longest = max(longest, abs(arena.subproblem.steps[k, i]) / arena.scales.slots[i])
+    longest = 0.0
+    for i in range(model.point_size):
+        step = max(0.0, *(abs(steps[k, i]) for k in range(model.horizon + 1)))
+        longest = max(longest, step / arena.scales.slots[i])
     return longest
 
 
@@ -179,11 +173,8 @@ def _take_step(arena: Arena, elastics: Matrix, smoothing: float) -> float:
         add_scaled(plan.points[k], 1.0, arena.subproblem.steps[k], arena.model.point_size)
         copy(plan.costates[k], arena.subproblem.costates[k], arena.model.state_size)
         for entry in range(listed.stage_starts[k], listed.stage_starts[k + 1]):
-            slot, column, dual = (
-                listed.slots[entry],
-                listed.columns[entry],
-                listed.next_duals[entry],
-            )
+            slot, column = listed.slots[entry], listed.columns[entry]
+            dual = listed.next_duals[entry]
             size, change, elastic = listed.sizes[entry], dual - listed.duals[entry], 0.0
             rho, miss = arena.scales.cost / (size * size), 0.0
             if sides.linear[slot] < math.inf:
@@ -196,7 +187,7 @@ def _take_step(arena: Arena, elastics: Matrix, smoothing: float) -> float:
                 spare = sides.linear[slot] + sides.quadratic[slot] * elastic - dual
                 miss = abs(_phi(spare, rho * elastic, rho * smoothing))
             room = rho * (elastic - listed.moved[entry])
-            miss += abs(room if _is_equality(arena, k, slot) else _phi(dual, room, rho * smoothing))
+            miss += abs(room if is_held(arena, k, slot) else _phi(dual, room, rho * smoothing))
             plan.multipliers[k, column], elastics[k, column] = dual, elastic
             worst = max(worst, miss / (rho * size))
     return worst
@@ -241,7 +232,7 @@ def refine(arena: Arena, elastics: Matrix, smoothing: float) -> bool:
 
 
 @native
-def _price(arena: Arena, entry: int) -> float:
+def _penalty(arena: Arena, entry: int) -> float:
     """The slope of the plan's cost by a limit's excess."""
     sides, listed = arena.model.constraints, arena.inequalities
     slot, excess = listed.slots[entry], listed.values[entry]
@@ -252,17 +243,11 @@ def _price(arena: Arena, entry: int) -> float:
 @native
 def _held_multiplier(arena: Arena, k: int, slot: int) -> float:
     """A sweep simply holds a control that has no room, so its multiplier is what is left over."""
-    model, stored, listed, slope = (
-        arena.model,
-        arena.subproblem,
-        arena.inequalities,
-        arena.stage.lows,
-    )
-    copy(slope, stored.gradients[k], model.point_size)
-    add_combination(slope, stored.steps[k], stored.hessians[k], model.point_size, model.point_size)
-    add_combination(
-        slope, stored.costates[k + 1], stored.jacobians[k], model.state_size, model.point_size
-    )
+    stored, listed, slope = arena.subproblem, arena.inequalities, arena.stage.lows
+    n, m = arena.model.state_size, arena.model.point_size
+    copy(slope, stored.gradients[k], m)
+    add_combination(slope, stored.steps[k], stored.hessians[k], m, m)
+    add_combination(slope, stored.costates[k + 1], stored.jacobians[k], n, m)
     for entry in range(listed.stage_starts[k], listed.stage_starts[k + 1]):
         if listed.slots[entry] != slot:
             multiplier = listed.signs[entry] * listed.next_duals[entry]
@@ -278,24 +263,14 @@ def solve_adjoint(batch: Batch, row: int) -> bool:
     Each round refines what the last one's regularisation and rounding have left. False if that
     does not end: the optimum is not unique.
     """
-    arena, adjoint, side, share = (
-        batch.exact,
-        batch.adjoint,
-        batch.right_side,
-        batch.cost_slopes[row],
-    )
-    model, stored, listed, m = (
-        arena.model,
-        arena.subproblem,
-        arena.inequalities,
-        arena.model.point_size,
-    )
-    prices, size = listed.ceilings, 0.0
+    arena, adjoint, side = batch.exact, batch.adjoint, batch.right_side
+    model, stored, listed = arena.model, arena.subproblem, arena.inequalities
+    m, share, penalties, size = model.point_size, batch.cost_slopes[row], listed.ceilings, 0.0
     arena.plan.has_gaps = 0
     for entry in range(listed.count):
-        listed.next_duals[entry] = prices[entry] = share * _price(arena, entry)
+        listed.next_duals[entry] = penalties[entry] = share * _penalty(arena, entry)
         listed.moved[entry] = 0.0
-        size = max(size, abs(prices[entry]) * listed.sizes[entry] / arena.scales.cost)
+        size = max(size, abs(penalties[entry]) * listed.sizes[entry] / arena.scales.cost)
     for k in range(model.horizon + 1):
         fill(adjoint[k], 0.0, m)
         copy(side[k], batch.point_slopes[row, k], m)
@@ -308,11 +283,9 @@ def solve_adjoint(batch: Batch, row: int) -> bool:
             add_combination(stored.gradients[k], adjoint[k], stored.hessians[k], m, m)
         for entry in range(listed.count):
             give = tuning.DUAL_REGULARISATION * listed.sizes[entry] * listed.sizes[entry]
-            sag = give / arena.scales.cost * (listed.next_duals[entry] - prices[entry])
-            listed.values[entry] = listed.moved[entry]
-            listed.gradients[entry] = prices[entry] + listed.hessians[entry] * (
-                listed.values[entry] + sag
-            )
+            sag = give / arena.scales.cost * (listed.next_duals[entry] - penalties[entry])
+            moved = listed.values[entry] = listed.moved[entry]
+            listed.gradients[entry] = penalties[entry] + listed.hessians[entry] * (moved + sag)
         length = _solve(arena)
         if length == math.inf:
             return False
@@ -322,7 +295,7 @@ def solve_adjoint(batch: Batch, row: int) -> bool:
             for k in range(model.horizon):
                 for entry in range(listed.stage_starts[k], listed.stage_starts[k + 1]):
                     slot = listed.slots[entry]
-                    if model.state_size <= slot < m and _is_equality(arena, k, slot):
+                    if model.state_size <= slot < m and is_held(arena, k, slot):
                         listed.next_duals[entry] = _held_multiplier(arena, k, slot)
             return True
         size = max(size, length)

@@ -35,8 +35,7 @@ def _pose(batch: Batch, arena: Arena, row: int) -> None:
     _load_table(model.limits, batch.limits[min(row, last[2])])
     update_goals(arena)
     episode.knows_last_control = batch.knows_last_control
-    for i in range(model.observed_size):
-        episode.observation[i] = batch.starts[row, i]
+    episode.observation[: model.observed_size] = batch.starts[row, :]
     for j in range(model.memory_size):
         slot, i = model.state_size + j, model.observed_size + j
         reference = model.parameters.rows[0, model.goal_columns[slot]]
@@ -109,9 +108,9 @@ def _solve_row(batch: Batch, row: int) -> bool:
     arena, model = batch.arena, batch.arena.model
     _pose(batch, arena, row)
     arena.episode.guesses_controls = batch.has_guesses
-    for k in range(model.horizon if batch.has_guesses else 0):
-        for j in range(stride(batch.guesses[row])):
-            arena.plan.points[k, model.state_size + j] = batch.guesses[row, k, j]
+    if batch.has_guesses:
+        first, end = model.state_size, model.state_size + stride(batch.guesses[row])
+        arena.plan.points[: model.horizon, first:end] = batch.guesses[row, :, :]
     if step(arena) == BAD_START:
         return False
     close_gaps(arena)
@@ -121,8 +120,6 @@ def _solve_row(batch: Batch, row: int) -> bool:
 
 @native
 def _pull_back_row(batch: Batch, row: int) -> bool:
-    if not batch.converged[row]:
-        return False
     _load_plan(batch, row)
     if not expand(batch.exact, CHAIN_RULE, batch.own_elastics, batch.smoothing):
         return False
@@ -145,7 +142,7 @@ def run_batch(batch: Batch, command: int, argument: int) -> int:
         if batch.converged[row] < 0:
             continue
         if command == PULL_BACK:
-            batch.converged[row] = _pull_back_row(batch, row)
+            batch.converged[row] = batch.converged[row] and _pull_back_row(batch, row)
         elif command == REFINE:
             batch.converged[row] = _follow_barrier(batch, row)
         else:

@@ -5,18 +5,11 @@ where the loss reads that.
 """
 
 from fhdp_mpc.compiler.seam import LANES
-from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core.algebra import add_combination, add_scaled, copy, dot, fill
 from fhdp_mpc.solver.core.learning.layouts import Batch, Pullback
+from fhdp_mpc.solver.core.learning.newton import is_held
 from fhdp_mpc.solver.core.native import call_kernel, lanes, native, stride, sum_lanes, tail
-from fhdp_mpc.solver.core.stage import (
-    first_output_at,
-    highs_at,
-    lows_at,
-    parameters_at,
-    weight_at,
-    write_goal,
-)
+from fhdp_mpc.solver.core.stage import first_output_at, parameters_at, weight_at, write_goal
 from fhdp_mpc.solver.core.state import goal_error, multiply_quaternion, overlap
 from fhdp_mpc.solver.records import Vector
 
@@ -41,10 +34,8 @@ def _add_function(
         for i in range(size if lane < count else 0):
             weight, change = 1.0, batch.cost_slopes[row]
             if kind == _DYNAMICS:
-                weight, change = (
-                    arena.plan.costates[at + 1, i],
-                    arena.subproblem.costates[at + 1, i],
-                )
+                weight = arena.plan.costates[at + 1, i]
+                change = arena.subproblem.costates[at + 1, i]
             elif kind == _OUTPUTS:
                 slot, multipliers = first_output_at(model, at) + i, arena.plan.multipliers[at]
                 weight = multipliers[model.slot_stride + slot] - multipliers[slot]
@@ -67,7 +58,7 @@ def _add_limits(batch: Batch, row: int, k: int) -> None:
     fill(by_slot, 0.0, model.slot_count)
     for entry in range(listed.stage_starts[k], listed.stage_starts[k + 1]):
         slot, change = listed.slots[entry], listed.signs[entry] * listed.next_duals[entry]
-        is_low = lows_at(model, k)[slot] == highs_at(model, k)[slot] and listed.duals[entry] < 0
+        is_low = is_held(arena, k, slot) and listed.duals[entry] < 0
         by_slot[slot] += change
         slopes[slot if is_low else listed.columns[entry]] -= change
 
@@ -75,8 +66,7 @@ def _add_limits(batch: Batch, row: int, k: int) -> None:
 @native
 def _pull_quaternion(slope: Vector, factor: Vector, sign: float) -> None:
     """From the slope by ±g* ⊗ factor to that by g."""
-    for i in range(1, 4):
-        slope[i] = -slope[i]
+    slope[1:4] = -slope[1:4]
     multiply_quaternion(factor, sign, sign, slope)
 
 
@@ -110,22 +100,10 @@ def _add_quadratic(batch: Batch, row: int, k: int) -> None:
             turn[i] = dot(weight[first + i], errors, m)
         _pull_quaternion(tail(pull, first), tail(point, first), sign)
         _pull_quaternion(turn, tail(batch.adjoint[k], first), sign)
-        for i in range(4):
-            pull[first + i] = length * goal[first + i] - pull[first + i] - turn[i]
+        pull[first : first + 4] = length * goal[first:] - pull[first:] - turn[:4]
     for i in range(m):
         column = model.goal_columns[i]
         batch.parameter_slopes[row, min(k, model.parameters.last_row), column] -= pull[i]
-
-
-@native
-def _add_start(batch: Batch, arena: Arena, slopes: Vector, parameter_slopes: Vector) -> None:
-    """The first move counts from the control's goal, unless the last control is known."""
-    model = arena.model
-    copy(slopes, arena.subproblem.costates[0], model.state_size)
-    for j in range(0 if batch.knows_last_control else model.memory_size):
-        parameter_slopes[model.goal_columns[model.state_size + j]] += slopes[
-            model.observed_size + j
-        ]
 
 
 @native
@@ -144,7 +122,10 @@ def add_slopes(batch: Batch, row: int) -> None:
         _add_function(batch, row, batch.outputs, _OUTPUTS, k, count)
     _add_function(batch, row, batch.terminal_cost, _COST, horizon, 1)
     _add_function(batch, row, batch.terminal_outputs, _OUTPUTS, horizon, 1)
-    _add_start(batch, batch.exact, batch.start_slopes[row], batch.parameter_slopes[row, 0])
+    copy(batch.start_slopes[row], batch.exact.subproblem.costates[0], model.state_size)
+    for j in range(0 if batch.knows_last_control else model.memory_size):  # then it is its goal
+        column = model.goal_columns[model.state_size + j]
+        batch.parameter_slopes[row, 0, column] += batch.start_slopes[row, model.observed_size + j]
     for k in range(model.parameters.last_row + 1):
         if model.control_goal_rule.values:
             _add_function(batch, row, batch.control_goal_rule, _GOAL + model.state_size, k, 1)

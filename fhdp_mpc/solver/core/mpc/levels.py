@@ -8,7 +8,6 @@ by its running sum, and with the last step's. Then the continuous controls are s
 
 import math
 
-from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import (
     BEAM,
     BEAM_WIDTH,
@@ -40,7 +39,7 @@ from fhdp_mpc.solver.core.mpc.sequences import (
     pin_sequence,
     round_by_sum,
 )
-from fhdp_mpc.solver.core.native import block_of, lane_in, native
+from fhdp_mpc.solver.core.native import in_lane, native
 from fhdp_mpc.solver.core.optimise import begin_solve, optimise
 from fhdp_mpc.solver.core.outside import is_aborted, is_late, now, report_iteration
 from fhdp_mpc.solver.core.plans import copy_plan, release_constraints
@@ -49,27 +48,25 @@ from fhdp_mpc.solver.core.stage import limit_at
 
 @native
 def _write_trial(arena: Arena, trial: int, sequence: int) -> None:
-    model, levels = arena.model, arena.levels
-    for k in range(model.horizon):
-        point, first = arena.trials.points[block_of(trial), k], LANES * model.state_size
-        for j in range(model.control_size):
-            point[first + LANES * j + lane_in(trial)] = math.nan
-        for d in range(levels.count):
-            level = levels.sequences[sequence, d, k + 1]
-            point[first + LANES * levels.controls[d] + lane_in(trial)] = level
+    model, levels, path = arena.model, arena.levels, in_lane(arena.trials.points, trial)
+    for slot in range(model.state_size, model.point_size):
+        path[: model.horizon, slot] = math.nan
+    for d in range(levels.count):
+        slot = model.state_size + levels.controls[d]
+        path[: model.horizon, slot] = levels.sequences[sequence, d, 1:]
 
 
 @native
 def _settled_excess(arena: Arena, trial: int, settled: int) -> float:
     """Over the hard limits, in scales, as far as that many stages decide it."""
     model, sides, total = arena.model, arena.model.constraints, 0.0
-    points = arena.trials.points[block_of(trial)]
+    path = in_lane(arena.trials.points, trial)
     for side in range(sides.watched):
         slot = sides.slots[side]
         last = settled if slot < model.state_size or settled == model.horizon else settled - 1
         if sides.linear[slot] == math.inf:
             for k in range(sides.first_stages[side], min(sides.last_stages[side], last) + 1):
-                beyond = points[k, LANES * slot + lane_in(trial)] - limit_at(model, k, side)
+                beyond = path[k, slot] - limit_at(model, k, side)
                 excess = sides.signs[side] * beyond / arena.scales.slots[slot]
                 total += max(excess - tuning.TIGHTEST_FEASIBILITY, 0.0)
     return total
@@ -167,23 +164,19 @@ def _choose(arena: Arena, size: int, unit: float) -> float:
         round_by_sum(arena, sequence)
         _write_trial(arena, sequence - ROUNDED, sequence)
     _judge(arena, BEAM + size - ROUNDED, arena.model.horizon, unit)
-    best = 0
+    best, merits = 0, arena.trials.costs
     for trial in range(BEAM + size - ROUNDED):
-        if arena.trials.costs[trial] < arena.trials.costs[best] or (
-            not arena.trials.costs[best] < math.inf
-        ):
-            best = trial
+        best = trial if merits[trial] < merits[best] or not merits[best] < math.inf else best
     copy_sequence(levels, CHOSEN, ROUNDED + best)
-    return arena.trials.costs[best]
+    return merits[best]
 
 
 @native
 def _is_tight(arena: Arena, cost: float) -> bool:
     """Whether the levels cost nothing, so that no sequence near the relaxed plan is better."""
     is_bound = arena.relaxed.outcome == CONVERGED and not arena.levels.was_misled
-    return is_bound and cost - arena.relaxed.cost <= negligible_reduction(
-        arena, arena.search.tolerance
-    )
+    negligible = negligible_reduction(arena, arena.search.tolerance)
+    return is_bound and cost - arena.relaxed.cost <= negligible
 
 
 @native
@@ -191,10 +184,9 @@ def _take_chosen(arena: Arena) -> None:
     """A level has no feedback."""
     model, levels, plan = arena.model, arena.levels, arena.plan
     for d in range(levels.count):
-        for k in range(model.horizon):
-            level = levels.sequences[CHOSEN, d, k + 1]
-            plan.points[k, model.state_size + levels.controls[d]] = level
-            fill(plan.gains[k, levels.controls[d]], 0.0, model.state_size)
+        j = levels.controls[d]
+        plan.points[: model.horizon, model.state_size + j] = levels.sequences[CHOSEN, d, 1:]
+        plan.gains[: model.horizon, j, : model.state_size] = 0.0
 
 
 @native

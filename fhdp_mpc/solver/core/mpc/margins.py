@@ -41,8 +41,7 @@ def _store_parameter_slopes(arena: Arena, function: Function, k: int, first: int
     """By each estimate, over one deviation either way, for the slots from `first` on."""
     model, estimates, row = arena.model, arena.filter, parameters_at(arena.model, k)
     point, image = arena.scratch.points[0], arena.scratch.images[0]
-    for i in range(model.point_size):
-        lanes(point)[i] = arena.plan.points[k, i]
+    lanes(point)[: model.point_size] = arena.plan.points[k, :]
     for j in range(estimates.size if function.values else 0):
         column, slopes = estimates.columns[j], tail(arena.risk.parameter_slopes[k, j], first)
         value, deviation = row[column], max(math.sqrt(estimates.covariance[j, j]), 1e-100)
@@ -73,8 +72,7 @@ def _linearise(arena: Arena, k: int) -> bool:
 @native
 def _forget_slopes(arena: Arena) -> None:
     place_samples(arena)
-    for k in range(arena.model.horizon + 1):
-        arena.risk.linearised[k] = 0
+    arena.risk.linearised[: arena.model.horizon + 1] = 0
 
 
 @native
@@ -97,8 +95,7 @@ def _estimate_variance(arena: Arena) -> float:
     """What the error of the estimate adds to c. Its slopes by the parameters start `joint`."""
     risk, first = arena.risk, arena.filter.size
     size = first + (arena.model.observed_size if arena.sensors.is_observer else 0)
-    for i in range(first, size):
-        risk.joint[i] = risk.slopes[i - first]
+    risk.joint[first:size] = risk.slopes[:]
     return _variance(risk.joint, arena.filter.covariance, size, risk.product)
 
 
@@ -146,13 +143,11 @@ def _margin(arena: Arena, k: int, side: int) -> tuple[float, float]:
     if slot >= m and not _linearise(arena, k):
         return math.nan, math.nan
     _write_slopes(arena, k, side, slopes)
-    for j in range(arena.filter.size):
-        risk.joint[j] = sides.signs[side] * risk.parameter_slopes[k, j, slot] if slot >= m else 0.0
+    estimates, by_estimates = arena.filter.size, risk.parameter_slopes
+    risk.joint[:estimates] = sides.signs[side] * by_estimates[k, :, slot] if slot >= m else 0.0
     own = k % model.period  # within its scenario
-    is_movable = own > 0
-    for j in range(model.control_size):
-        risk.reaches[j] = risk.responses[j] = risk.ramps[j] = 0.0
-        is_movable |= slopes[n + j] != 0
+    is_movable = own > 0 or any(slopes[i] for i in range(n, m))
+    risk.reaches[: m - n] = risk.responses[: m - n] = risk.ramps[: m - n] = 0.0
     noise = margin = least = earlier = 0.0
     for back in range(own + model.delay + 1 if is_movable else 0):
         if back:
@@ -160,9 +155,8 @@ def _margin(arena: Arena, k: int, side: int) -> tuple[float, float]:
             if not _linearise(arena, stage):
                 return math.nan, math.nan
             noise += _variance(slopes, risk.noise, model.observed_size, risk.product)
-            for j in range(arena.filter.size):
-                for i in range(n):
-                    risk.joint[j] += risk.parameter_slopes[stage, j, i] * slopes[i]
+            for j in range(estimates):
+                risk.joint[j] += sum(by_estimates[stage, j, i] * slopes[i] for i in range(n))
             fill(risk.product, 0.0, m)
             add_combination(risk.product, slopes, arena.subproblem.jacobians[stage], n, m)
             copy(slopes, risk.product, m)
@@ -225,9 +219,8 @@ def _give_way(arena: Arena, k: int, first: int, second: int) -> None:
         least = risk.least[first] + ratio * risk.least[second]
         reserve = risk.wanted[first] + ratio * risk.wanted[second] - least
         kept = min(0.5 * (1 + tuning.MOST_MARGINS) * max(room, 0.0) / least, 1.0) if least else 1.0
-        spared = (
-            min(max(tuning.MOST_MARGINS * room - least, 0.0) / reserve, 1.0) if reserve else 1.0
-        )
+        spare = max(tuning.MOST_MARGINS * room - least, 0.0)
+        spared = min(spare / reserve, 1.0) if reserve else 1.0
         risk.has_given_way |= min(kept, spared) < 1
         for turn in range(2):
             i = second if turn else first

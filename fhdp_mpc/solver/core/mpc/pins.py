@@ -5,8 +5,7 @@ until its own delay is over, which costs no state.
 """
 
 from fhdp_mpc.solver.arena import Arena, Model
-from fhdp_mpc.solver.core.algebra import copy
-from fhdp_mpc.solver.core.native import native, tail
+from fhdp_mpc.solver.core.native import native
 from fhdp_mpc.solver.core.stage import highs_at, lows_at
 
 
@@ -21,8 +20,8 @@ def pin_late_controls(arena: Arena) -> None:
     model, episode = arena.model, arena.episode
     n, s = model.state_size, model.control_size
     for k in range(model.horizon):
-        copy(episode.own_limits[k, 0], tail(lows_at(model, k), n), s)
-        copy(episode.own_limits[k, 1], tail(highs_at(model, k), n), s)
+        episode.own_limits[k, 0, :s] = lows_at(model, k)[n:]
+        episode.own_limits[k, 1, :s] = highs_at(model, k)[n:]
     for j in range(s):
         for k in range(model.lags[j]):
             pin(model, k, j, episode.pending[model.delay + k, j])
@@ -32,8 +31,7 @@ def pin_late_controls(arena: Arena) -> None:
 @native
 def unpin(arena: Arena) -> None:
     model, episode = arena.model, arena.episode
-    n, s = model.state_size, model.control_size
     for k in range(model.horizon):
-        copy(tail(lows_at(model, k), n), episode.own_limits[k, 0], s)
-        copy(tail(highs_at(model, k), n), episode.own_limits[k, 1], s)
+        lows_at(model, k)[model.state_size : model.point_size] = episode.own_limits[k, 0, :]
+        highs_at(model, k)[model.state_size : model.point_size] = episode.own_limits[k, 1, :]
     episode.is_pinned = 0

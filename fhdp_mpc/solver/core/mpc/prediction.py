@@ -14,6 +14,8 @@ from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import MOST_ELAPSED, Arena
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import copy, fill
+from fhdp_mpc.solver.core.estimation.excitation import follow_correlation
+from fhdp_mpc.solver.core.mpc.tables import follow_parameters
 from fhdp_mpc.solver.core.native import call_kernel, lanes, native
 from fhdp_mpc.solver.core.state import difference, wrapped
 
@@ -52,6 +54,7 @@ def predict_state(arena: Arena) -> None:
     n, parameters, limits = model.state_size, model.parameters.rows[0], model.limits.rows[0]
     copy(state, arena.episode.last_point, model.point_size)
     fill(monitor.effect, 0.0, monitor.count)
+    time = arena.episode.time - arena.episode.skipped
     while left > 0 and not arena.sensors.is_observer:
         for i in range(model.point_size):
             lanes(point)[i] = state[i]
@@ -63,7 +66,9 @@ def predict_state(arena: Arena) -> None:
             following, period = image[LANES * i], arena.sensors.state_periods[i]
             monitor.effect[i] += min(left, 1.0) * wrapped(following - image[LANES * i + 1], period)
             state[i] = following - max(1 - left, 0.0) * wrapped(following - state[i], period)
-        left -= 1
+        left, time = left - 1, time + 1
+        if left > 0:
+            follow_parameters(model, time)
 
 
 @native
@@ -79,13 +84,6 @@ def compare_state(arena: Arena) -> None:
 
 
 @native
-def _mean_correlation(mean: float, error: float, change: float, floor: float) -> float:
-    """It stays as it is where a reading is missing."""
-    correlation = 2 * error * change / (error * error + change * change + floor)
-    return mean + tuning.SLOW_RATE * (correlation - mean) if abs(correlation) < 2 else mean
-
-
-@native
 def follow_mismatch(arena: Arena) -> None:
     """An error that adds up to less than a scale along a whole plan is left to feedback."""
     model, monitor, sensors = arena.model, arena.monitor, arena.sensors
@@ -97,12 +95,8 @@ def follow_mismatch(arena: Arena) -> None:
         error = monitor.error[i]
         floor = 0.0 if model.measurement.values else (arena.scales.slots[i] / model.period) ** 2
         floor += sensors.noise[i] if sensors.is_observer else 0.0
-        monitor.mismatch[i] = _mean_correlation(
-            monitor.mismatch[i], error, monitor.change[i], floor
-        )
-        monitor.shortfall[i] = _mean_correlation(
-            monitor.shortfall[i], error, monitor.effect[i], floor
-        )
+        follow_correlation(monitor.mismatch, i, error, monitor.change[i], floor, tuning.SLOW_RATE)
+        follow_correlation(monitor.shortfall, i, error, monitor.effect[i], floor, tuning.SLOW_RATE)
         monitor.is_mismatched |= max(abs(monitor.mismatch[i]), -monitor.shortfall[i]) > bar
         if math.isfinite(readings[i]):
             monitor.change[i] = wrapped(readings[i] - monitor.last_reading[i], periods[i]) - error

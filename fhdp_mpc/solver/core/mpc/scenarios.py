@@ -13,8 +13,7 @@ from fhdp_mpc.solver.records import Vector
 
 @native
 def _overwrite(row: Vector, values: Vector, size: int) -> None:
-    for i in range(size):
-        row[i] = row[i] if math.isnan(values[i]) else values[i]
+    row[:size] = row[:size] if math.isnan(values[:size]) else values[:size]
 
 
 @native
@@ -37,17 +36,14 @@ def _spread_weights(model: Model, k: int, stage: int, share: float) -> None:
     """The first control's weights move to its copy, which comes just before the control."""
     n, m, s = model.state_size, model.point_size, model.control_size
     width = LANES * blocks_in(m)
-    own, weight = (
-        row_of(model.weights, model.delay + stage),
-        as_matrix(model.weights.chain[k], width),
-    )
+    own = row_of(model.weights, model.delay + stage)
+    weight = as_matrix(model.weights.chain[k], width)
     fill(weight[0], 0.0, m * width)
     add_scaled(weight[0], share, tail(own, width * width * (stage == model.period - 1)), m * width)
     for j in range(n, m if k and not stage else n):
-        for i in range(m):
-            weight[i, j - s], weight[i, j] = weight[i, j], 0.0
-        for i in range(m):
-            weight[j - s, i], weight[j, i] = weight[j, i], 0.0
+        weight[:m, j - s] = weight[:m, j]
+        weight[j - s, :m] = weight[j, :m]
+        weight[:m, j] = weight[j, :m] = 0.0
 
 
 @native
@@ -88,5 +84,5 @@ def renew_copies(arena: Arena) -> None:
     own = model.observed_size + model.memory_size
     for i in range(own + model.control_size):
         points[0, own + i] = 0.0
-        for k in range(1, model.horizon + 1):
-            points[k, own + i] = points[0, i if i < own else model.state_size + i - own]
+        source = i if i < own else model.state_size + i - own
+        points[1 : model.horizon + 1, own + i] = points[0, source]

@@ -67,8 +67,7 @@ def _choose_nearest(arena: Arena, sequence: int, d: int, k: int, wanted: float) 
         level = levels.values[i]
         if abs(level - wanted) < least and extend(arena, sequence, d, k, level):
             chosen, least = level, abs(level - wanted)
-        for later in range(k + 1, model.horizon + 1):
-            row[later] = math.nan
+        row[k + 1 : model.horizon + 1] = math.nan
     extend(arena, sequence, d, k, chosen)
 
 

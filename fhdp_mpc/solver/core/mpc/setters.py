@@ -9,10 +9,7 @@ from fhdp_mpc.solver.records import Vector
 
 @native
 def are_finite(values: Vector, count: int) -> bool:
-    taint = 0.0
-    for i in range(count):
-        taint += 0.0 * values[i]
-    return taint == 0
+    return all(math.isfinite(values[i]) for i in range(count))
 
 
 @native
@@ -24,11 +21,8 @@ def set_columns(
         track = tail(table.tracks, TRACK_SIZE * number)
         if track[COLUMN] == column:
             track[LENGTH], track[ORIGIN] = steps, arena.episode.time + arena.episode.has_acted
-            for i in range(steps * width):
-                table.samples[track[START] + i] = values[i]
-    for row in range(table.last_row + 1):
-        for i in range(width):
-            table.rows[row, column + i] = values[i]
+            table.samples[track[START] : track[START] + steps * width] = values[:]
+    table.rows[: table.last_row + 1, column : column + width] = values[:]
     arena.episode.rules_are_stale = 1
 
 
@@ -45,10 +39,8 @@ def set_limits(arena: Arena, slot: int, width: int, lows: Vector, highs: Vector)
         unlisted += (lows[i] > -math.inf) + (highs[i] < math.inf)
     for side in range(model.constraints.count):
         i = model.constraints.slots[side] - slot
-        if 0 <= i < width and math.isfinite(
-            highs[i] if model.constraints.signs[side] > 0 else lows[i]
-        ):
-            unlisted -= 1
+        limits = highs if model.constraints.signs[side] > 0 else lows
+        unlisted -= 0 <= i < width and math.isfinite(limits[i])
     if unlisted:
         return False
     set_columns(arena, model.limits, slot, width, lows, 1)

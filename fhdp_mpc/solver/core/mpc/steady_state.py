@@ -9,7 +9,6 @@ equilibrium of least miss. Each residual counts against its own slopes.
 
 import math
 
-from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import (
     MISSED_SETPOINT,
     NO_EQUILIBRIUM,
@@ -26,7 +25,7 @@ from fhdp_mpc.solver.core.estimation.points import is_tame
 from fhdp_mpc.solver.core.expansions.functions import expand_cost
 from fhdp_mpc.solver.core.expansions.placement import place_samples
 from fhdp_mpc.solver.core.globalisation.tolerances import EPSILON, least_cost
-from fhdp_mpc.solver.core.native import block_of, call_kernel, lane_in, lanes, native, stride
+from fhdp_mpc.solver.core.native import call_kernel, in_lane, lanes, native, stride
 from fhdp_mpc.solver.core.outside import is_aborted, report
 from fhdp_mpc.solver.core.qp.box import solve_box_qp
 from fhdp_mpc.solver.core.stage import parameters_at, row_of
@@ -69,23 +68,18 @@ def _evaluate(arena: Arena, parameters: Vector, centre: Vector, count: int) -> N
     from it by their `offsets` in entry j."""
     model, work, n = arena.model, arena.equilibrium_scratch, _drift_count(arena.model)
     points, images = work.points, work.images
-    for block in range(blocks_in(count)):
-        for j in range(model.point_size):
-            lanes(points)[block, j] = centre[j]
+    lanes(points)[: blocks_in(count), : model.point_size] = centre[:]
     for k in range(1, count):
-        points[block_of(k), LANES * ((k - 1) // 2) + lane_in(k)] += work.offsets[k]
+        in_lane(points, k)[(k - 1) // 2] += work.offsets[k]
     arguments = (parameters, points, stride(points), images, stride(images), count)
     call_kernel(model.dynamics.values, arguments)
     for k in range(count):
-        for i in range(n):
-            place = LANES * i + lane_in(k)
-            drift = images[block_of(k), place] - points[block_of(k), place]
-            work.values[k, i] = wrapped(drift, arena.sensors.state_periods[i])
+        periods = arena.sensors.state_periods
+        work.values[k, :n] = wrapped(in_lane(images, k)[:] - in_lane(points, k)[:], periods[:])
     if model.setpoint_rule.values:
         call_kernel(model.setpoint_rule.values, arguments)
     for k in range(count):
-        for i in range(model.setpoint_rule.size):
-            work.values[k, n + i] = images[block_of(k), LANES * i + lane_in(k)]
+        work.values[k, n : _residual_count(model)] = in_lane(images, k)[:]
 
 
 @native
@@ -104,9 +98,8 @@ def _linearise(arena: Arena, parameters: Vector) -> bool:
             copy(work.values[k], work.values[0], count)
     for j in range(model.point_size):
         span = work.offsets[2 * j + 1] - work.offsets[2 * j + 2]
-        for i in range(count):
-            change = work.values[2 * j + 1, i] - work.values[2 * j + 2, i]
-            work.slopes[j, i] = change * work.sizes[j] / span if span else 0.0
+        ahead, behind = work.values[2 * j + 1], work.values[2 * j + 2]
+        work.slopes[j, :count] = (ahead[:] - behind[:]) * work.sizes[j] / span if span else 0.0
     copy(work.residuals, work.values[0], count)
     return is_tame(work.residuals, count)
 
@@ -116,23 +109,18 @@ def _weigh_residuals(arena: Arena, weight: float) -> None:
     """The misses share one unit, since the user has said how they compare."""
     work, n, steepest = arena.equilibrium_scratch, _drift_count(arena.model), 0.0
     for i in range(_residual_count(arena.model)):
-        slope = 0.0
-        for j in range(arena.model.point_size):
-            slope = max(slope, abs(work.slopes[j, i]))
+        slope = max(0.0, *(abs(work.slopes[j, i]) for j in range(arena.model.point_size)))
         if i < n:  # a state that stays put has slopes of mere rounding
             work.weights[i] = weight / max(slope, tuning.LEAST_COST_SHARE * work.sizes[i])
         else:
             steepest = max(steepest, slope)
-    for i in range(n, _residual_count(arena.model)):
-        work.weights[i] = 1 / steepest if steepest else 1.0
+    work.weights[n : _residual_count(arena.model)] = 1 / steepest if steepest else 1.0
 
 
 @native
 def _squares(arena: Arena, residuals: Vector, first: int, end: int) -> float:
-    total = 0.0
-    for i in range(first, end):
-        total += (arena.equilibrium_scratch.weights[i] * residuals[i]) ** 2
-    return total
+    weights = arena.equilibrium_scratch.weights
+    return sum((weights[i] * residuals[i]) ** 2 for i in range(first, end))
 
 
 @native
@@ -140,8 +128,7 @@ def _merit(arena: Arena, point: Vector, residuals: Vector) -> float:
     model, merit = arena.model, _squares(arena, residuals, 0, _residual_count(arena.model))
     if model.setpoint_rule.values:
         return merit
-    for i in range(model.point_size):
-        lanes(arena.scratch.points)[0, i] = point[i]
+    lanes(arena.scratch.points)[0, : model.point_size] = point[:]
     return merit + 2 * resting_costs(arena, 0, 1)[0] / arena.scales.cost
 
 
@@ -161,8 +148,7 @@ def _expand_merit(arena: Arena) -> None:
     copy(stage.gradient, work.trial, m)
     copy(stage.hessian[0], scratch.square[0], size)
     for i in range(_residual_count(model)):
-        for j in range(m):
-            work.trial[j] = work.weights[i] * work.slopes[j, i] / (work.sizes[j] or 1.0)
+        work.trial[:m] = work.weights[i] * work.slopes[:m, i] / (work.sizes[:m] or 1.0)
         add_scaled(stage.gradient, work.weights[i] * work.residuals[i], work.trial, m)
         for j in range(m):
             add_scaled(stage.hessian[j], work.trial[j], work.trial, m)
@@ -171,16 +157,14 @@ def _expand_merit(arena: Arena) -> None:
 @native
 def _find_step(arena: Arena, added_damping: float) -> float:
     """Fill `trial`. Returns the step's length in scales, or NaN if the model is not convex."""
-    stage, work, m, length = arena.stage, arena.equilibrium_scratch, arena.model.point_size, 0.0
+    stage, work, m = arena.stage, arena.equilibrium_scratch, arena.model.point_size
     for j in range(m):
         stage.hessian[j, j] += added_damping / (work.sizes[j] or 1.0) ** 2
         stage.lows[j], stage.highs[j] = work.lows[j] - work.point[j], work.highs[j] - work.point[j]
     if solve_box_qp(arena, 0, 0.0) >= 0:
         return math.nan
-    for j in range(m):
-        work.trial[j] = min(max(work.point[j] + stage.control_step[j], work.lows[j]), work.highs[j])
-        length = max(length, abs(stage.control_step[j]) / (work.sizes[j] or 1.0))
-    return length
+    work.trial[:m] = min(max(work.point[:] + stage.control_step[:], work.lows[:]), work.highs[:])
+    return max(0.0, *(abs(stage.control_step[j]) / (work.sizes[j] or 1.0) for j in range(m)))
 
 
 @native
@@ -208,19 +192,15 @@ def _minimise(arena: Arena, parameters: Vector, weight: float, exact: float) -> 
 @native
 def _settle(arena: Arena, parameters: Vector) -> int:
     """Move `point` to the setpoint's equilibrium, and say how it went."""
-    work, n, count = (
-        arena.equilibrium_scratch,
-        arena.model.observed_size,
-        _residual_count(arena.model),
-    )
-    exact = max(tuning.NEGLIGIBLE**2, _rounding(arena)) / tuning.FEASIBILITY_SHARE
-    near, weight = max(exact, tuning.TIGHTEST_FEASIBILITY) / tuning.FEASIBILITY_SHARE, 1.0
+    work, n = arena.equilibrium_scratch, arena.model.observed_size
+    count = _residual_count(arena.model)
+    share, weight = tuning.FEASIBILITY_SHARE, 1.0
+    exact = max(_rounding(arena) / share, tuning.NEGLIGIBLE * share)
+    near = max(exact, tuning.TIGHTEST_FEASIBILITY) / share
     if not _linearise(arena, parameters):
         return NO_EQUILIBRIUM
     while weight * weight * tuning.NEGLIGIBLE < 1:
-        _minimise(
-            arena, parameters, weight, max(exact, tuning.NEGLIGIBLE * tuning.FEASIBILITY_SHARE)
-        )
+        _minimise(arena, parameters, weight, exact)
         _weigh_residuals(arena, 1.0)
         if _squares(arena, work.residuals, 0, count) < near * near:
             return REACHED
@@ -234,20 +214,17 @@ def _settle(arena: Arena, parameters: Vector) -> int:
 def find_resting_point(arena: Arena, goal: Vector) -> bool:
     """The cheapest equilibrium near the plan's end. False unless that lies in a hollow."""
     model, work, sizes = arena.model, arena.equilibrium_scratch, arena.scales.slots
-    for i in range(model.point_size):  # a little to one side, since the plan may sit on a hilltop
-        work.point[i] = arena.plan.points[model.horizon - 1, i] + tuning.CLEAR * sizes[i]
+    n, m, end = model.observed_size, model.point_size, arena.plan.points[model.horizon - 1]
+    work.point[:m] = end[:m] + tuning.CLEAR * sizes[:m]  # since the plan may sit on a hilltop
     _set_ranges(arena, model.delay)
     place_samples(arena)
     if not _linearise(arena, parameters_at(model, 0)):
         return False
     _minimise(arena, parameters_at(model, 0), 1.0, tuning.CLEAR**2)
-    copy(goal, work.point, model.point_size)
-    drift, point = 0.0, arena.scratch.points[0]
-    for i in range(model.point_size):
-        lanes(point)[i] = goal[i]
-        if i < model.observed_size:
-            point[LANES * i] += tuning.REACH_SHARE * sizes[i]
-            drift = max(drift, abs(work.residuals[i]) / sizes[i])
+    copy(goal, work.point, m)
+    lanes(arena.scratch.points)[0, :m] = goal[:m]
+    in_lane(arena.scratch.points, 0)[:n] += tuning.REACH_SHARE * sizes[:n]
+    drift = max(0.0, *(abs(work.residuals[i]) / sizes[i] for i in range(n)))
     costs = resting_costs(arena, 0, 2)
     return drift < tuning.CLEAR and costs[0] - costs[1] > least_cost(arena)
 

@@ -10,6 +10,7 @@ from fhdp_mpc.solver.arena import (
     WIDTH,
     Arena,
     Function,
+    Model,
     Table,
 )
 from fhdp_mpc.solver.core.algebra import fill
@@ -24,10 +25,8 @@ def _follow_tracks(table: Table, time: int, starts: Vector) -> None:
         track = tail(table.tracks, TRACK_SIZE * number)
         for row in range(table.last_row + 1):
             sample = min(max(time + int(starts[row]) - track[ORIGIN], 0), track[LENGTH] - 1)
-            source = tail(table.samples, track[START] + sample * track[WIDTH])
-            target = tail(table.rows[row], track[COLUMN])
-            for i in range(track[WIDTH]):
-                target[i] = source[i]
+            first, source = track[COLUMN], track[START] + sample * track[WIDTH]
+            table.rows[row, first : first + track[WIDTH]] = table.samples[source:]
 
 
 @native
@@ -51,18 +50,22 @@ def apply_goal_rules(arena: Arena, parameters: Vector) -> None:
 
 
 @native
+def follow_parameters(model: Model, time: int) -> None:
+    _follow_tracks(model.parameters, time, model.starts)
+    if model.has_clock:
+        rows, count = model.parameters.rows, model.parameters.last_row + 1
+        rows[:count, model.time_column] = (time + model.starts[:count]) * model.dt
+
+
+@native
 def follow_tracks(arena: Arena) -> None:
     model, time = arena.model, arena.episode.time
-    _follow_tracks(model.parameters, time, model.starts)
+    follow_parameters(model, time)
     _follow_tracks(model.weights, time, model.starts)
     _follow_tracks(model.limits, time, model.starts)
     if model.has_factors and model.weights.track_count:  # the one track fills whole rows
         for row in range(model.weights.last_row + 1):
-            for i in range(stride(model.weights.rows)):
-                model.weights.rows[row, i] *= model.factors[row]
-    if model.has_clock:
-        for row in range(model.parameters.last_row + 1):
-            model.parameters.rows[row, model.time_column] = (time + model.starts[row]) * model.dt
+            model.weights.rows[row, : stride(model.weights.rows)] *= model.factors[row]
 
 
 @native

@@ -14,7 +14,7 @@ from fhdp_mpc.solver.arena import NEWTON, NOISE_BLOCKS, PATH_INTEGRAL, Arena
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import blocks_in
 from fhdp_mpc.solver.core.mpc.random_plans import uniform
-from fhdp_mpc.solver.core.native import block_of, lane_in, lanes, native, tail
+from fhdp_mpc.solver.core.native import in_lane, lanes, native, tail
 from fhdp_mpc.solver.records import Vector
 
 
@@ -52,16 +52,13 @@ def _draw_block(arena: Arena, block: int, amplitude: float) -> None:
 def draw_trials(arena: Arena) -> None:
     """The first have no noise: the plan, the centre of the draws, and the elites that were kept."""
     model, sampler, proposal = arena.model, arena.sampler, arena.proposal
-    amplitude = proposal.width
+    n, m, end, amplitude = model.state_size, model.point_size, model.horizon, proposal.width
     for block in range(blocks_in(sampler.count)):
         _draw_block(arena, block, amplitude)
         amplitude *= sampler.taper
     for trial in range(1 if sampler.update == PATH_INTEGRAL else 2 + proposal.kept_count):
-        for k in range(model.horizon):
-            for j in range(model.control_size):
-                slot, offset = model.state_size + j, 0.0
-                if trial == 1:
-                    offset = proposal.mean[k, j] + proposal.step[k, j]
-                elif trial > 1:
-                    offset = proposal.kept[trial - 2, k, j]
-                arena.trials.points[block_of(trial), k, LANES * slot + lane_in(trial)] = offset
+        path = in_lane(arena.trials.points, trial)
+        if trial == 1:
+            path[:end, n:m] = proposal.mean[:, :] + proposal.step[:, :]
+        else:
+            path[:end, n:m] = proposal.kept[trial - 2, :, :] if trial else 0.0

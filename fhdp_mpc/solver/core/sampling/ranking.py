@@ -2,25 +2,12 @@
 
 import math
 
-from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import fill
 from fhdp_mpc.solver.core.forward import OFFSET, roll_out
 from fhdp_mpc.solver.core.globalisation.feasibility import weigh_violations
-from fhdp_mpc.solver.core.native import block_of, lane_in, native, stride, tail
-from fhdp_mpc.solver.records import Vector
-
-
-@native
-def path_of(arena: Arena, trial: int) -> Vector:
-    """Its entry `place_of(k, slot)` is that slot at stage k."""
-    return tail(arena.trials.points[block_of(trial), 0], lane_in(trial))
-
-
-@native
-def place_of(arena: Arena, k: int, slot: int) -> int:
-    return k * stride(arena.trials.points[0]) + LANES * slot
+from fhdp_mpc.solver.core.native import in_lane, native
 
 
 @native
@@ -59,12 +46,11 @@ def rank_trials(arena: Arena, count: int, unit: float) -> int:
 @native
 def average(arena: Arena, count: int, first_slot: int) -> None:
     """`centre` becomes the mean of the first trials in `order`, by `weights`, from that slot on."""
-    model, sampler, total = arena.model, arena.sampler, 0.0
+    sampler, stages, m = arena.sampler, arena.model.horizon + 1, arena.model.point_size
+    total = sum(sampler.weights[place] for place in range(count))
+    sampler.centre[:stages, first_slot:m] = 0.0
     for place in range(count):
-        total += sampler.weights[place]
-    for place in range(count):
-        path, weight = path_of(arena, sampler.order[place]), sampler.weights[place] / total
-        for slot in range(first_slot, model.point_size):
-            for k in range(model.horizon + 1):
-                before = sampler.centre[k, slot] if place else 0.0
-                sampler.centre[k, slot] = before + weight * path[place_of(arena, k, slot)]
+        path = in_lane(arena.trials.points, sampler.order[place])
+        weight = sampler.weights[place] / total
+        for slot in range(first_slot, m):
+            sampler.centre[:stages, slot] += weight * path[:stages, slot]

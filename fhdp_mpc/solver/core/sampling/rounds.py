@@ -7,14 +7,7 @@ a plan is an optimum, so the outcome is never CONVERGED.
 
 import math
 
-from fhdp_mpc.solver.arena import (
-    CROSS_ENTROPY,
-    NOT_FINITE,
-    PATH_INTEGRAL,
-    RUNNING,
-    STALLED,
-    Arena,
-)
+from fhdp_mpc.solver.arena import CROSS_ENTROPY, NOT_FINITE, PATH_INTEGRAL, RUNNING, STALLED, Arena
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import copy, fill
 from fhdp_mpc.solver.core.expansions.ensemble import forget_rollouts, shift_rollouts
@@ -62,13 +55,11 @@ def _start_round(arena: Arena) -> None:
     model, sampler, proposal = arena.model, arena.sampler, arena.proposal
     proposal.gain = 0.0
     for j in range(model.control_size):
-        slot, room = model.state_size + j, 0.0
-        for k in range(model.horizon):
-            room = max(room, highs_at(model, k)[slot] - lows_at(model, k)[slot])
+        slot, end = model.state_size + j, model.horizon
+        room = max(0.0, *(highs_at(model, k)[slot] - lows_at(model, k)[slot] for k in range(end)))
         size = arena.scales.slots[slot]
         size = 0.5 * room if room < 2 * tuning.SCALE_SLACK * size else size
-        for k in range(model.horizon):
-            proposal.deviations[k, j] = sampler.noise[j] or sampler.noise_share * size
+        proposal.deviations[:end, j] = sampler.noise[j] or sampler.noise_share * size
 
 
 @native

@@ -13,9 +13,9 @@ from fhdp_mpc.solver.core.algebra import copy, fill
 from fhdp_mpc.solver.core.ddp import backward_pass
 from fhdp_mpc.solver.core.expansions.ensemble import add_rollouts, forget_rollouts
 from fhdp_mpc.solver.core.forward import adopt
-from fhdp_mpc.solver.core.native import native, stride, tail
+from fhdp_mpc.solver.core.native import block_of, lane_in, native, stride, tail
 from fhdp_mpc.solver.core.plans import release_constraints
-from fhdp_mpc.solver.core.sampling.ranking import average, merit_of, path_of, place_of, rank_trials
+from fhdp_mpc.solver.core.sampling.ranking import average, merit_of, rank_trials
 from fhdp_mpc.solver.records import Vector
 
 
@@ -112,7 +112,8 @@ def update_cross_entropy(arena: Arena, listed: int) -> None:
         for j in range(model.control_size):
             mean, squares = _offset(arena, k, j, sampler.centre[k], 1), 0.0
             for place in range(listed):
-                point = tail(path_of(arena, sampler.order[place]), place_of(arena, k, 0))
+                trial = sampler.order[place]
+                point = tail(arena.trials.points[block_of(trial), k], lane_in(trial))
                 offset = _offset(arena, k, j, point, LANES)
                 squares += (offset - mean) * (offset - mean)
                 if 0 < place <= proposal.kept_count:

@@ -3,6 +3,7 @@
 import ast
 import builtins
 import contextlib
+import dataclasses
 import functools
 import inspect
 import linecache
@@ -16,7 +17,6 @@ from fhdp_mpc.solver.core.translation.values import (
     Block,
     Type,
     Value,
-    View,
     Writer,
     common,
     constant,
@@ -189,7 +189,9 @@ class _Translator(ast.NodeVisitor):
             return owner.members()[int(indices[0].words[0])]
         address, strides = self.out.locate(owner, indices)
         if strides:
-            return Value(View(owner.type.element, len(strides)), (address, *strides[:-1]))
+            return Value(
+                dataclasses.replace(owner.type, axes=len(strides)), (address, *strides[:-1])
+            )
         return self.out.load(owner.type.element, address)
 
     def visit_Tuple(self, node: ast.Tuple) -> Value:

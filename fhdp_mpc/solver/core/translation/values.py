@@ -24,6 +24,7 @@ class View:
 
     element: type
     axes: int
+    step: int = 1  # along the last axis, in doubles
 
 
 Type = Any  # bool, int, float, Lanes, Pair, a View, a record's class, or a tuple of types
@@ -237,7 +238,7 @@ class Writer:
         """The address of an entry, and the strides of the axes that are left."""
         if not isinstance(view.type, View) or len(indices) > view.type.axes:
             raise TypeError(f"{view.type} cannot take {len(indices)} indices.")
-        address, *strides = *view.words, str(WIDTHS.get(view.type.element, 1))
+        address, *strides = *view.words, str(view.type.step)
         for index, stride in zip(indices, strides, strict=False):
             offset = self.convert(index, int).words[0]
             offset = offset if stride == "1" else self.word(f"mul i64 {offset}, {stride}")
