@@ -3,7 +3,6 @@
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib import import_module
 
 from fhdp_mpc.cli.arguments import build_parser
 from fhdp_mpc.cli.messages import FAILED, INTERRUPTED, MISTAKE, notify
@@ -19,7 +18,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: notify(f"warning: {message}")
         try:
-            return import_module(f"fhdp_mpc.cli.{arguments.command}").execute(arguments)
+            from fhdp_mpc.cli import commands
+
+            return getattr(commands, arguments.command)(arguments)
         except KeyboardInterrupt:
             notify("Interrupted.")
             return INTERRUPTED

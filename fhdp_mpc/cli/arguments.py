@@ -39,6 +39,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("export", "write an env's controller as a header and an object file", _add_export),
     ):
         command = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+        command.set_defaults(save=[], render=False)
         add_arguments(command)
         command.add_argument("--traceback", action="store_true", help="show where errors arise")
     return parser
@@ -52,7 +53,7 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     )
     _add_agent(parser)
     _add_pictures(parser).add_argument(
-        "--save", metavar="FILE", help="write the episode as .npz, for replay"
+        "--save", action="append", metavar="FILE", help="write the episode as .npz, for replay"
     )
 
 
@@ -80,7 +81,6 @@ def _add_compare(parser: argparse.ArgumentParser) -> None:
     outputs.add_argument(
         "--save",
         action="append",
-        default=[],
         metavar="FILE",
         help="write the table as .csv, .md or .tex, or as .json with every return; may be repeated",
     )
@@ -133,21 +133,12 @@ def _add_env(parser: argparse.ArgumentParser, more: str = "") -> None:
 
 def _add_agent(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("MPC agent")
-    group.add_argument("--model", choices=["env"], help="plan on a private copy of the env")
-    group.add_argument("--horizon", type=_at_least(1), metavar="N", help="steps in a plan")
-    group.add_argument(
-        "--budget", type=_at_least(1), metavar="N", help="simulated steps per action"
-    )
-    group.add_argument(
-        "--estimate",
-        action="extend",
-        type=lambda text: [name.strip() for name in text.split(",")],
-        metavar="NAME",
-        help="learn this parameter while acting; may be repeated",
-    )
-    group.add_argument("--max-iterations", type=_at_least(1), metavar="N", help="per step")
-    group.add_argument("--time-budget", type=_number, metavar="SECONDS", help="per step")
-    group.add_argument("--restarts", type=_at_least(0), metavar="N", help="candidate plans")
+    for name, settings in AGENT_OPTIONS.items():
+        group.add_argument(flag_for(name), **settings)
+
+
+def flag_for(option: str) -> str:
+    return f"--{option.replace('_', '-')}"
 
 
 def _add_pictures(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
@@ -216,3 +207,20 @@ class _ShowVersion(argparse.Action):
 
         print(f"fhdp-mpc {version('fhdp-mpc')}")
         parser.exit()
+
+
+# By the name that `from_env` has for each.
+AGENT_OPTIONS: dict[str, dict[str, Any]] = {
+    "model": {"choices": ["env"], "help": "plan on a private copy of the env"},
+    "horizon": {"type": _at_least(1), "metavar": "N", "help": "steps in a plan"},
+    "budget": {"type": _at_least(1), "metavar": "N", "help": "simulated steps per action"},
+    "estimate": {
+        "action": "extend",
+        "type": lambda text: [name.strip() for name in text.split(",")],
+        "metavar": "NAME",
+        "help": "learn this parameter while acting; may be repeated",
+    },
+    "max_iterations": {"type": _at_least(1), "metavar": "N", "help": "per step"},
+    "time_budget": {"type": _number, "metavar": "SECONDS", "help": "per step"},
+    "restarts": {"type": _at_least(0), "metavar": "N", "help": "candidate plans"},
+}

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,18 +14,40 @@ from fhdp_mpc.output.files import FilePath
 from fhdp_mpc.storage.pickles import Stored
 
 
-@dataclass(frozen=True, eq=False)
-class Score:
-    """What a comparison keeps of a finished episode."""
+class Score(NamedTuple):
+    """What a comparison keeps of an episode. The defaults stand for one that did not finish."""
 
-    total_reward: float
-    success: bool | None
-    step_times: np.ndarray
-    rollout: Rollout | None
+    total_reward: float = np.nan
+    success: bool | None = None
+    step_times: np.ndarray = np.empty(0)
+    rollout: Rollout | None = None
+
+
+class _Table:
+    """Prints, saves and plots the comparisons on one env or on several."""
+
+    def _by_env(self) -> list[Any]:
+        return list(self.values()) if isinstance(self, Mapping) else [self]
+
+    def save(self, path: FilePath) -> None:
+        """Write the table as .csv, .md or .tex, or as .json with every episode's return."""
+        formats.save(self._by_env(), path, is_several=isinstance(self, Mapping))
+
+    def save_plot(self, path: FilePath) -> None:
+        """Plot the returns and step times, as .png, .pdf or .svg."""
+        from fhdp_mpc.evaluation.pictures import comparison_plot  # matplotlib is slow to import
+
+        comparison_plot.save(self._by_env(), path)
+
+    def __rich__(self) -> Any:
+        return layouts.for_terminal(self._by_env())
+
+    def __repr__(self) -> str:
+        return layouts.as_text(self._by_env())
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Comparison(Standings):
+class Comparison(_Table, Standings):
     """Several policies' episodes on the same seeds. It prints as a table.
 
     Attributes:
@@ -45,54 +67,32 @@ class Comparison(Standings):
     def of(
         cls,
         env: str,
-        names: Sequence[str],
+        outcomes: Mapping[str, Mapping[int, Score | Failure]],
         seeds: Sequence[int],
-        outcomes: Mapping[tuple[str, int], Score | Failure],
         *,
         interrupted: bool,
     ) -> "Comparison":
-        """Arrange outcomes, which come by policy and seed in any order."""
-        rows = {name: [outcomes.get((name, seed)) for seed in seeds] for name in names}
-        scores = {
-            name: [each if isinstance(each, Score) else None for each in row]
-            for name, row in rows.items()
-        }
-
-        def by_seed(field: str) -> dict[str, np.ndarray]:
-            return {
-                name: np.array([each and getattr(each, field) for each in row], dtype=float)
-                for name, row in scores.items()
-            }
-
+        """Arrange outcomes, which come by policy and then by seed."""
+        returns, successes, step_times, rollouts, failures = {}, {}, {}, {}, []
+        for name, by_seed in outcomes.items():
+            row = [by_seed.get(seed) for seed in seeds]
+            failures += [each for each in row if isinstance(each, Failure)]
+            scores = [each if isinstance(each, Score) else Score() for each in row]
+            returns[name] = np.array([each.total_reward for each in scores])
+            successes[name] = np.array([each.success for each in scores], dtype=float)
+            step_times[name] = np.concatenate([each.step_times for each in scores])
+            if scores[0].rollout is not None:
+                rollouts[name] = scores[0].rollout
         return cls(
             env=env,
             seeds=tuple(seeds),
-            returns=by_seed("total_reward"),
-            successes=by_seed("success"),
-            step_times={
-                name: np.concatenate([[], *(each.step_times for each in row if each)])
-                for name, row in scores.items()
-            },
-            rollouts={
-                name: row[0].rollout for name, row in scores.items() if row[0] and row[0].rollout
-            },
-            failures=tuple(
-                each for row in rows.values() for each in row if isinstance(each, Failure)
-            ),
+            returns=returns,
+            successes=successes,
+            step_times=step_times,
+            rollouts=rollouts,
+            failures=tuple(failures),
             interrupted=interrupted,
         )
-
-    def save(self, path: FilePath) -> None:
-        """Write the table as .csv, .md or .tex, or as .json with every episode's return."""
-        formats.save([self], path)
-
-    # Drawing is imported on use: matplotlib and Pillow would slow down every plain run.
-
-    def save_plot(self, path: FilePath) -> None:
-        """Plot the returns and step times, as .png, .pdf or .svg."""
-        from fhdp_mpc.evaluation.pictures import comparison_plot
-
-        comparison_plot.save([self], path)
 
     def save_video(self, path: FilePath, *, env: EnvSource | None = None) -> None:
         """Write the first seed's episodes side by side, as .gif or .mp4.
@@ -109,14 +109,8 @@ class Comparison(Standings):
             )
         replay.save_video(list(self.rollouts.values()), path, env)
 
-    def __rich__(self) -> Any:
-        return layouts.for_terminal([self])
 
-    def __repr__(self) -> str:
-        return layouts.as_text([self])
-
-
-class Comparisons(Stored, Mapping[str, Comparison]):
+class Comparisons(_Table, Stored, Mapping[str, Comparison]):
     """A `Comparison` for each of several envs, by its name. They print and save as one table."""
 
     def __init__(self, parts: Mapping[str, Comparison]) -> None:
@@ -141,20 +135,4 @@ class Comparisons(Stored, Mapping[str, Comparison]):
 
     @property
     def notes(self) -> list[str]:
-        return layouts.notes_of(list(self.values()))
-
-    def save(self, path: FilePath) -> None:
-        """As for a `Comparison`."""
-        formats.save(list(self.values()), path, is_several=True)
-
-    def save_plot(self, path: FilePath) -> None:
-        """As for a `Comparison`, with a row of panels for each env."""
-        from fhdp_mpc.evaluation.pictures import comparison_plot
-
-        comparison_plot.save(list(self.values()), path)
-
-    def __rich__(self) -> Any:
-        return layouts.for_terminal(list(self.values()))
-
-    def __repr__(self) -> str:
-        return layouts.as_text(list(self.values()))
+        return layouts.notes_of(self._by_env())

@@ -21,17 +21,7 @@ SHORT_NAMES = {
     "cartpole": "fhdp/CartPole-v0",
     "quadcopter": "fhdp/Quadcopter-v0",
 }
-OWN_MODULE = "fhdp_envs:"
-
-
-def full_id(name: str) -> str:
-    """The id for `gym.make`. Our own get the prefix that has Gymnasium import their module."""
-    env_id = SHORT_NAMES.get(name.lower(), name)
-    return OWN_MODULE + env_id if env_id.startswith("fhdp/") else env_id
-
-
-def is_own(name: str) -> bool:
-    return full_id(name).startswith(OWN_MODULE)
+_ARRAY_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
 def make_env(source: EnvSource, keywords: Mapping[str, Any] | None = None) -> Env:
@@ -66,7 +56,9 @@ def _make_from_id(name: str, keywords: Mapping[str, Any]) -> Env:
     try:
         if name.count(":") > 1:
             raise gym.error.Error("An id has at most one colon.")
-        return gym.make(full_id(name), **keywords)
+        env_id = SHORT_NAMES.get(name.lower(), name)
+        # The prefix has Gymnasium import the module that registers ours.
+        return gym.make("fhdp_envs:" * env_id.startswith("fhdp/") + env_id, **keywords)
     except gym.error.DependencyNotInstalled as error:
         raise ModuleNotFoundError(f"Cannot make the env {name!r}. {error}") from error
     except gym.error.Error as error:
@@ -110,11 +102,6 @@ def time_limit(env: Env) -> int | None:
     return None
 
 
-def may_never_end(env: Env) -> bool:
-    """Whether `env` is a `ProblemEnv` with no time limit, and no window that could be closed."""
-    return time_limit(env) is None and plant_of(env) is not None and env.render_mode != "human"
-
-
 def seconds_per_step(env: Env) -> float | None:
     dt = getattr(plant_of(env) or env.unwrapped, "dt", None)
     return float(dt) if isinstance(dt, numbers.Real) and float(dt) > 0 else None
@@ -154,14 +141,9 @@ def _as_list(value: Any) -> Any:
     return value.tolist()
 
 
-def _is_array_space(space: spaces.Space[Any]) -> bool:
-    kinds = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
-    return isinstance(space, kinds)
-
-
 def to_array(space: spaces.Space[Any], value: Any) -> np.ndarray:
     """A copy of an observation or action as one array; dicts and tuples are flattened."""
-    if _is_array_space(space):
+    if isinstance(space, _ARRAY_SPACES):
         return np.array(value)
     if not space.is_np_flattenable:
         raise ValueError(f"{space} has no fixed size, so it cannot be recorded. Wrap the env.")
@@ -170,4 +152,4 @@ def to_array(space: spaces.Space[Any], value: Any) -> np.ndarray:
 
 def from_array(space: spaces.Space[Any], array: Any) -> Any:
     """The inverse of `to_array`."""
-    return array.copy() if _is_array_space(space) else spaces.unflatten(space, array)
+    return array.copy() if isinstance(space, _ARRAY_SPACES) else spaces.unflatten(space, array)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fhdp_mpc.evaluation import rollout_file
 from fhdp_mpc.evaluation.environments import Env, EnvSource
 from fhdp_mpc.evaluation.episode import Episode
-from fhdp_mpc.evaluation.files import rollout_file
 from fhdp_mpc.output.files import FilePath
 
 

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fhdp_mpc.adapters.inverse import inverse_of
 from fhdp_mpc.compiler.evaluator import Evaluator
 from fhdp_mpc.compiler.kernels import CompiledKernels
 from fhdp_mpc.compiler.tracing import UntraceableError, trace
+from fhdp_mpc.export.controller import Controller
 from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.parameters import ParameterLayout
 
@@ -23,6 +25,38 @@ class Map(NamedTuple):
     input_size: int
     output_size: int
     is_single: bool
+
+
+class Maps(NamedTuple):
+    """Those that an adapter has, and the sizes of what a step then takes and gives."""
+
+    to_state: Map | None
+    to_action: Map | None
+    to_control: Map | None
+    observation_size: int
+    action_size: int
+
+
+def maps_of(controller: Controller) -> Maps:
+    adapter, shape, control = controller.adapter, controller.observation_shape, controller.control
+    to_state = to_action = to_control = None
+    taken, given = len(controller.observation), len(control)
+    if adapter.to_state is not None:
+        if shape is None:
+            raise _refusal(
+                "to_state",
+                "the env's observations are not arrays, or this agent was saved without their "
+                "shape and has to be made again with from_env",
+            )
+        to_state = compiled_map("to_state", adapter.to_state, shape, taken)
+        taken = to_state.input_size
+    if adapter.to_action is not None:
+        to_action = compiled_map("to_action", adapter.to_action, control.shape, None)
+        given = to_action.output_size
+        if inverse := inverse_of(adapter):
+            shape = np.shape(adapter.to_action(control.copy()))
+            to_control = compiled_map("to_control", inverse, shape, len(control))
+    return Maps(to_state, to_action, to_control, taken, given)
 
 
 def compiled_map(

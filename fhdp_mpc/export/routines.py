@@ -1,5 +1,6 @@
-"""Writes one function of an exported controller, as a C declaration and as LLVM text."""
+"""Writes the functions of an exported controller, as C declarations and as LLVM text."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,46 +10,71 @@ from fhdp_mpc.compiler.instructions import Value, Writer, literal
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.export.image import Image
 from fhdp_mpc.export.maps import Map
+from fhdp_mpc.solver import records
 
 BAD_INPUT = -1
 _TYPES = {"void": "void", "int": "i32", "double": "double"}
 
 
-class Routine:
-    """Its first argument is the controller. `arguments` are the others, as C declares them.
+class Module:
+    """All the functions of one controller, whose names start with `name`.
 
     Attributes:
-        declarations: Of what it calls, shared by all the routines of a module.
+        routines: In the order of the header.
+        notes: Why a function is missing.
     """
 
-    def __init__(
-        self,
-        image: Image,
-        declarations: dict[str, str],
-        prefix: str,
-        signature: tuple[str, str, Sequence[str]],
-        comment: str,
-        is_const: bool,
-    ) -> None:
-        result, name, arguments = signature
-        self.symbol, self.comment = f"{prefix}_{name}", comment
-        first = f"{'const ' * is_const}{prefix}_t *memory"
-        self.declaration = f"{result} {self.symbol}({', '.join([first, *arguments])});"
+    def __init__(self, name: str, image: Image) -> None:
+        self.name, self.image = name, image
+        self.routines: list[Routine] = []
+        self.notes: list[str] = []
+        self.declarations: dict[str, str] = {}
+        self.add("void init()", "Start an episode, with the parameters that were exported.")
+
+    def add(self, prototype: str, comment: str) -> "Routine":
+        """`prototype` is as for a method in C++, such as "void state(double *state) const"."""
+        self.routines.append(Routine(self, prototype, comment))
+        return self.routines[-1]
+
+    def text(self) -> str:
+        init, *others = self.routines
+        functions = [self.image.initialiser(init.header), *(each.text() for each in others)]
+        return "\n".join([self.image.readers(), *self.declarations.values(), *functions])
+
+
+class Routine:
+    """Its first argument is the controller, and `arguments` are the others.
+
+    Attributes:
+        result: What it returns at its end: by default 0, or nothing.
+    """
+
+    def __init__(self, module: Module, prototype: str, comment: str) -> None:
+        kind, name, listed, const = re.findall(r"(\w+) (\w+)\((.*)\) ?(.*)", prototype)[0]
+        self.symbol, self.comment = f"{module.name}_{name}", comment
+        arguments = listed.split(", ") if listed else []
+        first = f"{const} {module.name}_t *memory".lstrip()
+        self.declaration = f"{kind} {self.symbol}({', '.join([first, *arguments])});"
         self.arguments = [
             Value(f"%argument{index}", 1, "ptr" if "*" in each else _TYPES[each.split()[0]])
             for index, each in enumerate(arguments)
         ]
         listed = ", ".join(["ptr %memory", *map(str, self.arguments)])
-        self.header = f"define {_TYPES[result]} @{self.symbol}({listed})"
-        self.out, self._image, self._room = Writer(declarations), image, list[str]()
+        self.header = f"define {_TYPES[kind]} @{self.symbol}({listed})"
+        self.result = None if kind == "void" else literal(0, 1, "i32")
+        self.out, self._image, self._room = Writer(module.declarations), module.image, list[str]()
 
     def text(self) -> str:
-        return "\n".join([f"{self.header} {{", "entry:", *self._room, *self.out.lines, "}"])
+        lines = [*self._room, *self.out.lines, f"ret {self.result or 'void'}"]
+        return "\n".join([f"{self.header} {{", "entry:", *lines, "}"])
 
-    def at(self, part: Any, offset: int = 0) -> Value:
-        """The address of a record or an array of the arena."""
-        place = self._image.place_of(part) + offset
+    def at(self, part: Any, field: str = "") -> Value:
+        """The address of an array or a record of the arena, or of that record's field."""
+        place = self._image.place_of(part) + (records.offset_of(type(part), field) if field else 0)
         return self.out.assign(f"getelementptr inbounds i8, ptr %memory, i64 {place}", 1, "ptr")
+
+    def return_field(self, record: Any, field: str) -> None:
+        self.result = self.out.assign(f"load i32, {self.at(record, field)}", 1, "i32")
 
     def room(self, words: int) -> Value:
         name = self.out.fresh("%room")
@@ -63,7 +89,7 @@ class Routine:
         return room
 
     def call(self, function: str, result: str, *arguments: Value | int) -> Value:
-        """Call a function of the core. `result` is its type in LLVM, or "void"."""
+        """Call a function of `core.mpc`. `result` is its type in LLVM, or "void"."""
         symbol, values = f"@fhdp_mpc.solver.core.mpc.{function}", list(map(_value, arguments))
         types = ", ".join(each.type for each in values)
         self.out.declarations[symbol] = f"declare {result} {symbol}({types})"
@@ -73,14 +99,11 @@ class Routine:
         self.out.lines.append(instruction)
         return _value(0)
 
-    def leave(self, status: int | None = None) -> None:
-        self.out.lines.append("ret void" if status is None else f"ret i32 {status}")
-
     def leave_if(self, condition: Value, status: int) -> None:
         leaving, staying = self.out.fresh("leave"), self.out.fresh("stay")
         self.out.lines.append(f"br {condition}, label %{leaving}, label %{staying}")
         self.out.begin(leaving)
-        self.leave(status)
+        self.out.lines.append(f"ret i32 {status}")
         self.out.begin(staying)
 
     def require(self, function: str, *arguments: Value | int) -> None:

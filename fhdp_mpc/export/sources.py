@@ -1,8 +1,10 @@
 """The C header and the example."""
 
-from fhdp_mpc.export.interface import CODES, NO_INVERSE, Interface
-from fhdp_mpc.export.routines import BAD_INPUT
+from fhdp_mpc.export.interface import CODES, NO_INVERSE
+from fhdp_mpc.export.maps import Maps
+from fhdp_mpc.export.routines import BAD_INPUT, Module
 from fhdp_mpc.export.targets import Target
+from fhdp_mpc.lowering.program import Program
 from fhdp_mpc.solver.solution import Status
 
 FORMAT = 2  # in 1, NAME_applied took the problem's units
@@ -15,9 +17,18 @@ _MEANINGS = {
     Status.FAILED: "the model gave NaN or inf; the last good plan gives the control",
 }
 
-_HEADER = """\
-/* {signature} Link with {name}.o and the maths library.
- * Target: {target} */
+
+def header(module: Module, program: Program, maps: Maps, target: Target) -> str:
+    name, upper, size = module.name, module.name.upper(), module.image.size
+    statuses = "\n".join(
+        f"    {upper}_{status.name} = {CODES[status]}, /* {meaning} */"
+        for status, meaning in _MEANINGS.items()
+    )
+    declared = [f"/* {each.comment} */\n{each.declaration}" for each in module.routines]
+    functions = "\n\n".join([*declared, *(f"/* {note} */" for note in module.notes)])
+    return f"""\
+/* {SIGNATURE} Link with {name}.o and the maths library.
+ * Target: {", ".join(filter(None, (target.triple, target.cpu)))} */
 
 #ifndef FHDP_{name}_H
 #define FHDP_{name}_H
@@ -26,22 +37,22 @@ _HEADER = """\
 extern "C" {{
 #endif
 
-#define {upper}_FORMAT {format}
-#define {upper}_OBSERVATION_SIZE {it.observation_size} /* what {name}_step takes */
-#define {upper}_CONTROL_SIZE {it.action_size} /* and gives */
-#define {upper}_STATE_SIZE {it.state_size}
-#define {upper}_HORIZON {it.horizon}
+#define {upper}_FORMAT {FORMAT}
+#define {upper}_OBSERVATION_SIZE {maps.observation_size} /* what {name}_step takes */
+#define {upper}_CONTROL_SIZE {maps.action_size} /* and gives */
+#define {upper}_STATE_SIZE {program.observed_size}
+#define {upper}_HORIZON {program.horizon}
 
 /* Statuses. A setter returns 0, or else {upper}_BAD_INPUT and changes nothing. */
 enum {{
 {statuses}
-    {upper}_BAD_INPUT = {bad_input}, /* such as NaN or inf */
-    {upper}_NO_INVERSE = {no_inverse} /* UDP cannot run the dynamics backward */
+    {upper}_BAD_INPUT = {BAD_INPUT}, /* such as NaN or inf */
+    {upper}_NO_INVERSE = {NO_INVERSE} /* UDP cannot run the dynamics backward */
 }};
 
-/* All its memory: {it.size} bytes, which is too much for most stacks. It may be copied. */
+/* All its memory: {size} bytes, which is too much for most stacks. It may be copied. */
 typedef struct {name}_t {{
-    double memory[{words}];
+    double memory[{size // 8}];
 }} {name}_t;
 
 {functions}
@@ -53,7 +64,10 @@ typedef struct {name}_t {{
 #endif
 """
 
-_EXAMPLE = """\
+
+def example(name: str) -> str:
+    upper = name.upper()
+    return f"""\
 /* cc {name}_example.c {name}.o -lm -o {name}_example */
 
 #include <stdio.h>
@@ -84,28 +98,3 @@ int main(void)
     return 0;
 }}
 """
-
-
-def header(interface: Interface, target: Target) -> str:
-    upper = interface.name.upper()
-    functions = [f"/* {each.comment} */\n{each.declaration}" for each in interface.routines]
-    return _HEADER.format(
-        signature=SIGNATURE,
-        it=interface,
-        name=interface.name,
-        upper=upper,
-        target=", ".join(filter(None, (target.triple, target.cpu))),
-        format=FORMAT,
-        statuses="\n".join(
-            f"    {upper}_{status.name} = {CODES[status]}, /* {meaning} */"
-            for status, meaning in _MEANINGS.items()
-        ),
-        bad_input=BAD_INPUT,
-        no_inverse=NO_INVERSE,
-        words=interface.size // 8,
-        functions="\n\n".join([*functions, *(f"/* {note} */" for note in interface.notes)]),
-    )
-
-
-def example(name: str) -> str:
-    return _EXAMPLE.format(name=name, upper=name.upper())

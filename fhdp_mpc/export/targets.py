@@ -55,28 +55,32 @@ class Target(NamedTuple):
             cpu=self.cpu, features=self.features, reloc="pic", codemodel="default", abiname=self.abi
         )
 
+    def check_complaints(self, said: str) -> None:
+        """Turns what the compiler's process has said into the user's terms."""
+        if "not a recognized processor" in said:
+            raise _unknown_cpu(self.cpu) from None
+        if NO_FPU in said:
+            raise ValueError(
+                f"{self.triple} passes numbers in an FPU's registers, but "
+                f"{self.cpu or 'its baseline'} has no FPU. Name a cpu that has one, or end the "
+                "triple with eabi for soft float."
+            ) from None
+
 
 def checked_target(triple: Any, cpu: Any) -> Target:
     for name, value in (("target", triple), ("cpu", cpu)):
         if not isinstance(value, str | None):
             raise TypeError(f"{name} must be text, not {value!r}.")
     if cpu is not None and not re.fullmatch(r"[A-Za-z0-9][\w.+-]*", cpu, re.ASCII):
-        raise unknown_cpu(cpu)
+        raise _unknown_cpu(cpu)
     target = _this_machine() if triple is None else _named(triple)
     return target if cpu is None else target._replace(cpu=cpu)
 
 
-def unknown_cpu(cpu: str) -> ValueError:
+def _unknown_cpu(cpu: str) -> ValueError:
     return ValueError(
         f"LLVM knows no cpu {cpu!r} for this target. "
         'Give a name that clang takes, such as "cortex-a72" or "x86-64-v3".'
-    )
-
-
-def no_fpu(target: Target) -> ValueError:
-    return ValueError(
-        f"{target.triple} passes numbers in an FPU's registers, but {target.cpu or 'its baseline'} "
-        "has no FPU. Name a cpu that has one, or end the triple with eabi for soft float."
     )
 
 

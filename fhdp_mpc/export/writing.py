@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.adapters.inverse import inverse_of
 from fhdp_mpc.compiler.kernels import CompiledKernels, loaded_texts
-from fhdp_mpc.export import backend, sources
+from fhdp_mpc.export import backend, interface, sources
 from fhdp_mpc.export.controller import Controller
 from fhdp_mpc.export.image import Image, parts_of
-from fhdp_mpc.export.interface import Interface
-from fhdp_mpc.export.maps import Map, compiled_map
-from fhdp_mpc.export.targets import NO_FPU, checked_target, no_fpu, unknown_cpu
+from fhdp_mpc.export.maps import maps_of
+from fhdp_mpc.export.routines import Module
+from fhdp_mpc.export.setters import add_setters
+from fhdp_mpc.export.targets import checked_target
 from fhdp_mpc.output.files import written_whole
 from fhdp_mpc.solver import library
 from fhdp_mpc.solver.allocation import trim
@@ -39,7 +39,7 @@ def export(controller: Controller, folder: Any, *, name: Any, target: Any, cpu: 
     _check_replaces_only_exports(folder, name)
     kernel_texts = loaded_texts()
     _check_needs_no_python(controller, kernel_texts)
-    maps = _maps(controller)
+    maps = maps_of(controller)
     if processor.is_small:
         kernel_texts |= _short_texts(controller)
 
@@ -54,14 +54,16 @@ def export(controller: Controller, folder: Any, *, name: Any, target: Any, cpu: 
             f"This controller needs {image.size:,} bytes, and an export is limited to "
             f"{MAX_BYTES:,}. Shorten the horizon."
         )
-    interface = Interface(name, controller, image, *maps)
-    kernels = image.kernels | {each.symbol: each.text for each in maps if each}
-    public = [routine.symbol for routine in interface.routines]
-    glue = "\n".join([image.readers(), interface.text()])
-    files = {
-        f"{name}.h": sources.header(interface, processor).encode(),
-        f"{name}.o": _compile(backend.Job(library.bitcode(), glue, kernels, public, processor)),
-    }
+    module = Module(name, image)
+    interface.add_step(module, controller, maps)
+    interface.add_corrections(module, controller, maps)
+    interface.add_getters(module, controller)
+    add_setters(module, controller)
+    kernels = image.kernels | {each.symbol: each.text for each in maps[:3] if each}
+    public = [routine.symbol for routine in module.routines]
+    job = backend.Job(library.bitcode(), module.text(), kernels, public, processor)
+    header = sources.header(module, controller.solver.program, maps, processor)
+    files = {f"{name}.h": header.encode(), f"{name}.o": _compile(job)}
     example, text = folder / f"{name}_example.c", sources.example(name).encode()
     if not example.exists() or example.read_bytes() == text:  # any other is the user's work
         files[example.name] = text
@@ -142,38 +144,14 @@ def _short_texts(controller: Controller) -> dict[int, str]:
     return texts
 
 
-def _maps(controller: Controller) -> tuple[Map | None, Map | None, Map | None]:
-    adapter, shape = controller.adapter, controller.observation_shape
-    to_state = to_action = to_control = None
-    if adapter.to_state is not None:
-        if shape is None:
-            raise ValueError(
-                "The adapter's to_state cannot be compiled: the env's observations are not arrays, "
-                "or this agent was saved without their shape. Make it again with from_env; or "
-                "export MPCAgent(agent.problem), which takes states and gives controls."
-            )
-        to_state = compiled_map("to_state", adapter.to_state, shape, len(controller.observation))
-    if adapter.to_action is not None:
-        to_action = compiled_map("to_action", adapter.to_action, controller.control.shape, None)
-        if inverse := inverse_of(adapter):
-            shape = np.shape(adapter.to_action(controller.control.copy()))
-            to_control = compiled_map("to_control", inverse, shape, len(controller.control))
-    return to_state, to_action, to_control
-
-
 def _compile(job: backend.Job) -> bytes:
-    target = job.target
-    product = f"the controller for {target.triple}"
+    product = f"the controller for {job.target.triple}"
     try:
         code, said = library.run_compiler(backend.__name__, product, pickle.dumps(job))
     except RuntimeError as error:
-        if "not a recognized processor" in str(error):
-            raise unknown_cpu(target.cpu) from None
-        if NO_FPU in str(error):
-            raise no_fpu(target) from None
+        job.target.check_complaints(str(error))
         raise
-    if "not a recognized processor" in said:  # LLVM goes on with another
-        raise unknown_cpu(target.cpu)
+    job.target.check_complaints(said)  # for an unknown processor, LLVM may go on with another
     return code
 
 

@@ -178,7 +178,7 @@ def test_compare_writes_a_table_a_plot_and_a_video(fhdp):
         ("run pendulum --time-budget 0,5", "decimal point"),
         ("run pendulum --env-arg noise=1", "noise"),
         ("run pendulum --estimate mas", "Did you mean 'mass'"),
-        ("run pendulum --method zero --estimate mass", "--estimate is for MPC"),
+        ("run pendulum --method zero --estimate mass", "--estimate is for an MPC policy"),
         ("run pendulum --time-budget -1", "time_budget"),
         ("run pendulum --video missing/a.gif", "'missing' does not exist"),
         ("run pendulum --video a.avi", ".gif or .mp4"),

@@ -171,3 +171,11 @@ def test_wrong_files_and_envs_are_named(trained, tmp_path):
     (tmp_path / "model.vecnormalize.pkl").write_bytes(b"")
     with pytest.raises(ValueError, match=r"vecnormalize\.pkl' does not load"):
         rollout(make(), name)
+
+
+def test_an_envs_name_stands_in_a_path_alike_for_one_env_and_for_several(trained, tmp_path):
+    name = laid_out(trained, tmp_path, "pendulum.zip", "pendulum.vecnormalize.pkl")
+    policies = {"ppo": name.replace("pendulum.zip", "{env}.zip")}
+    options = {"episodes": 1, "env_kwargs": {"max_episode_steps": 5}}
+    alone, listed = (compare(env, policies, **options) for env in ("pendulum", ["pendulum"]))
+    assert alone.returns["ppo"] == listed["pendulum"].returns["ppo"] == trained[1]

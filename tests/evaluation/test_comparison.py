@@ -16,14 +16,16 @@ NAMES = ["=A1", "[red]x[/red] :smile:", "$\\frac$", 'a\x1b[2J,\n"b"', "_-é"]
 def comparison_of(returns):
     """None stands for a failed episode; a return above 0 for a success."""
     outcomes = {
-        (name, seed): Failure(name, seed, "KeyError: '[bold]'", "Traceback")
-        if value is None
-        else Score(value, value > 0, np.arange(1, 102) / 1000, None)
+        name: {
+            seed: Failure(name, seed, "KeyError: '[bold]'", "Traceback")
+            if value is None
+            else Score(value, value > 0, np.arange(1, 102) / 1000, None)
+            for seed, value in enumerate(values)
+        }
         for name, values in returns.items()
-        for seed, value in enumerate(values)
     }
-    seeds = range(len(outcomes) // len(returns))
-    return Comparison.of("Toy-v0", list(returns), seeds, outcomes, interrupted=False)
+    seeds = range(max(map(len, outcomes.values())))
+    return Comparison.of("Toy-v0", outcomes, seeds, interrupted=False)
 
 
 def test_the_interval_is_that_of_the_mean_and_the_difference_is_paired():
@@ -38,6 +40,21 @@ def test_the_interval_is_that_of_the_mean_and_the_difference_is_paired():
     )
     assert (row.difference_low, row.difference, row.difference_high) == pytest.approx([-1] * 3)
     assert row.success_rate == np.mean(luck > 1)
+
+
+@pytest.mark.parametrize("count", [2, 7, 400])
+def test_the_interval_is_scipys(count):
+    from scipy.stats import bootstrap
+
+    returns = np.random.default_rng(1).exponential(size=count)
+    row = comparison_of({"a": returns}).summaries["a"]
+    options = {
+        "n_resamples": 5000,
+        "method": "percentile",
+        "random_state": np.random.default_rng(0),
+    }
+    expected = bootstrap((returns,), np.mean, **options).confidence_interval
+    assert (row.return_low, row.return_high) == pytest.approx(expected, abs=1e-12)
 
 
 def test_step_times_are_the_median_and_the_99th_percentile():

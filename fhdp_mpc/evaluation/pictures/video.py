@@ -4,8 +4,6 @@ import itertools
 import math
 import subprocess
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from pathlib import Path
 from subprocess import DEVNULL, PIPE
 from typing import Any, BinaryIO
@@ -120,21 +118,16 @@ def _write_mp4(path: Path, frames: Iterator[np.ndarray], fps: float) -> None:
         *("-vf", "pad=ceil(iw/2)*2:ceil(ih/2)*2"),  # H.264 needs even sides
         *("-vcodec", "libx264", "-pix_fmt", "yuv420p", "-crf", "17", f"file:{path}"),
     ]
+    # With -xerror it stops at its first complaint, so that cannot fill the pipe.
     ffmpeg: Any = subprocess.Popen(command, stdin=PIPE, stdout=DEVNULL, stderr=PIPE)
-    with ThreadPoolExecutor(1) as listener, ffmpeg.stderr:
-        complaints = listener.submit(ffmpeg.stderr.read)
-        try:
-            is_whole = all(_sent(ffmpeg.stdin, each) for each in itertools.chain([first], frames))
-            with suppress(OSError):
-                ffmpeg.stdin.close()
-            ffmpeg.wait()
-        finally:
-            ffmpeg.kill()
-            ffmpeg.wait()
-            with suppress(OSError):
-                ffmpeg.stdin.close()
-        # Before version 6.1, ffmpeg ends with status 0 when it cannot finish the file.
-        said = complaints.result().decode(errors="replace").strip()
+    try:
+        is_whole = all(_sent(ffmpeg.stdin, each) for each in itertools.chain([first], frames))
+    except BaseException:
+        ffmpeg.kill()
+        raise
+    finally:
+        said = ffmpeg.communicate()[1].decode(errors="replace").strip()
+    # Before version 6.1, ffmpeg ends with status 0 when it cannot finish the file.
     if ffmpeg.returncode or said or not is_whole:
         raise OSError(
             f"ffmpeg could not write the video, and ended with status {ffmpeg.returncode}. "

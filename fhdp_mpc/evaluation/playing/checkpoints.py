@@ -33,6 +33,8 @@ class Trained:
 
     def __init__(self, network: Any, normalizer: Any, source: str) -> None:
         self._network, self._normalizer, self._source = network, normalizer, source
+        if normalizer is not None:  # with no envs it lacks these, which its pickling deletes
+            vars(normalizer).update(class_attributes={}, returns=None)
 
     def check_fits(self, env: Env) -> None:
         from stable_baselines3.common.utils import check_for_correct_spaces
@@ -62,23 +64,21 @@ class Trained:
         finally:
             torch.set_num_threads(threads)
 
-    def __getstate__(self) -> dict[str, Any]:
-        # A VecNormalize with no env attached cannot pickle itself.
-        normalizer = self._normalizer and (type(self._normalizer), vars(self._normalizer))
-        return vars(self) | {"_normalizer": normalizer}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if self._normalizer is not None:
-            kind, attributes = state["_normalizer"]
-            self._normalizer = kind.__new__(kind)
-            vars(self._normalizer).update(attributes)
-
 
 def from_checkpoint(algorithm: str, path: str) -> Trained:
     require_extra("stable_baselines3", extra="rl", purpose=f"The policy {algorithm}:PATH")
-    archive = _archive_at(path)
-    model = _load_model(algorithm, archive)
+    import stable_baselines3
+
+    archive, kind = _archive_at(path), getattr(stable_baselines3, algorithm.upper())
+    try:
+        with archive.open("rb") as stream:
+            model = kind.load(stream, device="cpu", custom_objects=_TRAINING_ONLY)
+    except Exception as error:  # unpickling can raise anything
+        raise ValueError(
+            f"{str(archive)!r} does not load as {algorithm.upper()} ({type(error).__name__}: "
+            f"{error}). Check that the file is whole, and that the prefix names the algorithm "
+            f"that trained it: {', '.join(ALGORITHMS)}."
+        ) from error
     return Trained(model.policy, normalizers.statistics_for(model, archive), repr(str(archive)))
 
 
@@ -102,31 +102,12 @@ def with_statistics(policy: Any) -> Any:
 
 
 def _archive_at(path: str) -> Path:
-    for candidate in (Path(path).expanduser(), Path(f"{path}.zip").expanduser()):
-        if candidate.is_file():
-            if not zipfile.is_zipfile(candidate):
-                raise ValueError(
-                    f"{str(candidate)!r} is cut short or is no checkpoint. "
-                    "Give the .zip file that Stable-Baselines3's model.save wrote."
-                )
-            return candidate
-    if Path(path).expanduser().is_dir():
-        raise FileNotFoundError(f"{path!r} is a folder. Give the .zip file that model.save wrote.")
-    raise FileNotFoundError(
-        f"There is no checkpoint {path!r}. Give the .zip file that model.save wrote."
-    )
-
-
-def _load_model(algorithm: str, path: Path) -> Any:
-    import stable_baselines3
-
-    kind = getattr(stable_baselines3, algorithm.upper())
-    try:
-        with path.open("rb") as stream:
-            return kind.load(stream, device="cpu", custom_objects=_TRAINING_ONLY)
-    except Exception as error:  # unpickling can raise anything
-        raise ValueError(
-            f"{str(path)!r} does not load as {algorithm.upper()} ({type(error).__name__}: "
-            f"{error}). Check that the file is whole, and that the prefix names the algorithm "
-            f"that trained it: {', '.join(ALGORITHMS)}."
-        ) from error
+    cure = "Give the .zip file that Stable-Baselines3's model.save wrote."
+    given = Path(path).expanduser()
+    archive = given if given.is_file() else Path(f"{given}.zip")
+    if not archive.is_file():
+        fault = f"{path!r} is a folder" if given.is_dir() else f"There is no checkpoint {path!r}"
+        raise FileNotFoundError(f"{fault}. {cure}")
+    if not zipfile.is_zipfile(archive):
+        raise ValueError(f"{str(archive)!r} is cut short or is no checkpoint. {cure}")
+    return archive

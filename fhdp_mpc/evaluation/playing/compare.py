@@ -4,7 +4,7 @@ import itertools
 import os
 import uuid
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import ExitStack, closing
 from typing import Any, overload
@@ -13,7 +13,7 @@ from fhdp_mpc.evaluation.comparison import Comparison, Comparisons, Score
 from fhdp_mpc.evaluation.environments import EnvSource, make_env
 from fhdp_mpc.evaluation.playing.executors import LocalWorkers
 from fhdp_mpc.evaluation.playing.players import Player, play_packed
-from fhdp_mpc.evaluation.playing.policies import ENV_MARK, METHODS, is_mpc, resolved, with_options
+from fhdp_mpc.evaluation.playing.policies import with_options
 from fhdp_mpc.evaluation.playing.progress import Bars
 from fhdp_mpc.evaluation.tables.standings import Failure
 from fhdp_mpc.problem import validation
@@ -22,8 +22,8 @@ from fhdp_mpc.problem import validation
 MOST_TASKS_WAITING = 512
 MOST_EPISODES = 10_000_000  # each one's step times stay in memory
 MOST_JOBS_PER_CORE = 32
+ENV_MARK = "{env}"  # in a checkpoint's path
 
-Outcomes = dict[tuple[str, int], Score | Failure]
 Envs = list[Any] | tuple[Any, ...] | Mapping[str, EnvSource]
 
 
@@ -68,49 +68,48 @@ def compare(  # type: ignore[misc]
     _check_arguments(policies, env_kwargs, jobs, executor)
     seeds, env_kwargs = range(seed, seed + episodes), dict(env_kwargs or {})
     is_several = isinstance(env, list | tuple | Mapping)
-    sources: dict[str, Any]
     sources = _named(env, env_kwargs) if is_several else {_title(env, env_kwargs): env}
     total = episodes * len(policies) * len(sources)
     _check_sizes(total, jobs)
-    given = {"model": model, "horizon": horizon, "budget": budget}
-    options = {name: value for name, value in given.items() if value is not None}
+    options = {"model": model, "horizon": horizon, "budget": budget}
+    policies = with_options(policies, options, spelled="{}=".format)
 
-    outcomes: dict[str, Outcomes] = {title: {} for title in sources}
+    teams: dict[str, list[Player]] = {title: [] for title in sources}
     interrupted = False
     with ExitStack() as stack:
-        teams = {}
-        for title, source in sources.items():
-            chosen = _policies_for(title, policies, options)
-            teams[title] = [Player(name, each, source, env_kwargs) for name, each in chosen.items()]
-            for player in teams[title]:  # so that a mistake shows before the first episode
-                stack.callback(player.close)
-                try:
-                    player.build()
-                except Exception as error:
-                    error.add_note(f"That was for the policy {player.name!r} on {title}.")
-                    raise
+        for (title, source), (name, policy) in itertools.product(sources.items(), policies.items()):
+            try:  # so that a mistake shows before the first episode
+                if isinstance(policy, str):
+                    policy = policy.replace(ENV_MARK, env if isinstance(env, str) else title)
+                teams[title].append(player := Player(name, policy, source, env_kwargs))
+                stack.enter_context(closing(player)).build()
+            except Exception as error:
+                error.add_note(f"That was for the policy {name!r} on {title}.")
+                raise
+        # Seed by seed, so that an interrupted comparison is still a paired one.
+        tasks = ((each, seed) for team in teams.values() for seed in seeds for each in team)
         try:
             if jobs > 1:
                 executor = stack.enter_context(LocalWorkers(min(jobs, total)))
             bars = Bars(progress)
             advance = stack.enter_context(bars.counting("Episodes", total))
-            for title, players in teams.items():
-                if executor is None:
-                    _play_here(players, seeds, outcomes[title], advance, bars)
-                else:
-                    _play_on(executor, players, seeds, outcomes[title], advance)
+            if executor is not None:
+                _play_on(executor, tasks, seed, advance)
+            else:
+                for player, each in tasks:
+                    player.outcomes[each] = player.play(each, each == seed, bars)
+                    advance()
         except KeyboardInterrupt:
             interrupted = True
 
     parts = {
         title: Comparison.of(
             title,
-            list(policies),
+            {player.name: player.outcomes for player in team},
             seeds,
-            played,
-            interrupted=interrupted and len(played) < episodes * len(policies),
+            interrupted=interrupted and any(len(each.outcomes) < episodes for each in team),
         )
-        for title, played in outcomes.items()
+        for title, team in teams.items()
     }
     result = Comparisons(parts) if is_several else next(iter(parts.values()))
     if result.notes:
@@ -134,19 +133,6 @@ def _named(envs: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
             f"Two of the envs are {name}. Give it once, or map a name of your own to each env."
         )
     return dict(zip(names, envs, strict=True))
-
-
-def _policies_for(title: str, given: Mapping[str, Any], options: dict[str, Any]) -> dict[str, Any]:
-    chosen = {
-        name: resolved(each.replace(ENV_MARK, title) if isinstance(each, str) else each)
-        for name, each in given.items()
-    }
-    if options and not any(map(is_mpc, chosen.values())):
-        raise ValueError(
-            f"{next(iter(options))}= is for an MPC policy that is given by name. Leave it out, or "
-            f"add one of {', '.join(METHODS)}."
-        )
-    return {name: with_options(each, options) for name, each in chosen.items()}
 
 
 class IncompleteComparisonWarning(UserWarning):
@@ -185,62 +171,40 @@ def _check_sizes(total: int, jobs: int) -> None:
         )
 
 
-def _play_here(
-    players: Sequence[Player],
-    seeds: range,
-    outcomes: Outcomes,
-    advance: Callable[[], None],
-    bars: Bars,
-) -> None:
-    # Seed by seed, so that an interrupted comparison is still a paired one.
-    for seed, player in itertools.product(seeds, players):
-        outcomes[player.name, seed] = player.play(seed, keep_rollout=seed == seeds[0], bars=bars)
-        advance()
-
-
 def _play_on(
     executor: Executor,
-    players: Sequence[Player],
-    seeds: range,
-    outcomes: Outcomes,
+    tasks: Iterator[tuple[Player, int]],
+    first_seed: int,
     advance: Callable[[], None],
 ) -> None:
     comparison = uuid.uuid4()
-    packed = {player.name: player.packed() for player in players}
-    tasks = itertools.product(seeds, packed)
-    waiting: dict[Future[Score | Failure], tuple[str, int]] = {}
+    waiting: dict[Future[Score | Failure], tuple[Player, int]] = {}
 
-    def submit(name: str, seed: int) -> Future[Score | Failure]:
+    def collect(future: Future[Score | Failure]) -> None:
+        player, seed = waiting[future]
         try:
-            return executor.submit(
-                play_packed, comparison, name, packed[name], seed, seed == seeds[0]
-            )
-        except Exception as error:  # a broken executor must not lose what it has finished
-            refused: Future[Score | Failure] = Future()
-            refused.set_exception(error)
-            return refused
+            if future.cancelled():
+                raise RuntimeError("The executor cancelled the episode, or lost its scheduler.")
+            player.outcomes[seed] = future.result()
+        except Exception as error:
+            player.outcomes[seed] = Failure.of(error, player.name, seed)
+        del waiting[future]
 
     try:
         while True:
-            for seed, name in itertools.islice(tasks, MOST_TASKS_WAITING - len(waiting)):
-                waiting[submit(name, seed)] = name, seed
+            while len(waiting) < MOST_TASKS_WAITING and (pair := next(tasks, None)):
+                player, seed = pair
+                task = comparison, player.packed, seed, seed == first_seed
+                try:
+                    waiting[executor.submit(play_packed, *task)] = pair
+                except Exception as error:  # a broken executor must not lose what it has finished
+                    player.outcomes[seed] = Failure.of(error, player.name, seed)
             if not waiting:
                 return
             # The timeout lets Ctrl-C through on Windows.
             for future in wait(waiting, timeout=0.5, return_when=FIRST_COMPLETED).done:
-                outcomes[waiting[future]] = _outcome(future, *waiting[future])
-                del waiting[future]
+                collect(future)
                 advance()
     finally:
-        for future, task in waiting.items():
-            if not future.cancel() and future.done():
-                outcomes[task] = _outcome(future, *task)
-
-
-def _outcome(future: Future[Score | Failure], name: str, seed: int) -> Score | Failure:
-    try:
-        if future.cancelled():
-            raise RuntimeError("The executor cancelled the episode, or lost its scheduler.")
-        return future.result()
-    except Exception as error:
-        return Failure.of(error, name, seed)
+        for future in [each for each in waiting if not each.cancel() and each.done()]:
+            collect(future)

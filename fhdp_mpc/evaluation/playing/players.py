@@ -1,8 +1,9 @@
 """One episode of a comparison, played in this process or in a worker."""
 
 import threading
-import uuid
 from collections.abc import Mapping
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import cloudpickle
@@ -17,50 +18,49 @@ from fhdp_mpc.evaluation.tables.standings import Failure
 
 
 class Player:
-    """A policy and its env, which are built once and then play many episodes."""
+    """A policy and its env, which are built once and then play many episodes.
 
-    def __init__(
-        self, name: str, policy: Any, env: EnvSource, env_kwargs: Mapping[str, Any]
-    ) -> None:
-        self.name = name
-        self._policy = policies.resolved(policy)
-        self._source = env
-        self._env_kwargs = env_kwargs
-        self._built: tuple[Env, Any] | None = None
+    Attributes:
+        outcomes: By seed. Whoever has it play fills them in.
+    """
 
-    def build(self) -> tuple[Env, Any]:
-        if self._built is None:
-            env = make_env(self._source, self._env_kwargs)
-            try:
-                self._built = env, policies.prepared(self._policy, env)
-            except BaseException:
-                env.close()
-                raise
-        return self._built
+    def __init__(self, name: str, policy: Any, env: EnvSource, keywords: Mapping[str, Any]) -> None:
+        self.name, self._recipe = name, (policies.resolved(policy), env, keywords)
+        self.outcomes: dict[int, Score | Failure] = {}
+        self._env: Env | None = None
+
+    def build(self) -> Env:
+        if self._env is None:
+            policy, source, keywords = self._recipe
+            self._env = make_env(source, keywords)
+            self._policy = policies.prepared(policy, self._env)
+        return self._env
 
     def play(self, seed: int, keep_rollout: bool, bars: Bars | None = None) -> Score | Failure:
         try:
-            env, policy = self.build()
+            env = self.build()
             episode = play(
-                env, policy, seed=seed, name=self.name, keep_plans=keep_rollout, bars=bars
+                env, self._policy, seed=seed, name=self.name, keep_plans=keep_rollout, bars=bars
             )
             if not np.isfinite(episode.total_reward):
                 raise FloatingPointError(f"The episode's return is {episode.total_reward}.")
         except Exception as error:
-            self.close()  # the env may be left halfway through a step
+            with suppress(Exception):  # the env may be left halfway through a step
+                self.close()
             return Failure.of(error, self.name, seed)
         kept = episode if keep_rollout else None
         return Score(episode.total_reward, episode.success, episode.step_times, kept)
 
     def close(self) -> None:
-        built, self._built = self._built, None
-        if built is not None:
-            built[0].close()
+        env, self._env = self._env, None
+        if env is not None:
+            env.close()
 
+    @cached_property
     def packed(self) -> bytes:
         """For `play_packed`. Unlike pickle, cloudpickle takes lambdas."""
         try:
-            return cloudpickle.dumps((self.name, self._policy, self._source, self._env_kwargs))
+            return cloudpickle.dumps((self.name, *self._recipe))
         except Exception as error:
             raise TypeError(
                 f"The policy {self.name!r} or the env cannot be sent to workers ({error}). "
@@ -69,25 +69,16 @@ class Player:
             ) from error
 
 
-class _Roster(threading.local):
-    """A worker thread's players of the latest comparison, so that each is compiled once."""
-
-    def __init__(self) -> None:
-        self.comparison: uuid.UUID | None = None
-        self.players: dict[str, Player] = {}
+# A worker thread keeps the players of its latest comparison, so that each is compiled once.
+_roster = threading.local()
 
 
-_roster = _Roster()
-
-
-def play_packed(
-    comparison: uuid.UUID, name: str, packed: bytes, seed: int, keep_rollout: bool
-) -> Score | Failure:
+def play_packed(comparison: Any, packed: bytes, seed: int, keep_rollout: bool) -> Score | Failure:
     """The task that a worker runs."""
-    if _roster.comparison != comparison:
-        for player in _roster.players.values():
+    if getattr(_roster, "comparison", None) != comparison:
+        for player in getattr(_roster, "players", {}).values():
             player.close()
         _roster.comparison, _roster.players = comparison, {}
-    if name not in _roster.players:
-        _roster.players[name] = Player(*cloudpickle.loads(packed))
-    return _roster.players[name].play(seed, keep_rollout)
+    if packed not in _roster.players:
+        _roster.players[packed] = Player(*cloudpickle.loads(packed))
+    return _roster.players[packed].play(seed, keep_rollout)

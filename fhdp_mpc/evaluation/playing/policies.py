@@ -3,8 +3,7 @@
 import inspect
 import reprlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, TypeGuard
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -16,85 +15,80 @@ from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.problem import Problem
 
 METHODS = ("spdp", "ddp", "ilqr", "udp", "mppi", "cem", "ensemble", "mpc")
-BASELINES = ("zero", "random", "lqr")
-ENV_MARK = "{env}"  # in a checkpoint's path, for a comparison on several envs
+BASELINES: dict[str, Callable[[Env], Any]] = {
+    "zero": baselines.zero,
+    "random": baselines.Random,
+    "lqr": baselines.lqr,
+}
 
 
-@dataclass(frozen=True, eq=False)
-class Recipe:
-    """A policy given by name, to be built beside the env that it plays.
+class MPC(NamedTuple):
+    """An agent that is built beside the env that it plays, with these options for `from_env`."""
 
-    Attributes:
-        kind: One of `METHODS` or `BASELINES`.
-        agent_options: For `MPCAgent.from_env`.
-    """
+    options: Mapping[str, Any]
 
-    kind: str
-    agent_options: Mapping[str, Any] = field(default_factory=dict)
-
-    def build(self, env: Env) -> Any:
-        if isinstance(env, ChangedPlant):
-            policy = self.build(env.env)
-            if self.agent_options.get("model"):  # it would follow the env's values
-                _keep_nominal(policy, env)
-            return policy
-        if self.kind == "zero":
-            return baselines.Zero(env)
-        if self.kind == "random":
-            return baselines.Random(env)
-        if self.kind == "lqr":
-            return baselines.GoalLQR(env)
+    def build(self, env: Env, changes: Mapping[str, Any]) -> Any:
+        """`changes` are those of the plant, of which the model must not learn."""
         from fhdp_mpc.agent.agent import MPCAgent  # it loads LLVM, which no other policy needs
 
-        method = {} if self.kind == "mpc" else {"method": self.kind}
-        return MPCAgent.from_env(env, **{**method, **self.agent_options})
-
-
-def _keep_nominal(agent: Any, env: ChangedPlant) -> None:
-    nominal = agent.parameters
-    for name in env.changes.keys() - nominal.keys():
-        raise ValueError(
-            f"With --model env, the model would follow the plant's {name}, which is none of its "
-            f"parameters: {', '.join(nominal) or 'it has none'}. Change one of those."
-        )
-    agent.set_parameters(**{name: nominal[name] for name in env.changes})
-
-
-def is_mpc(policy: Any) -> TypeGuard[Recipe]:
-    return isinstance(policy, Recipe) and policy.kind in METHODS
-
-
-def with_options(policy: Any, options: Mapping[str, Any]) -> Any:
-    """With more options for `from_env`, if it is an MPC policy that was given by name."""
-    if not is_mpc(policy):
-        return policy
-    return replace(policy, agent_options={**policy.agent_options, **options})
+        agent = MPCAgent.from_env(env, **self.options)
+        if changes and self.options.get("model"):  # it would follow the env's values
+            nominal = agent.parameters
+            for name in changes.keys() - nominal.keys():
+                raise ValueError(
+                    f"With --model env, the model would follow the plant's {name}, which is none "
+                    f"of its parameters: {', '.join(nominal) or 'it has none'}. Change one."
+                )
+            agent.set_parameters(**{name: nominal[name] for name in changes})
+        return agent
 
 
 def is_policy_name(text: str) -> bool:
     kind, colon, _ = text.lower().partition(":")
-    return kind in (checkpoints.ALGORITHMS if colon else METHODS + BASELINES)
+    return kind in (checkpoints.ALGORITHMS if colon else (*METHODS, *BASELINES))
 
 
-def from_name(text: str) -> Recipe | checkpoints.Trained:
-    """What a name such as "spdp" or "sac:PATH" stands for."""
-    if not is_policy_name(text):
+def with_options(
+    given: Mapping[str, Any], options: Mapping[str, Any], *, spelled: Callable[[str], str]
+) -> dict[str, Any]:
+    """Gives those that name an MPC method the options for `from_env` that are not None."""
+    options = {name: value for name, value in options.items() if value is not None}
+    agents = {
+        label: resolved(policy, **options)
+        for label, policy in given.items()
+        if isinstance(policy, str) and policy.lower() in METHODS
+    }
+    if options and not agents:
+        raise ValueError(
+            f"{spelled(next(iter(options)))} is for an MPC policy that is given by name. "
+            f"Leave it out, or choose one of {', '.join(METHODS)}."
+        )
+    return {**given, **agents}
+
+
+def resolved(policy: Any, **options: Any) -> Any:
+    """`policy`, as far as it can be made ready with no env. A baseline stays a name."""
+    if not isinstance(policy, str):
+        return checkpoints.with_statistics(policy)
+    if not is_policy_name(policy):
         known = [*METHODS, *BASELINES, *(f"{name}:PATH" for name in checkpoints.ALGORITHMS)]
-        raise ValueError(validation.unknown_name("method or policy", text, known))
-    kind, colon, path = text.partition(":")
-    return checkpoints.from_checkpoint(kind.lower(), path) if colon else Recipe(kind.lower())
-
-
-def resolved(policy: Any) -> Any:
-    """`policy`, as far as it can be made ready with no env."""
-    return from_name(policy) if isinstance(policy, str) else checkpoints.with_statistics(policy)
+        raise ValueError(validation.unknown_name("method or policy", policy, known))
+    kind = policy.partition(":")[0].lower()
+    if kind in checkpoints.ALGORITHMS:
+        return checkpoints.from_checkpoint(kind, policy.partition(":")[2])
+    if kind in METHODS:
+        return MPC(options if kind == "mpc" else options | {"method": kind})
+    return kind
 
 
 def prepared(policy: Any, env: Env) -> Any:
     """`policy`, ready to play `env`."""
     policy = resolved(policy)
-    if isinstance(policy, Recipe):
-        return policy.build(env)
+    nominal, changes = (env.env, env.changes) if isinstance(env, ChangedPlant) else (env, {})
+    if isinstance(policy, str):
+        return BASELINES[policy](nominal)
+    if isinstance(policy, MPC):
+        return policy.build(nominal, changes)
     if isinstance(policy, checkpoints.Trained):
         policy.check_fits(env)
     if isinstance(policy, type) or not (
@@ -147,24 +141,22 @@ def start_episode(policy: Any, seed: int) -> Callable[[Any], Any]:
     if callable(getattr(policy, "reset", None)):
         policy.reset()
     if hasattr(policy, "predict") and not is_planner(policy):
-        return _Predictor(policy.predict)
+        return _predicting(policy.predict)
     return getattr(policy, "act", policy)
 
 
-class _Predictor:
+def _predicting(predict: Callable[..., Any]) -> Callable[[Any], Any]:
     """Calls Stable-Baselines3's `predict` through one episode, carrying its recurrent state."""
+    keywords = {"state": None, "episode_start": np.array([True]), "deterministic": True}
+    declared = inspect.signature(predict).parameters
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in declared.values())
+    accepted = [name for name in keywords if takes_any or name in declared]
 
-    def __init__(self, predict: Callable[..., Any]) -> None:
-        self._predict = predict
-        self._keywords = {"state": None, "episode_start": np.array([True]), "deterministic": True}
-        declared = inspect.signature(predict).parameters
-        takes_any = any(each.kind is each.VAR_KEYWORD for each in declared.values())
-        self._accepted = [name for name in self._keywords if takes_any or name in declared]
-
-    def __call__(self, observation: Any) -> Any:
-        keywords = {name: self._keywords[name] for name in self._accepted}
-        result = self._predict(observation, **keywords)
+    def act(observation: Any) -> Any:
+        result = predict(observation, **{name: keywords[name] for name in accepted})
         action, state = result if isinstance(result, tuple) else (result, None)
-        self._keywords.update(state=state, episode_start=np.array([False]))
+        keywords.update(state=state, episode_start=np.array([False]))
         # A discrete action comes as an array of no dimensions, which some envs cannot hash.
         return action[()] if isinstance(action, np.ndarray) else action
+
+    return act

@@ -71,7 +71,9 @@ def play(
     plant = environments.plant_of(env)
     keep_plans = keep_plans and policies.is_planner(policy)
     drawn = plant is not None and env.render_mode is not None
-    capped = max_steps is None and environments.may_never_end(env)
+    time_limit = environments.time_limit(env)
+    # A `ProblemEnv` goes on for ever, unless it has a window that can be closed.
+    capped = not (max_steps or time_limit or plant is None or env.render_mode == "human")
     max_steps = ENDLESS_STEPS if capped else max_steps
     columns: Columns = defaultdict(list)
     parameters: Columns = defaultdict(list)
@@ -79,7 +81,7 @@ def play(
     act = policies.start_episode(policy, seed)
     observation, info = env.reset(seed=seed)
     terminated = truncated = False
-    total = min(filter(None, (max_steps, environments.time_limit(env))), default=None)
+    total = min(filter(None, (max_steps, time_limit)), default=None)
     with (bars or Bars(False)).counting("Steps", total, after=SECONDS_OF_A_LONG_EPISODE) as advance:
         while True:
             columns["observations"].append(to_array(env.observation_space, observation))
@@ -134,7 +136,7 @@ def _note_plan(agent: Any, columns: Columns, parameters: Columns) -> None:
     plan = agent.plan
     columns["plans"].append(plan.states)
     columns["plan_costs"].append(plan.cost)
-    if isinstance(getattr(getattr(agent, "problem", None), "cost", None), Mapping):
+    if isinstance(agent.problem.cost, Mapping):
         columns["terms"].append({name: each.sum() for name, each in plan.cost_terms.items()})
     columns["statuses"].append(plan.status.name)
     columns["iterations"].append(plan.iterations)

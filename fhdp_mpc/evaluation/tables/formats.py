@@ -16,7 +16,7 @@ FORMAT = "fhdp-mpc comparison"
 VERSION = 1
 
 
-def save(parts: Sequence[Standings], path: FilePath, *, is_several: bool = False) -> None:
+def save(parts: Sequence[Standings], path: FilePath, *, is_several: bool) -> None:
     with replacing(path, "table") as scratch:
         if scratch.suffix == ".csv":
             text = _as_csv(parts)

@@ -47,7 +47,8 @@ class Standings(Stored):
         sound = {name: each for name, each in self.returns.items() if not self._has_failed(name)}
         # Being one episode ahead at Ctrl-C is no merit.
         shared = np.isfinite(list(sound.values())).all(axis=0)
-        return statistics.best_policy({name: values[shared] for name, values in sound.items()})
+        means = {name: values[shared].mean() for name, values in sound.items() if shared.any()}
+        return max(means, key=means.__getitem__, default=None)
 
     @cached_property
     def summaries(self) -> Mapping[str, statistics.Summary]:

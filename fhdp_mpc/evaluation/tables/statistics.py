@@ -1,6 +1,5 @@
 """The numbers in a comparison's table."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,7 @@ from fhdp_mpc.storage.pickles import Stored
 
 CONFIDENCE = 0.95
 RESAMPLES = 5000
-MOST_DRAWS_AT_ONCE = 10_000_000
+MOST_DRAWS_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,13 +34,6 @@ class Summary(Stored):
     success_rate: float | None
     median_step_time: float | None
     p99_step_time: float | None
-
-
-def best_policy(returns: Mapping[str, np.ndarray]) -> str | None:
-    """The highest mean, over the seeds that are not NaN."""
-    played = {name: values[np.isfinite(values)] for name, values in returns.items()}
-    means = {name: values.mean() for name, values in played.items() if len(values)}
-    return max(means, key=means.__getitem__, default=None)
 
 
 def summarize(
@@ -76,18 +68,13 @@ def summarize(
 
 def mean_with_interval(values: np.ndarray) -> tuple[float | None, float | None, float | None]:
     """The mean of the finite values, and its percentile bootstrap interval. It is repeatable."""
-    from scipy.stats import bootstrap  # slow to import, and workers never need it
-
     values = values[np.isfinite(values)]
     if len(values) < 2:
         return (float(values[0]) if len(values) else None), None, None
-    interval = bootstrap(
-        (values,),
-        np.mean,
-        n_resamples=RESAMPLES,
-        batch=min(250, 1 + MOST_DRAWS_AT_ONCE // len(values)),
-        confidence_level=CONFIDENCE,
-        method="percentile",
-        random_state=np.random.default_rng(0),
-    ).confidence_interval
-    return float(values.mean()), float(interval.low), float(interval.high)
+    # SciPy's bootstrap gives the same numbers, but takes a second to import.
+    random, count = np.random.default_rng(0), len(values)
+    batches = np.array_split(range(RESAMPLES), 1 + RESAMPLES * count // MOST_DRAWS_AT_ONCE)
+    means = [random.choice(values, (len(batch), count)).mean(axis=1) for batch in batches]
+    tail = (1 - CONFIDENCE) / 2
+    low, high = np.quantile(np.concatenate(means), [tail, 1 - tail]).tolist()
+    return float(values.mean()), low, high
