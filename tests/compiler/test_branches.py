@@ -2,8 +2,10 @@
 
 import bisect
 import dataclasses
+import functools
 import itertools
 import math
+import operator
 import sys
 import warnings
 
@@ -142,6 +144,55 @@ def the_type_depends_on_the_branch(x, u):
     pair[1] = blank[0] = u[0]
     whole = np.array([0, 0]) if x[2] > 0 else u
     return [*pair, *blank, *(whole / 2), isinstance(limit(u[1]), int), type(min(x[0], 1)) is int]
+
+
+@style
+def the_dtype_depends_on_the_branch(x, u):
+    pair, either = np.array([max(0, x[0]), 1]), u > 0 if x[1] > 0 else u
+    made = [np.zeros(2, pair.dtype), np.where(u > 0, pair, 2), np.sort(pair), pair @ [[1], [2]]]
+    made += [np.round(np.where(u > 0, 1, 2)), np.linalg.matrix_power(np.diag(pair), 2)]
+    for each in made:
+        each[0] = 2.5
+    kinds = pair.dtype == float, isinstance(pair.item(1), int), hasattr(max(0, x[0]), "shape")
+    return np.r_[*kinds, np.insert(pair, 0, 2.5), (either + either).sum(), *map(np.ravel, made)]
+
+
+@style
+def python_s_own_code_changes_a_list(x, u):
+    lists = [[1.0] for _ in range(4)]
+    pending, grow = map(lists[0].append, u), functools.partial(lists[1].append, x[1])
+    if x[0] > 0:
+        list(map(list.append, lists[2:3], u))
+        next(pending)
+        grow()
+        functools.reduce(operator.iadd, [x, x[::-1] * 2])
+        list(itertools.starmap(lists[3].insert, [(0, u[0])]))
+    return [*map(sum, lists), *x]
+
+
+@style
+def iterators_take_each_item_when_it_is_due(x, u):
+    loads, numbers, total = {"front": 1.0, "rear": 2.0}, iter([1.0, 2.0, 3.0]), 0
+    for (_, load), (_, value) in zip(loads.items(), np.ndenumerate(x[:2]), strict=True):
+        total += load * value
+        loads["rear"] = x[1] = u[0]
+    first_two = itertools.islice(numbers, 2)
+    if u[1] > 0:
+        total += next(first_two)
+    wheels = [Wheel(each) for each in x]
+    for before, after in itertools.pairwise(wheels):
+        after.slip += before.slip
+    return [total, next(numbers), wheels[-1].slip]
+
+
+@style
+def copies_and_views_are_numpy_s(x, u):
+    square = np.outer(x, x)
+    np.ascontiguousarray(square.T)[0, 1] = np.ascontiguousarray(x[::2])[0] = 5
+    np.einsum("ii->i", square)[2] = 7
+    blank = np.zeros_like(np.outer(x, u).T)
+    blank.ravel()[0] = 9
+    return np.r_[x, square.ravel(), blank.ravel(), np.digitize(u, -np.sort(x))]
 
 
 @style

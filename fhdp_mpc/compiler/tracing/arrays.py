@@ -14,11 +14,12 @@ from fhdp_mpc.compiler.tracing.symbols import (
     Symbol,
     as_text,
     cast,
+    compute,
     concrete,
     exact_kind,
     is_mixed,
     kind_of,
-    kinds_of,
+    mixture_of,
     node_of,
     select,
     widened,
@@ -26,7 +27,6 @@ from fhdp_mpc.compiler.tracing.symbols import (
 from fhdp_mpc.compiler.tracing.tape import MAX_NODES, current, refuse
 
 _PLACE = operator.attrgetter("place")
-_FLOATS = frozenset({float, np.float64})
 
 
 def _as_function(function: Callable[..., Any]) -> Any:
@@ -50,7 +50,8 @@ class SymbolicArray(np.ndarray):
 
     @property
     def dtype(self) -> Any:
-        return np.dtype(kind_of(entries(self).flat[0]) if self.size else np.float64)
+        """That of np.array([max(0, x), 1]) depends on x, so asking may fork the path."""
+        return np.dtype(exact_kind(entries(self).flat[0]) if self.size else np.float64)
 
     @property
     def flat(self) -> Any:
@@ -60,10 +61,10 @@ class SymbolicArray(np.ndarray):
         return self.reshape(-1)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        return current().dispatcher.call_ufunc(ufunc, method, *inputs, **options)
+        return current().call_ufunc(ufunc, method, *inputs, **options)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        return current().dispatcher.call_function(function, *arguments, **options)
+        return current().call_function(function, *arguments, **options)
 
     def __getitem__(self, index: Any) -> Any:
         return super().__getitem__(_known_index(index))
@@ -71,11 +72,12 @@ class SymbolicArray(np.ndarray):
     def __setitem__(self, index: Any, value: Any) -> None:
         if not self.flags.writeable:
             refuse(WRITES_TO_FROZEN)
-        values = as_array(value, exact_dtype(self))
+        values = as_array(value, self.dtype)
         if _is_mask(index) and index.shape == self.shape and values.ndim == 0:
             index, values = ..., elementwise(select, index, values, self)
         target, index = entries(self), _known_index(index)
-        target[index] = entries(values) if isinstance(target[index], np.ndarray) else _only(values)
+        is_part = isinstance(target[index], np.ndarray)
+        target[index] = entries(values) if is_part else entries(values).item()
 
     def astype(self, dtype: Any, *, copy: bool = True) -> Any:  # type: ignore[override]
         return as_array(self, dtype, copy=copy)
@@ -90,15 +92,12 @@ class SymbolicArray(np.ndarray):
         self[...] = np.sort(self, axis)
 
     def item(self, *index: Any) -> Any:
-        number = entries(self).item(*index)
-        return cast(number, type(kind_of(number)(0).item()))
+        return compute("positive", _as_python, entries(self).item(*index))
 
     def tolist(self) -> Any:
         return [self[row, ...].tolist() for row in range(len(self))] if self.ndim else self.item()
 
     __pow__ = _as_function(np.power)  # NumPy's shortcuts depend on the true dtype
-    all = _as_function(np.all)
-    any = _as_function(np.any)
     argmax = _as_function(np.argmax)
     argmin = _as_function(np.argmin)
     argsort = _as_function(np.argsort)
@@ -106,9 +105,9 @@ class SymbolicArray(np.ndarray):
     mean = _as_function(np.mean)
     round = _as_function(np.round)
     std = _as_function(np.std)
-    trace = _as_function(np.trace)
     var = _as_function(np.var)
     put = _refused("put")
+    resize = _refused("resize")
     tobytes = _refused("tobytes")
     view = _refused("view")
     __str__ = __format__ = as_text
@@ -134,10 +133,10 @@ def entries(array: np.ndarray) -> np.ndarray:
 def as_array(value: Any, dtype: Any = None, *, copy: bool = False) -> Any:
     """`np.asarray`: a `SymbolicArray`, unless its numbers are known, and many or not float64."""
     array = value if isinstance(value, SymbolicArray) else np.asarray(value)
-    if current().widens and (dtype is not None or array.dtype != object):
+    if current().widens and (dtype is not None or entries(array).dtype != object):
         dtype = widened(np.dtype(array.dtype if dtype is None else dtype).type)
     if isinstance(array, SymbolicArray) and (
-        dtype is None or (array.dtype == dtype and not _is_mixed(array))
+        dtype is None or (np.dtype(kind_in(array)) == dtype and not _is_mixed(array))
     ):
         return array.copy("K") if copy else array
     array = entries(array)
@@ -152,32 +151,25 @@ def as_array(value: Any, dtype: Any = None, *, copy: bool = False) -> Any:
         kind = (np.result_type(*kinds) if dtype is None else np.dtype(dtype)).type
         if kind is not np.float64 and Symbol not in map(type, numbers):
             return np.array(numbers, kind).reshape(array.shape)
-        if dtype is None and kind is np.float64 and _may_be_whole(numbers):
-            mixed = frozenset({np.int64, kind}), partial(_common_kind, numbers)
+        if dtype is None and (mixed := mixture_of(numbers)):
             numbers = [Symbol(node_of(number), kind, mixed) for number in numbers]
         else:
             numbers = [cast(number, kind) for number in numbers]
-    return _laid_out(_filled(numbers, array.shape), [array]).view(SymbolicArray)
+    return laid_out(_filled(numbers, array.shape), [array]).view(SymbolicArray)
 
 
-def exact_dtype(array: Any) -> Any:
-    """The dtype on this path. That of np.array([max(0, x), 1]) depends on x."""
-    return np.dtype(exact_kind(entries(array).flat[0])) if _is_mixed(array) else array.dtype
+def kind_in(array: np.ndarray) -> type:
+    """The type of its entries; the widest, where that depends on the path."""
+    if not isinstance(array, SymbolicArray):
+        return array.dtype.type
+    return kind_of(entries(array).flat[0]) if array.size else np.float64
 
 
 def _is_mixed(array: np.ndarray) -> bool:
     return array.size > 0 and is_mixed(entries(array).flat[0])
 
 
-def _may_be_whole(numbers: list[Any]) -> bool:
-    return all(not kinds_of(each) <= _FLOATS for each in numbers) and any(map(is_mixed, numbers))
-
-
-def _common_kind(numbers: list[Any]) -> type:
-    return np.float64 if any(exact_kind(each) in _FLOATS for each in numbers) else np.int64
-
-
-def _laid_out(result: np.ndarray, sources: list[np.ndarray]) -> np.ndarray:
+def laid_out(result: np.ndarray, sources: list[np.ndarray]) -> np.ndarray:
     """In the order in memory that NumPy would give it, which decides whether `ravel` copies."""
     if result.ndim < 2 or all(each.flags.c_contiguous for each in sources):
         return result
@@ -194,7 +186,7 @@ def elementwise(function: Callable[..., Any], *operands: Any) -> Any:
     broadcast = np.broadcast(*sources)
     current().spend(broadcast.size)
     result = _filled([function(*numbers) for numbers in broadcast], broadcast.shape)
-    return as_array(_laid_out(result, sources))
+    return as_array(laid_out(result, sources))
 
 
 def unboxed(value: Any) -> Any:
@@ -223,7 +215,7 @@ def lowered(value: Any) -> Any:
     """A `SymbolicArray` of known numbers as NumPy's own: read-only, because it is a copy."""
     if not isinstance(value, SymbolicArray):
         return value
-    array = entries(value).astype(value.dtype)
+    array: np.ndarray = entries(value).astype(kind_in(value))
     array.flags.writeable = False
     return array
 
@@ -260,12 +252,12 @@ def _number(entry: Any) -> Any:
     return entry
 
 
-def _only(array: np.ndarray) -> Any:
-    return entries(array).item()
+def _as_python(number: Any) -> Any:
+    return np.asarray(number).item()
 
 
 def _is_mask(index: Any) -> bool:
-    return isinstance(index, SymbolicArray) and index.dtype == np.bool_
+    return isinstance(index, SymbolicArray) and kind_in(index) is np.bool_
 
 
 def _known_index(index: Any) -> Any:

@@ -4,7 +4,7 @@ import dis
 import functools
 import math
 from collections.abc import Iterator
-from types import CodeType
+from types import CodeType, FunctionType
 from typing import Any, NamedTuple
 
 HANDLED = ".handled"  # the name under which a path keeps the exception that it is handling
@@ -47,11 +47,10 @@ class Program:
     Attributes:
         joins: Where paths can meet.
         loops: For each loop's head, the rank at which paths wait for their next round.
-        live: At each instruction, the variables that may yet be read.
     """
 
-    def __init__(self, code: CodeType) -> None:
-        self.filename = code.co_filename
+    def __init__(self, code: CodeType, filename: str) -> None:
+        self.filename = filename
         self.instructions = steps = _decoded(code)
         self.has_try = any(each.name == "PUSH_EXC_INFO" for each in steps)
         handlers = {each.handler[0] for each in steps if each.handler}
@@ -78,8 +77,12 @@ class Program:
         is_back = after <= before or before < 0 <= after or target in self._shared
         return self.loops[target] if is_back and target in self.loops else after
 
+    def live_among(self, variables: dict[str, Any], at: int) -> dict[str, Any]:
+        """Those that may yet be read."""
+        return {name: value for name, value in variables.items() if name in self._live[at]}
+
     @functools.cached_property
-    def live(self) -> list[frozenset[str]]:
+    def _live(self) -> list[frozenset[str]]:
         live = [frozenset({HANDLED})] * len(self.instructions)
         while True:
             before = list(live)
@@ -130,10 +133,12 @@ class Program:
         return [at + 1] * (name not in _NO_SEQUEL) + ([] if target is None else [target])
 
 
-@functools.lru_cache(maxsize=1024)
-def program_of(code: CodeType, filename: str) -> Program:
-    """Code objects from two files can be equal, so the file is part of the key."""
-    return Program(code)
+# Code objects from two files can be equal, so the file is part of the key.
+_program = functools.lru_cache(maxsize=1024)(Program)
+
+
+def program_of(function: FunctionType) -> Program:
+    return _program(function.__code__, function.__code__.co_filename)
 
 
 def _decoded(code: CodeType) -> list[Instruction]:

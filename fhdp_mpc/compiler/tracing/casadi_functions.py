@@ -171,7 +171,7 @@ def _replayed(casadi: Any, function: Any, inputs: list[list[Any]]) -> list[list[
     return outputs
 
 
-def standin_for(value: Any) -> Any:
+def standin_for(value: Any, copy: Callable[[Any], Any]) -> Any:
     """None for what is not CasADi's, or has no stand-in."""
     casadi = sys.modules.get("casadi")
     if casadi is None:

@@ -13,40 +13,41 @@ from fhdp_mpc.compiler.tracing.arrays import (
     as_array,
     elementwise,
     entries,
-    exact_dtype,
+    kind_in,
     lowered,
     mapped,
     unboxed,
     varies,
 )
-from fhdp_mpc.compiler.tracing.symbols import Symbol, compute, concrete, select
+from fhdp_mpc.compiler.tracing.symbols import Symbol, compute, concrete, kinds_of, select
 from fhdp_mpc.compiler.tracing.tape import refuse, sparsely
-
-_ON_OBJECTS = numpy_rules.REARRANGING | numpy_rules.ARITHMETIC
 
 
 def call_function(function: Any, /, *arguments: Any, **options: Any) -> Any:
     if function in numpy_rules.ALIASING:
         return _by_rule(function, numpy_rules.ALIASING[function], arguments, options)
-    if function in numpy_rules.REARRANGING:
-        return _on_objects(function, *arguments, **options)
     if options.get("out") is not None:
         out = options.pop("out")
         return _stored(call_function(function, *arguments, **options), out)
+    if function in numpy_rules.REARRANGING:
+        return _on_objects(function, *arguments, **options)
     if not varies([arguments, *options.values()]):
         return _on_known_numbers(function, *arguments, **options)
     if function in numpy_rules.RULES:
         return _by_rule(function, numpy_rules.RULES[function], arguments, options)
+    if function in numpy_rules.BY_METHODS:
+        lifted = [as_array(each) if varies(each) else each for each in arguments]
+        return np.empty(0).__array_function__(function, [np.ndarray], tuple(lifted), options)
     if function in numpy_rules.PRODUCTS:
         return _product(function, *arguments, **options)
     if function is np.cross and list(map(np.ndim, arguments)) == [1, 1]:
         # As rows: before NumPy 2.3, its scratch space for one vector may not hold objects.
         return _on_objects(function, *(as_array(each)[np.newaxis] for each in arguments))[0]
-    if function not in _ON_OBJECTS:
-        reason = f"it gives a varying number to {function.__name__}, which cannot be traced"
-        known = {name: _decided(reason, value) for name, value in options.items()}
-        return _on_known_numbers(function, *_decided(reason, arguments), **known)
-    return _on_objects(function, *arguments, **options)
+    if function in numpy_rules.ARITHMETIC:
+        return _on_objects(function, *arguments, **options)
+    reason = f"it gives a varying number to {function.__name__}, which cannot be traced"
+    known = {name: _decided(reason, value) for name, value in options.items()}
+    return _on_known_numbers(function, *_decided(reason, arguments), **known)
 
 
 def call_ufunc(ufunc: np.ufunc, method: str, /, *inputs: Any, **options: Any) -> Any:
@@ -96,11 +97,12 @@ def _folded(
     ufunc: np.ufunc, method: str, array: Any, axis: Any = 0, dtype: Any = None, **options: Any
 ) -> Any:
     array = as_array(array, dtype)
+    first = entries(array).flat[:1]
     if ufunc in (np.logical_and, np.logical_or):
         array = as_array(array, bool)
-    elif ufunc in (np.add, np.multiply) and array.dtype == np.bool_:
-        array = as_array(array, np.int64)
-    if ufunc is np.add and method == "reduce" and array.dtype == np.float64 and array.size:
+    elif ufunc in (np.add, np.multiply) and any(np.bool_ in kinds_of(each) for each in first):
+        array = as_array(array * 1)  # truths count as whole numbers
+    if ufunc is np.add and method == "reduce" and kind_in(array) is np.float64 and array.size:
         options.pop("where", None)
         return _sum(array, axis, **options)
     pairwise = np.frompyfunc(partial(compute, ufunc.__name__, ufunc), 2, 1, identity=ufunc.identity)
@@ -139,14 +141,16 @@ def _product(function: Any, /, *arguments: Any, **options: Any) -> Any:
         result = products.matmul(*arguments)
         if result is not None:
             return result
+    if function is np.einsum and len(arguments) == 2:  # it multiplies nothing, and may give a view
+        return _on_objects(function, *arguments, **options)
     with sparsely():
         result = _on_objects(function, *arguments, **options)
-    is_sum = function is not np.kron and as_array(result).dtype == np.float64
-    return result + 0.0 if is_sum else result  # a sum starts from +0
+    is_sum = function is not np.kron and kind_in(as_array(result)) is np.float64
+    return result + 0 if is_sum else result  # a sum starts from +0
 
 
 def _stored(result: Any, out: Any) -> Any:
-    if not np.can_cast(as_array(result).dtype, exact_dtype(out), "same_kind"):
+    if out.dtype != np.float64 and not np.can_cast(as_array(result).dtype, out.dtype, "same_kind"):
         refuse(f"it stores fractions in an array of {out.dtype}; use float64")
     out[...] = result
     return out
@@ -183,8 +187,5 @@ def _on_objects(function: Any, /, *arguments: Any, dtype: Any = None, **options:
             return value.view(SymbolicArray) if value.dtype == object else value
         return as_array(value, dtype)
 
-    if options.get("out") is not None:
-        out = options.pop("out")
-        return _stored(_on_objects(function, *arguments, **options), out)
     named = {name: mapped(plain, value) for name, value in options.items()}
     return mapped(wrapped, function(*mapped(plain, arguments), **named))

@@ -9,6 +9,7 @@ from fhdp_mpc.compiler.graph import GraphTooLargeError
 from fhdp_mpc.problem.integrators import Integrator
 
 Location = tuple[str, int]
+NOWHERE = "<unknown>", 0
 
 COPY_MARK = "__traced_copy__"  # on the copy of a class
 ORIGIN = "__origin__"  # on an error that the function raises on numbers too: its line
@@ -33,14 +34,6 @@ class UntraceableError(Exception):
 
     def __str__(self) -> str:
         return f"{self.filename}:{self.lineno}: {self.reason}"
-
-
-class RefusalError(Exception):
-    """Stops a trace from within. `trace` turns it into an `UntraceableError`."""
-
-    def __init__(self, reason: str, location: Location | None = None) -> None:
-        super().__init__(reason)
-        self.location = location
 
 
 def limit_behind(error: BaseException) -> str | None:
@@ -78,4 +71,4 @@ def definition(function: Any) -> Location:
         code = getattr(candidate, "__code__", None)
         if isinstance(code, CodeType):
             return code.co_filename, code.co_firstlineno
-    return "<unknown>", 0
+    return NOWHERE

@@ -13,10 +13,12 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from fhdp_mpc.compiler.tracing import heap, rolling
+from fhdp_mpc.compiler.tracing.arrays import varies
 from fhdp_mpc.compiler.tracing.bytecode import END, Instruction, program_of
+from fhdp_mpc.compiler.tracing.calls import METHODS
 from fhdp_mpc.compiler.tracing.errors import ORIGIN, Location, limit_behind, reason_for
 from fhdp_mpc.compiler.tracing.merging import Path, check_unshared, merged_at
-from fhdp_mpc.compiler.tracing.opcodes import OPCODES, is_plain
+from fhdp_mpc.compiler.tracing.opcodes import OPCODES
 from fhdp_mpc.compiler.tracing.symbols import Symbol, node_of
 from fhdp_mpc.compiler.tracing.tape import MAX_PATHS, Journal, Question, all_of, current, op, refuse
 
@@ -25,7 +27,6 @@ _AT_ONCE = -math.inf  # the rank of a path that has just been given an answer
 _FORK_COST = 20  # in operations that take as long
 _PLACE = operator.attrgetter("rank", "at")
 _OF_SHAPES = ("could not be broadcast", "could not broadcast", "boolean array indexing")
-_METHODS = (types.MethodType, types.BuiltinMethodType)
 
 
 def interpreted(source: types.FunctionType) -> types.FunctionType:
@@ -41,9 +42,8 @@ def interpreted(source: types.FunctionType) -> types.FunctionType:
             frame.kept = values[:1]
         return frame.call(Path(0, [], given, {}, {}))
 
-    obstacle = _obstacle(code)
-    if obstacle is not None:
-        return _natively(source, *obstacle)
+    if unknown := [each for each in program_of(source).instructions if each.name not in OPCODES]:
+        return _natively(source, unknown)
     function = types.FunctionType(binder, {"run": run, heap.SOURCE: source}, source.__name__)
     function.__defaults__, function.__kwdefaults__ = source.__defaults__, source.__kwdefaults__
     function.__qualname__ = source.__qualname__
@@ -88,25 +88,18 @@ def _binder(code: types.CodeType) -> tuple[types.CodeType, tuple[str, ...]]:
     return binder, names
 
 
-def _obstacle(code: types.CodeType) -> tuple[str, Location, bool] | None:
-    """What cannot be interpreted, where, and whether Python itself may run the function."""
-    program = program_of(code, code.co_filename)
-    unknown = [each for each in program.instructions if each.name not in OPCODES]
-    for name, _, value, line, _, _ in unknown:
-        if name in ("STORE_GLOBAL", "DELETE_GLOBAL"):
-            reason = f"it changes the global {value}; keep all state in x"
-            return reason, (code.co_filename, line), False
-    if not unknown:
-        return None
-    reason = f"it has a branch or a try beside a statement that needs Python's {unknown[0].name}"
-    return reason, (code.co_filename, unknown[0].line), not program.has_try
-
-
-def _natively(source: Any, reason: str, location: Location, may_run: bool) -> Any:
+def _natively(source: Any, unknown: list[Instruction]) -> Any:
     """With no journal of what it changes, it can be part only of a trace with one path."""
+    program = program_of(source)
+    write = next((each for each in unknown if each.name in ("STORE_GLOBAL", "DELETE_GLOBAL")), None)
+    reason = f"it has a branch or a try beside a statement that needs Python's {unknown[0].name}"
+    location = program.filename, unknown[0].line
 
     def run(*arguments: Any, **options: Any) -> Any:
-        if not may_run or current().has_branched:
+        if write:
+            place = program.filename, write.line
+            refuse(f"it changes the global {write.value}; keep all state in x", place)
+        if program.has_try or current().has_branched:
             refuse(reason, location)
         current().unfollowed = reason, location
         return source(*arguments, **options)
@@ -122,9 +115,7 @@ class Generator(heap.Stateful):
         self.keep(path)
 
     def keep(self, path: Path) -> None:
-        code = self._source.__code__
-        live = program_of(code, code.co_filename).live[path.at + 1]
-        names = tuple(sorted(live & path.names.keys()))
+        names = tuple(sorted(program_of(self._source).live_among(path.names, path.at + 1)))
         self.state = (path.at + 1, names), (*map(path.names.get, names), *path.stack)
 
     def __next__(self) -> Any:
@@ -154,7 +145,7 @@ class Frame:
 
     def __init__(self, source: types.FunctionType) -> None:
         self.source, self.tape = source, current()
-        self.program = program_of(source.__code__, source.__code__.co_filename)
+        self.program = program_of(source)
         self.waiting: list[Path] = []
         self.kept: tuple[Any, ...] = ()
         self.first: Any = None  # argument, for `super()`
@@ -218,8 +209,8 @@ class Frame:
             path.journal = heap.undo(path.journal)
 
     def roots(self) -> list[Any]:
-        live = self.program.live[self.path.at] & self.path.names.keys()
-        return [*self._operands, *map(self.path.names.get, live), *self.kept]
+        live = self.program.live_among(self.path.names, self.path.at)
+        return [*self._operands, *live.values(), *self.kept]
 
     @property
     def instruction(self) -> Instruction:
@@ -235,8 +226,7 @@ class Frame:
         if len(group) > 1:
             self.waiting[:] = [each for each in self.waiting if _PLACE(each) != place]
             for path in group if first.at >= 0 else ():
-                live = program.live[path.at]
-                path.names = {name: each for name, each in path.names.items() if name in live}
+                path.names = program.live_among(path.names, path.at)
             group = merged_at((program, first.at), group)
             if len(group) > MAX_PATHS:
                 refuse(
@@ -259,15 +249,10 @@ class Frame:
             }
         if path.at in program.loops and not is_answered:
             rolling.begin_round(self, path)
-        instructions, joins, stack, journal = (
-            program.instructions,
-            program.joins,
-            path.stack,
-            tape.journal,
-        )
+        stack = path.stack
         while True:
             at = path.at
-            instruction = instructions[at]
+            instruction = program.instructions[at]
             self._operands = stack.copy()
             tape.steps -= 1
             try:
@@ -281,7 +266,7 @@ class Frame:
                     following = self._unwind(error, instruction)
             if tape.question is not None:  # NumPy may have swallowed the exception
                 return self._fork(path)
-            if journal:
+            if tape.journal:
                 self._commit()
             if following is None:
                 following = at + 1
@@ -290,7 +275,7 @@ class Frame:
                 del stack[:-1]
                 return self._finish(path)
             path.at = following
-            if is_answered or following in joins:
+            if is_answered or following in program.joins:
                 tape.spend(0)
                 path.rank = program.rank(at, following)
                 laps = self.laps.get(following)
@@ -393,5 +378,13 @@ def _is_own(error: BaseException, operands: list[Any]) -> bool:
         return True
     if isinstance(error, ValueError) and any(word in str(error) for word in _OF_SHAPES):
         return True
-    owners = [each.__self__ for each in operands if type(each) in _METHODS]
-    return isinstance(error, StopIteration) or all(map(is_plain, operands + owners))
+    owners = [each.__self__ for each in operands if type(each) in METHODS]
+    return isinstance(error, StopIteration) or _is_plain(operands + owners)
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether it is just what the function would have on numbers: no symbol and no stand-in."""
+    kind = type(value)
+    if kind in (list, tuple, dict):
+        return all(map(_is_plain, value.values() if kind is dict else value))
+    return kind.__module__ in ("builtins", "numpy") and not varies(value)

@@ -17,8 +17,10 @@ from fhdp_mpc.compiler.tracing.tape import Journal, current, refuse
 
 SOURCE = "__traced_source__"  # among the globals of an interpreted function
 _MOST_ITEMS = 100_000
-_MAPPINGS = (dict, collections.OrderedDict, collections.defaultdict)
-_CONTAINERS = frozenset({list, set, collections.deque, types.CellType, *_MAPPINGS})
+MAPPINGS = (dict, collections.OrderedDict, collections.defaultdict)
+_CONTAINERS = frozenset({list, set, bytearray, collections.deque, types.CellType, *MAPPINGS})
+_VALUES, _ITEMS = type(globals().values()), type(globals().items())
+_END = object()
 _EAGER = (itertools.product, itertools.combinations, itertools.permutations)
 _ATOMS = frozenset({
     Symbol, float, int, bool, str, type(None), np.float64, type, types.ModuleType, types.CodeType,
@@ -39,43 +41,72 @@ class Stateful:
 
 
 class Cursor(Stateful):
-    """Goes through a sequence, which may change meanwhile.
+    """Goes through a sequence, which may change meanwhile."""
 
-    Attributes:
-        sources: If the items were taken ahead of time, what they were taken from, as it was.
-    """
-
-    def __init__(self, items: Any, *, is_cut: bool = False) -> None:
-        self.items, self.state, self._is_cut = items, (0, ()), is_cut
-        self.sources: list[tuple[Any, Contents]] = []
+    def __init__(self, items: Any) -> None:
+        self.items, self.state = items, (0, ())
 
     def __next__(self) -> Any:
         position = self.state[0]
-        if not all(are_same(contents, read(store)) for store, contents in self.sources):
-            refuse("it changes what an iterator of itertools is reading; make that a list first")
         if position >= len(self.items):
-            if self._is_cut:
-                refuse(f"it takes more than {_MOST_ITEMS:,} items from an iterator")
             raise StopIteration
         note(self)
         self.state = position + 1, ()
         return self.items[position]
 
 
+class _Prefetched(Cursor):
+    """The items of an iterator that hides its place, taken ahead of time.
+
+    What taking each one does to the `stores` that it reads is put off until that item is due.
+    """
+
+    def __init__(self, source: Any, stores: list[Any]) -> None:
+        super().__init__([])
+        self._stores, self._stages = stores, [list(map(read, stores))]
+        for item in itertools.chain(itertools.islice(source, _MOST_ITEMS), [_END]):
+            self.items.append(item)
+            self._stages.append(stores and list(map(_refreshed, stores, self._stages[-1])))
+        self._go_to(0)
+
+    def __next__(self) -> Any:
+        position = self.state[0]
+        if position == _MOST_ITEMS:
+            refuse(f"it takes more than {_MOST_ITEMS:,} items from an iterator")
+        item = super().__next__()
+        if not all(map(are_same, self._stages[position], map(read, self._stores))):
+            refuse("it changes what an iterator of itertools is reading; make that a list first")
+        self._go_to(position + 1)
+        if item is _END:
+            raise StopIteration
+        return item
+
+    def _go_to(self, stage: int) -> None:
+        for store, contents in zip(self._stores, self._stages[stage], strict=True):
+            if not are_same(contents, read(store)):
+                note(store)
+                write(store, contents)
+
+
+def _refreshed(store: Any, old: Contents) -> Contents:
+    return old if are_same(old, new := read(store)) else new
+
+
 def iterator(items: Any) -> Any:
     """`iter`, with no state that is hidden from the journal."""
     if type(items) in (list, tuple, range) or (isinstance(items, np.ndarray) and items.ndim):
         return Cursor(items)
+    if type(items) in (_VALUES, _ITEMS):  # a loop may change the values that lie ahead
+        keys = list(items.mapping)
+        values = map(items.mapping.__getitem__, Cursor(keys))
+        return values if type(items) is _VALUES else zip(Cursor(keys), values, strict=False)
     source = iter(items)
     if type(source) in (zip, map, filter) or storage(source) is not None:
         return source  # the first three have no state of their own
     # These read their arguments as they go; the others have copies.
     is_lazy = type(source).__module__ == "itertools" and type(source) not in _EAGER
     stores = reachable([source], {}).values() if is_lazy else ()
-    taken = list(itertools.islice(source, _MOST_ITEMS))
-    cursor = Cursor(taken, is_cut=len(taken) == _MOST_ITEMS)
-    cursor.sources = [(each, read(each)) for each in stores if isinstance(each, list | np.ndarray)]
-    return cursor
+    return _Prefetched(source, [each for each in stores if not isinstance(each, dict | None)])
 
 
 def is_record(value: Any) -> bool:
@@ -103,7 +134,7 @@ def read(store: Any) -> Contents:
         return entries(store).copy()
     if isinstance(store, Stateful):
         return store.state
-    if isinstance(store, dict):
+    if isinstance(store, dict | types.MappingProxyType):
         return tuple(store), tuple(store.values())
     if isinstance(store, set):
         return frozenset(store), ()
@@ -176,7 +207,7 @@ def reachable(roots: Iterable[Any], changes: Journal) -> dict[int, Any]:
         found[key] = store
         if isinstance(store, np.ndarray) or (key in tape.lasting and key not in tape.touched):
             continue
-        held = [value.items] if type(value) is Cursor else _held_by(value)
+        held = [value.items] if issubclass(type(value), Cursor) else _held_by(value)
         if store is not None:
             held += (changes[key][1] if key in changes else read(store))[1]
         pending += [each for each in held if type(each) not in _ATOMS]

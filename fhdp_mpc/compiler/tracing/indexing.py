@@ -10,7 +10,14 @@ import numpy as np
 
 from fhdp_mpc.compiler.storage import Stored
 from fhdp_mpc.compiler.tracing import heap, tables
-from fhdp_mpc.compiler.tracing.arrays import SymbolicArray, as_array, entries, stored, varies
+from fhdp_mpc.compiler.tracing.arrays import (
+    SymbolicArray,
+    as_array,
+    entries,
+    kind_in,
+    stored,
+    varies,
+)
 from fhdp_mpc.compiler.tracing.symbols import (
     EXACT_KINDS,
     Symbol,
@@ -28,7 +35,7 @@ _WHOLE = {int, np.int64}
 
 def item(items: Any, index: Any) -> Any:
     """items[index]"""
-    if type(index) is SymbolicArray and index.dtype == np.int64 and varies(index):
+    if type(index) is SymbolicArray and kind_in(index) is np.int64 and varies(index):
         rows = as_array([item(items, each) for each in entries(index).flat])
         return rows.reshape(index.shape + rows.shape[1:])
     parts = _varying_parts(items, index)

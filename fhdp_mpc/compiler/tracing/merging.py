@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fhdp_mpc.compiler.tracing import heap
-from fhdp_mpc.compiler.tracing.arrays import SymbolicArray, entries, varies
+from fhdp_mpc.compiler.tracing.arrays import SymbolicArray, entries, kind_in, varies
 from fhdp_mpc.compiler.tracing.symbols import EXACT_KINDS, are_alike, chosen, kind_of
 from fhdp_mpc.compiler.tracing.tape import Guard, Journal, RetraceError, all_of, current, op
 
@@ -162,7 +162,7 @@ class Merger:
         return self._twin(twin, a, b)
 
     def _array(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        if a.shape != b.shape or not {a.dtype.type, b.dtype.type} <= set(EXACT_KINDS):
+        if a.shape != b.shape or not {kind_in(a), kind_in(b)} <= set(EXACT_KINDS):
             raise UnlikeError
         seen = []
         for side, array in zip(self._sides, (a, b), strict=True):
@@ -170,7 +170,7 @@ class Merger:
             redo = heap.undo({key: side.journal[key]} if key in side.journal else {})
             seen.append(entries(array).copy())
             heap.undo(redo)
-        if a.dtype == b.dtype and seen[0].dtype != object and heap.are_same(*seen):
+        if kind_in(a) is kind_in(b) and seen[0].dtype != object and heap.are_same(*seen):
             twin = seen[0]
         else:
             twin = self._entries(*seen).view(SymbolicArray)

@@ -1,13 +1,20 @@
 """What NumPy's functions do with symbols. Those not named here take known numbers only."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from fhdp_mpc.compiler.tracing import linear_algebra, tables
-from fhdp_mpc.compiler.tracing.arrays import as_array, elementwise, entries, exact_dtype, unboxed
+from fhdp_mpc.compiler.tracing.arrays import (
+    as_array,
+    elementwise,
+    entries,
+    kind_in,
+    laid_out,
+    unboxed,
+)
 from fhdp_mpc.compiler.tracing.symbols import below, select
 
 # NumPy's own code serves for these, on object arrays: it only moves, adds and multiplies.
@@ -24,14 +31,19 @@ ARITHMETIC = frozenset({np.cross, np.diff, np.outer})
 PRODUCTS = frozenset({
     np.convolve, np.dot, np.einsum, np.inner, np.kron, np.linalg.multi_dot, np.matmul, np.tensordot,
 })  # fmt: skip
+# And for these on our arrays: it only uses their methods and operators.
+BY_METHODS = frozenset({
+    np.all, np.amax, np.amin, np.any, np.cumprod, np.cumsum, np.linalg.matmul,
+    np.linalg.matrix_power, np.max, np.min, np.prod, np.ptp, np.sum, np.trace,
+})  # fmt: skip
 
 
-def _array(object: Any, dtype: Any = None, *, copy: bool | None = True, ndmin: int = 0) -> Any:
-    if not copy and type(object) is np.ndarray and object.dtype.kind != "O":
-        array = np.asarray(object, dtype)  # converting it would part it from its other names
-    else:
-        array = as_array(object, dtype, copy=bool(copy))
-    return array.reshape((1,) * (ndmin - array.ndim) + array.shape) if ndmin else array
+def _array(object: Any, dtype: Any = None, *, copy: bool | None = True, **layout: Any) -> Any:
+    # Converting one of NumPy's own arrays would part it from its other names.
+    is_kept = not copy and type(object) is np.ndarray and object.dtype.kind != "O"
+    if not is_kept or (dtype is not None and object.dtype != dtype):
+        object = as_array(object, dtype)
+    return np.array(object, copy=copy or None, subok=True, **layout)
 
 
 def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
@@ -40,11 +52,10 @@ def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
 
 def _full_like(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Any:
     array = as_array(a)
-    return _full(
-        array.shape if shape is None else shape,
-        fill_value,
-        exact_dtype(array) if dtype is None else dtype,
-    )
+    dtype = array.dtype if dtype is None else dtype
+    if shape is not None:
+        return _full(shape, fill_value, dtype)
+    return as_array(laid_out(entries(_full(array.shape, fill_value, dtype)), [entries(array)]))
 
 
 def _like(fill_value: float) -> Callable[..., Any]:
@@ -90,17 +101,6 @@ def _clip(
     return out
 
 
-def _reduction(ufunc: np.ufunc) -> Callable[..., Any]:
-    return lambda a, axis=None, **options: ufunc.reduce(as_array(a), axis=axis, **options)
-
-
-def _accumulation(ufunc: np.ufunc) -> Callable[..., Any]:
-    def accumulate(a: Any, axis: int | None = None) -> Any:
-        return ufunc.accumulate(as_array(a).ravel() if axis is None else as_array(a), axis or 0)
-
-    return accumulate
-
-
 def _mean(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     array = as_array(a, float)
     total = array.sum(axis=axis, keepdims=keepdims)
@@ -112,10 +112,8 @@ def _var(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
 
 
 def _polyval(p: Any, x: Any) -> Any:
-    point, total = as_array(x), 0
-    for coefficient in as_array(p):
-        total = total * point + coefficient
-    return total
+    point = as_array(x)
+    return reduce(lambda total, coefficient: total * point + coefficient, as_array(p), 0)
 
 
 def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
@@ -129,17 +127,10 @@ def _sinc(x: Any) -> Any:
     return unboxed(_where(elementwise(below, abs(angle), 1e-3), series, np.sin(angle) / angle))
 
 
-def _matrix_power(a: Any, n: int) -> Any:
-    factor = as_array(a) if n >= 0 else linear_algebra.inv(a)
-    power = as_array(np.eye(len(factor)))
-    for _ in range(abs(n)):
-        power = power @ factor
-    return power
-
-
 def _round(a: Any, decimals: int = 0) -> Any:
     array, scale = as_array(a), 10.0 ** abs(decimals)
-    return np.rint(array * scale) / scale if decimals >= 0 else np.rint(array / scale) * scale
+    rounded = np.rint(array * scale) / scale if decimals >= 0 else np.rint(array / scale) * scale
+    return unboxed(as_array(rounded, kind_in(array)))
 
 
 def _sorted(a: Any, axis: int | None = -1, kind: Any = None) -> tuple[Any, Any]:
@@ -167,14 +158,17 @@ def _place_of(beats: np.ufunc, a: Any, axis: int | None = None) -> Any:
 
 
 def _digitize(x: Any, bins: Any, right: bool = False) -> Any:
-    return tables.searchsorted(bins, x, "left" if right else "right")
+    side = "left" if right else "right"
+    if bins[-1] < bins[0]:
+        return len(bins) - tables.searchsorted(bins[::-1], x, side)
+    return tables.searchsorted(bins, x, side)
 
 
 # These keep or change the arrays that they are given, so they apply to known numbers too.
 ALIASING: dict[Any, Callable[..., Any]] = {
     np.asarray: partial(_array, copy=False),
     np.asanyarray: partial(_array, copy=False),
-    np.ascontiguousarray: partial(_array, copy=False, ndmin=1),
+    np.ascontiguousarray: partial(_array, copy=False, ndmin=1, order="C"),
     np.fill_diagonal: _fill_diagonal,
     np.copyto: _copyto,
     np.clip: _clip,
@@ -197,17 +191,6 @@ RULES: dict[Any, Callable[..., Any]] = {
     np.argsort: lambda *arguments, **options: _sorted(*arguments, **options)[1],
     np.argmax: partial(_place_of, np.greater),
     np.argmin: partial(_place_of, np.less),
-    np.sum: _reduction(np.add),
-    np.prod: _reduction(np.multiply),
-    np.min: _reduction(np.minimum),
-    np.amin: _reduction(np.minimum),
-    np.max: _reduction(np.maximum),
-    np.amax: _reduction(np.maximum),
-    np.all: _reduction(np.logical_and),
-    np.any: _reduction(np.logical_or),
-    np.cumsum: _accumulation(np.add),
-    np.cumprod: _accumulation(np.multiply),
-    np.trace: lambda a, offset=0: as_array(a).diagonal(offset).sum(axis=-1),
     np.mean: _mean,
     np.var: _var,
     np.std: lambda *arguments, **options: np.sqrt(_var(*arguments, **options)),
@@ -225,5 +208,4 @@ RULES: dict[Any, Callable[..., Any]] = {
     np.linalg.det: linear_algebra.det,
     np.linalg.cholesky: linear_algebra.cholesky,
     np.linalg.norm: linear_algebra.norm,
-    np.linalg.matrix_power: _matrix_power,
 }

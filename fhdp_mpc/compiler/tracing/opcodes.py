@@ -1,20 +1,17 @@
 """What each of Python's instructions does to a path. One that jumps returns where to."""
 
-import builtins
 import operator
 import sys
 import types
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-import numpy as np
-
 from fhdp_mpc.compiler.tracing import heap, indexing
-from fhdp_mpc.compiler.tracing.arrays import SymbolicArray, varies
 from fhdp_mpc.compiler.tracing.bytecode import HANDLED, Instruction
-from fhdp_mpc.compiler.tracing.errors import COPY_MARK
+from fhdp_mpc.compiler.tracing.calls import call, surely
 from fhdp_mpc.compiler.tracing.merging import check_unshared
-from fhdp_mpc.compiler.tracing.symbols import Symbol, cast, concrete, exact_kind, kind_of, kinds_of
+from fhdp_mpc.compiler.tracing.symbols import Symbol, cast, concrete, exact_kind, kinds_of
 from fhdp_mpc.compiler.tracing.tape import current, refuse
 
 Stack = list[Any]
@@ -90,78 +87,12 @@ def _truth(value: Any) -> Any:
     return cast(value, bool) if type(value) is Symbol else bool(value)
 
 
-def _surely(function: Callable[..., Any], *arguments: Any) -> Any:
-    """A call whose errors are the same on symbols as on numbers."""
-    try:
-        return function(*arguments)
-    except (TypeError, AttributeError) as error:
-        kind = np.ndarray if type(arguments[0]) is SymbolicArray else kind_of(arguments[0])
-        is_known = kind.__module__ in ("builtins", "numpy") or COPY_MARK in vars(kind)
-        if is_known and not any(hasattr(kind, name) for name in arguments[1:]):
-            current().own(error)
-        raise
-
-
-def is_plain(value: Any) -> bool:
-    """Whether it is just what the function would have on numbers: no symbol and no stand-in."""
-    kind = type(value)
-    if kind in (list, tuple, dict):
-        return all(map(is_plain, value.values() if kind is dict else value))
-    return kind.__module__ in ("builtins", "numpy") and not varies(value)
-
-
-def _is_instance(value: Any, kinds: Any) -> bool:
-    if type(value) is not Symbol:
-        return isinstance(value, kinds)
-    answers = {isinstance(kind(0), kinds) for kind in kinds_of(value)}
-    return answers.pop() if len(answers) == 1 else isinstance(exact_kind(value)(0), kinds)
-
-
-def _enumerate(iterable: Any, start: int = 0) -> Any:
-    return zip(heap.Cursor(range(start, sys.maxsize - 1)), heap.iterator(iterable), strict=False)
-
-
-def _reversed(items: Any) -> Any:
-    if type(items) is not list and not isinstance(items, np.ndarray):
-        return heap.iterator(reversed(items))
-    return map(items.__getitem__, heap.Cursor(range(len(items))[::-1]))
-
-
-_BUILTINS: dict[int, Callable[..., Any]] = {
-    id(len): lambda value: _surely(len, value),
-    id(iter): lambda value: _surely(heap.iterator, value),
-    id(isinstance): _is_instance,
-    id(reversed): _reversed,
-    id(enumerate): _enumerate,
-    id(zip): lambda *each, **options: zip(*map(heap.iterator, each), **options),  # noqa: B905
-    id(map): lambda function, *each: map(function, *map(heap.iterator, each)),
-    id(filter): lambda function, items: filter(function, heap.iterator(items)),
-}
-
-
 def _called(frame: Any, values: list[Any], options: dict[str, Any]) -> Any:
     function, *arguments = (each for each in values if each is not _NULL)
-    kind = type(function)
-    inner = function.__func__ if kind is types.MethodType else function
-    if type(inner) is types.FunctionType and heap.SOURCE in inner.__globals__:
-        return function(*arguments, **options)
-    if id(function) in _BUILTINS:
-        return _BUILTINS[id(function)](*arguments, **options)
-    if not arguments and any(function is each for each in (super, locals, vars)):
-        if function is not super:
-            refuse("it reads its variables by name; pass them on one by one")
-        code, owner = frame.source.__code__, frame.first
-        return super(
-            frame.source.__closure__[code.co_freevars.index("__class__")].cell_contents, owner
-        )
-    if kind in (types.MethodType, types.BuiltinMethodType, types.MethodWrapperType):
-        owner = function.__self__
-        heap.note(owner)
-    for argument in (*arguments, *options.values()):
-        heap.note(argument)
-    result = function(*arguments, **options)
-    is_iterator = type(result).__module__ in ("builtins", "itertools", "numpy")
-    return heap.iterator(result) if is_iterator and hasattr(type(result), "__next__") else result
+    if function is super and not arguments:
+        cell = frame.source.__closure__[frame.source.__code__.co_freevars.index("__class__")]
+        return super(cell.cell_contents, frame.first)
+    return call(function, *arguments, **options)
 
 
 @_opcode
@@ -216,7 +147,7 @@ def _load_global(frame: Any, stack: Stack, at: Instruction) -> None:
 @_opcode
 def _load_attr(frame: Any, stack: Stack, at: Instruction) -> None:
     is_method = at.name == "LOAD_METHOD" or (_VERSION >= (3, 12) and at.number & 1)
-    stack += [_surely(getattr, stack.pop(), at.value), *[_NULL] * is_method]
+    stack += [surely(getattr, stack.pop(), at.value), *[_NULL] * is_method]
 
 
 @_opcode
@@ -344,7 +275,7 @@ def _swap(frame: Any, stack: Stack, at: Instruction) -> None:
     stack[-1], stack[-at.number] = stack[-at.number], stack[-1]
 
 
-_COMMON = (AssertionError, NotImplementedError, tuple, builtins.all, builtins.any, list, set)
+_COMMON = (AssertionError, NotImplementedError, tuple, all, any, list, set)
 OPCODES |= {
     "NOP": lambda *_: None,
     "POP_TOP": _consuming(1, lambda _: None),
@@ -395,7 +326,7 @@ OPCODES |= {
     "FORMAT_SIMPLE": _applying(1, format),
     "FORMAT_WITH_SPEC": _applying(2, format),
     "CONVERT_VALUE": lambda frame, stack, at: stack.append(_CONVERSIONS[at.number](stack.pop())),
-    "GET_ITER": _applying(1, _BUILTINS[id(iter)]),
+    "GET_ITER": _applying(1, partial(call, iter)),
     "JUMP": lambda frame, stack, at: at.target,
     "POP_JUMP_IF_TRUE": _jumping(bool),
     "POP_JUMP_IF_FALSE": _jumping(operator.not_),

@@ -9,7 +9,7 @@ import numpy as np
 from fhdp_mpc.compiler.graph import COMMUTATIVE, OPERATIONS
 from fhdp_mpc.compiler.seam import LEAST_ROWS
 from fhdp_mpc.compiler.storage import Constants, Stored
-from fhdp_mpc.compiler.tracing.arrays import as_array, stored, unboxed
+from fhdp_mpc.compiler.tracing.arrays import as_array, kind_in, stored, unboxed
 from fhdp_mpc.compiler.tracing.boundary import nodes_of, symbols_at
 from fhdp_mpc.compiler.tracing.tape import current, op
 
@@ -26,7 +26,7 @@ def matmul(a: Any, b: Any) -> Any | None:
     a, b = (each if isinstance(each, np.ndarray) else as_array(each) for each in (a, b))
     if not {a.ndim, b.ndim} <= {1, 2} or a.shape[-1] != len(b) or not a.size or not b.size:
         return None
-    if np.result_type(a.dtype, b.dtype) != np.float64:
+    if np.result_type(kind_in(a), kind_in(b)) != np.float64:
         return None
     left, right = a.reshape(-1, len(b)), b.reshape(len(b), -1)
     shape = a.shape[:-1] + b.shape[1:]

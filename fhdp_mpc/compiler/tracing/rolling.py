@@ -9,10 +9,10 @@ from typing import Any
 
 from fhdp_mpc.compiler.loops import MOST_UNROLLED, Routine, formals
 from fhdp_mpc.compiler.tracing import heap
-from fhdp_mpc.compiler.tracing.errors import RefusalError
+from fhdp_mpc.compiler.tracing.errors import UntraceableError
 from fhdp_mpc.compiler.tracing.merging import Merger, Path, UnlikeError
 from fhdp_mpc.compiler.tracing.symbols import Symbol, kinds_of, node_of, number_at, of_kinds
-from fhdp_mpc.compiler.tracing.tape import MAX_ROUNDS, all_of, op, refuse
+from fhdp_mpc.compiler.tracing.tape import MAX_ROUNDS, Journal, all_of, op, refuse
 
 # Which numbers change, and their types, are known after this many rounds or never.
 _MOST_TRIALS = 4
@@ -55,7 +55,7 @@ def begin_round(frame: Any, path: Path) -> None:
         try:
             _Roller(frame, path, site, counts).roll()
             laps.is_spent = counts is None
-        except (UnlikeError, RefusalError):
+        except (UnlikeError, UntraceableError):
             tape.refusal = None
             tape.apart.add(site)
         # Trials leave dead nodes behind, which should not count.
@@ -75,7 +75,7 @@ class _Roller:
 
     def roll(self) -> None:
         path, counts, tape = self._path, self._counts, self._tape
-        state = self._pruned(dataclasses.replace(path.copy(), journal={}))
+        state = self._pruned(path, {})
         if counts is not None:
             state.stack[-1] = heap.Cursor([Symbol(self._counter, int)])
         tape.counters.add(self._counter)
@@ -122,12 +122,11 @@ class _Roller:
             tape.suspects.clear()
         if self._counts is not None:
             del changes[id(state.stack[-1])]
-        return self._pruned(dataclasses.replace(back, journal=changes)), returns
+        return self._pruned(back, changes), returns
 
-    def _pruned(self, path: Path) -> Path:
-        live = self._frame.program.live[path.at]
-        path.names = {name: value for name, value in path.names.items() if name in live}
-        return path
+    def _pruned(self, path: Path, journal: Journal) -> Path:
+        names = self._frame.program.live_among(path.names, path.at)
+        return Path(path.at, path.stack.copy(), names, path.guard, journal, path.rank)
 
     def _generalised(self, old: Any, new: Any) -> Any:
         node = node_of(old)

@@ -6,7 +6,6 @@ import enum
 import functools
 import logging
 import numbers
-import operator
 import types
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
@@ -14,7 +13,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from fhdp_mpc.compiler.tracing import casadi_functions, control_systems, heap, scipy_objects
-from fhdp_mpc.compiler.tracing.arrays import ArrayHolder, SymbolicArray, as_array
+from fhdp_mpc.compiler.tracing.arrays import SymbolicArray, as_array
 from fhdp_mpc.compiler.tracing.classes import (
     MARKER_BASES,
     PLAIN_BASES,
@@ -23,9 +22,9 @@ from fhdp_mpc.compiler.tracing.classes import (
 )
 from fhdp_mpc.compiler.tracing.errors import COPY_MARK
 from fhdp_mpc.compiler.tracing.frames import interpreted
-from fhdp_mpc.compiler.tracing.integrators import Inlined, inlined
+from fhdp_mpc.compiler.tracing.integrators import Inlined
 from fhdp_mpc.compiler.tracing.networks import TracedNetwork
-from fhdp_mpc.compiler.tracing.standins import Opaque, is_library, is_own, silent, standin_for
+from fhdp_mpc.compiler.tracing.standins import Opaque, is_library, silent, standin_for
 from fhdp_mpc.compiler.tracing.tape import current, refuse
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.integrators import Radau, RungeKutta, implicit, rk4
@@ -38,8 +37,7 @@ _IMMUTABLE = (
     frozenset, enum.Enum, np.generic, np.dtype, np.finfo, types.UnionType, types.GenericAlias,
     type(collections.namedtuple("Pair", "first").first),  # type: ignore[attr-defined]
 )  # fmt: skip
-_SEQUENCES = (list, set, collections.deque)
-_MAPPINGS = (dict, collections.OrderedDict, collections.defaultdict)
+_CONTAINERS = (tuple, list, set, collections.deque, types.MappingProxyType, *heap.MAPPINGS)
 # Of a class's special attributes, these would run or bind the copy to the original's layout.
 _NOT_INHERITED = frozenset({"__dict__", "__weakref__", "__slots__", "__init_subclass__", "__del__"})
 
@@ -74,16 +72,6 @@ class Module:
         refuse(f"it changes {self._original.__name__}.{name}; keep all state in x")
 
 
-_OWN = (
-    Module,
-    Inlined,
-    TracedNetwork,
-    scipy_objects.Standin,
-    casadi_functions.Function,
-    ArrayHolder,
-)
-
-
 class Sandbox:
     """Makes the copies, and notices when the traced code changes one."""
 
@@ -91,20 +79,19 @@ class Sandbox:
         self._copies: dict[int, tuple[Any, Any]] = {}  # holds the original, so its id stays its own
         self._room = MAX_COPIED
         self._globals: dict[int, Globals] = {}
-        self._watched: list[tuple[str, Callable[[], list[Any]], list[Any]]] = []
+        self._watched: list[tuple[str, Any, heap.Contents]] = []
 
     def copy(self, value: Any, name: str) -> Any:
         """The stand-in for `value`, which the user's code knows as `name`."""
-        if is_own(value) or isinstance(value, (*_OWN, *_IMMUTABLE)):
+        if _is_standin(type(value)) or isinstance(value, _IMMUTABLE):
             return value
         if id(value) not in self._copies:
             self._remember(value, self._new_copy(value, name))
         return self._copies[id(value)][1]
 
     def check_unchanged(self) -> None:
-        for name, read, before in self._watched:
-            after = read()
-            if len(after) != len(before) or not all(map(operator.is_, before, after)):
+        for name, store, before in self._watched:
+            if not heap.are_same(before, heap.read(store)):
                 refuse(f"it changes {name}, which outlives the call; keep all state in x")
 
     def _remember(self, original: Any, copy: Any) -> Any:
@@ -113,12 +100,9 @@ class Sandbox:
         self._copies[id(copy)] = copy, copy
         return copy
 
-    def _watch(self, name: str, store: Any, read: Callable[[], list[Any]]) -> None:
+    def _watch(self, name: str, store: Any) -> None:
         current().lasting[id(store)] = store
-        self._watched.append((name, read, read()))
-
-    def _watch_mapping(self, name: str, mapping: Mapping[Any, Any]) -> None:
-        self._watch(name, mapping, lambda: [*mapping, *mapping.values()])
+        self._watched.append((name, store, heap.read(store)))
 
     def _new_copy(self, value: Any, name: str) -> Any:
         kind = type(value)
@@ -131,16 +115,14 @@ class Sandbox:
         if kind is Network:
             return TracedNetwork.frozen(value)
         if kind in (RungeKutta, Radau):
-            return inlined(value, self.copy(value.ode, name))
+            return Inlined(value, self.copy(value.ode, name))
         if isinstance(value, types.ModuleType):
             return Module(self, value)
         if kind in (np.ndarray, SymbolicArray):
             return self._array(value, name)
-        if kind in (tuple, types.MappingProxyType, *_SEQUENCES, *_MAPPINGS):
+        if kind in _CONTAINERS:
             return self._container(value, name)
-        if (standin := casadi_functions.standin_for(value)) is not None:
-            return standin
-        for library in (control_systems, scipy_objects):
+        for library in (casadi_functions, control_systems, scipy_objects):
             standin = library.standin_for(value, functools.partial(self.copy, name=name))
             if standin is not None:
                 return standin
@@ -164,7 +146,7 @@ class Sandbox:
             inner.check_unchanged()
             return rates
 
-        return inlined(original, ode)
+        return Inlined(original, ode)
 
     def _make_room(self, entries: int) -> bool:
         fits = entries <= self._room
@@ -184,16 +166,13 @@ class Sandbox:
         if isinstance(value, tuple):
             return tuple(self.copy(entry, name) for entry in value)
         copy = self._remember(value, value.copy())
-        copy.clear()
-        if isinstance(value, _SEQUENCES):
-            fill = copy.update if isinstance(value, set) else copy.extend
-            fill(self.copy(entry, name) for entry in value)
-            self._watch(name, copy, lambda: list(copy))
-            return copy
-        copy.update({self.copy(key, name): self.copy(value[key], name) for key in value})
+        form, values = heap.read(value)
+        if isinstance(value, set | Mapping):
+            form = [self.copy(key, name) for key in form]
+        heap.write(copy, (form, [self.copy(each, name) for each in values]))
         if isinstance(copy, collections.defaultdict):
             copy.default_factory = self.copy(copy.default_factory, name)
-        self._watch_mapping(name, copy)
+        self._watch(name, copy)
         return copy
 
     def _function(self, function: types.FunctionType) -> Any:
@@ -211,12 +190,10 @@ class Sandbox:
         cells = tuple(types.CellType() for _ in code.co_freevars)
         source = types.FunctionType(code, namespace, function.__name__, None, cells)
         copy = self._remember(known, interpreted(source))
-        for name, cell, old in zip(
-            code.co_freevars, cells, function.__closure__ or (), strict=True
-        ):
-            for content in _contents(old):
-                cell.cell_contents = self.copy(content, name)
-            self._watch(name, cell, functools.partial(_contents, cell))
+        originals = map(heap.read, function.__closure__ or ())
+        for name, cell, (form, values) in zip(code.co_freevars, cells, originals, strict=True):
+            heap.write(cell, (form, [self.copy(each, name) for each in values]))
+            self._watch(name, cell)
         defaults = f"a default argument of {function.__name__}"
         source.__defaults__ = copy.__defaults__ = self.copy(function.__defaults__, defaults)
         source.__kwdefaults__ = copy.__kwdefaults__ = self.copy(function.__kwdefaults__, defaults)
@@ -270,7 +247,7 @@ class Sandbox:
                 value = self.copy(value, f"{original.__name__}.{name}")
             setattr(copy, name, value)
         copy.__slotnames__ = []  # or `copy.copy` would note that on the class, and so change it
-        self._watch_mapping(f"the class {original.__name__}", vars(copy))
+        self._watch(f"the class {original.__name__}", vars(copy))
         return copy
 
     def _instance(self, value: Any, name: str) -> Any:
@@ -288,7 +265,7 @@ class Sandbox:
     def _copy_attributes(self, attributes: dict[str, Any], copy: Any, name: str) -> None:
         for key, value in attributes.items():
             vars(copy)[key] = self.copy(value, f"{name}.{key}")
-        self._watch_mapping(f"an attribute of {name}", vars(copy))
+        self._watch(f"an attribute of {name}", vars(copy))
 
 
 class _Uncached:
@@ -306,8 +283,7 @@ def _vector(_name: str, value: Any, size: int) -> Any:
     return as_array(value).reshape(size).copy()
 
 
-def _contents(cell: types.CellType) -> list[Any]:
-    try:
-        return [cell.cell_contents]
-    except ValueError:
-        return []
+def _is_standin(kind: type) -> bool:
+    """Or a symbol. Arrays and iterators that a trace has made can change, and so are copied."""
+    is_ours = kind.__module__.startswith(f"{__package__}.")
+    return is_ours and not issubclass(kind, SymbolicArray | heap.Stateful)

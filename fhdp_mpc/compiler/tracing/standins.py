@@ -19,6 +19,7 @@ import numpy as np
 from fhdp_mpc.compiler.tracing.arrays import SymbolicArray, as_array, entries, mapped, varies
 from fhdp_mpc.compiler.tracing.dispatch import call_function, call_ufunc
 from fhdp_mpc.compiler.tracing.formulas import FORMULAS
+from fhdp_mpc.compiler.tracing.heap import Cursor
 from fhdp_mpc.compiler.tracing.indexing import BISECTIONS
 from fhdp_mpc.compiler.tracing.symbols import (
     NUMBERS,
@@ -44,7 +45,7 @@ _TRANSPARENT_MODULES = frozenset({"builtins", "itertools", "_operator", "numbers
 _TRANSPARENT = (
     functools.partial, functools.reduce, functools.wraps, copy.copy, copy.deepcopy,
     dataclasses.replace, dataclasses.astuple, dataclasses.asdict, math.prod, math.floor, math.ceil,
-    math.trunc, np.ndarray, np.dtype, np.finfo, np.iinfo, np.ndindex, np.ndenumerate,
+    math.trunc, np.ndarray, np.dtype, np.finfo, np.iinfo, np.ndindex,
 )  # fmt: skip
 _IMPURE_BUILTINS = "breakpoint eval exec globals id input open"
 _IMPURE_NUMPY = ("load", "save", "fromfile", "fromregex", "genfromtxt", "set")
@@ -79,17 +80,11 @@ class Opaque:
     __hash__ = object.__hash__
 
 
-class _NewGenerator:
+class _NewGenerator(Opaque):
     """Making a random generator is harmless, until something is drawn from it."""
 
-    def __init__(self, generator: Opaque) -> None:
-        self._generator = generator
-
-    def __call__(self, *arguments: Any, **options: Any) -> Opaque:
-        return self._generator
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._generator, name)
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        return Opaque(object.__getattribute__(self, "reason"))
 
 
 class NumberType(type):
@@ -196,6 +191,13 @@ def _errstate(**actions: str) -> Any:
     return contextlib.nullcontext()
 
 
+def _ndenumerate(array: Any) -> Any:
+    """It reads each entry as it comes to it, which the heap cannot see NumPy's own do."""
+    items = as_array(array)
+    places = list(np.ndindex(items.shape))
+    return zip(Cursor(places), map(items.__getitem__, Cursor(places)), strict=False)
+
+
 def _hypot(*sides: Any) -> Any:
     if len(sides) == 2:
         return np.hypot(*sides)
@@ -221,7 +223,6 @@ def _isclose(a: Any, b: Any, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> 
 
 
 _MATH_RULES: dict[str, Callable[..., Any]] = {
-    "log": lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base),
     "hypot": _hypot,
     "dist": lambda p, q: _hypot(*(a - b for a, b in zip(p, q, strict=True))),
     "fsum": _fsum,
@@ -242,6 +243,8 @@ def _math(function: Callable[..., Any]) -> Callable[..., Any]:
             arguments = tuple(map(list, arguments))
         if not varies(arguments):
             return function(*arguments, **options)
+        if name == "log" and len(arguments) == 2:
+            return call(arguments[0]) / call(arguments[1])
         if rule is None and all(type(each) is not Symbol or is_choice(each) for each in arguments):
             return function(*map(concrete, arguments), **options)
         if rule is None:
@@ -299,6 +302,7 @@ _SPECIAL: dict[int, Any] = {
         (print, partial(_report, "print")),
         (warnings.warn, partial(_report, "warnings.warn")),
         (sys.exit, _exit),
+        (np.ndenumerate, _ndenumerate),
         (np.errstate, _errstate),
         (np.r_, Concatenator(np.r_)),
         (np.c_, Concatenator(np.c_)),
@@ -320,9 +324,8 @@ def standin_for(value: Any) -> Any:
     named = value if callable(value) and hasattr(value, "__name__") else type(value)
     module, name = getattr(named, "__module__", None) or "", named.__name__
     if "random" in module:
-        generator = Opaque("it draws random numbers; keep noise out of the model")
-        makes_one = named is value and name in _GENERATORS
-        return _NewGenerator(generator) if makes_one else generator
+        kind = _NewGenerator if named is value and name in _GENERATORS else Opaque
+        return kind("it draws random numbers; keep noise out of the model")
     if named is value:
         if module in _TRANSPARENT_MODULES or module == "collections.abc":
             return value
@@ -334,9 +337,3 @@ def standin_for(value: Any) -> Any:
         elif module.startswith(("numpy", *_PURE_SCIPY)) and not name.startswith(_IMPURE_NUMPY):
             return _numerical(value)
     return Opaque(f"it uses {module}.{name}, which cannot be traced")
-
-
-def is_own(value: Any) -> bool:
-    """Whether `value` is a symbol or a stand-in already."""
-    own = (Symbol, Opaque, NumberType, _TypeOfType, Ufunc, Concatenator, _NewGenerator)
-    return type(value) in own

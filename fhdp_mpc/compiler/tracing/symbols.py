@@ -16,7 +16,6 @@ NUMBERS = (float, int, np.floating, np.integer, np.bool_)
 EXACT_KINDS = (bool, np.bool_, int, np.int64, float, np.float64)  # each can hold those before
 _TRUTHS = (bool, np.bool_)
 _DIVISIONS = ("divide", "floor_divide", "remainder")
-_NARROW_KINDS = {np.float32: np.float64, np.float16: np.float64}
 _WHOLE_KINDS = (int, np.int64)  # which have no −0
 
 
@@ -142,14 +141,14 @@ class Symbol:
         return self
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        return current().dispatcher.call_ufunc(ufunc, method, *inputs, **options)
+        return current().call_ufunc(ufunc, method, *inputs, **options)
 
     def __getattr__(self, name: str) -> Any:
         """NumPy's scalars have the attributes of an array with no axes."""
         if name == "node":  # a parameter gets its node when it is first used
             self.node = current().graph.input("parameters", self.place)
             return self.node
-        if name.startswith("__") or not hasattr(self.kind, name):
+        if name.startswith("__") or not ask_kind(self, lambda kind: hasattr(kind, name)):
             raise AttributeError(f"{self.kind.__name__!r} object has no attribute {name!r}")
         if name in ("real", "T"):
             return self
@@ -157,7 +156,7 @@ class Symbol:
             return lambda dtype: cast(self, np.dtype(dtype).type)
         if not hasattr(np.ndarray, name):
             refuse(f"it uses .{name} of a varying number")
-        return getattr(current().dispatcher.call_function(np.asarray, self), name)
+        return getattr(current().call_function(np.asarray, self), name)
 
 
 def parameter_at(place: int) -> Symbol:
@@ -182,6 +181,32 @@ def exact_kind(number: Any) -> type:
     """Its type on this path, which may fork to find that out."""
     current().spend(1)
     return number.mixed[1]() if is_mixed(number) else kind_of(number)
+
+
+def ask_kind(number: Any, question: Callable[[type], bool]) -> bool:
+    """The answer for its type. The path forks only where that depends on it."""
+    answers = set(map(question, kinds_of(number)))
+    return answers.pop() if len(answers) == 1 else question(exact_kind(number))
+
+
+def mixture_of(numbers: list[Any]) -> Any:
+    """`Symbol.mixed` for an entry of their array."""
+    if not any(map(is_mixed, numbers)):
+        return None
+    kinds = {np.bool_}
+    for own in set(map(kinds_of, numbers)):
+        kinds = {np.promote_types(*pair).type for pair in itertools.product(kinds, own)}
+    if len(kinds) == 1 or not kinds <= set(EXACT_KINDS):
+        return None
+
+    def decide() -> type:
+        kind: Any = np.bool_
+        for number in numbers:
+            if kind is not np.float64:
+                kind = np.promote_types(kind, exact_kind(number)).type
+        return kind
+
+    return frozenset(kinds), decide
 
 
 def of_kinds(node: int, kinds: frozenset[type], decide: Callable[[], type]) -> Any:
@@ -232,9 +257,7 @@ def node_of(number: Any) -> int:
 
 def widened(kind: Any) -> Any:
     """The type that the trace computes in, where the function asks for `kind`."""
-    if current().widens and kind in _NARROW_KINDS:
-        return _NARROW_KINDS[kind]
-    return kind
+    return np.float64 if kind in (np.float32, np.float16) and current().widens else kind
 
 
 def number_at(node: int, kind: type) -> Any:
@@ -275,7 +298,7 @@ def _of_mixed(name: str, native: Callable[..., Any], operands: tuple[Any, ...]) 
     """Mostly the value is the same whatever the types, and they need not be decided."""
     kinds = _result_kinds(native, *map(kinds_of, operands))
     may_raise = name in (*_DIVISIONS, "power") and not kinds.isdisjoint((int, float))
-    if not kinds or (may_raise and current().catches):
+    if not kinds or name == "reciprocal" or (may_raise and current().catches):
         return compute(name, native, *(_as_kind(each, exact_kind(each)) for each in operands))
     result = compute(name, native, *(_as_kind(each, kind_of(each)) for each in operands))
     return of_kinds(
@@ -357,10 +380,11 @@ def _without_jump(condition: int, yes: int, no: int) -> tuple[int, int, int]:
 def select(condition: Any, yes: Any, no: Any) -> Any:
     """`np.where` of single numbers."""
     kind = _result_kind(np.add, kind_of(yes), kind_of(no))
-    if type(condition) is not Symbol:
+    mixed = mixture_of([yes, no])
+    if type(condition) is not Symbol and mixed is None:
         return cast(yes if condition else no, kind)
-    truth = node_of(cast(condition, np.bool_))
-    return number_at(op("select", truth, node_of(yes), node_of(no)), kind)
+    node = op("select", node_of(cast(condition, np.bool_)), node_of(yes), node_of(no))
+    return number_at(node, kind) if mixed is None else Symbol(node, kind, mixed)
 
 
 def below(a: Any, b: Any) -> Any:

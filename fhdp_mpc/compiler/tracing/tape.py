@@ -1,12 +1,18 @@
 """The trace in progress: its graph, its limits, and what is known on the running path."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, NoReturn, Protocol
+from typing import Any, NoReturn
 
 from fhdp_mpc.compiler.graph import Graph
-from fhdp_mpc.compiler.tracing.errors import ORIGIN, Location, RefusalError, is_installed
+from fhdp_mpc.compiler.tracing.errors import (
+    NOWHERE,
+    ORIGIN,
+    Location,
+    UntraceableError,
+    is_installed,
+)
 
 MAX_NODES = 50_000
 MAX_PATHS = 256  # at one place, of those that cannot merge
@@ -32,18 +38,11 @@ class RetraceError(BaseException):
     """Objects were merged, at the sites in its argument, that have to stay apart."""
 
 
-class Dispatcher(Protocol):
-    """How NumPy's calls are traced. That builds on symbols, which reach it through the tape."""
-
-    def call_ufunc(self, ufunc: Any, method: str, /, *inputs: Any, **options: Any) -> Any: ...
-
-    def call_function(self, function: Any, /, *arguments: Any, **options: Any) -> Any: ...
-
-
 class Tape:
     """`apart` has the sites at which not to merge objects, and the loops not to roll.
 
     Attributes:
+        call_function, call_ufunc: How NumPy's calls are traced, which builds on symbols.
         frames: The calls in progress.
         journal: How to undo the running instruction.
         lasting: The stores that outlive the call; `touched` has those that may have changed.
@@ -53,14 +52,16 @@ class Tape:
         unfollowed: Why some function could not be interpreted, and where.
     """
 
-    def __init__(self, dispatcher: Dispatcher, apart: set[Any]) -> None:
-        self.dispatcher, self.apart = dispatcher, apart
+    def __init__(
+        self, call_function: Callable[..., Any], call_ufunc: Callable[..., Any], apart: set[Any]
+    ) -> None:
+        self.call_function, self.call_ufunc, self.apart = call_function, call_ufunc, apart
         self.graph = Graph(limit=MAX_NODES)
         self.operations, self.steps = 0, MAX_STEPS
         self.widens = self.has_branched = False
-        self.refusal: RefusalError | None = None
+        self.refusal: UntraceableError | None = None
         self.zero_products = _MOST_ZERO_PRODUCTS
-        self.placeholders: dict[int, RefusalError] = {}
+        self.placeholders: dict[int, UntraceableError] = {}
         self.frames: list[Any] = []
         self.guard, self.journal = Guard(), Journal()
         self.question: int | None = None
@@ -206,7 +207,7 @@ def refuse_if_used(reason: str) -> int:
     return node
 
 
-def _located(reason: str, location: Location | None) -> RefusalError:
+def _located(reason: str, location: Location | None) -> UntraceableError:
     if is_recording() and (location is None or is_installed(location[0])):
         location = current().location() or location
-    return RefusalError(reason, location)
+    return UntraceableError(reason, *location or NOWHERE)

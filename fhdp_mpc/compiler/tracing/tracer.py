@@ -5,14 +5,20 @@ from typing import Any
 import numpy as np
 
 from fhdp_mpc.compiler.graph import Expression, Graph
-from fhdp_mpc.compiler.tracing import dispatch
 from fhdp_mpc.compiler.tracing.boundary import inputs, nodes_of, numbers_from_symbols, parameters_in
-from fhdp_mpc.compiler.tracing.errors import ORIGIN, UntraceableError, definition, reason_for
+from fhdp_mpc.compiler.tracing.dispatch import call_function, call_ufunc
+from fhdp_mpc.compiler.tracing.errors import (
+    NOWHERE,
+    ORIGIN,
+    UntraceableError,
+    definition,
+    reason_for,
+)
 from fhdp_mpc.compiler.tracing.frames import merged
 from fhdp_mpc.compiler.tracing.networks import TracedNetwork
 from fhdp_mpc.compiler.tracing.products import as_vectors
 from fhdp_mpc.compiler.tracing.sandbox import Sandbox
-from fhdp_mpc.compiler.tracing.tape import RetraceError, Tape, recording
+from fhdp_mpc.compiler.tracing.tape import RetraceError, Tape, current, recording
 from fhdp_mpc.problem.errors import ShapeError
 from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.network import Architecture
@@ -37,38 +43,29 @@ def trace(
     """
     apart: set[Any] = set()
     while True:
-        tape = Tape(dispatch, apart)
+        tape = Tape(call_function, call_ufunc, apart)
         tape.widens = widen
         try:
-            return _trace(tape, function, state_size, control_size, layout)
+            with recording(tape), np.errstate(all="ignore"):
+                outputs = _record(function, state_size, control_size, layout)
         except RetraceError as error:
             if error.args[0] <= apart:
                 reason = "it changes an array or a list that a branch chose; change a copy"
                 raise UntraceableError(reason, *definition(function.function)) from None
             apart |= error.args[0]
-
-
-def _trace(
-    tape: Tape, function: UserFunction, state_size: int, control_size: int, layout: ParameterLayout
-) -> Expression:
-    try:
-        with recording(tape), np.errstate(all="ignore"):
-            outputs = _record(function, state_size, control_size, layout)
-        if tape.placeholders and tape.refusal is None:
-            used = map(tape.placeholders.get, tape.graph.ancestors(outputs))
-            tape.refusal = next(filter(None, used), None)
-        if tape.refusal is not None:
-            raise tape.refusal
-    except (Exception, SystemExit) as error:
-        refusal = tape.refusal
-        # With branches, the wrong shape may lie on a path that no real input takes.
-        if isinstance(error, ShapeError) and refusal is None and not tape.has_branched:
-            raise
-        reason = str(refusal) if refusal else reason_for(error)
-        location = refusal.location if refusal else vars(error).get(ORIGIN)
-        raise UntraceableError(reason, *location or definition(function.function)) from error
-    graph = Graph()  # without the dead ends, and with room for derivatives
-    return Expression(graph, graph.inline(tape.graph, outputs, {}))
+        except (Exception, SystemExit) as error:
+            # With branches, the wrong shape may lie on a path that no real input takes.
+            if isinstance(error, ShapeError) and tape.refusal is None and not tape.has_branched:
+                raise
+            refusal = tape.refusal or UntraceableError(
+                reason_for(error), *vars(error).get(ORIGIN) or NOWHERE
+            )
+            place = refusal.filename, refusal.lineno
+            place = definition(function.function) if place == NOWHERE else place
+            raise UntraceableError(refusal.reason, *place) from error
+        else:
+            graph = Graph()  # without the dead ends, and with room for derivatives
+            return Expression(graph, graph.inline(tape.graph, outputs, {}))
 
 
 def _record(
@@ -85,7 +82,13 @@ def _record(
         sandbox.check_unchanged()
         return nodes_of(function.flatten(numbers_from_symbols(function.name, result)))
 
-    return as_vectors(merged(run)[0])
+    outputs, tape = as_vectors(merged(run)[0]), current()
+    if tape.placeholders and tape.refusal is None:
+        used = map(tape.placeholders.get, tape.graph.ancestors(outputs))
+        tape.refusal = next(filter(None, used), None)
+    if tape.refusal is not None:
+        raise tape.refusal
+    return outputs
 
 
 def _network_in(architecture: Architecture, places: slice) -> TracedNetwork:
