@@ -15,7 +15,7 @@ OPTIONAL = {"control", "minari", "mujoco", "stable_baselines3", "torch"}
 
 def blocks(page):
     """Each is padded, so that a traceback gives its line on the page."""
-    text = page.read_text("utf-8").replace("TRAINING_STEPS = 50_000", "TRAINING_STEPS = 1")
+    text = page.read_text("utf-8").replace(").learn(TRAINING_STEPS)", ", n_steps=64).learn(1)")
     found = re.finditer(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
     return ["\n" * text.count("\n", 0, block.start(1)) + block[1] for block in found]
 

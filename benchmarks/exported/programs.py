@@ -56,11 +56,11 @@ def replay(program: Path, observations: Any, under: Sequence[str] = ()) -> Repla
 class Loaded:
     """The controller as a shared library in this process. `call` reaches any of its functions."""
 
-    def __init__(self, folder: Path, control_size: int) -> None:
-        library, size = folder / "controller.so", folder / "size.c"
-        size.write_text('#include "controller.h"\nconst size_t size = sizeof(controller_t);\n')
+    def __init__(self, folder: Path, control_size: int, name: str = "controller") -> None:
+        self._name, library, size = name, folder / f"{name}.so", folder / "size.c"
+        size.write_text(f'#include "{name}.h"\nconst size_t size = sizeof({name}_t);\n')
         flags = ("-shared", "-fPIC", "-include", "stddef.h", "-Wl,-z,text")
-        run("gcc", *STRICT, *flags, size, folder / "controller.o", "-lm", "-o", library)
+        run("gcc", *STRICT, *flags, size, folder / f"{name}.o", "-lm", "-o", library)
         self._library = ctypes.CDLL(str(library))
         self.memory = np.full(ctypes.c_size_t.in_dll(self._library, "size").value // 8, np.nan)
         self._observation, self._control = np.zeros(0), np.zeros(control_size)
@@ -73,7 +73,7 @@ class Loaded:
                 return value.ctypes
             return ctypes.c_double(value) if isinstance(value, float) else value
 
-        function = getattr(self._library, f"controller_{name}")
+        function = getattr(self._library, f"{self._name}_{name}")
         return int(function(*map(converted, (self.memory, *arguments))))
 
     def reset(self) -> None:

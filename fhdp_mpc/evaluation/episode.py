@@ -11,37 +11,7 @@ from fhdp_mpc.storage.pickles import Stored
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Episode(Stored):
-    """One episode of T steps. What the env or the policy does not offer is None.
-
-    Attributes:
-        observations: (T+1, ...). Dict and tuple observations are flattened, and so are actions.
-        actions: (T, ...), as the policy gave them.
-        rewards: (T,).
-        step_times: (T,), the seconds that the policy took for each action.
-        terminated: Whether the env ended the episode, rather than a time limit.
-        success: The last step's `info["is_success"]`.
-        policy: The policy's name.
-        seed: What the env was reset with.
-        env_id: With `env_kwargs`, what makes the env again; None if no id does.
-        dt: Seconds per step.
-        states: (T+1, n), the physical states of a `ProblemEnv`.
-        controls: (T, s), the physical controls that it applied.
-        goals: (T+1, n), its goal at each step.
-        state_names: What the env calls its states; likewise `control_names`.
-        angles: Which of its states are periodic.
-        limits: (2, s), the lowest and highest controls; for other envs, actions.
-        plans: (T, N+1, n), the states that an `MPCAgent` predicted at each step.
-        plan_deviations: (T, N+1, n), their predicted spread, for an agent with `risk`.
-        plan_costs: (T,), each plan's cost.
-        plan_terms: (T, K), its terms, if the cost has names. Those are `term_names`, (K,).
-        statuses: (T,), the name of each plan's `Status`.
-        iterations: (T,), the iterations spent on each plan.
-        constraint_violations: (T,), each plan's largest excess over a constraint.
-        state_estimates: (T, n), what the agent's observer took the state to be at each step.
-        state_deviations: (T, n), their standard deviations.
-        prediction_errors: (T, m), the agent's `prediction_error` at each step.
-        estimates: Each parameter of the agent that changed in the episode, one row per step.
-    """
+    """The numbers of a `Rollout`, which describes them."""
 
     observations: np.ndarray
     actions: np.ndarray

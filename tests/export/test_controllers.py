@@ -239,32 +239,48 @@ int main()
 """
 
 
-@needs("g++")
-def test_an_envs_controller_from_the_command_line_shares_a_cpp_program(folder, tmp_path, capsys):
-    assert main(["export", "pendulum", str(tmp_path), "--name", "swing", "--method", "ddp"]) == 0
+def swing_agent():
+    env = gym.make("fhdp_envs:fhdp/Pendulum-v0")
+    agent = MPCAgent.from_env(env, method="ddp", estimate=["mass"])
+    agent.set_parameters(mass=0.8)
+    return env, agent
+
+
+@pytest.fixture(scope="module")
+def swing(tmp_path_factory):
+    return swing_agent()[1].export(tmp_path_factory.mktemp("swing"), name="swing")[0].parent
+
+
+def test_the_command_line_exports_the_envs_agent(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("fhdp_mpc.export.writing._compile", lambda job: job.glue.encode())
+    agent = MPCAgent.from_env(gym.make("fhdp_envs:fhdp/Pendulum-v0"), method="ddp", restarts=0)
+    options = ["--name", "swing", "--method", "ddp", "--restarts", "0"]
+    assert main(["export", "pendulum", str(tmp_path), *options]) == 0
     assert "swing.o" in capsys.readouterr().out
-    env, other = gym.make("fhdp_envs:fhdp/Pendulum-v0"), sledge_agent()
-    agent, seen, expected = MPCAgent.from_env(env, method="ddp"), [env.reset(seed=0)[0]], []
+    for path in agent.export(tmp_path / "python", name="swing"):
+        assert (tmp_path / path.name).read_bytes() == path.read_bytes()
+
+
+@needs("g++")
+def test_an_envs_controller_shares_a_cpp_program(folder, swing, tmp_path):
+    (env, agent), other = swing_agent(), sledge_agent()
+    seen, expected = [env.reset(seed=0)[0]], []
     for _ in range(30):
         action = agent.act(seen[-1])
         expected.append([other.act([0, 0])[0], action[0]])
         seen.append(env.step(action)[0])
     seen[-1] = [INF, 1, 0]  # its angle would be finite
     (tmp_path / "both.cpp").write_text(BOTH)
-    sources = tmp_path / "both.cpp", folder / "controller.o", tmp_path / "swing.o"
-    run("g++", "-pedantic", *STRICT, "-I", folder, *sources, "-o", tmp_path / "both")
+    sources = tmp_path / "both.cpp", folder / "controller.o", swing / "swing.o"
+    run("g++", "-pedantic", *STRICT, "-I", folder, "-I", swing, *sources, "-o", tmp_path / "both")
     answers = np.frombuffer(run(tmp_path / "both", given=np.array(seen, float).tobytes()))
     assert answers[:-2].reshape(-1, 2) == pytest.approx(np.array(expected), abs=1e-6)
     assert answers[-1] == 99
 
 
-def test_an_envs_controller_is_told_the_action_that_was_applied(tmp_path):
+def test_an_envs_controller_is_told_the_action_that_was_applied(swing):
     env = gym.make("fhdp_envs:fhdp/Pendulum-v0")
-    agent = MPCAgent.from_env(env, method="ilqr", estimate=["mass"], horizon=5, restarts=0)
-    agent.set_parameters(mass=0.8)
-    agent.export(tmp_path)
-    exported, estimate = Loaded(tmp_path, 1), np.zeros(1)
-    exported.reset()
+    exported, estimate = Loaded(swing, 1, "swing"), np.zeros(1)
     env.action_space.seed(0)
     observation, _ = env.reset(seed=0)
     for _ in range(8):
