@@ -12,7 +12,7 @@ from fhdp_mpc.lowering.priors import columns_of, priors_at
 from fhdp_mpc.lowering.scenarios import Scenarios
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.observer import Observer
-from fhdp_mpc.problem.parameters import Preview, is_derived, shown_parameters
+from fhdp_mpc.problem.parameters import Preview, is_derived
 from fhdp_mpc.problem.problem import GOALS, Problem
 from fhdp_mpc.problem.settings import BOUNDS
 from fhdp_mpc.problem.validation import Array
@@ -166,12 +166,10 @@ class Horizon:
     def parameters(self) -> dict[str, Any]:
         parameters = self.current_values().parameters
         if not self._is_steady:
-            return shown_parameters(self._layout, parameters, self._layout.table(parameters))
+            return self._layout.shown(parameters, self._layout.table(parameters))
         if self._episode.rules_are_stale:
             self.solver.run(arena.UPDATE_TABLES)
-        return shown_parameters(
-            self._layout, parameters, self.solver.memory.model.parameters.rows[:1]
-        )
+        return self._layout.shown(parameters, self.solver.memory.model.parameters.rows[:1])
 
     def _follow_estimates(self) -> None:
         """The Riccati equation is SciPy's to solve."""

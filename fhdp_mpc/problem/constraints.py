@@ -2,19 +2,18 @@
 
 import operator
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.errors import ShapeError
 from fhdp_mpc.problem.functions import UserFunction
-from fhdp_mpc.problem.parameters import Schedule, rows_from
+from fhdp_mpc.problem.parameters import Schedule, in_shape, rows_from, rows_in
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.storage.pickles import Stored
 
 CONSTRAINT_ARGUMENTS = ("constraints", "equalities", "terminal_constraints", "terminal_equalities")
-_FLOAT = np.dtype(np.float64)
 
 # (low, high). Each side is a vector, or a Schedule of them.
 Bounds = tuple[Any, Any]
@@ -78,8 +77,7 @@ def _holds_truths(result: Any) -> bool:
     return not isinstance(result, float) and np.asarray(result).dtype.kind == "b"
 
 
-@dataclass(frozen=True, eq=False)
-class Constraint:
+class Constraint(NamedTuple):
     """One function of the `Problem` argument `argument`."""
 
     argument: str
@@ -126,19 +124,19 @@ def checked_bounds(name: str, value: Any, size: int) -> Bounds:
     except (TypeError, ValueError):
         cure = " Give each side a Schedule of its own." if isinstance(value, Schedule) else ""
         raise TypeError(f"{name} must be a pair (low, high), not {value!r}.{cure}") from None
-    if _are_plainly_ordered(low, high, size):
-        low, high = np.array(low), np.array(high)
-    else:
-        low, high = _checked_side(name, low, size, -np.inf), _checked_side(name, high, size, np.inf)
-        _check_room(name, low, high)
-    if name == "rate_bounds" and (_rows(low).max() > 0 or _rows(high).min() < 0):
+    if isinstance(low, Soft) or isinstance(high, Soft):
+        raise TypeError(f"One side of {name} is Soft. Wrap the whole pair: Soft((low, high), ...).")
+    low = in_shape(name, validation.none_as(-np.inf, low), (size,), allow_infinite=True)
+    high = in_shape(name, validation.none_as(np.inf, high), (size,), allow_infinite=True)
+    _check_room(name, low, high)
+    if name == "rate_bounds" and (rows_in(low).max() > 0 or rows_in(high).min() < 0):
         raise ValueError("rate_bounds must let a control stay as it is. Give low <= 0 <= high.")
     return low, high
 
 
 def widest(bounds: Bounds) -> tuple[Array, Array]:
     """The fixed bounds that allow all that these ever do."""
-    low, high = _rows(bounds[0]).min(axis=0), _rows(bounds[1]).max(axis=0)
+    low, high = rows_in(bounds[0]).min(axis=0), rows_in(bounds[1]).max(axis=0)
     return validation.read_only(low), validation.read_only(high)
 
 
@@ -164,40 +162,10 @@ def given_bounds(value: Any) -> Any:
     return value.given if isinstance(value, _Widest) else value
 
 
-def _are_plainly_ordered(low: Any, high: Any, size: int) -> bool:
-    """The usual case, which may come at every control step. A NaN fails it."""
-    return (
-        type(low) is type(high) is np.ndarray
-        and low.shape == high.shape == (size,)
-        and low.dtype is high.dtype is _FLOAT
-        and all(map(operator.lt, low.tolist(), high.tolist()))
-    )
-
-
-def _checked_side(name: str, side: Any, size: int, free: float) -> Any:
-    if isinstance(side, Soft):
-        raise TypeError(f"One side of {name} is Soft. Wrap the whole pair: Soft((low, high), ...).")
-    if not isinstance(side, Schedule):
-        side = validation.none_as(free, side)
-        return validation.vector(name, side, size, broadcast=True, allow_infinite=True)
-    if side.rows.shape[1:] == (size,):
-        return side
-    if side.rows.ndim > 1:
-        raise ValueError(
-            f"Each row of {name}'s {type(side).__name__} has shape {side.rows.shape[1:]}. "
-            f"Give one number or {size} of them."
-        )
-    return type(side)(np.repeat(side.rows[:, np.newaxis], size, axis=1))
-
-
-def _rows(side: Any) -> Array:
-    return side.rows if isinstance(side, Schedule) else side[np.newaxis]
-
-
 def _check_room(name: str, low: Any, high: Any) -> None:
-    if _are_plainly_ordered(low, high, np.size(low)):
-        return
-    lows, highs = _rows(low), _rows(high)
+    if type(low) is type(high) is np.ndarray and all(map(operator.lt, low.tolist(), high.tolist())):
+        return  # the usual case, which may come at every control step
+    lows, highs = rows_in(low), rows_in(high)
     if len(lows) > 1 and len(highs) > 1 and type(low) is not type(high):
         raise ValueError(
             f"One side of {name} is a {type(low).__name__} and the other a {type(high).__name__}, "

@@ -26,17 +26,16 @@ class CostTerms(NamedTuple):
 
     @classmethod
     def of(cls, cost: Any, terminal_cost: Any) -> "CostTerms":
-        given = {"cost": _named("cost", cost), "terminal_cost": {}}
-        if terminal_cost is not None:
-            given["terminal_cost"] = _named("terminal_cost", terminal_cost)
-        functions: dict[str, dict[str, UserFunction]] = {argument: {} for argument in given}
-        quadratic, quadratic_name = None, ""
-        for argument, terms in given.items():
-            is_stage = argument == "cost"
-            for name, term in terms.items():
+        stage = _named("cost", cost)
+        last = {} if terminal_cost is None else _named("terminal_cost", terminal_cost)
+        if not (stage or last):
+            raise ValueError("cost has no terms. Give at least one, as in {'effort': function}.")
+        names, quadratic, quadratic_name = tuple(stage | last), None, ""
+        for argument, terms in zip(COST_ARGUMENTS, (stage, last), strict=True):
+            for name, term in list(terms.items()):
                 label = argument if name == argument else f"{argument}[{name!r}]"
                 if not isinstance(term, QuadraticCost):
-                    functions[argument][name] = UserFunction(label, term, 1, takes_control=is_stage)
+                    terms[name] = UserFunction(label, term, 1, takes_control=terms is stage)
                 elif quadratic:
                     raise ValueError(
                         f"{label} is a second QuadraticCost, and a problem has one goal and one "
@@ -44,17 +43,9 @@ class CostTerms(NamedTuple):
                         "or write this term as a function."
                     )
                 else:
-                    quadratic, quadratic_name = term if is_stage else _at_the_end(term), name
-        if not any(given.values()):
-            raise ValueError("cost has no terms. Give at least one, as in {'effort': function}.")
-        names = tuple(given["cost"] | given["terminal_cost"])
-        return cls(names, functions["cost"], functions["terminal_cost"], quadratic, quadratic_name)
-
-
-def quadratic_in(*costs: Any) -> QuadraticCost | None:
-    """Among arguments that have not been checked yet."""
-    terms = (each.values() if isinstance(each, Mapping) else [each] for each in costs)
-    return next((term for each in terms for term in each if isinstance(term, QuadraticCost)), None)
+                    quadratic, quadratic_name = term if terms is stage else _at_the_end(term), name
+                    del terms[name]
+        return cls(names, stage, last, quadratic, quadratic_name)
 
 
 def _named(argument: str, given: Any) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The quadratic cost: its weights, and the error that it weighs."""
 
+import functools
 import inspect
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fhdp_mpc.problem import validation
-from fhdp_mpc.problem.parameters import Schedule
+from fhdp_mpc.problem.parameters import Schedule, by_row
 from fhdp_mpc.problem.quaternions import goal_axes
 from fhdp_mpc.problem.steady_state import SteadyState
 from fhdp_mpc.problem.validation import Array
@@ -76,18 +77,7 @@ def checked_weight(name: str, weight: Any) -> Any:
         if weight not in ("lqr", None):
             raise ValueError(f'terminal_weight is {weight!r}. Give numbers, or "lqr".')
         return weight
-    if isinstance(weight, Schedule):
-        return type(weight)([validation.semidefinite(name, row) for row in weight.rows])
-    return validation.semidefinite(name, weight)
-
-
-def weight_matrix(name: str, weight: Any, size: int) -> Any:
-    """A checked weight as a full matrix, or as a `Schedule` of them."""
-    if isinstance(weight, Schedule):
-        return type(weight)([validation.square_matrix(name, row, size) for row in weight.rows])
-    return (
-        weight if isinstance(weight, str | None) else validation.square_matrix(name, weight, size)
-    )
+    return by_row(weight, functools.partial(validation.semidefinite, name))
 
 
 def state_difference(

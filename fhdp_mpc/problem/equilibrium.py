@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from fhdp_mpc.problem import validation
-from fhdp_mpc.problem.costs import state_difference
+from fhdp_mpc.problem.costs import QuadraticCost, state_difference
 from fhdp_mpc.problem.differences import central_differences
 from fhdp_mpc.problem.errors import ShapeError
 from fhdp_mpc.problem.functions import UserFunction, takes_parameters
-from fhdp_mpc.problem.parameters import Parameters, numbers_of
-from fhdp_mpc.problem.steady_state import SteadyState
+from fhdp_mpc.problem.parameters import Parameters, in_shape, numbers_of
 from fhdp_mpc.problem.validation import Array
 
 # What the states that nothing else is known of are tried at.
@@ -50,15 +49,17 @@ class Equilibrium:
 
     def __init__(
         self,
-        goal: SteadyState,
+        cost: QuadraticCost,
         dynamics: UserFunction,
         angles: tuple[int, ...],
         bounds: Array,
         state_weights: Array,
-        control_guess: Array,
     ) -> None:
+        goal, guess, self._n = cost.goal, cost.control_goal, len(state_weights)
         self._goal, self._dynamics, self._angles, self._bounds = goal, dynamics, angles, bounds
-        self._n, self._control_guess = len(state_weights), control_guess
+        if not isinstance(guess, np.ndarray):
+            raise ValueError("A SteadyState sets control_goal. Leave that out, or give a guess.")
+        self._control_guess = in_shape("control_goal", guess, bounds[0, self._n :].shape)
         weights = np.ones(goal.shape())
         if not callable(goal.outputs):
             if max(goal.outputs) >= self._n:
@@ -86,7 +87,7 @@ class Equilibrium:
 
     def _point(self, p: Parameters) -> Array:
         others = (value for name, value in vars(p).items() if name not in _UNREAD)
-        key, last = b"".join(map(_bytes_of, others)), self._last
+        key, last = b"".join(numbers_of(each).tobytes() for each in others), self._last
         if key != last[0]:
             self._last = last = key, self._search(p)
             self._first = last[1] if self._first is None else self._first
@@ -177,7 +178,3 @@ class Equilibrium:
             max_nfev=100,
         )
         return point_at(result.x)
-
-
-def _bytes_of(value: Any) -> bytes:
-    return numbers_of(value).tobytes()

@@ -152,7 +152,7 @@ def checked_steps(dt: Any, substeps: Any) -> tuple[Steps, int]:
     )
 
 
-def checked_duration(duration: Any, dynamics: Any) -> tuple[float, float] | None:
+def checked_duration(name: str, duration: Any, dynamics: Any) -> tuple[float, float] | None:
     if duration is None:
         return None
     if not isinstance(dynamics, Integrator):
@@ -160,8 +160,11 @@ def checked_duration(duration: Any, dynamics: Any) -> tuple[float, float] | None
             "duration stretches the steps of an integrator, and these dynamics are a fixed step. "
             "Give dynamics=rk4(f, dt=...) or implicit(f, dt=...)."
         )
-    limits = validation.none_as(math.inf, duration)
-    limits = validation.real_array("duration", limits, allow_infinite=True)
+    if isinstance(dynamics.dt, tuple):
+        raise ValueError("A free duration stretches even steps. Give dt as one number.")
+    limits = validation.real_array(
+        name, validation.none_as(math.inf, duration), allow_infinite=True
+    )
     if limits.shape != (2,) or not 0 < limits[0] <= limits[1] or limits[0] == math.inf:
         raise ValueError(f"duration is {duration!r}. Give (low, high) with 0 < low <= high.")
     return float(limits[0]), float(limits[1])

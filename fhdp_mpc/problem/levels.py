@@ -16,10 +16,10 @@ MAX_DWELL = 1_000_000
 Levels = dict[int, tuple[float, ...]]
 
 
-def checked_levels(levels: Any, control_size: int) -> Levels:
+def checked_levels(name: str, levels: Any, control_size: int) -> Levels:
     """By control, in rising order."""
     checked = {}
-    for j, given in _by_control("levels", levels, "{0: [0, 1]}", control_size).items():
+    for j, given in _by_control(name, levels, "{0: [0, 1]}", control_size).items():
         listed = sorted(given) if isinstance(given, set | frozenset) else given
         values = validation.real_array(f"levels[{j}]", listed)
         if values.ndim != 1 or not 1 <= len(np.unique(values)) <= MAX_LEVELS:
@@ -31,8 +31,8 @@ def checked_levels(levels: Any, control_size: int) -> Levels:
     return checked
 
 
-def checked_dwell(dwell: Any, levels: Levels, control_size: int) -> dict[int, int]:
-    given = _by_control("dwell", dwell, "{0: 3}", control_size)
+def checked_dwell(name: str, dwell: Any, levels: Levels, control_size: int) -> dict[int, int]:
+    given = _by_control(name, dwell, "{0: 3}", control_size)
     for j in given.keys() - levels.keys():
         raise ValueError(
             f"Control {j} has a dwell but no levels. Give levels={{{j}: [...]}}, or for a "

@@ -66,6 +66,34 @@ def final_value(value: Any) -> Any:
     return value.rows[-1] if isinstance(value, Schedule) else value
 
 
+def rows_in(value: Any) -> Array:
+    """Those of a `Schedule`. Any other value is one row."""
+    return value.rows if isinstance(value, Schedule) else np.asarray(value)[np.newaxis]
+
+
+def by_row(value: Any, function: Callable[[Any], Any]) -> Any:
+    """`function` of the value, or of each row of a `Schedule`, which keeps its kind."""
+    if isinstance(value, Schedule):
+        return type(value)([function(row) for row in value.rows])
+    return function(value)
+
+
+def in_shape(name: str, value: Any, shape: tuple[int, ...], *, allow_infinite: bool = False) -> Any:
+    """Numbers, or a `Schedule` of them. A column will do, and so will one number for all."""
+    is_scheduled = isinstance(value, Schedule)
+    given = value.rows if is_scheduled else value
+    numbers = validation.real_array(name, given, allow_infinite=allow_infinite)
+    own = numbers.shape[is_scheduled:]
+    if own == shape:
+        return value if is_scheduled else validation.read_only(numbers)
+    if own not in ((), (*shape, 1)):
+        subject = f"Each row of {name}'s {type(value).__name__}" if is_scheduled else name
+        wanted = f"shape {shape}, or one number" if shape else "one number"
+        raise ValueError(f"{subject} has shape {own}. Give {wanted}.")
+    numbers = numbers[..., 0] if own else np.multiply.outer(numbers, np.ones(shape))
+    return type(value)(numbers) if is_scheduled else validation.read_only(numbers)
+
+
 def rows_from(rows: Array, first: int, count: int) -> Array:
     """`count` rows from row `first` on. The last row is held."""
     return rows.take(np.arange(first, first + count), axis=0, mode="clip")
@@ -96,20 +124,8 @@ class Parameters(SimpleNamespace):
         return getattr(self, name)
 
 
-class _Following(Parameters):
-    """The `p` of a function that gives a goal. Another such goal is worked out as it is read."""
-
-    __slots__ = ("_pending",)
-
-    def __getattr__(self, name: str) -> Any:
-        return self._pending[name](name) if name in self._pending else super().__getattr__(name)
-
-
 def at_time(p: Parameters, time: Any) -> Parameters:
-    other = type(p)(**vars(p) | {"_clock": time})
-    if isinstance(p, _Following):
-        other._pending = p._pending
-    return other
+    return type(p)(**vars(p) | {"_clock": time})
 
 
 class NetworkShape(tuple[int]):
@@ -189,9 +205,7 @@ class ParameterLayout:
 
     def unpack(self, row: Array) -> Parameters:
         """Name the entries of a row. Arrays are copies, so a model cannot change the row."""
-        p = self.build(
-            lambda places: row[places].copy(), lambda kind, places: with_weights(kind, row[places])
-        )
+        p = self.build(row.copy().__getitem__, lambda kind, places: with_weights(kind, row[places]))
         if self._grid and p._clock < 0:
             p._clock = None
         return p
@@ -222,31 +236,11 @@ class ParameterLayout:
         shape = self.shapes[name]
         if isinstance(shape, NetworkShape):
             return shape.checked(name, value)
-        # These two may come at every control step, and need no reshaping.
-        if type(value) is np.ndarray and value.shape == shape != ():
-            return validation.read_only(validation.real_array(name, value))
-        scheduled = isinstance(value, Schedule)
-        if scheduled and value.rows.shape[1:] == shape and validation.is_finite(value.rows):
-            return value
-        rows = validation.real_array(name, value.rows if scheduled else value)
-        if not scheduled:
-            rows = rows[np.newaxis]
-        if rows.ndim == 1:
-            rows = np.multiply.outer(rows, np.ones(shape))
-        if rows.shape[1:] not in (shape, (*shape, 1)):
-            subject = f"Each row of {name}'s {type(value).__name__}" if scheduled else name
-            wanted = f"shape {shape}" if shape else "one number"
-            raise ValueError(f"{subject} has shape {rows.shape[1:]}. Give {wanted}.")
-        rows = rows.reshape(len(rows), *shape)
-        if scheduled:
-            return type(value)(rows)
-        return validation.read_only(rows[0]) if shape else float(rows[0])
+        value = in_shape(name, value, shape)
+        return value if shape or isinstance(value, Schedule) else float(value)
 
     def table(self, values: Mapping[str, Any]) -> Array:
-        """One row per step, up to the end of the longest schedule.
-
-        A value that is a function of `p` is worked out from the others, row by row.
-        """
+        """One row per step, up to the end of the longest schedule."""
         schedules = [value for value in values.values() if isinstance(value, Schedule)]
         table = np.zeros((max((len(each.by_step) for each in schedules), default=1), self.size))
         if self._grid:
@@ -258,37 +252,47 @@ class ParameterLayout:
                 table[:, self.slices[name]] = rows.reshape(len(table), -1)
             elif not is_derived(value):
                 table[:, self.slices[name]] = numbers_of(value)
-        rules = {name: value for name, value in values.items() if is_derived(value)}
-        for row in table if rules else ():
-            self._work_out(rules, row)
+        for row in table if any(map(is_derived, values.values())) else ():
+            self.work_out(values, row)
         return table
 
-    def row_at(self, row: Array, values: Mapping[str, Any], time: float) -> Array:
-        """A row of `table`, brought to that time, which a function of `p` may read."""
-        row = row.copy()
-        row[self.time_column] = time
-        self._work_out({name: each for name, each in values.items() if is_derived(each)}, row)
-        return row
-
-    def _work_out(self, rules: Mapping[str, Any], row: Array) -> None:
-        """Each after any that it reads."""
-        p, waiting = _Following(**vars(self.unpack(row))), dict(rules)
-
-        def work_out(name: str) -> Any:
-            if name not in waiting:
-                raise ValueError(
-                    f"{name} is a function that reads p.{name}, if only through another. "
-                    "Work it out from the other parameters alone."
-                )
-            value = vars(p)[name] = self.checked(name, waiting.pop(name)(p))
-            row[self.slices[name]] = np.ravel(value)
-            return value
-
-        p._pending = dict.fromkeys(rules, work_out)
-        for name in rules:
+    def work_out(self, values: Mapping[str, Any], row: Array) -> None:
+        """Fill in the goals that are functions of `p`. One that reads the other comes second."""
+        p, waiting = self.unpack(row), [name for name in values if is_derived(values[name])]
+        for name in waiting:
             del vars(p)[name]
-        for name in rules:
-            getattr(p, name)
+        for name in [*waiting, *waiting[:-1]]:
+            try:
+                if name in waiting:
+                    row[self.slices[name]] = vars(p)[name] = self.checked(name, values[name](p))
+                    waiting.remove(name)
+            except AttributeError as error:
+                if error.name not in waiting:
+                    raise
+        for name in waiting:
+            raise ValueError(
+                f"{name} is a function that reads p.{name}, if only through another. "
+                "Work it out from the other parameters alone."
+            )
+
+    def reads_time(self, values: Mapping[str, Any], table: Array) -> bool:
+        """Whether a goal goes on changing past the end of the table."""
+        row = table[-1].copy()
+        row[self.time_column] = -1
+        try:
+            self.work_out(values, row)
+        except TimeUnknownError:
+            return True
+        return False
+
+    def shown(self, values: Mapping[str, Any], table: Array) -> dict[str, Any]:
+        """`values` as users see them: functions of `p` are replaced by their results."""
+        shown = dict(values)
+        for name, value in values.items():
+            if is_derived(value):
+                rows = validation.read_only(table[:, self.slices[name]].copy())
+                shown[name] = Schedule(rows) if (rows != rows[0]).any() else rows[0]
+        return shown
 
 
 def declared_shape(name: Any, value: Any) -> tuple[int, ...]:
@@ -302,15 +306,3 @@ def declared_shape(name: Any, value: Any) -> tuple[int, ...]:
     if (networks := as_networks(value)) is not None:
         return NetworkShape.of(networks)
     return validation.real_array(f"parameters[{name!r}]", value).shape
-
-
-def shown_parameters(
-    layout: ParameterLayout, values: Mapping[str, Any], table: Array
-) -> dict[str, Any]:
-    """`values` as users see them: functions of `p` are replaced by their results."""
-    shown = dict(values)
-    for name, value in values.items():
-        if is_derived(value):
-            rows = validation.read_only(table[:, layout.slices[name]].copy())
-            shown[name] = Schedule(rows) if (rows != rows[0]).any() else rows[0]
-    return shown

@@ -1,94 +1,25 @@
 """The optimal-control problem: dynamics, cost, limits and parameters."""
 
-import copy
 import dataclasses
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import InitVar, dataclass
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.problem import validation
-from fhdp_mpc.problem.constraints import (
-    CONSTRAINT_ARGUMENTS,
-    Constraint,
-    Soft,
-    constraints_of,
-    frozen,
-    given_bounds,
-    shown_bounds,
-)
-from fhdp_mpc.problem.cost_terms import COST_ARGUMENTS, CostTerms
-from fhdp_mpc.problem.costs import GOALS, QuadraticCost, goal_error
-from fhdp_mpc.problem.equilibrium import Equilibrium
-from fhdp_mpc.problem.functions import UserFunction
-from fhdp_mpc.problem.grid import Grid
-from fhdp_mpc.problem.integrators import RungeKutta, checked_dt, checked_duration
-from fhdp_mpc.problem.levels import checked_dwell, checked_levels
-from fhdp_mpc.problem.parameters import (
-    ParameterLayout,
-    Parameters,
-    Schedule,
-    declared_shape,
-    shown_parameters,
-    value_at,
-)
-from fhdp_mpc.problem.quaternions import check_goal, checked_quaternions, normalised
-from fhdp_mpc.problem.replacing import Origin
-from fhdp_mpc.problem.settings import BOUNDS, WEIGHTS, checked_setting
-from fhdp_mpc.problem.shadows import shadows_in
-from fhdp_mpc.problem.steady_state import SteadyState, refuse_steady_goal
+from fhdp_mpc.problem import replacing, validation
+from fhdp_mpc.problem.costs import GOALS as GOALS
+from fhdp_mpc.problem.costs import QuadraticCost, goal_error
+from fhdp_mpc.problem.parameters import Parameters, value_at
+from fhdp_mpc.problem.parts import Parts
+from fhdp_mpc.problem.quaternions import normalised
+from fhdp_mpc.problem.settings import WEIGHTS
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.storage.code import load_former
 from fhdp_mpc.storage.pickles import Stored
 
-MAX_VARIABLES = 2_000
-
 Term = QuadraticCost | Callable[..., Any]
-
-
-@dataclass(frozen=True, eq=False)
-class Parts:
-    """A problem in the form that the rest of the package reads. Not public.
-
-    Attributes:
-        functions: The user's functions, by the name of their argument.
-        costs: Those of them that are terms of the cost, and the quadratic term.
-        constraints: Those of them that are constraints.
-        settings: The weights, as full matrices, and the bounds, where the problem has them.
-        values: Each parameter as a number, an array, a `Schedule` or a function of `p`.
-        table: `values` laid out by `layout`, one row per step.
-        equilibrium: What finds the goal, if that is a `SteadyState`.
-        compiled: The compiler's results by function name, kept for as long as the problem is.
-        staleness_checks: For each compiled function, whether it would now compile otherwise.
-        successor: The problem made anew, once one of them would.
-    """
-
-    arguments: dict[str, Any]
-    functions: dict[str, UserFunction]
-    costs: CostTerms
-    constraints: list[Constraint]
-    settings: dict[str, Any]
-    layout: ParameterLayout
-    values: dict[str, Any]
-    table: Array
-    equilibrium: Equilibrium | None
-    grid: Grid
-    compiled: dict[str, Any] = dataclasses.field(default_factory=dict)
-    staleness_checks: dict[str, Callable[[], bool]] = dataclasses.field(default_factory=dict)
-    successor: list["Problem"] = dataclasses.field(default_factory=list)
-
-    def stale_functions(self) -> list[str]:
-        return [name for name, is_stale in list(self.staleness_checks.items()) if is_stale()]
-
-    def parameters_at(self, time: int) -> Parameters:
-        row = self.table[min(time, len(self.table) - 1)]
-        if time >= len(self.table):  # a steady state takes long to find, and does not move
-            moving = {} if self.equilibrium else self.values
-            row = self.layout.row_at(row, moving, time * self.grid.dt)
-        return self.layout.unpack(row)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -161,196 +92,41 @@ class Problem(Stored):
     backward_dynamics: Callable[..., Any] | None = None
     vectorized: bool = False
     _parts: Parts = dataclasses.field(init=False)
-    _origin: InitVar[Origin | None] = None  # `dataclasses.replace` hands on the attribute
+    _origin: InitVar[Parts | None] = None  # `dataclasses.replace` hands on the attribute
 
-    def __post_init__(self, origin: Origin | None) -> None:
-        store = vars(self).update
-        if origin is not None:
-            store(origin.handed_back(self._attributes()))
-        store({name: given_bounds(getattr(self, name)) for name in BOUNDS})
-        given = self._attributes()
-        for name in ("state_size", "control_size", "horizon"):
-            store({name: validation.whole_number(name, given[name], minimum=1)})
-        n, s = self.state_size, self.control_size
-        if n + s > MAX_VARIABLES:
-            raise ValueError(
-                f"state_size + control_size is {n + s:,}, and the limit is {MAX_VARIABLES:,}: "
-                "the solver's matrices are dense. Plan with a smaller model."
-            )
-        given["levels"] = checked_levels(self.levels, s)
-        given["dwell"] = checked_dwell(self.dwell, given["levels"], s)
-        store({name: MappingProxyType(given[name]) for name in ("levels", "dwell")})
-        costs = CostTerms.of(self.cost, self.terminal_cost)
-        settings = self._settings(costs.quadratic)
-        # Copies, so that `replace` and pickling are deaf to later edits of the user's lists.
-        for name in (*BOUNDS, "rate_weight", "duration", "dt"):
-            given[name] = copy.deepcopy(given[name])
-        for name in CONSTRAINT_ARGUMENTS:
-            given[name] = frozen(given[name])
-        for name in COST_ARGUMENTS:
-            if isinstance(given[name], Mapping):
-                given[name] = dict(given[name])
-                store({name: MappingProxyType(given[name])})
-        for name in settings.keys() & BOUNDS:
-            store({name: shown_bounds(settings[name], given[name])})
-        steps = checked_dt(self.dt, self.dynamics)
-        grid = Grid(steps, self.horizon, self.discount)
-        store(
-            angles=_checked_angles(self.angles, n),
-            duration=checked_duration(self.duration, self.dynamics),
-            vectorized=validation.flag("vectorized", self.vectorized),
-            dt=steps and grid.dt,
-            discount=grid.discount,
-        )
-        if self.duration and grid.has_steps:
-            raise ValueError("A free duration stretches even steps. Give dt as one number.")
-        store(quaternions=checked_quaternions(self.quaternions, self.angles, n))
-        if not (self.control_guess is None or callable(self.control_guess)):
-            guess = validation.vector("control_guess", self.control_guess, s, broadcast=True)
-            store(control_guess=validation.read_only(guess))
-        if isinstance(self.dynamics, RungeKutta) and self.backward_dynamics is None:
-            store(backward_dynamics=self.dynamics.backward())
-        functions = self._user_functions(costs)
-        constraints = [
-            each for name in CONSTRAINT_ARGUMENTS for each in constraints_of(name, given[name])
-        ]
-        functions |= {each.function.name: each.function for each in constraints}
-        equilibrium = self._equilibrium(
-            costs.quadratic, functions["dynamics"], settings, given["state_bounds"]
-        )
-        layout, values = self._declared_parameters(costs.quadratic, equilibrium, functions, grid)
-        table = validation.read_only(layout.table(values))
-        if costs.quadratic:
-            check_goal(table[:, layout.slices["goal"]], settings, self.quaternions)
-
-        given |= {name: getattr(self, name) for name in ("angles", "quaternions", "control_guess")}
-        given["parameters"] = {name: values[name] for name in self.parameters or {}}
-        store(
-            parameters=MappingProxyType(shown_parameters(layout, values, table)),
-            _parts=Parts(
-                given,
-                functions,
-                costs,
-                constraints,
-                settings,
-                layout,
-                values,
-                table,
-                equilibrium,
-                grid,
-            ),
-        )
-        store(_origin=Origin(given, self._attributes(), values))
-
-    def _attributes(self) -> dict[str, Any]:
+    def __post_init__(self, origin: Parts | None) -> None:
         fields = dataclasses.fields(Problem)
-        return {each.name: getattr(self, each.name) for each in fields if each.init}
-
-    def _settings(self, cost: QuadraticCost | None) -> dict[str, Any]:
-        given = {name: getattr(self, name) for name in ("control_bounds", "state_bounds")}
-        if cost:
-            given |= {name: getattr(cost, name) for name in WEIGHTS}
-        if self.rate_weight is not None or self.rate_bounds is not None:
-            weight = 0.0 if self.rate_weight is None else self.rate_weight
-            given |= {"rate_weight": weight, "rate_bounds": self.rate_bounds}
-        if isinstance(self.state_bounds, Soft):
-            self.state_bounds.penalties("state_bounds", self.state_size)
-        if self.duration is not None and any(isinstance(each, Schedule) for each in given.values()):
-            raise ValueError("A problem with a free duration needs fixed weights, not a Schedule.")
-        sizes = self.state_size, self.control_size, self.levels
-        return {name: checked_setting(name, value, *sizes) for name, value in given.items()}
-
-    def _user_functions(self, costs: CostTerms) -> dict[str, UserFunction]:
-        n, batched = self.state_size, self.vectorized
-        functions = [UserFunction("dynamics", self.dynamics, n, vectorized=batched)]
-        if self.backward_dynamics is not None:
-            functions += [
-                UserFunction("backward_dynamics", self.backward_dynamics, n, vectorized=batched)
-            ]
-        functions += [*costs.stage.values(), *costs.terminal.values()]
-        if (guess := self.control_guess) is not None:
-            rule, s = guess if callable(guess) else lambda x: guess, self.control_size
-            functions += [UserFunction("control_guess", rule, s, takes_control=False)]
-        return {function.name: function for function in functions}
-
-    def _equilibrium(
-        self,
-        cost: QuadraticCost | None,
-        dynamics: UserFunction,
-        settings: dict[str, Any],
-        state_bounds: Any,
-    ) -> Equilibrium | None:
-        if not (cost and isinstance(cost.goal, SteadyState)):
-            return None
-        if callable(cost.control_goal) or isinstance(cost.control_goal, Schedule):
-            raise ValueError("A SteadyState sets control_goal. Leave that out, or give a guess.")
-        guess = validation.vector(
-            "control_goal", cost.control_goal, self.control_size, broadcast=True
-        )
-        bounds = np.hstack([self.state_bounds, self.control_bounds])
-        if isinstance(state_bounds, Soft):
-            bounds[:, : self.state_size] = [[-np.inf], [np.inf]]
-        weights = np.diag(value_at(settings["state_weight"], 0))
-        if self.quaternions:
-            raise ValueError("A SteadyState cannot be sought among quaternions. Give the goal.")
-        return Equilibrium(cost.goal, dynamics, self.angles, bounds, weights, guess)
-
-    def _declared_parameters(
-        self,
-        cost: QuadraticCost | None,
-        equilibrium: Equilibrium | None,
-        functions: dict[str, UserFunction],
-        grid: Grid,
-    ) -> tuple[ParameterLayout, dict[str, Any]]:
-        if not isinstance(self.parameters, Mapping | None):
-            raise TypeError(
-                f"parameters must map names to values, as in {{'mass': 1.0}}, "
-                f"not {self.parameters!r}."
-            )
-        values = dict(self.parameters or {})
-        shapes: dict[str, tuple[int, ...]] = {}
-        if cost:
-            shapes = {"goal": (self.state_size,), "control_goal": (self.control_size,)}
-            values = {name: getattr(cost, name) for name in GOALS} | values
-            if equilibrium:
-                for name in (self.parameters or {}).keys() & set(GOALS):
-                    refuse_steady_goal(name)
-                shapes["setpoint"] = cost.goal.shape()
-                values = {"setpoint": cost.goal.setpoint} | values
-                values |= {"goal": equilibrium.state, "control_goal": equilibrium.control}
-        derived = {name for name in GOALS if name in shapes and callable(values[name])}
-        shapes |= {
-            name: declared_shape(name, value)
-            for name, value in values.items()
-            if name not in shapes
-        }
-        layout = ParameterLayout(shapes, grid)
-        own = {name: each for name, each in values.items() if not (cost and name in GOALS)}
-        layout.shadows = shadows_in(functions.values(), own)
-        return layout, {
-            name: value if name in derived else layout.checked(name, value)
-            for name, value in values.items()
-        }
+        given = {each.name: getattr(self, each.name) for each in fields if each.init}
+        parts = Parts(given if origin is None else replacing.handed_back(origin, given))
+        vars(self).update(parts.shown, _parts=parts, _origin=parts)
 
     def step(self, x: Any, u: Any, *, time: int = 0) -> Array:
         """The next state, from the user's own function. `time` is the step since the reset.
 
         For a batch, give (B, n) states or (B, s) controls, or both. The result is then (B, n).
         """
-        dynamics = self._parts.functions["dynamics"]
-        if (rows := validation.batches(x=(x, self.state_size), u=(u, self.control_size))) is None:
-            return normalised(dynamics(*self._point(x, u, time)), self.quaternions)
-        p = self._parts.parameters_at(validation.whole_number("time", time, minimum=0))
-        x, u = rows
-        return normalised(dynamics.batch(x, u, p) if len(x) else x, self.quaternions)
+        dynamics, p = self._parts.functions["dynamics"], self._parameters_at(time)
+        x, u = validation.rows("x", x, self.state_size), validation.rows("u", u, self.control_size)
+        batches = [each for each in (x, u) if each.ndim == 2]
+        # A column of one number is a batch of one only beside another batch.
+        if not batches or (len(batches) == 1 and batches[0].size == 1):
+            return normalised(dynamics(x.ravel(), u.ravel(), p), self.quaternions)
+        if (count := len(batches[0])) != len(batches[-1]):
+            raise ValueError(
+                f"The numbers of rows differ: x has {len(x)} and u has {len(u)}. "
+                "Give as many of each, or one."
+            )
+        x, u = (np.broadcast_to(each, (count, each.shape[-1])) for each in (x, u))
+        return normalised(dynamics.batch(x, u, p) if count else x, self.quaternions)
 
     def stage_cost(self, x: Any, u: Any, *, time: int = 0) -> float:
         """The `cost` of one stage, uncompiled, without the penalties of moves and `Soft` limits.
 
         `time` is the step since the reset. There is no discount.
         """
-        state, control, p = self._point(x, u, time)
-        costs = self._parts.costs
+        state = validation.vector("x", x, self.state_size)
+        control = validation.vector("u", u, self.control_size)
+        costs, p = self._parts.costs, self._parameters_at(time)
         total = float(sum(term(state, control, p)[0] for term in costs.stage.values()))
         if not costs.quadratic:
             return total
@@ -359,19 +135,12 @@ class Problem(Stored):
         on_state, on_control = (value_at(self._parts.settings[name], time) for name in WEIGHTS[:2])
         return total + float(error @ on_state @ error + effort @ on_control @ effort) / 2
 
-    def _point(self, x: Any, u: Any, time: int) -> tuple[Array, Array, Parameters]:
-        return (
-            validation.vector("x", x, self.state_size),
-            validation.vector("u", u, self.control_size),
-            self._parts.parameters_at(validation.whole_number("time", time, minimum=0)),
-        )
+    def _parameters_at(self, time: Any) -> Parameters:
+        return self._parts.parameters_at(validation.whole_number("time", time, minimum=0))
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some arguments changed. `parameters` are merged into the present ones."""
-        parts = self._parts
-        for name in changes.keys() - parts.arguments.keys():
-            raise TypeError(validation.unknown_name("argument of Problem", name, parts.arguments))
-        return Problem(**vars(self)["_origin"].replaced(changes))
+        return Problem(**replacing.replaced(self._parts, changes))
 
     def _stored(self) -> dict[str, Any]:
         for name in self._parts.stale_functions()[:1]:
@@ -411,20 +180,10 @@ def checked_problem(problem: Any) -> Problem:
     parts = problem._parts
     if not parts.stale_functions():
         return problem
-    parts.successor[:] = [checked_problem(*parts.successor or [problem.replace()])]
-    return parts.successor[0]
+    successor = parts.successor = checked_problem(parts.successor or problem.replace())
+    return successor
 
 
 def _unpickle(version: int, arguments: bytes) -> Problem:
     """Pickles of formats 1 and 2 call this."""
     return Problem(**load_former(arguments))
-
-
-def _checked_angles(angles: Any, state_size: int) -> tuple[int, ...]:
-    try:
-        indices = {validation.whole_number("angles", index, minimum=0) for index in angles}
-    except TypeError:
-        raise TypeError(f"angles must list state indices, as in [0], not {angles!r}.") from None
-    if max(indices, default=0) >= state_size:
-        raise ValueError(f"angles holds {max(indices)}. Give indices from 0 to {state_size - 1}.")
-    return tuple(sorted(indices))

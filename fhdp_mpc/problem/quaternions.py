@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 
 from fhdp_mpc.problem import validation
-from fhdp_mpc.problem.parameters import Schedule
+from fhdp_mpc.problem.parameters import rows_in
 from fhdp_mpc.problem.validation import Array
 
 _LENGTH_SLACK = 0.01  # lets [0.71, 0, 0, 0.71] pass
 
 
-def checked_quaternions(given: Any, angles: Sequence[int], state_size: int) -> tuple[int, ...]:
-    firsts, taken = sorted(validation.indices("quaternions", given)), set(angles)
+def checked_quaternions(name: str, given: Any, angles: Sequence[int], size: int) -> tuple[int, ...]:
+    firsts, taken = sorted(validation.indices(name, given)), set(angles)
     for first in firsts:
-        if first + 4 > state_size or not taken.isdisjoint(range(first, first + 4)):
+        if first + 4 > size or not taken.isdisjoint(range(first, first + 4)):
             raise ValueError(
                 f"quaternions holds {first}, which stands for states {first} to {first + 3}. Give "
-                f"the first index of each, so that they lie within the {state_size} states and "
+                f"the first index of each, so that they lie within the {size} states and "
                 "overlap no other quaternion or angle."
             )
         taken.update(range(first, first + 4))
@@ -73,19 +73,15 @@ def check_state(name: str, state: Array, quaternions: Sequence[int]) -> None:
 def check_goal(goals: Any, settings: Mapping[str, Any], quaternions: Sequence[int]) -> None:
     """A goal must hold a rotation wherever a quaternion is weighed."""
     for first in quaternions:
-        block, weights = slice(first, first + 4), ("state_weight", "terminal_weight")
-        matrices = (_rows(settings[name]) for name in weights)
+        block = slice(first, first + 4)
+        weights = settings["state_weight"], settings["terminal_weight"]
         is_weighed = any(
-            isinstance(each, np.ndarray) and each[..., block].any() for each in matrices
+            rows_in(each)[..., block].any() for each in weights if not isinstance(each, str | None)
         )
-        lengths = np.ravel(np.linalg.norm(_rows(goals)[..., block], axis=-1))
+        lengths = np.ravel(np.linalg.norm(rows_in(goals)[..., block], axis=-1))
         worst = lengths[np.abs(lengths - 1).argmax()]
         if is_weighed and abs(worst - 1) > _LENGTH_SLACK:
             raise ValueError(
                 f"goal's quaternion, states {first} to {first + 3}, has length {worst:.3g}. Give "
                 "one of length 1, scalar first: with no rotation it is 1, 0, 0, 0."
             )
-
-
-def _rows(value: Any) -> Any:
-    return value.rows if isinstance(value, Schedule) else value

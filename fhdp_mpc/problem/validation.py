@@ -4,7 +4,7 @@ import difflib
 import math
 import numbers
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -72,26 +72,18 @@ def vector(
     return array.reshape(size)
 
 
-def batches(**given: tuple[Any, int]) -> list[Array] | None:
-    """Each value as rows of its size, a lone one repeated. None unless one of them has rows."""
-    arrays = {name: numbers_in(name, value) for name, (value, _) in given.items()}
-    counts = {
-        name: len(array)
-        for name, array in arrays.items()
-        if array.ndim == 2 and array.shape[1] == given[name][1]
-    }
-    # A column of one number is a batch of one only beside another batch.
-    if len(counts) < len(given) and all(arrays[name].shape == (1, 1) for name in counts):
-        return None
-    if len(set(counts.values())) > 1:
-        raise ValueError(f"The numbers of rows differ: {counts}. Give as many of each, or one.")
-    count = max(counts.values())
-    return [
-        real_array(name, value)
-        if name in counts
-        else np.tile(vector(name, value, size), (count, 1))
-        for name, (value, size) in given.items()
-    ]
+def rows(name: str, value: Any, size: int) -> Array:
+    """A `vector`, or rows of that size."""
+    array = numbers_in(name, value)
+    return real_array(name, array) if array.shape[1:] == (size,) else vector(name, array, size)
+
+
+def mapping(name: str, value: Any) -> dict[Any, Any]:
+    if not isinstance(value, Mapping):
+        raise TypeError(
+            f"{name} must map names to values, as in {{'mass': 1.0}}, not {reprlib.repr(value)}."
+        )
+    return dict(value)
 
 
 def whole_number(name: str, value: Any, *, minimum: int, maximum: int | None = None) -> int:
