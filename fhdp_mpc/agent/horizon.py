@@ -12,7 +12,7 @@ from fhdp_mpc.lowering.priors import columns_of, priors_at
 from fhdp_mpc.lowering.scenarios import Scenarios
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.observer import Observer
-from fhdp_mpc.problem.parameters import Preview, is_derived
+from fhdp_mpc.problem.parameters import Preview
 from fhdp_mpc.problem.problem import GOALS, Problem
 from fhdp_mpc.problem.settings import BOUNDS
 from fhdp_mpc.problem.validation import Array
@@ -96,6 +96,7 @@ class Horizon:
         memory, self._step, self._errors = solver.memory, solver.step, solver.program.mailbox.errors
         self._episode, self._layout = memory.episode, solver.program.layout
         self._is_steady = "setpoint_rule" in solver.program.rules
+        self._has_goal_rules = any(f"{name}_rule" in solver.program.rules for name in GOALS)
         observation = memory.episode.observation[: problem.state_size]
         self._observation: Any = (memory.sensors.reading if settings.observer else observation).data
         self._control = memory.episode.control[: problem.control_size]
@@ -104,9 +105,8 @@ class Horizon:
         memory.sampler.impatience = settings.method.effort().impatience
         memory.options.repeats = settings.hold - 1
         memory.multistart.count = candidates if settings.restarts is None else settings.restarts
-        memory.multistart.seed = (
-            int(np.random.SeedSequence(settings.seed).generate_state(1)[0]) << 10
-        )
+        (seed,) = np.random.SeedSequence(settings.seed).generate_state(1).tolist()
+        memory.multistart.seed = seed << 10
         solver.listeners[arena.ESTIMATED] = self._follow_estimates
         self.reset(values, Guess())
         if settings.risk:
@@ -132,29 +132,22 @@ class Horizon:
         if self.solver.tables.write_goals(changes, self.values):
             self.values.update(changes, time)
             return
+        self._keep_planned("limits", "weights")
         values = self.current_values()
         values.update(changes, time)
-        restarts_filter = not changes.keys().isdisjoint(priors)
-        priors_at({name: priors[name] for name in changes.keys() & priors.keys()}, changes)
-        if any(name in values.parameters and name not in GOALS for name in changes):
-            self._check_goals(values)
-        if not changes.keys().isdisjoint(BOUNDS):
-            self._keep_planned("limits")
-        if values.has_lqr or not changes.keys() <= {*values.parameters, *BOUNDS}:
-            self._keep_planned("weights")
+        if restarts_filter := not changes.keys().isdisjoint(priors):
+            priors_at({name: priors[name] for name in changes.keys() & priors.keys()}, changes)
+        if self._has_goal_rules and not changes.keys().isdisjoint(values.parameters.keys() - GOALS):
+            self._layout.table(values.parameters)  # it refuses a goal that is not finite
         self.solver.tables.write(values, changes, time)
         self.use(values)
         if restarts_filter:
             self.estimator.restart_parameters(values.parameters)
 
-    def _keep_planned(self, table: str) -> None:
-        if self._is_unread and table not in self._planned:
-            self._planned[table] = getattr(self.solver.memory.model, table).rows.copy()
-
-    def _check_goals(self, values: Values) -> None:
-        """A goal that follows the parameters must stay finite. A steady state always does."""
-        if not self._is_steady and any(map(is_derived, values.parameters.values())):
-            self._layout.table(values.parameters)
+    def _keep_planned(self, *tables: str) -> None:
+        for table in tables if self._is_unread else ():
+            if table not in self._planned:
+                self._planned[table] = getattr(self.solver.memory.model, table).rows.copy()
 
     def current_values(self) -> Values:
         """A copy of `values`, with the estimates in it."""
@@ -165,11 +158,11 @@ class Horizon:
 
     def parameters(self) -> dict[str, Any]:
         parameters = self.current_values().parameters
-        if not self._is_steady:
-            return self._layout.shown(parameters, self._layout.table(parameters))
-        if self._episode.rules_are_stale:
+        if self._is_steady and self._episode.rules_are_stale:
             self.solver.run(arena.UPDATE_TABLES)
-        return self._layout.shown(parameters, self.solver.memory.model.parameters.rows[:1])
+        found = self.solver.memory.model.parameters.rows[:1]
+        table = found if self._is_steady else self._layout.table(parameters)
+        return self._layout.shown(parameters, table)
 
     def _follow_estimates(self) -> None:
         """The Riccati equation is SciPy's to solve."""
@@ -206,11 +199,8 @@ class Horizon:
             self.set_values({name: fresh[name] for name in names})
 
     def prediction_error(self) -> Array | None:
-        monitor, has_seen = (
-            self.solver.memory.monitor,
-            self._episode.time or self._episode.has_acted,
-        )
-        return monitor.error[: monitor.count].copy() if has_seen else None
+        monitor, episode = self.solver.memory.monitor, self._episode
+        return monitor.error[: monitor.count].copy() if episode.time or episode.has_acted else None
 
     def step(self, state: Any) -> Array | None:
         """The control; or None, with nothing changed, unless `state` is a finite float64 vector.

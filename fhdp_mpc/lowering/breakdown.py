@@ -38,7 +38,7 @@ def cost_terms(
         matrices[:last] = factors[:last, None, None] * cells.own_weights()[: at.size, : at.size]
     pairs = zip(points[:, : at.size], parameters[:, program.goal_columns()], strict=True)
     errors = np.array([goal_error(*pair, program.angles, program.quaternions) for pair in pairs])
-    moves = points[:, at.u][:, : at.memory_size] - points[:, at.last]
+    moves = at.moves(points.T).T
     moves[last] = 0
     of_moves = _halved_squares(moves, matrices[:, at.last, at.last])
     if costs.quadratic:

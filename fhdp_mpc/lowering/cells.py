@@ -77,7 +77,7 @@ def checked_change(problem: Problem, name: str, value: Any) -> Any:
     check_changeable(problem, name)
     if name in parts.values:
         checked = parts.layout.checked(name, value)
-        if problem.quaternions and name == "goal" and "state_weight" in parts.settings:
+        if problem.quaternions and name == "goal" and parts.costs.quadratic:
             check_goal(checked, parts.settings, problem.quaternions)
         return checked
     if isinstance(value, Soft):
@@ -86,11 +86,8 @@ def checked_change(problem: Problem, name: str, value: Any) -> Any:
 
 
 def checked_changes(problem: Problem, changes: Any) -> dict[str, Any]:
-    if not isinstance(changes, Mapping):
-        raise TypeError(
-            f"parameters must map names to values, as in {{'mass': 1.0}}, not {changes!r}."
-        )
-    return {name: checked_change(problem, name, value) for name, value in changes.items()}
+    given = validation.mapping("parameters", changes).items()
+    return {name: checked_change(problem, name, value) for name, value in given}
 
 
 def given_weights(problem: Problem) -> dict[str, Any]:

@@ -256,11 +256,8 @@ class Program:
         boxed = [piece.function for piece in pieces if piece.kernels is None]
         if boxed:
             size = 1 if rule.is_sum else rule.extra + sum(piece.size for piece in pieces)
-            used = (
-                range(self.point_size)
-                if any(each.takes_control for each in rule.functions)
-                else range(self.observed_size)
-            )
+            takes_control = any(each.takes_control for each in rule.functions)
+            used = range(self.point_size if takes_control else self.observed_size)
             evaluate = functools.partial(run_formula, rule.formula, pieces)
             sizes = (self.point_size, self.parameter_size, size)
             return BlackBoxKernels(boxed[0], evaluate, sizes, used, self.mailbox)

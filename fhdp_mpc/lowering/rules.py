@@ -1,7 +1,5 @@
 """The functions of the program, each as a formula over the user's functions."""
 
-import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,10 +9,10 @@ import numpy as np
 from fhdp_mpc.lowering.terms import Formula, Piece, applied, integrate
 from fhdp_mpc.lowering.variables import Variables
 from fhdp_mpc.problem.constraints import Constraint
+from fhdp_mpc.problem.costs import GOALS, quadratic_stage
 from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.integrators import Integrator
-from fhdp_mpc.problem.problem import GOALS, Problem
-from fhdp_mpc.problem.quaternions import seen_from
+from fhdp_mpc.problem.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +23,7 @@ class Rule:
     functions: list[UserFunction]
     extra: int = 0
     is_sum: bool = False  # it gives one number instead
-    is_plain: bool = True  # of one function, it gives just what that does
+    is_plain: bool = True  # with one function and no added states, it gives just what that does
 
 
 def stage_constraints(problem: Problem, *, terminal: bool) -> list[Constraint]:
@@ -36,124 +34,84 @@ def stage_constraints(problem: Problem, *, terminal: bool) -> list[Constraint]:
 
 def rules_of(problem: Problem, at: Variables, measurement: UserFunction | None) -> dict[str, Rule]:
     """By the name of the function in `solver.arena.Model`."""
-    functions, joined = problem._parts.functions, partial(_joined, at)
-    step, is_plain = partial(_step, problem, at), not (at.memory_size or problem.quaternions)
-    rules = {"dynamics": Rule(step, [functions["dynamics"]], at.memory_size, is_plain=is_plain)}
-    if "backward_dynamics" in functions:
-        rules["backward_dynamics"] = Rule(joined, [functions["backward_dynamics"]])
-    costs = problem._parts.costs
-    for name, terms in (("terminal_cost", costs.terminal), ("cost", costs.stage)):
-        if terms:
-            total, is_whole = partial(_total, problem, at), not problem._parts.grid.has_factors
-            rules[name] = Rule(total, list(terms.values()), is_sum=True, is_plain=is_whole)
-    stage, last = (stage_constraints(problem, terminal=each) for each in (False, True))
-    if stage or at.memory_size:
-        outputs = [each.function for each in stage]
-        rules["outputs"] = Rule(partial(_outputs, at), outputs, at.memory_size)
-    if last:
-        rules["terminal_outputs"] = Rule(joined, [each.function for each in last])
-    if measurement:
-        rules["measurement"] = Rule(joined, [measurement])
-    if "control_guess" in functions:
-        rules["guess_rule"] = Rule(joined, [functions["control_guess"]])
-    if problem._parts.equilibrium:
-        rules["setpoint_rule"] = Rule(joined, [problem._parts.equilibrium.miss])
-    elif costs.quadratic:
-        for name in GOALS:
-            if callable(goal := problem._parts.values[name]):
-                size = problem._parts.layout.shapes[name][0]
-                function = UserFunction(name, _GoalRule(goal, size), size)
-                rules[f"{name}_rule"] = Rule(joined, [function])
+    parts, formulas = problem._parts, _Formulas(problem, at)
+    step, costs = parts.functions["dynamics"], list(parts.costs.stage.values())
     if at.is_timed:
-        rules |= _timed_rules(problem, at)
-    return rules
-
-
-def _joined(at: Variables, pieces: list[Piece], z: Any, p: Any) -> list[Any]:
-    return [entry for piece in pieces for entry in piece(z[at.x], z[at.u], p)]
-
-
-def _total(problem: Problem, at: Variables, pieces: list[Piece], z: Any, p: Any) -> list[Any]:
-    return [_factor(problem, p) * sum(_joined(at, pieces, z, p))]
-
-
-def _factor(problem: Problem, p: Any) -> Any:
-    """Of the stage's cost: its discount, and its length on an uneven grid."""
-    return p[problem._parts.layout.factor_column] if problem._parts.grid.has_factors else 1.0
-
-
-def _step(problem: Problem, at: Variables, pieces: list[Piece], z: Any, p: Any) -> list[Any]:
-    return [*_normalised(problem, _joined(at, pieces, z, p)), *z[at.u][: at.memory_size]]
-
-
-def _normalised(problem: Problem, state: list[Any]) -> list[Any]:
-    """So a quaternion's length neither drifts, nor is a mode that nothing controls or observes."""
-    for first in problem.quaternions:
-        block = state[first : first + 4]
-        square = applied("max", sum(each * each for each in block), 1e-300)  # no pole to guard
-        factor = 1 / applied("sqrt", square)
-        state[first : first + 4] = [each * factor for each in block]
-    return state
-
-
-def _moves(at: Variables, z: Any) -> Any:
-    return z[at.u][: at.memory_size] - z[at.last]
-
-
-def _outputs(at: Variables, pieces: list[Piece], z: Any, p: Any) -> list[Any]:
-    return [*_moves(at, z), *_joined(at, pieces, z, p)]
-
-
-class _GoalRule:
-    """A goal that is a function of `p`, with the signature of a model."""
-
-    def __init__(self, goal: Any, size: int) -> None:
-        self.goal, self.size = goal, size
-
-    def __call__(self, x: Any, u: Any, p: Any) -> Any:
-        return np.zeros(self.size) + np.ravel(np.array(self.goal(p)))
-
-
-def _timed_rules(problem: Problem, at: Variables) -> dict[str, Rule]:
-    integrator = problem.dynamics
-    assert isinstance(integrator, Integrator)
-    ode = UserFunction(
-        "the dynamics", integrator.ode, problem.state_size, vectorized=problem.vectorized
+        assert isinstance(problem.dynamics, Integrator)
+        ode = problem.dynamics.ode
+        step = UserFunction("the dynamics", ode, step.size, vectorized=step.vectorized)
+        if parts.costs.quadratic:  # the table of weights cannot stretch
+            weights = parts.settings["state_weight"], parts.settings["control_weight"]
+            cost = partial(quadratic_stage, *weights, problem.angles, problem.quaternions)
+            costs.append(UserFunction("QuadraticCost", cost, 1))
+    stage, last = (
+        [each.function for each in stage_constraints(problem, terminal=terminal)]
+        for terminal in (False, True)
     )
-
-    def stretched_step(pieces: list[Piece], z: Any, p: Any) -> list[Any]:
-        duration = at.duration_at(z)
-        dt = duration / problem.horizon
-        following = integrate(integrator, pieces[0], z[at.x], z[at.u], p, dt)
-        return [*_normalised(problem, following), *z[at.u][: at.memory_size], duration]
-
-    def stretched_cost(pieces: list[Piece], z: Any, p: Any) -> list[Any]:
-        total = sum(_joined(at, pieces, z, p), sum(_quadratic_terms(problem, at, z, p)))
-        return [at.duration_at(z) / at.guessed_duration * _factor(problem, p) * total]
-
-    costs = list(problem._parts.costs.stage.values())
-    return {
-        "dynamics": Rule(stretched_step, [ode], at.memory_size + 1),
-        "cost": Rule(stretched_cost, costs, is_sum=True),
+    added, is_whole = at.memory_size + at.is_timed, not parts.grid.has_factors
+    rules = {"dynamics": Rule(formulas.step, [step], added, is_plain=not problem.quaternions)}
+    if terms := list(parts.costs.terminal.values()):
+        rules["terminal_cost"] = Rule(formulas.total, terms, is_sum=True, is_plain=is_whole)
+    if costs or at.is_timed:
+        total = formulas.stretched_total if at.is_timed else formulas.total
+        rules["cost"] = Rule(total, costs, is_sum=True, is_plain=is_whole)
+    if stage or at.memory_size:
+        rules["outputs"] = Rule(formulas.outputs, stage, at.memory_size)
+    if last:
+        rules["terminal_outputs"] = Rule(formulas.joined, last)
+    lone = {
+        "backward_dynamics": parts.functions.get("backward_dynamics"),
+        "measurement": measurement,
+        "guess_rule": parts.functions.get("control_guess"),
+        "setpoint_rule": parts.equilibrium and parts.equilibrium.miss,
     }
+    for name in GOALS if parts.costs.quadratic and not parts.equilibrium else ():
+        if callable(goal := parts.values[name]):
+            (size,) = parts.layout.shapes[name]
+            lone[f"{name}_rule"] = UserFunction(name, _goal_rule(goal, size), size)
+    return rules | {name: Rule(formulas.joined, [each]) for name, each in lone.items() if each}
 
 
-def _quadratic_terms(problem: Problem, at: Variables, z: Any, p: Any) -> Iterator[Any]:
-    """What the table of weights would add to a stage's cost."""
-    errors, slices = {"rate_weight": _moves(at, z)}, problem._parts.layout.slices
-    if problem._parts.costs.quadratic:
-        for weight, goal, where in zip(("state", "control"), GOALS, (at.x, at.u), strict=True):
-            first = slices[goal].start
-            errors[f"{weight}_weight"] = [each - p[i] for i, each in enumerate(z[where], first)]
-        for angle in problem.angles:
-            whole = applied("floor", errors["state_weight"][angle] / math.tau + 0.5)
-            errors["state_weight"][angle] = errors["state_weight"][angle] - whole * math.tau
+def _goal_rule(goal: Any, size: int) -> Any:
+    """A goal that is a function of `p`, with the signature of a model."""
+    return lambda x, u, p: np.zeros(size) + np.ravel(np.array(goal(p)))
+
+
+class _Formulas:
+    def __init__(self, problem: Problem, at: Variables) -> None:
+        self._problem, self._at = problem, at
+
+    def joined(self, pieces: list[Piece], z: Any, p: Any) -> list[Any]:
+        return [entry for piece in pieces for entry in piece(z[self._at.x], z[self._at.u], p)]
+
+    def outputs(self, pieces: list[Piece], z: Any, p: Any) -> list[Any]:
+        return [*self._at.moves(z), *self.joined(pieces, z, p)]
+
+    def step(self, pieces: list[Piece], z: Any, p: Any) -> list[Any]:
+        problem, at = self._problem, self._at
+        added = list(z[at.u][: at.memory_size])
+        if at.is_timed:
+            added.append(at.duration_at(z))
+            dt = added[-1] / problem.horizon
+            state = integrate(problem.dynamics, pieces[0], z[at.x], z[at.u], p, dt)
+        else:
+            state = self.joined(pieces, z, p)
+        # So a quaternion's length neither drifts, nor is a mode that nothing controls or observes.
         for first in problem.quaternions:
-            own, aim = z[first : first + 4], [p[slices["goal"].start + first + i] for i in range(4)]
-            sign = 1 - applied("below", seen_from(aim, own)[0], 0) * 2
-            change = [each * sign - other for each, other in zip(own, aim, strict=True)]
-            errors["state_weight"][first : first + 4] = seen_from(aim, change)
-    for name, error in errors.items():
-        weight = problem._parts.settings.get(name, np.zeros((0, 0)))
-        for i, j in np.argwhere(weight):
-            yield error[i] * error[j] * (weight[i, j] / 2)
+            block = state[first : first + 4]
+            square = applied("max", sum(each * each for each in block), 1e-300)  # no pole to guard
+            factor = 1 / applied("sqrt", square)
+            state[first : first + 4] = [each * factor for each in block]
+        return state + added
+
+    def total(self, pieces: list[Piece], z: Any, p: Any, others: Any = 0) -> list[Any]:
+        """Times the stage's discount, and its length on an uneven grid."""
+        parts = self._problem._parts
+        factor = p[parts.layout.factor_column] if parts.grid.has_factors else 1.0
+        return [factor * sum(self.joined(pieces, z, p), others)]
+
+    def stretched_total(self, pieces: list[Piece], z: Any, p: Any) -> list[Any]:
+        at, weight = self._at, self._problem._parts.settings.get("rate_weight", np.zeros((0, 0)))
+        moves = at.moves(z)
+        of_moves = sum(moves[i] * moves[j] * (weight[i, j] / 2) for i, j in np.argwhere(weight))
+        return [at.duration_at(z) / at.guessed_duration * self.total(pieces, z, p, of_moves)[0]]

@@ -22,7 +22,6 @@ from fhdp_mpc.lowering.variables import Variables
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.parameters import Schedule, is_derived, numbers_of
 from fhdp_mpc.problem.problem import GOALS, Problem
-from fhdp_mpc.problem.steady_state import refuse_steady_goal
 from fhdp_mpc.problem.validation import Array
 
 MAX_SCENARIOS = 1000
@@ -33,6 +32,8 @@ Scenarios = tuple[dict[str, Any], ...]
 def checked_scenarios(
     problem: Problem, given: Any, estimated: Collection[str], delay: Any
 ) -> Scenarios:
+    if given is None:
+        return ()
     if problem.levels or isinstance(delay, tuple):
         raise ValueError(
             "scenarios share just the first control, so each control needs the same delay, and "
@@ -51,7 +52,10 @@ def checked_scenarios(
         if name in estimated:
             raise ValueError(f"{name} is both estimated and set by a scenario. Choose one.")
         if parts.equilibrium and name in (*GOALS, "setpoint"):
-            refuse_steady_goal(name)
+            raise ValueError(
+                f"A SteadyState is found once for all scenarios, so they cannot set {name}. "
+                "Give the goal as numbers, or as a function of p."
+            )
         if isinstance(value, Schedule) or is_derived(value):
             raise ValueError(f"A scenario holds fixed values. Give {name} as numbers.")
         return parts.layout.checked(name, value)
@@ -69,61 +73,41 @@ def scenario_rows(problem: Problem, scenarios: Scenarios) -> Array:
     return rows
 
 
-def chained(rules: dict[str, Rule], at: Variables, first_flag: int) -> dict[str, Rule]:
-    """The chain's own last state has no cost and no constraints."""
-    rules, nothing = dict(rules), Rule(lambda pieces, z, p: [], [])
-    step = rules["dynamics"]
-    formula, copies = partial(_step, step, at, first_flag), at.state_size - at.copied.start
-    rules["dynamics"] = Rule(formula, step.functions, step.extra + copies, is_plain=False)
-    for name, join in (("cost", _cost), ("outputs", _outputs)):
+def chained(rules: dict[str, Rule], at: Variables, flags: int) -> dict[str, Rule]:
+    """`flags` is the column of the first. The chain's own last state has no cost and no limits."""
+    rules, step, nothing = dict(rules), rules["dynamics"], Rule(lambda pieces, z, p: [], [])
+
+    def acting(z: Any, p: Any) -> Any:
+        """z, with the control that acts."""
+        point = z.copy()
+        point[at.u] = _either(p[flags + IS_SHARED], z[at.shared], z[at.u])
+        return point
+
+    def following(pieces: list[Piece], z: Any, p: Any) -> list[Any]:
+        state, is_first = z[: at.copied.start], p[flags + IS_FIRST]
+        after_joint = _either(p[flags + GOES_BACK], z[at.copied], state)
+        return [
+            *_either(p[flags + IS_JOINT], after_joint, step.formula(pieces, acting(z, p), p)),
+            *_either(is_first, state, z[at.copied]),
+            *_either(is_first, z[at.u], z[at.shared]),
+        ]
+
+    def joined(stage: Rule, last: Rule, pieces: list[Piece], z: Any, p: Any) -> list[Any]:
+        count, is_joint = len(stage.functions), p[flags + IS_JOINT]
+        own = list(stage.formula(pieces[:count], acting(z, p), p))
+        final = list(last.formula(pieces[count:], z, p))
+        if stage.is_sum or last.is_sum:
+            return [applied("select", is_joint, sum(final), sum(own)) * p[flags + SHARE]]
+        return _either(is_joint, [0.0] * len(own) + final, own + [0.0] * len(final))
+
+    rules["dynamics"] = Rule(following, step.functions, at.state_size - at.x.stop)
+    for name in ("cost", "outputs"):
         stage, last = rules.pop(name, nothing), rules.pop(f"terminal_{name}", nothing)
         if stage is not last:
-            formula = partial(_joined, join, stage, last, at, first_flag)
             functions = stage.functions + last.functions
-            rules[name] = Rule(formula, functions, stage.extra, name == "cost", is_plain=False)
+            rules[name] = Rule(partial(joined, stage, last), functions, stage.extra, name == "cost")
     return rules
 
 
 def _either(flag: Any, chosen: Any, otherwise: Any) -> list[Any]:
     return [applied("select", flag, *pair) for pair in zip(chosen, otherwise, strict=True)]
-
-
-def _acting(at: Variables, z: Any, is_shared: Any) -> Any:
-    """z, with the control that acts."""
-    point = z.copy()
-    point[at.u] = _either(is_shared, z[at.shared], z[at.u])
-    return point
-
-
-def _step(rule: Rule, at: Variables, flags: int, pieces: list[Piece], z: Any, p: Any) -> list[Any]:
-    state, first = z[: at.copied.start], p[flags + IS_FIRST]
-    following = rule.formula(pieces, _acting(at, z, p[flags + IS_SHARED]), p)
-    after_joint = _either(p[flags + GOES_BACK], z[at.copied], state)
-    return [
-        *_either(p[flags + IS_JOINT], after_joint, following),
-        *_either(first, state, z[at.copied]),
-        *_either(first, z[at.u], z[at.shared]),
-    ]
-
-
-def _joined(
-    join: Any,
-    stage: Rule,
-    last: Rule,
-    at: Variables,
-    flags: int,
-    pieces: list[Piece],
-    z: Any,
-    p: Any,
-) -> Any:
-    count, point = len(stage.functions), _acting(at, z, p[flags + IS_SHARED])
-    values = list(stage.formula(pieces[:count], point, p)), list(last.formula(pieces[count:], z, p))
-    return join(*values, p[flags + IS_JOINT], p[flags + SHARE])
-
-
-def _cost(stage: list[Any], last: list[Any], is_joint: Any, share: Any) -> list[Any]:
-    return [applied("select", is_joint, sum(last), sum(stage)) * share]
-
-
-def _outputs(stage: list[Any], last: list[Any], is_joint: Any, share: Any) -> list[Any]:
-    return _either(is_joint, [0.0] * len(stage), stage) + _either(is_joint, last, [0.0] * len(last))

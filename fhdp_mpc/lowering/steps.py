@@ -1,10 +1,10 @@
 """A problem's parameters at each step of an episode."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.parameters import Parameters, Schedule
 from fhdp_mpc.problem.problem import GOALS, Problem, has_goal
 from fhdp_mpc.problem.validation import Array
@@ -34,10 +34,7 @@ def resting_control(problem: Problem, time: int = 0) -> Array:
 
 def plant_values(problem: Problem, given: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """Other values of known parameters, in their shapes; and those of them that set the task."""
-    if not isinstance(given, Mapping):
-        raise TypeError(
-            f"parameters must map names to values, as in {{'mass': 1.2}}, not {given!r}."
-        )
+    given = validation.mapping("parameters", given)
     values = {name: problem._parts.layout.checked(name, given[name]) for name in given}
     goals = ("setpoint",) if problem._parts.equilibrium else GOALS
     return values, {name: values[name] for name in goals if name in values}

@@ -17,7 +17,6 @@ from fhdp_mpc.compiler.kernels import CompiledKernels
 from fhdp_mpc.compiler.loops import Routine
 from fhdp_mpc.compiler.terms import Term, node_of, nodes_in, terms_at
 from fhdp_mpc.problem.functions import UserFunction
-from fhdp_mpc.problem.integrators import Integrator
 from fhdp_mpc.problem.parameters import ParameterLayout
 from fhdp_mpc.problem.validation import Array
 
@@ -63,7 +62,7 @@ class Piece:
 
 
 def integrate(
-    integrator: Integrator, ode: Piece, state: Any, control: Any, parameters: Any, dt: Any
+    integrator: Any, ode: Piece, state: Any, control: Any, parameters: Any, dt: Any
 ) -> list[Any]:
     """The integrator's step over `dt`, which is an entry like those of the state."""
     if not isinstance(dt, Term):

@@ -31,11 +31,12 @@ class Variables:
         self.x, self.last = slice(0, n), slice(n, n + self.memory_size)
         self.u = slice(self.state_size, self.state_size + s)
         self.duration, self.stretch = self.state_size - 1, self.size - 1
-        self.guessed_duration = self.first_duration = float(problem._parts.grid.starts[-1]) * (
-            problem.dt or 0.0
-        )
-        if problem.duration is not None:
-            self.first_duration = float(np.clip(self.guessed_duration, *problem.duration))
+        self.guessed_duration = float(problem._parts.grid.starts[-1]) * (problem.dt or 0.0)
+        shortest, longest = problem.duration or (0, np.inf)
+        self.first_duration = min(max(self.guessed_duration, shortest), longest)
+
+    def moves(self, z: Any) -> Any:
+        return z[self.u][: self.memory_size] - z[self.last]
 
     def duration_at(self, z: Any) -> Any:
         return z[self.duration] + z[self.stretch]

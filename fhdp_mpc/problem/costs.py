@@ -87,7 +87,7 @@ def state_difference(
 
     Angles wrap to [−π, π], and each quaternion of `state` takes the sign that is nearer.
     """
-    difference = np.subtract(state, other, dtype=np.float64)
+    difference = np.asarray(state, np.float64) - other
     for first in quaternions:
         own, others = (np.asarray(each)[..., first : first + 4] for each in (state, other))
         difference[..., first : first + 4] -= 2 * own * ((own * others).sum(-1, keepdims=True) < 0)
@@ -102,3 +102,11 @@ def goal_error(
     """What a `QuadraticCost` weighs."""
     error = state_difference(state, goal, angles, quaternions)
     return goal_axes(goal, quaternions) @ error if quaternions else error
+
+
+def quadratic_stage(
+    on_state: Array, on_control: Array, angles: Any, quaternions: Any, x: Any, u: Any, p: Any
+) -> Any:
+    """A `QuadraticCost` as a function, with full matrices for its weights."""
+    error, effort = goal_error(x, p.goal, angles, quaternions), u - p.control_goal
+    return (error @ on_state @ error + effort @ on_control @ effort) / 2

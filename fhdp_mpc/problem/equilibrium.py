@@ -1,7 +1,7 @@
 """Finds a `SteadyState` with no start to go on. From there `solver.core.equilibrium` follows it."""
 
-import functools
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,23 +21,18 @@ _NEAR = 1e-7
 _UNREAD = ("goal", "control_goal", "_clock")
 
 
-class _Miss:
-    """How far a state's outputs are from the setpoint."""
+def _listed_miss(outputs: tuple[int, ...], weights: Array, x: Any, p: Any) -> Any:
+    return weights * (np.array([x[i] for i in outputs]) - p.setpoint)
 
-    def __init__(self, outputs: Any, weights: Array) -> None:
-        self.outputs, self.weights = outputs, weights
-        self.takes_p = callable(outputs) and takes_parameters("outputs", outputs, ("x",))
 
-    def __call__(self, x: Any, p: Any) -> Any:
-        if not callable(self.outputs):
-            return self.weights * (np.array([x[i] for i in self.outputs]) - p.setpoint)
-        outputs = np.ravel(np.array(self.outputs(x, p) if self.takes_p else self.outputs(x)))
-        if len(outputs) != len(self.weights):
-            raise TypeError(
-                f"outputs gives {len(outputs)} numbers, and setpoint has {len(self.weights)}. "
-                "Give a setpoint for each output."
-            )
-        return outputs - p.setpoint
+def _function_miss(function: Any, takes_p: bool, x: Any, p: Any) -> Any:
+    outputs = np.ravel(np.array(function(x, p) if takes_p else function(x)))
+    if len(outputs) != len(p.setpoint):
+        raise TypeError(
+            f"outputs gives {len(outputs)} numbers, and setpoint has {len(p.setpoint)}. "
+            "Give a setpoint for each output."
+        )
+    return outputs - p.setpoint
 
 
 class Equilibrium:
@@ -60,16 +55,14 @@ class Equilibrium:
         if not isinstance(guess, np.ndarray):
             raise ValueError("A SteadyState sets control_goal. Leave that out, or give a guess.")
         self._control_guess = in_shape("control_goal", guess, bounds[0, self._n :].shape)
-        weights = np.ones(goal.shape())
-        if not callable(goal.outputs):
-            if max(goal.outputs) >= self._n:
-                raise ValueError(
-                    f"outputs holds {max(goal.outputs)}. Give indices from 0 to {self._n - 1}."
-                )
-            chosen = state_weights[list(goal.outputs)]
-            weights = np.sqrt(chosen) if chosen.all() else weights
-        miss = _Miss(goal.outputs, weights)
-        self.miss = UserFunction("SteadyState", miss, len(weights), takes_control=False)
+        if callable(outputs := goal.outputs):
+            miss = partial(_function_miss, outputs, takes_parameters("outputs", outputs, ("x",)))
+        elif max(outputs) >= self._n:
+            raise ValueError(f"outputs holds {max(outputs)}. Give indices from 0 to {self._n - 1}.")
+        else:
+            weights = state_weights[list(outputs)]
+            miss = partial(_listed_miss, outputs, np.sqrt(weights if weights.all() else weights**0))
+        self.miss = UserFunction("SteadyState", miss, *goal.shape(), takes_control=False)
         self._first: Array | None = None
         self._last: tuple[bytes, Array] = b"", np.zeros(0)
 
@@ -135,7 +128,7 @@ class Equilibrium:
 
     def _slopes(self, point: Array, p: Parameters, sizes: Array) -> Array:
         """Per size of each entry."""
-        residuals = functools.partial(self._residuals, p=p)
+        residuals = partial(self._residuals, p=p)
         return central_differences(residuals, point, 1e-6 * np.diag(sizes), self._bounds) * sizes
 
     def _settle(self, point: Array, p: Parameters) -> tuple[tuple[bool, float], Array]:

@@ -149,7 +149,7 @@ class Parts:
 
     def _check_parameters(self) -> None:
         own, cost = self.arguments["parameters"], self.costs.quadratic
-        own = validation.mapping("parameters", {} if own is None else own)
+        own = dict(validation.mapping("parameters", {} if own is None else own))
         goals = {name: getattr(cost, name) for name in GOALS if cost}
         shapes: dict[str, Any] = dict(zip(goals, [(self._n,), (self._s,)], strict=False))
         self.equilibrium, values = None, goals | own

@@ -10,7 +10,7 @@ import numpy as np
 
 from fhdp_mpc.problem import replacing, validation
 from fhdp_mpc.problem.costs import GOALS as GOALS
-from fhdp_mpc.problem.costs import QuadraticCost, goal_error
+from fhdp_mpc.problem.costs import QuadraticCost, quadratic_stage
 from fhdp_mpc.problem.parameters import Parameters, value_at
 from fhdp_mpc.problem.parts import Parts
 from fhdp_mpc.problem.quaternions import normalised
@@ -127,13 +127,11 @@ class Problem(Stored):
         state = validation.vector("x", x, self.state_size)
         control = validation.vector("u", u, self.control_size)
         costs, p = self._parts.costs, self._parameters_at(time)
-        total = float(sum(term(state, control, p)[0] for term in costs.stage.values()))
-        if not costs.quadratic:
-            return total
-        error = goal_error(state, p.goal, self.angles, self.quaternions)
-        effort = control - p.control_goal
-        on_state, on_control = (value_at(self._parts.settings[name], time) for name in WEIGHTS[:2])
-        return total + float(error @ on_state @ error + effort @ on_control @ effort) / 2
+        total = sum(term(state, control, p)[0] for term in costs.stage.values())
+        if costs.quadratic:
+            on_x, on_u = (value_at(self._parts.settings[name], time) for name in WEIGHTS[:2])
+            total += quadratic_stage(on_x, on_u, self.angles, self.quaternions, state, control, p)
+        return float(total)
 
     def _parameters_at(self, time: Any) -> Parameters:
         return self._parts.parameters_at(validation.whole_number("time", time, minimum=0))

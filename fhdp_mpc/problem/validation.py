@@ -78,12 +78,12 @@ def rows(name: str, value: Any, size: int) -> Array:
     return real_array(name, array) if array.shape[1:] == (size,) else vector(name, array, size)
 
 
-def mapping(name: str, value: Any) -> dict[Any, Any]:
+def mapping(name: str, value: Any) -> Mapping[Any, Any]:
     if not isinstance(value, Mapping):
         raise TypeError(
             f"{name} must map names to values, as in {{'mass': 1.0}}, not {reprlib.repr(value)}."
         )
-    return dict(value)
+    return value
 
 
 def whole_number(name: str, value: Any, *, minimum: int, maximum: int | None = None) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from fhdp_mpc import MPCAgent, Problem, QuadraticCost, Schedule, Soft
+from fhdp_mpc import MPCAgent, Problem, QuadraticCost, Schedule, Soft, SteadyState
 
 N, START = 5, np.array([0.3, 0.9])
 SCENARIOS = [{"gain": 0.6}, {"gain": 1.5, "drag": 0.0}, {"goal": [1.2, 0.0]}]
@@ -122,6 +122,12 @@ def test_a_black_box_and_a_sampling_method_take_scenarios():
     sampler = MPCAgent(PLAIN, method="cem", scenarios=SCENARIOS)
     sampler.act(START)
     assert cost <= sampler.plan.cost < 1.05 * cost
+
+
+def test_a_steady_state_is_the_same_in_all():
+    problem = PLAIN.replace(cost=QuadraticCost(goal=SteadyState(outputs=[0], setpoint=1)))
+    with pytest.raises(ValueError, match="once for all scenarios, so they cannot set setpoint"):
+        MPCAgent(problem, scenarios=[{"setpoint": 2}])
 
 
 @pytest.mark.parametrize(
