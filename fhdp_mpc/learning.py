@@ -1,5 +1,6 @@
 """MPC as a layer of a torch model."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from fhdp_mpc.problem import torch_modules, validation
 from fhdp_mpc.problem.parameters import Schedule
 from fhdp_mpc.problem.problem import Problem, checked_problem
 from fhdp_mpc.problem.settings import BOUNDS
-from fhdp_mpc.solver.batches import PLAN, BatchSolver, Rows, like
+from fhdp_mpc.solver.batches import LAST_CONTROL, PLAN, START, BatchSolver, Rows, like
 from fhdp_mpc.solver.core.learning.layouts import SOLVE
 from fhdp_mpc.solver.methods import Method, checked_method
 from fhdp_mpc.solver.solver import Budget
@@ -67,12 +68,11 @@ class MPCLayer(Stored, torch.nn.Module):
         self.smoothing = validation.positive_number("smoothing", smoothing, allow_zero=True)
         self.max_iterations = validation.whole_number("max_iterations", max_iterations, minimum=1)
         self.warm_start = validation.flag("warm_start", warm_start)
-        self.threads = (
-            threads if threads is None else validation.whole_number("threads", threads, minimum=1)
-        )
-        self._solver = BatchSolver(
-            self.problem, self.method, Budget.alike(self.max_iterations, _TOLERANCE)
-        )
+        self.threads = threads
+        if threads is not None:
+            self.threads = validation.whole_number("threads", threads, minimum=1)
+        budget = Budget.alike(self.max_iterations, _TOLERANCE)
+        self._solver = BatchSolver(self.problem, self.method, budget)
         self.reset()
 
     def reset(self) -> None:
@@ -100,20 +100,17 @@ class MPCLayer(Stored, torch.nn.Module):
         if x0.ndim != 2 or x0.shape[1] != problem.state_size or not len(x0):
             raise ValueError(f"x0 has shape {tuple(x0.shape)}. Give (B, {problem.state_size}).")
         count, values, size = len(x0), Values.of(problem), (problem.control_size,)
-        tensors: dict[Key, torch.Tensor] = {("start", 0): x0}
+        tensors: dict[Key, torch.Tensor] = {}
         for name, given in parameters.items():
             tensors |= self._take(values, name, given, count)
-        differ = {
-            key: _numbers(each)
-            for key, each in tensors.items()
-            if len(each) > 1 and key[0] != "start"
-        }
-        last = None
+        differ = {key: _numbers(each) for key, each in tensors.items() if len(each) > 1}
+        tensors, last = {START: x0, **tensors}, None
         if previous_control is not None:
             each = _batched("previous_control", _tensor(previous_control), [size], count)
-            tensors["start", 1], last = each, _numbers(each.expand(count, -1))
-        rows = self._solver.pose(Rows(values, differ, self.smoothing), _numbers(x0), last)
+            tensors[LAST_CONTROL], last = each, _numbers(each.expand(count, -1))
+        rows = self._solver.pose(Rows(values, differ), _numbers(x0), last)
         fields = rows.fields
+        fields["smoothing"] = self.smoothing
         if initial_controls is not None:
             shape = (problem.horizon, *size)
             guesses = _batched("initial_controls", _tensor(initial_controls), [shape], count)
@@ -134,9 +131,7 @@ class MPCLayer(Stored, torch.nn.Module):
         is_pair = name in BOUNDS and name in values.settings
         if is_pair and not (isinstance(given, tuple | list | torch.Tensor) and len(given) == 2):
             raise TypeError(f"{name} must be a pair (low, high), not {given!r}.")
-        parts: dict[Key, Any] = (
-            {(name, 0): given[0], (name, 1): given[1]} if is_pair else {name: given}
-        )
+        parts: Any = {(name, 0): given[0], (name, 1): given[1]} if is_pair else {name: given}
         for key, part in parts.items():
             modules = part if isinstance(part, list | tuple) else [part]
             if modules and all(map(torch_modules.is_module, modules)):
@@ -158,12 +153,10 @@ class MPCLayer(Stored, torch.nn.Module):
         problem, program, own = self.problem, self._solver.program, value_of(values, key)
         steps = (len(own.rows),) if isinstance(own, Schedule) else ()
         if isinstance(key, str) and key in values.parameters:
-            shape = (*steps, *program.layout.shapes[key])
-            return _batched(key, given, [shape], count)
+            return _batched(key, given, [(*steps, *program.layout.shapes[key])], count)
         name = key if isinstance(key, str) else key[0]
-        size = (
-            problem.state_size if name.startswith(("state", "terminal")) else problem.control_size
-        )
+        is_of_states = name.startswith(("state", "terminal"))
+        size = problem.state_size if is_of_states else problem.control_size
         forms = [(*steps, size), steps]
         if isinstance(key, str):  # where B equals the size, the problem's own form decides
             declared = given_weights(problem)[name]
@@ -192,10 +185,8 @@ class _Optima(torch.autograd.Function):
     def forward(
         ctx: Any, solver: BatchSolver, rows: Rows, threads: int, keys: list[Key], *tensors: Any
     ) -> Any:
-        ctx.batch, ctx.kinds = (
-            (solver, rows, threads, keys),
-            [(len(t), t.dtype, t.device) for t in tensors],
-        )
+        ctx.batch = solver, rows, threads, keys
+        ctx.kinds = [(len(each), each.dtype, each.device) for each in tensors]
         fields, at, x0 = rows.fields, solver.program.variables, tensors[0]
         points, costs, largest = fields["points"], fields["costs"], torch.finfo(x0.dtype).max
         sizes = np.maximum(points.max(axis=(1, 2)), -points.min(axis=(1, 2)))
@@ -212,23 +203,16 @@ class _Optima(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *slopes: torch.Tensor) -> Any:
         solver, rows, threads, keys = ctx.batch
-        needs = ctx.needs_input_grad[4:]
-        wanted = [
-            key
-            for key, is_needed in zip(keys, needs, strict=True)
-            if is_needed and key[0] != "start"
-        ]
+        needed = list(itertools.compress(keys, ctx.needs_input_grad[4:]))
         loss = tuple(each.cpu().double().numpy() for each in slopes[:3])
-        found, _ = solver.pull_back(rows, wanted, loss, threads)
-        results = []
-        for key, is_needed, (count, dtype, device) in zip(keys, needs, ctx.kinds, strict=True):
-            slope = found[key] if is_needed else None
-            if slope is not None:
-                slope[~ctx.is_kept] = 0
-                slope = slope if count > 1 else slope.sum(axis=0, keepdims=True)
-                slope = torch.from_numpy(slope).to(device, dtype).nan_to_num()
-            results.append(slope)
-        return None, None, None, None, *results
+        found, _ = solver.pull_back(rows, needed, loss, threads)
+        results = dict.fromkeys(keys)
+        for key, (count, dtype, device) in zip(keys, ctx.kinds, strict=True):
+            if key in needed:
+                found[key][~ctx.is_kept] = 0
+                slope = found[key] if count > 1 else found[key].sum(axis=0, keepdims=True)
+                results[key] = torch.from_numpy(slope).to(device, dtype).nan_to_num()
+        return None, None, None, None, *results.values()
 
 
 def _tensor(value: Any) -> torch.Tensor:

@@ -1,14 +1,12 @@
 """Spreads the rows of a batch over threads. The core releases the GIL, and rows share nothing."""
 
-import os
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import wait
 from typing import Any
 
 from fhdp_mpc.adapters.cores import usable_cores
-from fhdp_mpc.solver.batches import thread_pool
+from fhdp_mpc.solver.threads import work_together
 
 # Waking a thread, and passing the GIL to and fro, cost more than this much work gains.
 _LEAST_SECONDS_A_THREAD = 3e-4
@@ -41,13 +39,5 @@ def for_each_row(step: Callable[[int], Any], count: int, *, may_spread: bool) ->
         for row in rows:
             results[row] = step(row)
 
-    helpers = [thread_pool(os.getpid()).submit(take_rows) for _ in range(threads - 1)]
-    try:
-        take_rows()
-    finally:
-        list(rows)  # after an error or Ctrl-C, no further row starts
-        begun = [each for each in helpers if not each.cancel()]
-        wait(begun)
-    for helper in begun:
-        helper.result()
+    work_together([take_rows] * max(threads, 1), stop=lambda: list(rows))
     return results

@@ -51,6 +51,7 @@ class LogFilter:
             table = rows_from(table, 0, max(logs.lengths))
             table[:, program.layout.time_column] = program.grid.dt * np.arange(len(table))
         log.parameters, log.last_row = table.copy(), len(table) - 1
+        self._evaluate = Evaluator(program.kernels("dynamics"), program.point_size, table.shape[1])
         self._run = library.load(entry=library.FILTER_LOG)
         self.present = self.used = ~np.isnan(logs.readings)
         self.precision, self.finite_steps = float(np.finfo(float).eps), 0
@@ -91,30 +92,23 @@ class LogFilter:
 
         It samples the states of the last pass.
         """
-        log, program, squares = self.record, self._program, []
-        evaluate = Evaluator(
-            program.kernels("dynamics"), program.point_size, log.parameters.shape[1]
-        )
+        log, squares = self.record, []
         for k in np.linspace(0, max(self.finite_steps - 1, 0), _SAMPLED_STEPS).astype(int):
             point, row = self._point(k), log.parameters[min(int(log.times[k]), log.last_row)].copy()
             images = []
             for moved in (values, *(values + np.diag(changes))):
                 row[self._columns] = moved
-                images.append(evaluate(point, row)[: log.state_size])
+                images.append(self._evaluate(point, row)[: log.state_size])
             squares.append(np.sum((images[1:] - images[0]) ** 2, axis=0))
-        program.mailbox.raise_errors()
+        self._program.mailbox.raise_errors()
         return np.nan_to_num(squares, posinf=0).mean(axis=0)
 
     def probe_precision(self) -> None:
         """A black box may compute in float32, and then needs wider differences."""
-        log, program = self.record, self._program
-        evaluate = Evaluator(
-            program.kernels("dynamics"), program.point_size, log.parameters.shape[1]
-        )
-        centre = self._point(self.finite_steps // 2)
+        log, centre = self.record, self._point(self.finite_steps // 2)
 
         def images(points: Array) -> Array:
-            return np.array([evaluate(point, log.parameters[0]) for point in points])
+            return np.array([self._evaluate(point, log.parameters[0]) for point in points])
 
         if is_noisy(images, centre, 1e-3 * np.abs(centre)):
             self.precision = float(np.finfo(np.float32).eps)

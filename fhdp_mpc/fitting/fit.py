@@ -18,11 +18,9 @@ from fhdp_mpc.lowering.cells import Values
 from fhdp_mpc.lowering.priors import checked_priors, columns_of, priors_at
 from fhdp_mpc.lowering.program import Program
 from fhdp_mpc.lowering.sensing import Probe
-from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.parameters import ParameterLayout
 from fhdp_mpc.problem.problem import GOALS, Problem, checked_problem
-from fhdp_mpc.problem.quaternions import upright
 from fhdp_mpc.problem.validation import Array
 
 MAX_ENTRIES = 200
@@ -102,20 +100,14 @@ def _named(layout: ParameterLayout, entries: Array) -> dict[str, Any]:
 def _set_up(passes: LogFilter, problem: Problem, observer: Observer | None, logs: Logs) -> Array:
     """Tell the filter of its start and its sensors. Returns the variances that the user stated."""
     log, n, readings = passes.record, problem.state_size, logs.readings
-    log.reading_periods[:] = Probe(problem, observer, log.reading_size).periods()
+    probe = Probe(problem, observer, log.reading_size)
+    log.reading_periods[:] = probe.periods()
     if observer:
-        start, deviation = (
-            validation.vector(name, getattr(observer, name), n, broadcast=True)
-            for name in ("initial_state", "initial_deviation")
-        )
-        log.starts[:, :n] = upright(start, problem.quaternions)
-        log.start_covariance[:n, :n] = np.diag(deviation**2)
+        log.starts[:, :n], log.start_covariance[:n, :n] = probe.start, np.diag(probe.deviation**2)
         log.process_covariance[:n, :n] = observer.covariance("process", n)
         noise = observer.covariance("measurement", log.reading_size)
-        log.reading_covariance[:, : len(noise)], log.is_correlated = (
-            noise,
-            bool(np.tril(noise, -1).any()),
-        )
+        log.reading_covariance[:, : len(noise)] = noise
+        log.is_correlated = bool(np.tril(noise, -1).any())
     else:
         for start, own in zip(log.starts, logs.split(readings), strict=True):
             start[:n] = own[np.isfinite(own).argmax(axis=0), np.arange(n)]
@@ -125,21 +117,22 @@ def _set_up(passes: LogFilter, problem: Problem, observer: Observer | None, logs
                 "Give an Observer, which says what is measured and where the state starts."
             )
         log.start_covariance[:n, :n] = np.diag(np.nanvar(readings, axis=0))
-    for own, start in zip(logs.split(readings), log.starts, strict=True):
-        for first in () if log.measurement else problem.quaternions:
-            _keep_sign(own[:, first : first + 4], start[first : first + 4])
+    for is_odd in filter(np.any, map(probe.odd_readings, problem.quaternions)):
+        for own, start in zip(logs.split(readings), log.starts, strict=True):
+            own[:, is_odd] = _with_steady_sign(own[:, is_odd], probe.read(start[:n])[is_odd])
     # Nothing is known better than it is rounded, and a log with no noise needs a floor.
     process, sensors = np.diag(log.process_covariance)[:n], np.diag(log.reading_covariance)
     sizes = np.nan_to_num(np.nanmedian(np.abs(np.vstack([readings, np.zeros(len(sensors))])), 0))
     return np.append(process + 1e-100, sensors + (1e-9 * sizes) ** 2 + 1e-40)
 
 
-def _keep_sign(quaternions: Array, start: Array) -> None:
+def _with_steady_sign(quaternions: Array, start: Array) -> Array:
     """q and −q are one attitude. Each reading takes the sign that lies nearer to the last."""
     rows = np.flatnonzero(np.isfinite(quaternions).all(axis=1))
     known = np.vstack([start, quaternions[rows]])
     flips = np.where(np.sum(known[1:] * known[:-1], axis=1) < 0, -1, 1)
     quaternions[rows] *= np.cumprod(flips)[:, np.newaxis]
+    return quaternions
 
 
 def _search(

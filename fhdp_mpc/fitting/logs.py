@@ -1,6 +1,5 @@
 """Users' logs, as arrays or data frames, checked and laid end to end."""
 
-import reprlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,7 +43,11 @@ def checked_logs(controls: Any, measurements: Any, control_size: int, reading_si
                 f"controls{which} has {len(inputs)} rows and measurements{which} has "
                 f"{len(outputs)}. Give one reading before each control, NaN where there is none."
             )
-        inputs = inputs[: len(outputs) - 1]  # no reading shows what the last one did
+        # No reading shows what the last control did, nor what is in a sheet's empty last rows.
+        has_numbers = ~np.isnan(outputs).all(axis=1)
+        has_numbers[: len(inputs)] |= ~np.isnan(inputs).all(axis=1)
+        outputs = outputs[: np.flatnonzero(has_numbers).max(initial=1) + 1]
+        inputs = inputs[: len(outputs) - 1]
         if not (is_known := np.isfinite(inputs).all(axis=1)).all():
             raise ValueError(
                 f"controls{which} has NaN or inf in row {is_known.argmin()}. Only readings may be "
@@ -83,8 +86,8 @@ def _table(name: str, given: Any, width: int) -> Array:
             given = np.array(given, float)  # None is NaN
     except (TypeError, ValueError) as error:
         raise TypeError(
-            f"{name} must hold numbers alone, in rows of one length ({reprlib.repr(str(error))}). "
-            'Leave out columns of text, and read decimal commas with decimal=",".'
+            f"{name} must hold numbers alone, in rows of one length ({str(error)[:150]}). Leave "
+            'out titles, rows of units and columns of text. Read decimal commas with decimal=",".'
         ) from None
     table = validation.numbers_in(name, given)
     rows = table[:, np.newaxis] if table.ndim == 1 and width == 1 else table

@@ -24,13 +24,8 @@ def uncertainty(best: Optimum, prior: Prior, layout: ParameterLayout) -> tuple[A
 
     axes, strengths = directions(best.information, sizes)
     shares = np.sum(axes[:, strengths < 1] ** 2, axis=1)
-    names = np.array(
-        [
-            name + (str(list(index)) if shape else "")
-            for name, shape in layout.shapes.items()
-            for index in np.ndindex(shape)
-        ]
-    )
+    entries = ((name, at) for name, shape in layout.shapes.items() for at in np.ndindex(shape))
+    names = np.array([name + str(list(at) or "") for name, at in entries])
     is_alone, doubts = shares > 1 - _INVOLVED, []
     if len(together := names[(shares > _INVOLVED) & ~is_alone]):
         doubts.append(

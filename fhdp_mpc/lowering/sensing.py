@@ -85,7 +85,7 @@ class Probe:
 
     def odd_readings(self, first: int) -> Array:
         """Those that give the quaternion at `first`. Fewer than four would not show its sign."""
-        state = self.start + 0.1 * np.sqrt(np.arange(2, len(self.start) + 2)) % 0.1
+        state = self.start + 0.1 * np.cos(np.arange(len(self.start)))  # so that no entry is 0
         other = state.copy()
         other[first : first + 4] *= -1
         one, two = self.read(state), self.read(other)

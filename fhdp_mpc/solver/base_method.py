@@ -1,8 +1,9 @@
 """What every method tells the solver and the agent."""
 
 import abc
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 from fhdp_mpc.lowering.program import Program
 from fhdp_mpc.solver.arena import Arena
@@ -24,6 +25,15 @@ class Effort:
 
 class Method(Stored, abc.ABC):
     """Each is a frozen dataclass of settings, with `repr=False`."""
+
+    # By setting, what checks a name and a value, and returns the value as it is kept.
+    _checks: ClassVar[Mapping[str, Callable[[str, Any], Any]]] = {}
+
+    def __post_init__(self) -> None:
+        for each in fields(cast(Any, self)):
+            value = getattr(self, each.name)
+            if each.name in self._checks and value is not each.default:
+                vars(self)[each.name] = self._checks[each.name](each.name, value)
 
     def __repr__(self) -> str:
         """Only the settings that are not the defaults."""

@@ -9,13 +9,13 @@ import numpy as np
 
 from fhdp_mpc.lowering.cells import Values, given_weights
 from fhdp_mpc.lowering.slopes import keys_of
-from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.parameters import Schedule
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.arena import CONVERGED, STALLED, Arena
-from fhdp_mpc.solver.batches import BatchSolver, Rows, check_smooth
+from fhdp_mpc.solver.batches import LAST_CONTROL, START, BatchSolver, Rows, check_smooth
 from fhdp_mpc.solver.core.learning.layouts import REFINE
+from fhdp_mpc.solver.guesses import by_stage
 from fhdp_mpc.solver.methods import DDP, Method
 from fhdp_mpc.solver.solver import Budget
 
@@ -49,9 +49,7 @@ class Optimum:
         if self.outcome not in (CONVERGED, STALLED):
             raise ValueError(_NO_OPTIMUM)
         if states is None and controls is None and cost is None:
-            raise TypeError(
-                "gradient needs a loss's slopes by the states, the controls or the cost."
-            )
+            raise TypeError("gradient needs a loss's slopes by the states, controls or cost.")
         loss = (
             _checked_slope("states", states, (problem.horizon + 1, n)),
             _checked_slope("controls", controls, (problem.horizon, problem.control_size)),
@@ -60,9 +58,8 @@ class Optimum:
         if problem not in _solvers:  # a solver that held the problem itself would keep both alive
             _solvers[problem] = BatchSolver(copy.copy(problem), DDP(), Budget.alike(1, 0.0))
         solver, values, last = _solvers[problem], self.values, self.previous_control
-        rows = solver.pose(
-            Rows(values, {}), self.points[:1, :n], None if last is None else last[None]
-        )
+        starts = self.points[:1, :n], None if last is None else last[None]
+        rows = solver.pose(Rows(values, {}), *starts)
         rows.fields["points"][0], rows.fields["multipliers"][0] = self.points, self.multipliers
         rows.fields["scales"][0] = self.scales
         solver.run(REFINE, rows, 1)
@@ -81,9 +78,9 @@ class Optimum:
                 "a kink or no slope there. Give every control some weight, and write kinks as "
                 "Soft limits."
             )
-        gradient: dict[str, Any] = {"initial_state": found["start", 0][0]}
-        if last is not None and found["start", 1].size:
-            gradient["previous_control"] = found["start", 1][0]
+        gradient: dict[str, Any] = {"initial_state": found[START][0]}
+        if last is not None and found[LAST_CONTROL].size:
+            gradient["previous_control"] = found[LAST_CONTROL][0]
         for key in keys:
             slope = found[key][0]
             if isinstance(key, tuple):
@@ -97,13 +94,8 @@ class Optimum:
 
 
 def _checked_slope(name: str, value: Any, shape: tuple[int, ...]) -> Array:
-    slope = np.zeros(shape) if value is None else validation.real_array(name, value)
-    if slope.shape != shape and (slope.shape, shape[1:]) != (shape[:1], (1,)):
-        raise ValueError(
-            f"{name} has shape {slope.shape}. Give the loss's slope by the plan's {name}, with the "
-            f"same shape: {shape}."
-        )
-    return slope.reshape(shape)
+    cure = f"Give the loss's slope by the plan's {name}, with the same shape: {{}}."
+    return np.zeros(shape) if value is None else by_stage(name, value, shape, cure)
 
 
 def _in_form(slope: Array, weight: Any) -> Any:

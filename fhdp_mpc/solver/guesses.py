@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
@@ -17,38 +15,24 @@ class Guess:
     previous_control: Array | None = None
 
 
-def checked_guess(problem: Problem, controls: Any, states: Any, previous_control: Any) -> Guess:
-    if previous_control is not None:
-        size = problem.control_size
-        previous_control = validation.vector(
-            "previous_control", previous_control, size, broadcast=True
-        )
-    return Guess(
-        None if controls is None else _checked_controls(problem, controls),
-        None if states is None else _checked_states(problem, states),
-        previous_control,
-    )
+def checked_guess(problem: Problem, controls: Any, states: Any, previous: Any) -> Guess:
+    stages, n, s = problem.horizon, problem.state_size, problem.control_size
+    if previous is not None:
+        previous = validation.vector("previous_control", previous, s, broadcast=True)
+    if controls is not None:
+        controls = validation.real_array("initial_controls", controls)
+        if controls.shape not in ((s,), ()):
+            cure = "Give shape {}, or one control for every stage."
+            controls = by_stage("initial_controls", controls, (stages, s), cure)
+    if states is not None:
+        cure = "Give shape {}: the start, then the state after each control."
+        states = by_stage("initial_states", states, (stages + 1, n), cure)
+    return Guess(controls, states, previous)
 
 
-def _checked_controls(problem: Problem, controls: Any) -> Array:
-    array = validation.real_array("initial_controls", controls)
-    shape = (problem.horizon, problem.control_size)
-    if problem.control_size == 1 and array.shape == shape[:1]:
-        return array[:, np.newaxis]
-    if array.shape not in (shape, shape[1:], ()):
-        raise ValueError(
-            f"initial_controls has shape {array.shape}. Give shape {shape}, or one control for "
-            "every stage."
-        )
-    return array
-
-
-def _checked_states(problem: Problem, states: Any) -> Array:
-    array = validation.real_array("initial_states", states)
-    shape = (problem.horizon + 1, problem.state_size)
-    if array.shape != shape and (problem.state_size, array.shape) != (1, shape[:1]):
-        raise ValueError(
-            f"initial_states has shape {array.shape}. Give shape {shape}: the start, then the "
-            "state after each control."
-        )
+def by_stage(name: str, value: Any, shape: tuple[int, ...], advice: str) -> Array:
+    """A single column may be given as a vector."""
+    array = validation.real_array(name, value)
+    if shape not in (array.shape, (*array.shape, 1)):
+        raise ValueError(f"{name} has shape {array.shape}. {advice.format(shape)}")
     return array.reshape(shape)

@@ -15,18 +15,18 @@ def explain(solver: Solver, hard_excess: Array, slacks: Array | None) -> str:
     plan, margins = solver.memory.plan, solver.memory.model.margins
     if slacks is not None and margins.any() and plan.last_violated >= 0 and not hard_excess.any():
         shortfall = np.maximum(*np.hsplit(margins[: len(slacks)] - slacks, 2))
-        where = _worst_row(solver, shortfall.clip(0))[0]
+        where = _worst_row(solver, shortfall.clip(0))
         sentences = [f"The plan keeps its limits, but gives way on the margin of {where}."]
-        if plan.outcome != arena.INFEASIBLE:
-            return " ".join([_reason(solver, hard_excess), *sentences, *_remarks(solver)])
-        return " ".join(
-            [*sentences, "There the risk may be above the one given.", *_remarks(solver)]
-        )
+        if plan.outcome == arena.INFEASIBLE:
+            sentences.append("There the risk may be above the one given.")
+        else:
+            sentences.insert(0, _reason(solver, hard_excess))
+        return " ".join([*sentences, *_remarks(solver)])
     sentences = [_reason(solver, hard_excess), *_remarks(solver)]
     if plan.outcome == arena.CONVERGED:
         return " ".join(sentences)
     if plan.cost < np.inf and plan.last_violated >= 0 and plan.outcome != arena.INFEASIBLE:
-        sentences.append(f"It does not yet meet {_worst_row(solver, hard_excess)[0]}.")
+        sentences.append(f"It does not yet meet {_worst_row(solver, hard_excess)}.")
     if plan.cost < np.inf and plan.has_gaps:
         sentences.append("Its states do not yet follow from its controls.")
     outputs = plan.points[:, solver.program.point_size :][: len(hard_excess)]
@@ -58,7 +58,8 @@ def _remarks(solver: Solver) -> Iterator[str]:
 
 
 def _reason(solver: Solver, hard_excess: Array) -> str:
-    match solver.memory.plan.outcome:
+    plan = solver.memory.plan
+    match plan.outcome:
         case arena.CONVERGED:
             return "The plan is a local optimum, to the tolerance."
         case arena.RUNNING:
@@ -71,7 +72,7 @@ def _reason(solver: Solver, hard_excess: Array) -> str:
                 "Give the controls bounds or a cost."
             )
         case arena.INFEASIBLE:
-            where, is_first_stage = _worst_row(solver, hard_excess)
+            where, is_first_stage = _worst_row(solver, hard_excess), plan.last_violated == 0
             if is_first_stage and where.startswith("rate_bounds"):
                 return (
                     f"The first move breaks {where}, which cannot be met within control_bounds. "
@@ -113,40 +114,33 @@ def _reason(solver: Solver, hard_excess: Array) -> str:
     )
 
 
-def _worst_row(solver: Solver, hard_excess: Array) -> tuple[str, bool]:
-    """Its description, and whether it is one that only the first stage breaks."""
+def _worst_row(solver: Solver, hard_excess: Array) -> str:
     sizes = solver.memory.scales.slots
     scaled = hard_excess / np.where(sizes > 0, sizes, 1)
-    is_first_stage = solver.memory.plan.last_violated == 0
     stage, slot = np.unravel_index(scaled.argmax(), scaled.shape)
     block = solver.program.block_of(int(slot))
-    row = f"{block.name}, row {slot - block.slots.start}, at {_stage(solver, int(stage))}"
-    return f"{row} (off by {hard_excess[stage, slot]:.3g})", is_first_stage
+    row = f"{block.name}, row {slot - block.slots.start}, {_at_stage(solver, int(stage))}"
+    return f"{row} (off by {hard_excess[stage, slot]:.3g})"
 
 
-def _stage(solver: Solver, stage: int) -> str:
+def _at_stage(solver: Solver, stage: int) -> str:
     scenario, own = divmod(stage, solver.memory.model.period)
-    return f"stage {own}" + (
-        f" of scenario {scenario}" if solver.memory.model.has_scenarios else ""
-    )
+    return f"at stage {own}" + f" of scenario {scenario}" * solver.memory.model.has_scenarios
 
 
 def _fault(solver: Solver) -> str:
-    fault = _faulty_value(solver)
-    is_in_step = solver.memory.episode.fault_function == 1 + EXPANDED.index("dynamics")
-    if is_in_step and isinstance(solver.program.integrator, Radau):
-        fault += " So does implicit where Newton's method cannot solve a step: raise substeps."
-    return fault
-
-
-def _faulty_value(solver: Solver) -> str:
     episode = solver.memory.episode
     if not episode.fault_function:
         return "The plan's expansion overflowed."
     name, entry = EXPANDED[episode.fault_function - 1], episode.fault_entry
     source, index = solver.program.source_of(name, max(entry, 0))
-    where = f"at {_stage(solver, episode.fault_stage)}"
+    where = _at_stage(solver, episode.fault_stage)
     if entry < 0:
-        return f"The slopes of {source} are NaN or inf {where}."
-    where = f"beside the plan {where}" if episode.fault_is_near else where
-    return f"{source} gave NaN or inf {where}" + ("." if "cost" in name else f", in entry {index}.")
+        fault = f"The slopes of {source} are NaN or inf {where}."
+    else:
+        where = f"beside the plan {where}" if episode.fault_is_near else where
+        where += "" if "cost" in name else f", in entry {index}"
+        fault = f"{source} gave NaN or inf {where}."
+    if name == "dynamics" and isinstance(solver.program.integrator, Radau):
+        fault += " So does implicit where Newton's method cannot solve a step: raise substeps."
+    return fault

@@ -34,6 +34,26 @@ _DEFAULT_COVARIANCE = 1e-6  # in scales
 _SLOPE_NARROWING = 0.1  # a slope needs less room than a curvature
 
 
+def _checked_covariance(name: str, value: Any) -> Any:
+    """As a float or as tuples, so that settings compare and hash."""
+    array = validation.semidefinite(name, value)
+    try:
+        np.linalg.cholesky(validation.square_matrix(name, array, len(np.atleast_1d(array))))
+    except np.linalg.LinAlgError:
+        raise ValueError(f"{name} is singular. Give every direction a variance above 0.") from None
+    if array.ndim == 2:
+        return tuple(map(tuple, array.tolist()))
+    return tuple(array.tolist()) if array.ndim else float(array)
+
+
+_CHECKS: dict[str, Any] = {
+    "rule": rules.checked_name,
+    **dict.fromkeys(["covariance", "terminal_covariance"], _checked_covariance),
+    **dict.fromkeys(["covariance_decay", "min_covariance", "spread"], validation.positive_number),
+    **dict.fromkeys(["gauss_newton", "reuse_curvature"], validation.flag),
+}
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class SPDP(Method):
     """Sigma-point dynamic programming (Hassan and Särkkä). It only evaluates the model.
@@ -59,20 +79,10 @@ class SPDP(Method):
     min_covariance: float = 1e-8
     gauss_newton: bool | None = None
     reuse_curvature: bool = True
+    _checks = _CHECKS
 
     def __post_init__(self) -> None:
-        store = vars(self).update
-        store(
-            rule=rules.checked_name(self.rule),
-            covariance_decay=validation.positive_number("covariance_decay", self.covariance_decay),
-            min_covariance=validation.positive_number("min_covariance", self.min_covariance),
-            reuse_curvature=validation.flag("reuse_curvature", self.reuse_curvature),
-        )
-        if self.gauss_newton is not None:
-            store(gauss_newton=validation.flag("gauss_newton", self.gauss_newton))
-        for name in ("covariance", "terminal_covariance"):
-            if getattr(self, name) is not None:
-                store({name: _checked_covariance(name, getattr(self, name))})
+        super().__post_init__()
         if self.covariance_decay > 1:
             raise ValueError(f"covariance_decay must be at most 1, not {self.covariance_decay}.")
         if rules.degree(self.rule) < 5:
@@ -83,7 +93,7 @@ class SPDP(Method):
             )
 
     def check(self, program: Program) -> None:
-        self._covariances(program.observed_size, program.acting_size)
+        self._covariances(program)
         if not (self.gauss_newton or self._is_automatic):
             rules.check_size(self.rule, program.point_size)
 
@@ -112,8 +122,7 @@ class SPDP(Method):
         is_large = len(kernels.used) > _PROHIBITIVE_RATIO
         if self._is_automatic and is_large and name != "dynamics":
             return derivatives(program, name, curvature=True)
-        given = self._covariances(program.observed_size, program.acting_size)[is_terminal]
-        covariance = program.extended_covariance(given)
+        covariance = program.extended_covariance(self._covariances(program)[is_terminal])
         is_scaled = self.covariance is None and not (is_terminal and self.terminal_covariance)
         if name != "dynamics":
             apart = kernels.used - kernels.coupled
@@ -138,8 +147,7 @@ class SPDP(Method):
         memory.options.widest = 0 if self._has_own_points else _DEFAULT_COVARIANCE**-0.5
         program.mailbox.has_fixed_points = self.covariance is not None
         if self.covariance_decay < 1:
-            covariances = self._covariances(program.observed_size, program.acting_size)
-            largest = max(each.max() for each in covariances)
+            largest = np.max(self._covariances(program))
             memory.options.narrowing = math.sqrt(self.covariance_decay)
             memory.options.least_width = math.sqrt(min(1, self.min_covariance / largest))
 
@@ -147,11 +155,10 @@ class SPDP(Method):
         if self.reuse_curvature and not (self._takes_slopes_alone(program) or self._has_own_points):
             _reuse_curvature(memory, program)
 
-    def _covariances(self, n: int, s: int) -> tuple[Array, Array]:
+    def _covariances(self, program: Program) -> tuple[Array, Array]:
         """Of a stage and of the last state, both over the user's (x, u)."""
-        stage = validation.square_matrix(
-            "covariance", self.covariance or _DEFAULT_COVARIANCE, n + s
-        )
+        n, given = program.observed_size, self.covariance or _DEFAULT_COVARIANCE
+        stage = validation.square_matrix("covariance", given, n + program.acting_size)
         terminal = np.zeros_like(stage)
         given = stage[:n, :n] if self.terminal_covariance is None else self.terminal_covariance
         terminal[:n, :n] = validation.square_matrix("terminal_covariance", given, n)
@@ -170,15 +177,11 @@ class DDP(Method):
 
     gauss_newton: bool = False
     reuse_curvature: bool = True
-
-    def __post_init__(self) -> None:
-        for name in ("gauss_newton", "reuse_curvature"):
-            vars(self)[name] = validation.flag(name, getattr(self, name))
+    _checks = _CHECKS
 
     def expansion(self, program: Program, name: str) -> Expansion:
-        return derivatives(
-            program, name, curvature=_is_curved(program, name) or not self.gauss_newton
-        )
+        is_curved = _is_curved(program, name) or not self.gauss_newton
+        return derivatives(program, name, curvature=is_curved)
 
     def prepare_warm_steps(self, memory: Arena, program: Program) -> None:
         if self.reuse_curvature and not self.gauss_newton:
@@ -195,10 +198,7 @@ class UDP(Method):
     """
 
     spread: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.spread is not None:
-            vars(self).update(spread=validation.positive_number("spread", self.spread))
+    _checks = _CHECKS
 
     def expansion(self, program: Program, name: str) -> Expansion:
         if name == "dynamics":
@@ -253,18 +253,6 @@ def checked_method(method: Any) -> Method:
     if method.lower() not in _NAMED:
         raise ValueError(validation.unknown_name("method", method, _NAMED))
     return _NAMED[method.lower()]
-
-
-def _checked_covariance(name: str, value: Any) -> Any:
-    """As a float or as tuples, so that settings compare and hash."""
-    array = validation.semidefinite(name, value)
-    try:
-        np.linalg.cholesky(validation.square_matrix(name, array, len(np.atleast_1d(array))))
-    except np.linalg.LinAlgError:
-        raise ValueError(f"{name} is singular. Give every direction a variance above 0.") from None
-    if array.ndim == 2:
-        return tuple(map(tuple, array.tolist()))
-    return tuple(array.tolist()) if array.ndim else float(array)
 
 
 _NAMED: dict[str, Method] = {

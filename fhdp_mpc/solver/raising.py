@@ -22,16 +22,11 @@ _REACHES = (1e-6, 1e-3, 0.1, 1.0)
 _MOST_CALLS = 200
 
 
-def raising_advice(
-    functions: Sequence[UserFunction], state: Array, control: Array, parameters: Parameters
-) -> str:
-    """A sentence if one of the functions raises at this point, or near it."""
-    calls = itertools.product(_around(np.r_[state, control]), functions)
-    for point, function in itertools.islice(calls, _MOST_CALLS):
-        failure = _failure(function, point[: len(state)], point[len(state) :], parameters)
-        if failure:
-            return failure
-    return ""
+def raising_advice(functions: Sequence[UserFunction], point: list[Array], p: Parameters) -> str:
+    """A sentence if one of the functions raises at this state and control, or near them."""
+    n, calls = len(point[0]), itertools.product(_around(np.concatenate(point)), functions)
+    failures = (_failure(function, z[:n], z[n:], p) for z, function in calls)
+    return next(filter(None, itertools.islice(failures, _MOST_CALLS)), "")
 
 
 def _around(centre: Array) -> Iterator[Array]:

@@ -1,8 +1,7 @@
 """Reads a `Solution` out of the arena, in the user's own states and names."""
 
-import functools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from fhdp_mpc.lowering.breakdown import cost_terms
 from fhdp_mpc.lowering.program import Program
 from fhdp_mpc.problem.costs import goal_error
 from fhdp_mpc.problem.integrators import RungeKutta
-from fhdp_mpc.problem.parameters import rows_from
+from fhdp_mpc.problem.parameters import Parameters, rows_from
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver import arena
 from fhdp_mpc.solver.arena import Arena
@@ -39,7 +38,8 @@ def read_solution(
     model, plan = memory.model, memory.plan
     points, multipliers = plan.points.copy(), plan.multipliers.copy()
     table, period = planned.get("limits", model.limits.rows), model.period
-    low, high = _halves(rows_from(table, model.delay, period))
+    half, rows = program.slot_stride, rows_from(table, model.delay, period)
+    low, high = rows[:, :half], rows[:, half:]
     np.copyto(low, -np.inf, where=program.unlimited)
     np.copyto(high, np.inf, where=program.unlimited)
     if at.memory_size and not model.constraints.reads_outputs:  # the core had no need of them
@@ -51,7 +51,7 @@ def read_solution(
     else:
         hard_excess = np.zeros((1, program.slot_stride))
     slacks = np.hstack([points - low, high - points]) if model.has_margins else None
-    below, above = _halves(multipliers)
+    below, above = multipliers[:, :half], multipliers[:, half:]
     limits = {
         name: Limit(low[ix], points[ix], high[ix], below[ix], above[ix], is_soft, is_equality)
         for name, (ix, is_soft, is_equality) in program.places.items()
@@ -68,8 +68,6 @@ def read_solution(
     cells, tables, shown = solver.tables.cells, [parameters], points[:period]
     if model.has_scenarios:
         tables = np.split(model.parameters.chain[:-1].copy(), len(program.scenarios))
-
-    checks = _stiffness_check(program, shown, times, tables[0]), _raising_check(solver, tables[0])
 
     def take_apart() -> dict[str, Array]:
         paths, excesses = (np.split(v, len(tables)) for v in (points, excess(low, points, high)))
@@ -91,12 +89,12 @@ def read_solution(
         duration=duration or None,
         _details=Details(
             explain(solver, hard_excess, slacks),
-            functools.partial(_advice, checks),
+            _adviser(solver, shown, times, tables[0]),
             limits,
             take_apart,
             times,
-            differentiate,
             predict_deviations(solver, slacks),
+            differentiate,
         ),
     )
 
@@ -109,40 +107,25 @@ def _scenarios(program: Program, points: Array, low: Array, high: Array) -> list
     return [points[:-1], *(np.tile(side, (len(program.scenarios), 1)) for side in (low, high))]
 
 
-def _halves(rows: Array) -> tuple[Array, Array]:
-    middle = rows.shape[1] // 2
-    return rows[:, :middle], rows[:, middle:]
+def _adviser(solver: Solver, points: Array, times: Array | None, table: Array) -> Callable[[], str]:
+    """What later runs the model along the plan, to see if it is too stiff or if it raises."""
+    program, episode, at = solver.program, solver.memory.episode, solver.program.variables
+    has_raised = solver.memory.plan.outcome != arena.CONVERGED and not program.takes_batches
+    fault, stage = episode.fault_function * has_raised, episode.fault_stage
+    point = [solver.memory.plan.points[stage, part].copy() for part in (at.x, at.u) if fault]
 
+    def parameters(stage: int) -> Parameters:
+        return program.layout.unpack(table[min(stage % len(points), len(table) - 1)])
 
-def _advice(checks: Iterable[Callable[[], str] | None]) -> str:
-    return " ".join(filter(None, (check() for check in checks if check)))
+    def advise() -> str:
+        advice, plan = [], (points[:-1, at.x], points[:-1, at.u])
+        if times is not None and isinstance(step := program.integrator, RungeKutta):
+            advice.append(stiffness_advice(step, times, program.takes_batches, plan, parameters))
+        if fault and (rule := program.rules.get(EXPANDED[fault - 1])):  # a QuadraticCost has none
+            advice.append(raising_advice(rule.functions, point, parameters(stage)))
+        return " ".join(filter(None, advice))
 
-
-def _raising_check(solver: Solver, parameters: Array) -> Callable[[], str] | None:
-    program, episode, plan = solver.program, solver.memory.episode, solver.memory.plan
-    if not episode.fault_function or plan.outcome == arena.CONVERGED or program.takes_batches:
-        return None
-    point, at = plan.points[episode.fault_stage].copy(), program.variables
-    row = parameters[min(episode.fault_stage % (program.horizon + 1), len(parameters) - 1)]
-    rule = program.rules.get(EXPANDED[episode.fault_function - 1])  # a QuadraticCost has none
-    functions, unpacked = rule.functions if rule else (), program.layout.unpack(row)
-    return functools.partial(raising_advice, functions, point[at.x], point[at.u], unpacked)
-
-
-def _stiffness_check(
-    program: Program, points: Array, times: Array | None, parameters: Array
-) -> Callable[[], str] | None:
-    at = program.variables
-    if times is None or not isinstance(program.integrator, RungeKutta):
-        return None
-    return functools.partial(
-        stiffness_advice,
-        program.integrator,
-        times,
-        program.takes_batches,
-        (points[:-1, at.x], points[:-1, at.u]),
-        lambda stage: program.layout.unpack(parameters[min(stage, len(parameters) - 1)]),
-    )
+    return advise
 
 
 def _goal_distance(memory: Arena, program: Program) -> float | None:

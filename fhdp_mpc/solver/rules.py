@@ -13,14 +13,14 @@ MAX_POINTS = 20_000
 _MAX_ORDER = 100  # NumPy's nodes are tested that far
 
 
-def checked_name(rule: object) -> str:
+def checked_name(setting: str, rule: object) -> str:
     name = rule.lower() if isinstance(rule, str) else ""
     match = re.fullmatch(r"gh([1-9][0-9]{0,2})", name)
     if name in ("ut3", "ut5", "ut7") or (match and 2 <= int(match[1]) <= _MAX_ORDER):
         return name
     raise ValueError(
-        f'Unknown rule {rule!r}. Choose "ut3", "ut5", "ut7", or Gauss–Hermite of an order from '
-        f'2 to {_MAX_ORDER}: "gh3", "gh5" and so on.'
+        f'Unknown {setting} {rule!r}. Choose "ut3", "ut5", "ut7", or Gauss–Hermite of an order '
+        f'from 2 to {_MAX_ORDER}: "gh3", "gh5" and so on.'
     )
 
 

@@ -1,7 +1,7 @@
 """The settings of the methods that sample whole plans. `core.sampling` carries them out."""
 
-import functools
 from dataclasses import dataclass
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -24,32 +24,48 @@ _COLOUR = 2.0  # iCEM's, for a task that is not known
 _CYCLES = 4.0  # a horizon: the samples' power is flat up to a corner between 1 and this
 
 
+def _checked_noise(name: str, value: Any) -> Any:
+    noise = validation.real_array(name, value)
+    if noise.ndim > 1 or not noise.size or (noise <= 0).any():
+        raise ValueError(
+            f"{name} is {value!r}. Give a standard deviation above 0, or one for each control."
+        )
+    return tuple(noise.tolist()) if noise.ndim else float(noise)
+
+
+_CHECKS: dict[str, Any] = {
+    "samples": partial(validation.whole_number, minimum=LEAST_SAMPLES),
+    "iterations": partial(validation.whole_number, minimum=1, maximum=10**6),
+    "noise": _checked_noise,
+    **dict.fromkeys(["colour", "impatience"], partial(validation.positive_number, allow_zero=True)),
+    **dict.fromkeys(["temperature", "damping"], validation.positive_number),
+}
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Sampling(Method):
     samples: int
     noise: Any = None
     colour: float | None = None
     impatience: float = 0.7
+    _checks = _CHECKS
 
     def __post_init__(self) -> None:
-        samples = validation.whole_number("samples", self.samples, minimum=LEAST_SAMPLES)
-        impatience = validation.positive_number("impatience", self.impatience, allow_zero=True)
-        if impatience >= 1:
-            raise ValueError(f"impatience must be below 1, not {impatience}.")
-        vars(self).update(samples=samples, impatience=impatience)
-        if self.colour is not None:
-            colour = validation.positive_number("colour", self.colour, allow_zero=True)
-            if colour > _MOST_COLOUR:
-                raise ValueError(f"colour must be at most {_MOST_COLOUR}, not {colour}.")
-            vars(self).update(colour=colour)
-        if self.noise is not None:
-            noise = validation.real_array("noise", self.noise)
-            if noise.ndim > 1 or not noise.size or not (np.isfinite(noise) & (noise > 0)).all():
-                raise ValueError(
-                    f"noise is {self.noise!r}. Give a standard deviation above 0, or one for "
-                    "each control."
-                )
-            vars(self).update(noise=tuple(noise.tolist()) if noise.ndim else float(noise))
+        super().__post_init__()
+        if self.impatience >= 1:
+            raise ValueError(f"impatience must be below 1, not {self.impatience}.")
+        if (self.colour or 0) > _MOST_COLOUR:
+            raise ValueError(f"colour must be at most {_MOST_COLOUR}, not {self.colour}.")
+
+    def effort(self) -> Effort:
+        iterations = getattr(self, "iterations", 0)  # MPPI's step is always one
+        return Effort(
+            rollouts=self.samples,
+            fits_rollouts=self.noise is None or isinstance(self, EnsembleDP),
+            impatience=self.impatience,
+            iterations=max(iterations, 1),
+            first_iterations=iterations + _FIRST_ITERATIONS,
+        )
 
     def check(self, program: Program) -> None:
         if np.size(self.noise) not in (1, program.acting_size):
@@ -97,21 +113,6 @@ class MPPI(Sampling):
     samples: int = 1024
     temperature: float | None = None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.temperature is not None:
-            temperature = validation.positive_number("temperature", self.temperature)
-            vars(self).update(temperature=temperature)
-
-    def effort(self) -> Effort:
-        return Effort(
-            rollouts=self.samples,
-            fits_rollouts=self.noise is None,
-            impatience=self.impatience,
-            iterations=1,
-            first_iterations=_FIRST_ITERATIONS,
-        )
-
     def configure(self, memory: Arena, program: Program) -> None:
         super().configure(memory, program)
         sampler = memory.sampler
@@ -120,26 +121,7 @@ class MPPI(Sampling):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class _InRounds(Sampling):
-    iterations: int
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        count = validation.whole_number("iterations", self.iterations, minimum=1, maximum=10**6)
-        vars(self).update(iterations=count)
-
-    def effort(self) -> Effort:
-        return Effort(
-            rollouts=self.samples,
-            fits_rollouts=self.noise is None or isinstance(self, EnsembleDP),
-            impatience=self.impatience,
-            iterations=self.iterations,
-            first_iterations=self.iterations + _FIRST_ITERATIONS,
-        )
-
-
-@dataclass(frozen=True, kw_only=True, repr=False)
-class CEM(_InRounds):
+class CEM(Sampling):
     """The improved cross-entropy method, iCEM (Pinneri et al.).
 
     Args:
@@ -159,7 +141,7 @@ class CEM(_InRounds):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class EnsembleDP(_InRounds):
+class EnsembleDP(Sampling):
     """Dynamic programming on slopes that are fitted to noisy rollouts. It is made for contact.
 
     Args:
@@ -174,11 +156,6 @@ class EnsembleDP(_InRounds):
     iterations: int = 4
     damping: float | None = None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.damping is not None:
-            vars(self).update(damping=validation.positive_number("damping", self.damping))
-
     def configure(self, memory: Arena, program: Program) -> None:
         super().configure(memory, program)
         sampler, memory.model.value_expansion = memory.sampler, arena.ENSEMBLE
@@ -187,7 +164,7 @@ class EnsembleDP(_InRounds):
         sampler.ranked_count = max(round((0.7 if self.noise else 0.25) * self.samples), 4)
 
 
-@functools.lru_cache(maxsize=8)
+@lru_cache(maxsize=8)
 def _pool(horizon: int, colour: float) -> Array:
     """Gaussian sequences of variance 1, as [block][stage and lane]: see `core.sampling.draws`."""
     period = 2 * horizon

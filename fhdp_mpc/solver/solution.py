@@ -4,7 +4,7 @@ import enum
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import InitVar, dataclass
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,12 +28,12 @@ class Details(NamedTuple):
     """What a solution's message, limits and terms are made from, once they are asked for."""
 
     reason: str
-    advise: Callable[[], str] | None  # it runs the model
-    limits: Mapping[str, Limit]
+    advise: Callable[[], str] | None = None  # it runs the model
+    limits: Mapping[str, Limit] = {}
     take_apart: Callable[[], dict[str, Array]] = dict  # it runs the cost
     times: Array | None = None  # of the states, in seconds
+    deviations: Callable[[], Array | None] = lambda: None
     differentiate: Callable[[Any, Any, Any], dict[str, Any]] | None = None
-    deviations: Callable[[], Array | None] | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -70,16 +70,20 @@ class Solution(Stored):
     _details: InitVar[Details | None] = None
 
     def __post_init__(self, _details: Details | None) -> None:
-        vars(self)["_details"] = _details or Details("", None, {})
+        vars(self)["_details"] = _details or Details("")
+
+    @property
+    def _source(self) -> Details:
+        return vars(self)["_details"]
 
     @property
     def _limits(self) -> Mapping[str, Limit]:
-        return cast(Details, vars(self)["_details"]).limits
+        return self._source.limits
 
     @functools.cached_property
     def message(self) -> str:
         """Why the solver stopped, in words, with the cure."""
-        reason, advise, *_ = vars(self)["_details"]
+        reason, advise, *_ = self._source
         return f"{reason} {advise() if advise else ''}".rstrip()
 
     @functools.cached_property
@@ -98,13 +102,12 @@ class Solution(Stored):
 
         Moves and `Soft` limits go by the names of their arguments.
         """
-        return cast(Details, vars(self)["_details"]).take_apart()
+        return self._source.take_apart()
 
     @functools.cached_property
     def deviations(self) -> Array | None:
         """(N + 1, n): how far the closed loop will stray from `states`. None without `risk`."""
-        predict = vars(self)["_details"].deviations
-        return predict() if predict else None
+        return self._source.deviations()
 
     def gradient(
         self, *, states: Any = None, controls: Any = None, cost: Any = None
@@ -119,19 +122,18 @@ class Solution(Stored):
             controls: By its controls, (N, s).
             cost: By its cost.
         """
-        differentiate = cast(Details, vars(self)["_details"]).differentiate
-        if differentiate is None:
+        if self._source.differentiate is None:
             raise ValueError(
                 "Only a plan straight from solve has a gradient, not an agent's or a stored one. "
                 "Call solve(problem, plan.states[0], initial_controls=plan.controls)."
             )
-        return differentiate(states, controls, cost)
+        return self._source.differentiate(states, controls, cost)
 
     def save_plot(self, path: FilePath) -> None:
         """Draw the plan against its limits, as .png, .pdf or .svg."""
         from fhdp_mpc.solver.plan_plot import save_plan_plot  # it imports matplotlib
 
-        times = vars(self)["_details"].times
+        times = self._source.times
         if times is None and self.duration:
             times = np.linspace(0, self.duration, len(self.states))
         plan = self.states, self.controls, self._limits, self.cost_terms
@@ -139,10 +141,9 @@ class Solution(Stored):
 
     def __str__(self) -> str:
         (stages, s), n = self.controls.shape, self.states.shape[1]
-        shape = _counted(stages, "stage") + (
-            f" over {self.duration:.6g} s" if self.duration else ""
-        )
-        shape += f", {_counted(n, 'state')}, {_counted(s, 'control')}"
+        lasting = f" over {self.duration:.6g} s" if self.duration else ""
+        shape = f"{_counted(stages, 'stage')}{lasting}, {_counted(n, 'state')}, "
+        shape += _counted(s, "control")
         if self.goal_distance is not None:
             shape += f"; it ends {self.goal_distance:.3g} from the goal"
         return f"{self._headline()}\n{shape}\n{self.message}".rstrip()
@@ -155,22 +156,16 @@ class Solution(Stored):
 
     def _stored(self) -> dict[str, Any]:
         limits = {name: each._asdict() for name, each in self._limits.items()}
-        said: dict[str, Any] = {
-            "status": self.status.name,
-            "message": self.message,
-            "limits": limits,
-        }
-        said |= {"cost_terms": self.cost_terms, "times": vars(self)["_details"].times}
-        return super()._stored() | said | {"deviations": self.deviations}
+        said = {name: getattr(self, name) for name in ("message", "cost_terms", "deviations")}
+        said |= {"status": self.status.name, "limits": limits, "times": self._source.times}
+        return super()._stored() | said
 
     def _restore(self, data: dict[str, Any]) -> None:
         data = data | {"status": Status[data["status"]]}
         limits = {name: Limit(**each) for name, each in data.pop("limits").items()}
         deviations = data.pop("deviations", None)
         terms, times = data.pop("cost_terms", {}), data.pop("times", None)
-        details = Details(
-            data.pop("message"), None, limits, terms.copy, times, None, lambda: deviations
-        )
+        details = Details(data.pop("message"), None, limits, terms.copy, times, lambda: deviations)
         super()._restore(data | {"_details": details})
 
 

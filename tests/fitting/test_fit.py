@@ -179,6 +179,33 @@ def test_data_frames_with_gaps(tmp_path):
     assert "$angle" in (tmp_path / "fit.svg").read_text("utf-8")
 
 
+def test_a_sheets_empty_last_rows_are_left_out(clean):
+    padded = (np.r_[each, np.full((3, 1), np.nan)] for each in (CONTROLS, ANGLES))
+    assert fit(PENDULUM, *padded, observer=ENCODER).parameters == clean.parameters
+
+
+def test_a_tracker_may_flip_the_sign_of_a_quaternion():
+    def turn(x, u, p):
+        return [*(x[:4] + 0.05 * x[4] * np.array([-x[1], x[0], -x[3], x[2]])), p.gain * u[0]]
+
+    sizes = {"state_size": 5, "control_size": 1, "horizon": 2, "quaternions": [0]}
+    cost, states = QuadraticCost(goal=np.eye(5)[0]), [np.eye(5)[0]]
+    problem = Problem(dynamics=turn, cost=cost, parameters={"gain": 1.3}, **sizes)
+    for control in CONTROLS[:59]:
+        states.append(problem.step(states[-1], control))
+    readings = np.array(states)[:, :4] * np.random.default_rng(0).choice([-1, 1], (60, 1))
+    tracker = Observer(
+        measurement=lambda x: x[:4],
+        measurement_noise=0.01,
+        process_noise=0,
+        initial_state=states[0],
+        initial_deviation=0.01,
+    )
+    found = fit(problem.replace(parameters={"gain": 1}), CONTROLS[:60], readings, observer=tracker)
+    assert found.message == "Converged on 240 readings."
+    assert found.parameters["gain"] == pytest.approx(1.3, abs=1e-3)
+
+
 def test_it_names_what_the_log_cannot_tell():
     problem = scalar(
         lambda x, u, p: p.pole * x + p.gain / p.mass * u + 0 * p.wind,
