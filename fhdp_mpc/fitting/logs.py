@@ -44,9 +44,8 @@ def checked_logs(controls: Any, measurements: Any, control_size: int, reading_si
                 f"{len(outputs)}. Give one reading before each control, NaN where there is none."
             )
         # No reading shows what the last control did, nor what is in a sheet's empty last rows.
-        has_numbers = ~np.isnan(outputs).all(axis=1)
-        has_numbers[: len(inputs)] |= ~np.isnan(inputs).all(axis=1)
-        outputs = outputs[: np.flatnonzero(has_numbers).max(initial=1) + 1]
+        last = max(np.nonzero(~np.isnan(each))[0].max(initial=1) for each in (inputs, outputs))
+        outputs = outputs[: last + 1]
         inputs = inputs[: len(outputs) - 1]
         if not (is_known := np.isfinite(inputs).all(axis=1)).all():
             raise ValueError(

@@ -83,7 +83,7 @@ class Probe:
         periods[listed] = 2 * np.pi
         return np.where(np.isclose(periods, 2 * np.pi, rtol=1e-5, atol=0), 2 * np.pi, periods)
 
-    def odd_readings(self, first: int) -> Array:
+    def odd_readings(self, first: int) -> Any:
         """Those that give the quaternion at `first`. Fewer than four would not show its sign."""
         state = self.start + 0.1 * np.cos(np.arange(len(self.start)))  # so that no entry is 0
         other = state.copy()

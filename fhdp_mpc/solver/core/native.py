@@ -15,9 +15,9 @@ from fhdp_mpc.solver.core.translation.values import Pair, Value, View, Writer, c
 F = TypeVar("F", bound=Callable[..., Any])
 
 if typing.TYPE_CHECKING:
-    Lanes = Any
+    Lanes = Entry = Any
 else:
-    Lanes = values.Lanes
+    Lanes, Entry = values.Lanes, float  # a number that may be written as a slice
 Tile = tuple[Lanes, Lanes, Lanes, Lanes]
 
 FUNCTIONS: list[Callable[..., Any]] = []

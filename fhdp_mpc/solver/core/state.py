@@ -9,7 +9,17 @@ import math
 from fhdp_mpc.solver.arena import Model, Stage
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import blocks_in
-from fhdp_mpc.solver.core.native import Lanes, Tile, clip, lane_of, lanes, native, splat, tail
+from fhdp_mpc.solver.core.native import (
+    Entry,
+    Lanes,
+    Tile,
+    clip,
+    lane_of,
+    lanes,
+    native,
+    splat,
+    tail,
+)
 from fhdp_mpc.solver.records import Matrix, Vector
 
 # Adding this and taking it away again rounds to a whole number.
@@ -23,7 +33,7 @@ def _whole_turns(angle: Lanes) -> Lanes:
 
 
 @native
-def wrapped(difference: float, period: float) -> float:
+def wrapped(difference: Entry, period: Entry) -> Entry:
     """Within half a period of 0. A period of 0 stands for none."""
     if not period:
         return difference
