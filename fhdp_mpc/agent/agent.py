@@ -1,6 +1,5 @@
 """The agent that users hold: checks, observations and actions, batches and pickling."""
 
-import dataclasses
 import functools
 import os
 import threading
@@ -31,7 +30,7 @@ from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.problem import Problem, checked_problem
 from fhdp_mpc.problem.quaternions import check_state
-from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.problem.validation import Array, whole_number
 from fhdp_mpc.solver.guesses import Guess, checked_guess
 from fhdp_mpc.solver.methods import Method, checked_method
 from fhdp_mpc.solver.shooting import Simulation
@@ -97,42 +96,38 @@ class MPCAgent(Stored):
         scenarios: Sequence[Mapping[str, Any]] | None = None,
         seed: int = 0,
     ) -> None:
-        if max_iterations is None:
-            max_iterations = checked_method(method).effort().iterations
-        if time_budget is not None:
-            time_budget = validation.positive_number("time_budget", time_budget)
-        if restarts is not None:
-            restarts = validation.whole_number(
-                "restarts", restarts, minimum=0, maximum=MAX_RESTARTS
-            )
-        if first_iterations is not None:
-            first_iterations = validation.whole_number(
-                "first_iterations", first_iterations, minimum=1
-            )
-        problem = checked_problem(problem)
+        problem, method = checked_problem(problem), checked_method(method)
         if problem.duration is not None:
             raise ValueError(
                 "An agent steps by a fixed dt, so its problem cannot have a free duration. "
                 "Use solve, or problem.replace(duration=None)."
             )
+        if max_iterations is None:
+            max_iterations = method.effort().iterations
+        if first_iterations is not None:
+            first_iterations = whole_number("first_iterations", first_iterations, minimum=1)
+        if time_budget is not None:
+            time_budget = validation.positive_number("time_budget", time_budget)
+        if restarts is not None:
+            restarts = whole_number("restarts", restarts, minimum=0, maximum=MAX_RESTARTS)
+        delay = checked_delay(problem, delay)
+        priors = {} if estimate is None else checked_priors(problem, estimate)
         settings = Settings(
             problem=problem,
-            method=checked_method(method),
-            max_iterations=validation.whole_number("max_iterations", max_iterations, minimum=1),
+            method=method,
+            max_iterations=whole_number("max_iterations", max_iterations, minimum=1),
             first_iterations=first_iterations,
             tolerance=validation.positive_number("tolerance", tolerance, allow_zero=True),
             time_budget=time_budget,
             restarts=restarts,
-            delay=checked_delay(problem, delay),
-            hold=validation.whole_number("hold", hold, minimum=1, maximum=MAX_DELAY),
-            priors={} if estimate is None else checked_priors(problem, estimate),
+            delay=delay,
+            hold=whole_number("hold", hold, minimum=1, maximum=MAX_DELAY),
+            priors=priors,
             observer=checked_observer(observer),
-            seed=validation.whole_number("seed", seed, minimum=0),
+            scenarios=checked_scenarios(problem, scenarios, priors, delay),
+            seed=whole_number("seed", seed, minimum=0),
             **checked_risk(problem, risk, process_noise, observer),
         )
-        if scenarios is not None:
-            checked = checked_scenarios(problem, scenarios, settings.priors, settings.delay)
-            settings = dataclasses.replace(settings, scenarios=checked)
         self._adapter = Adapter(problem)
         self._spaces: tuple[Any, Any] = (None, None)  # of an env's observations and actions
         self._values = Values.of(problem)
@@ -306,12 +301,12 @@ class MPCAgent(Stored):
             self._set(self._parameters_in(observation))
         with self._lock:
             horizon = self._horizons[0]
-            if applied is not None:
+            if applied is not None or elapsed is not None:
                 state = self._checked(state)
-                horizon.override(applied)
-            if elapsed is not None:
-                state = self._checked(state)
-                horizon.note_elapsed(elapsed)
+                if elapsed is not None:
+                    horizon.note_elapsed(elapsed)
+                if applied is not None:
+                    horizon.override(applied)
             control = horizon.step(state)
             if control is None:
                 control = horizon.step(self._checked(state))
@@ -335,27 +330,29 @@ class MPCAgent(Stored):
         """
         has_gaps = self._horizons[0].settings.observer is not None
         batch = rows_of(observation, self._spaces[0], has_gaps=has_gaps)
-        if self._reader is not None:
-            self._reader.check_batch(batch)
         rows = [observation] if batch is None else batch
         if self._members and len(rows) != len(self._horizons):
             raise ValueError(
                 f"This agent has a model for each of {len(self._horizons)} envs, and was given "
                 f"{len(rows)} observations. Give one for each."
             )
+        starts = np.ravel(False if episode_start is None else episode_start)
+        if len(starts) not in (1, len(rows)):
+            raise ValueError(
+                f"episode_start has {len(starts)} entries for {len(rows)} observations. "
+                "Give one for each."
+            )
+        if self._reader is not None:
+            self._reader.check_batch(batch)
+            if starts.any():
+                self._reader.reset()
         owners, states = [self._owner(row) for row in range(len(rows))], []
         given = [parameters] if batch is None and parameters is not None else parameters
         changes = changes_by_row(self.problem, given, len(rows))
         for row, (owner, seen) in enumerate(zip(owners, rows, strict=True)):
             to_state = owner._adapter.to_state
             states.append(owner._checked(seen if to_state is None else to_state(seen)))
-            changes[row] = owner._checked_changes(owner._parameters_in(seen)) | changes[row]
-        starts = np.ravel(np.zeros(len(states)) if episode_start is None else episode_start)
-        if len(starts) not in (1, len(states)):
-            raise ValueError(
-                f"episode_start has {len(starts)} entries for {len(states)} observations. "
-                "Give one for each."
-            )
+            changes[row] = checked_changes(owner.problem, owner._parameters_in(seen)) | changes[row]
 
         def step(row: int) -> Array | None:
             horizon = self._horizons[row]
@@ -401,7 +398,7 @@ class MPCAgent(Stored):
             self._reader.pinned.update(values)
 
     def _set(self, changes: Mapping[str, Any]) -> None:
-        values = self._checked_changes(changes)
+        values = checked_changes(self._adapter.problem, changes)
         with self._lock:
             check_counts_from_reset(values, self._horizons[0])
             for horizon in self._horizons:
@@ -409,17 +406,10 @@ class MPCAgent(Stored):
             for owner in (self, *self._members):
                 owner._values.update(values, 0)
 
-    def _checked_changes(self, changes: Mapping[str, Any]) -> dict[str, Any]:
-        return checked_changes(self._adapter.problem, changes)
-
     def _parameters_in(self, observation: Any) -> Mapping[str, Any]:
         to_parameters = self._adapter.to_parameters
         changes = {} if to_parameters is None else to_parameters(observation)
-        if not isinstance(changes, Mapping):
-            raise TypeError(
-                f"to_parameters returned {changes!r}. Return values by name, as in {{'goal': ...}}."
-            )
-        return changes
+        return validation.mapping("What to_parameters returns", changes)
 
     def export(
         self,

@@ -119,36 +119,6 @@ class Estimator:
             named[name] = validation.read_only(own.reshape(shape)) if shape else float(own[0])
         return named
 
-    def saved(self) -> dict[str, Any]:
-        """The estimate is of the parameters, and with an observer of the state after them."""
-        estimates, size = self._filter, self._x.stop if self._observer else self._first
-        return {
-            "mean": estimates.mean[:size].copy(),
-            "covariance": estimates.covariance[:size, :size].copy(),
-            "is_logarithm": estimates.is_positive.astype(bool),
-            "prior_variance": estimates.prior.copy(),
-            "process_variance": estimates.noise[: self._problem.state_size].copy(),
-            "updates": estimates.updates,
-            "awaits_prediction": bool(estimates.has_transition),
-            "awaits_reading": bool(estimates.awaits_reading),
-            "last_parameters": estimates.held_values[: estimates.held_count].copy(),
-        }
-
-    def restore(self, saved: Mapping[str, Any]) -> None:
-        estimates, size, last = self._filter, len(saved["mean"]), saved["last_parameters"]
-        estimates.mean[:size], estimates.covariance[:size, :size] = (
-            saved["mean"],
-            saved["covariance"],
-        )
-        estimates.is_positive[:], estimates.prior[:] = (
-            saved["is_logarithm"],
-            saved["prior_variance"],
-        )
-        estimates.noise[: self._problem.state_size] = saved["process_variance"]
-        estimates.updates, estimates.has_transition = saved["updates"], saved["awaits_prediction"]
-        estimates.awaits_reading = saved["awaits_reading"]
-        estimates.held_values[: len(last)], estimates.held_count = last, len(last)
-
     def state(self) -> Array | None:
         episode = self._memory.episode
         if self._observer:

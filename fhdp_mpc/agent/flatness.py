@@ -6,7 +6,7 @@ import numpy as np
 
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
-from fhdp_mpc.solver.solution import Details, Solution, Status
+from fhdp_mpc.solver.solution import Solution, Status
 
 FLAT = (
     "The reward is flat within the horizon: no plan that was tried differs from another. "
@@ -29,4 +29,5 @@ def unless_flat(plan: Solution, problem: Problem) -> Solution:
     own = cost_of(plan.controls)
     if any(abs(cost_of(each) - own) > _NEGLIGIBLE * abs(own) for each in (low, high, drawn)):
         return plan
-    return dataclasses.replace(plan, status=Status.STALLED, _details=Details(FLAT, None, {}))
+    details = vars(plan)["_details"]._replace(reason=FLAT)
+    return dataclasses.replace(plan, status=Status.STALLED, _details=details)

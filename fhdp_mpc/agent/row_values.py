@@ -1,11 +1,11 @@
 """Splits the `parameters` of `predict` into those of each row."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from fhdp_mpc.lowering.cells import Values, checked_change, checked_changes, given_weights
+from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.parameters import value_at
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.settings import BOUNDS
@@ -15,11 +15,10 @@ def changes_by_row(problem: Problem, given: Any, count: int) -> list[dict[str, A
     """From a list of mappings, or one whose values have a row for each env or hold for all."""
     if given is None:
         return [{}] * count
-    if isinstance(given, Mapping):
-        columns = {name: _rows(problem, name, value, count) for name, value in given.items()}
+    if not isinstance(given, list | tuple):
+        named = validation.mapping("parameters", given).items()
+        columns = {name: _rows(problem, name, value, count) for name, value in named}
         given = [{name: each[row] for name, each in columns.items()} for row in range(count)]
-    elif not isinstance(given, list | tuple):
-        checked_changes(problem, given)  # it says what to give
     if len(given) != count:
         raise ValueError(f"parameters has {len(given)} rows for {count} observations.")
     return [checked_changes(problem, each) for each in given]

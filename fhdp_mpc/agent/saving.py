@@ -4,7 +4,7 @@ The solver's private state goes beside that. The same core takes it up, and so t
 action. Any other goes on from the plan.
 """
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -39,40 +39,17 @@ def restored_values(problem: Problem, saved: Data) -> Values:
 
 def saved_episode(horizon: Horizon) -> Data:
     """What the episode has no use for is left out."""
-    memory, at = horizon.solver.memory, horizon.solver.program.variables
-    episode, points, s = memory.episode, memory.plan.points.copy(), at.u.stop - at.u.start
-    last = episode.last_point.copy()
-    saved: Data = {
+    episode, places = horizon.solver.memory.episode, _places(horizon)
+    is_of_use = {
+        "last_control": episode.knows_last_control or episode.time or episode.has_acted,
+        "plan": episode.has_plan,
+        "guess": episode.guesses_controls and not episode.has_plan,
+    }
+    return _copied({name: each for name, each in places.items() if is_of_use.get(name, True)}) | {
         "values": saved_values(horizon.settings.problem, horizon.current_values()),
         "solution": horizon.solution(),  # it has the multipliers
-        "time": episode.time,
-        "has_acted": episode.has_acted,
-        "repeats_left": episode.repeats_left,
-        "control": episode.control[:s].copy(),
-        "pending": episode.pending[:-1, :s].copy(),
-        "last_state": last[at.x],
-        "generator": memory.multistart.next_plan,
-        "private": {"core": _core(), "records": _private_state(horizon)},
+        "private": {"core": _core(), "records": _copied(_private_places(horizon))},
     }
-    if episode.knows_last_control or episode.time or episode.has_acted:
-        saved["last_control"] = last[at.u]
-    if episode.has_plan:
-        saved["plan"] = {
-            "states": points[:, at.x],
-            "controls": points[:-1, at.u],
-            "gains": memory.plan.gains[:, :s, at.x].copy(),
-            "width": memory.scales.width,  # of SPDP's points, as a share of the first
-        }
-    elif episode.guesses_controls:
-        saved["guess"] = points[:-1, at.u]
-    if memory.levels.count:
-        saved["dwell"] = memory.levels.held.copy(), memory.levels.waits.copy()
-    if memory.model.setpoint_rule.values:
-        anchor = memory.equilibrium.anchor.copy()
-        saved["steady_state"] = anchor[at.x], anchor[at.u]
-    if horizon.settings.priors or horizon.settings.observer:
-        saved["estimate"] = horizon.estimator.saved()
-    return saved
 
 
 def restored_episode(settings: Settings, values: Values, saved: Data) -> Horizon:
@@ -88,61 +65,102 @@ def restored_episode(settings: Settings, values: Values, saved: Data) -> Horizon
     return horizon
 
 
+def _places(horizon: Horizon) -> Data:
+    """Views of the arena, under the names that they are stored by."""
+    memory, at = horizon.solver.memory, horizon.solver.program.variables
+    episode, estimates, points = memory.episode, memory.filter, memory.plan.points
+    n, s = at.x.stop, at.u.stop - at.u.start
+    places: Data = {name: _view(episode, name) for name in ("time", "has_acted", "repeats_left")}
+    places |= {
+        "control": episode.control[:s],
+        "pending": episode.pending[:-1, :s],
+        "last_state": episode.last_point[at.x],
+        "last_control": episode.last_point[at.u],
+        "generator": _view(memory.multistart, "next_plan"),
+        "guess": points[:-1, at.u],
+        "plan": {
+            "states": points[:, at.x],
+            "controls": points[:-1, at.u],
+            "gains": memory.plan.gains[:, :s, at.x],
+            "width": _view(memory.scales, "width"),  # of SPDP's points, as a share of the first
+        },
+    }
+    if memory.levels.count:
+        places["dwell"] = {"levels": memory.levels.held, "waits": memory.levels.waits}
+    if memory.model.setpoint_rule.values:
+        anchor = memory.equilibrium.anchor
+        places["steady_state"] = {"state": anchor[at.x], "control": anchor[at.u]}
+    # The estimate is of the parameters, and with an observer of the state after them.
+    if size := estimates.size + (n if horizon.settings.observer else 0):
+        places["estimate"] = {
+            "mean": estimates.mean[:size],
+            "covariance": estimates.covariance[:size, :size],
+            "is_logarithm": estimates.is_positive,
+            "prior_variance": estimates.prior,
+            "process_variance": estimates.noise[:n],
+            "updates": _view(estimates, "updates"),
+            "awaits_prediction": _view(estimates, "has_transition"),
+            "awaits_reading": _view(estimates, "awaits_reading"),
+            "last_parameters": estimates.held_values[: estimates.held_count],
+        }
+    return places
+
+
 def _go_on_from(horizon: Horizon, saved: Data) -> None:
     memory, program = horizon.solver.memory, horizon.solver.program
-    episode, at, s = memory.episode, program.variables, program.acting_size
     horizon.solver.start_episode(Guess(saved.get("guess"), None, saved.get("last_control")))
-    episode.time, episode.has_acted = saved["time"], saved["has_acted"]
-    episode.repeats_left = saved.get("repeats_left", 0)
-    episode.control[:s] = saved.get("control", 0)
-    episode.pending[:-1, :s] = saved.get("pending", 0)
-    episode.last_point[at.x] = saved.get("last_state", 0)
-    memory.multistart.next_plan = saved.get("generator", memory.multistart.next_plan)
-    if "dwell" in saved:
-        memory.levels.held[:], memory.levels.waits[:] = saved["dwell"]
-    if "steady_state" in saved:
-        memory.equilibrium.anchor[at.x], memory.equilibrium.anchor[at.u] = saved["steady_state"]
-    if "estimate" in saved:
-        horizon.estimator.restore(saved["estimate"])
+    memory.filter.held_count = len(saved.get("estimate", {}).get("last_parameters", ()))
+    _fill(_places(horizon), saved)
     if "plan" not in saved:
         return
-    plan, given = memory.plan, saved["plan"]
-    plan.points[:, at.x], plan.points[:-1, at.u] = given["states"], given["controls"]
-    plan.points[:, at.last] = np.vstack([given["controls"][0], given["controls"]])[
-        :, : at.memory_size
-    ]
-    plan.gains[:, :s, at.x], memory.scales.width = given["gains"], given["width"]
+    plan, at, controls = memory.plan, program.variables, saved["plan"]["controls"]
+    plan.points[:, at.last] = np.vstack([controls[0], controls])[:, : at.memory_size]
     low, high = np.hsplit(plan.multipliers, 2)
     for name, limit in (saved["solution"]._limits if saved["solution"] else {}).items():
         where = program.places[name].where
         low[where], high[where] = limit.low_multipliers, limit.high_multipliers
         plan.is_constrained |= name != "control_bounds" and bool(limit.multipliers().any())
-    episode.has_plan = 1
+    memory.episode.has_plan = 1
 
 
 def _core() -> str:
     return library.name()
 
 
-def _private_state(horizon: Horizon) -> dict[Any, Any]:
-    state = {}
-    for name in _CARRIED:
-        record = getattr(horizon.solver.memory, name)
-        for field in records.field_types(cast(type, type(record))):
-            value = getattr(record, field)
-            state[name, field] = value.copy() if isinstance(value, np.ndarray) else value
-    return state | {("model", "margins"): horizon.solver.memory.model.margins.copy()}
+def _private_places(horizon: Horizon) -> dict[Any, Any]:
+    carried: Data = {name: getattr(horizon.solver.memory, name) for name in _CARRIED}
+    return {("model", "margins"): horizon.solver.memory.model.margins} | {
+        (name, field): _view(record, field)
+        for name, record in carried.items()
+        for field in records.field_types(type(record))
+    }
 
 
 def _take_up(horizon: Horizon, state: dict[Any, Any]) -> bool:
     """False, with nothing changed, if this release lays the same core's memory out otherwise."""
-    own = _private_state(horizon)
-    if own.keys() != state.keys() or any(np.shape(own[k]) != np.shape(state[k]) for k in own):
-        return False
-    for (name, field), value in state.items():
-        record = getattr(horizon.solver.memory, name)
-        if isinstance(value, np.ndarray):
-            getattr(record, field)[...] = value
-        else:
-            setattr(record, field, value)
-    return True
+    own = _private_places(horizon)
+    fits = own.keys() == state.keys() and all(own[k].shape == np.shape(state[k]) for k in own)
+    _fill(own, state if fits else {})
+    return fits
+
+
+def _view(record: Any, field: str) -> Any:
+    """An array that shares its memory with the field, even if that is one number."""
+    if isinstance(value := getattr(record, field), np.ndarray):
+        return value
+    kind = np.float64 if isinstance(value, float) else np.int64
+    return np.ndarray((), kind, record, getattr(type(record), field).offset)
+
+
+def _copied(places: Any) -> Any:
+    if isinstance(places, dict):
+        return {name: _copied(each) for name, each in places.items()}
+    return places.copy() if places.ndim else places.item()
+
+
+def _fill(places: Any, saved: Any) -> None:
+    if isinstance(places, dict):
+        for name in places.keys() & saved.keys():
+            _fill(places[name], saved[name])
+    else:
+        places[...] = saved

@@ -170,7 +170,7 @@ def _episode_of_format_2(saved: Data, arguments: Data) -> Data:
         episode["guess"] = points[:-1, u]
     episode["generator"] = saved["restarts"]["next_plan"]
     if (anchor := saved["equilibrium"]["anchor"]).any():
-        episode["steady_state"] = anchor[:n], anchor[u]
+        episode["steady_state"] = {"state": anchor[:n], "control": anchor[u]}
     if arguments["estimate"] or arguments["observer"]:
         episode["estimate"] = _estimate(saved["filter"], n, n if arguments["observer"] else 0)
     return episode

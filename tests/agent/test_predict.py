@@ -82,3 +82,26 @@ def test_an_error_on_another_thread_comes_out(monkeypatch):
 
     with pytest.raises(KeyError):
         rows.for_each_row(step, 3, may_spread=True)
+
+
+class Line(gymnasium.Env):
+    action_space = observation_space = gymnasium.spaces.Box(-9, 9, (1,), float)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x = 0.0
+        return np.array([self.x]), {}
+
+    def step(self, action):
+        self.x += self.gear * action[0]
+        return np.array([self.x]), -((self.x - 1) ** 2), False, False, {}
+
+
+def test_each_episode_may_compile_a_changed_env_anew():
+    env = Line()
+    env.gear = 1
+    agent = MPCAgent.from_env(env, model="env", horizon=2)
+    for gear in (-1, 2):  # a second change within one episode would make it a black box
+        observation, env.gear = env.reset()[0], gear
+        action, _ = agent.predict(observation, episode_start=[True])
+        assert action == pytest.approx([1 / gear], abs=1e-3)
