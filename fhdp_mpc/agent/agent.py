@@ -450,7 +450,6 @@ class MPCAgent(Stored):
             observation=np.asarray(horizon._observation),
             control=horizon._control,
             estimated=horizon.settings.priors,
-            spreads=horizon.estimator.spreads(),
             adapter=self._adapter,
             observation_shape=self._observation_shape,
         )

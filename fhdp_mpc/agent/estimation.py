@@ -7,18 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.lowering.priors import (
-    DEFAULT_SPREAD,
-    columns_of,
-    plant_parameters,
-    priors_at,
-    widest_logarithms,
-)
+from fhdp_mpc.lowering.priors import DEFAULT_SPREAD, columns_of, plant_parameters, widest_logarithms
 from fhdp_mpc.lowering.sensing import Probe
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.solver.arena import ESTIMATE_AFRESH
 from fhdp_mpc.solver.solver import Solver
 
 
@@ -35,7 +30,7 @@ class Estimator:
         self, solver: Solver, problem: Problem, priors: Mapping[str, Any], observer: Observer | None
     ) -> None:
         self._problem, self._priors, self._observer = problem, priors, observer
-        self._memory, self._layout = solver.memory, solver.program.layout
+        self._memory, self._layout, self._run = solver.memory, solver.program.layout, solver.run
         self._filter, sensors, n = solver.memory.filter, solver.memory.sensors, problem.state_size
         self._first = first = self._filter.size = len(self._filter.columns)
         self._x = slice(first, first + n)
@@ -62,41 +57,28 @@ class Estimator:
                 row[:] = probe.odd_readings(place)
         if priors:
             self._filter.widest_logarithm[:] = widest_logarithms(probe, priors)
+        for name, spread in priors.items():
+            is_own = np.isin(self._filter.columns, columns_of(problem, [name]))
+            absolute, relative = (0, DEFAULT_SPREAD) if spread is None else (spread, 0)
+            self._filter.spreads[is_own, 0], self._filter.spreads[is_own, 1] = absolute, relative
 
-    def spreads(self) -> Array:
-        """For each entry that is estimated, a and b of its prior deviation a + b · |value|."""
-        pairs: list[tuple[float, float]] = []
-        for name, spread in self._priors.items():
-            size = math.prod(self._layout.shapes[name])
-            pairs += [(0.0, DEFAULT_SPREAD)] * size if spread is None else [(a, 0) for a in spread]
-        return np.array(pairs, float).reshape(-1, 2)
-
-    def reset(self, values: Mapping[str, Any]) -> None:
+    def reset(self) -> None:
         """Start an episode."""
         estimates, x = self._filter, self._x
         estimates.covariance[:] = estimates.outlier_runs[:] = estimates.updates = 0
         estimates.recent_state[:] = estimates.last_errors[:] = estimates.echoes[:] = 0
         estimates.has_transition, estimates.awaits_reading = 0, self._observer is not None
-        self.restart_parameters(values)
+        self.restart_parameters()
         if self._observer:
             start, n = self.probe.start, self._problem.state_size
             estimates.mean[x] = self._memory.episode.last_point[:n] = start
             estimates.covariance[x, x] = np.diag(self.probe.deviation**2)
             estimates.noise[:n] = np.diag(self._memory.sensors.process_covariance)[:n]
 
-    def restart_parameters(self, values: Mapping[str, Any]) -> None:
-        """Forget what has been learnt of them, and start from `values`."""
-        estimates, first = self._filter, self._first
-        start, spread = priors_at(self._priors, values)
-        is_positive = spread / np.where(start > 0, start, np.nan) <= estimates.widest_logarithm
-        estimates.is_positive[:], scale = is_positive, np.where(is_positive, start, 1)
-        estimates.mean[:first] = np.where(is_positive, np.log(scale), start)
-        estimates.prior[:] = np.minimum(spread / scale, np.where(is_positive, 2, np.inf)) ** 2
-        estimates.covariance[:first] = estimates.covariance[:, :first] = estimates.trends[:] = 0
-        estimates.covariance[:first, :first] = np.diag(estimates.prior)
-        self._first_mean = estimates.mean[:first].copy()
-        if not self._observer:
-            estimates.noise[:] = estimates.updates = estimates.outliers = 0
+    def restart_parameters(self) -> None:
+        """Forget what has been learnt of them, and start from the values in the table."""
+        self._run(ESTIMATE_AFRESH)
+        self._first_mean = self._filter.mean[: self._first].copy()
 
     def parameters(self) -> dict[str, Any]:
         """The estimates, once they have moved. Until then the values that were set are exact."""

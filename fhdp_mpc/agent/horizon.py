@@ -115,7 +115,7 @@ class Horizon:
     def reset(self, values: Values, guess: Guess) -> None:
         self.use(Values(dict(values.parameters), dict(values.settings)))
         self.solver.reset(self.values, guess)
-        self.estimator.reset(self.values.parameters)
+        self.estimator.reset()
         self.last_solution: Solution | None = None
         self._is_unread = False
         self._planned: dict[str, Array] = {}  # the tables of that plan that have changed since
@@ -142,7 +142,7 @@ class Horizon:
         self.solver.tables.write(values, changes, time)
         self.use(values)
         if restarts_filter:
-            self.estimator.restart_parameters(values.parameters)
+            self.estimator.restart_parameters()
 
     def _keep_planned(self, *tables: str) -> None:
         for table in tables if self._is_unread else ():

@@ -16,7 +16,6 @@ class Controller:
     Attributes:
         observation, control: Where in the arena a step takes the one and leaves the other.
         estimated: The names of the parameters that it learns.
-        spreads: For each of their entries, a and b of the prior deviation a + b · |value|.
         observation_shape: Of what the adapter's `to_state` takes, if that is known.
     """
 
@@ -25,6 +24,5 @@ class Controller:
     observation: Array
     control: Array
     estimated: Collection[str]
-    spreads: Array
     adapter: Adapter
     observation_shape: tuple[int, ...] | None

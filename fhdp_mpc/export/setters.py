@@ -43,9 +43,8 @@ def _add_parameter(module: Module, controller: Controller, name: str) -> None:
     setter = module.add(f"int set_{name}({argument})", _described(shape))
     values = setter.arguments[0] if shape else setter.stored(setter.arguments)
     if name in controller.estimated:
-        spreads = setter.stored([literal(each, 1) for each in controller.spreads.flat])
         setter.require("are_finite", values, width)
-        setter.require("set_estimate", setter.at(memory), at.start, width, values, spreads)
+        setter.require("set_estimate", setter.at(memory), at.start, width, values)
         getter = module.add(f"void get_{name}(double *values) const", "Its estimate.")
         getter.copy_out(getter.arguments[0], memory.model.parameters.rows[0, at])
     else:

@@ -75,6 +75,7 @@ def _filter_shapes(sizes: Sizes) -> dict[str, Shapes]:
         ),
         "filter": _named(
             ((sizes.estimates,), "columns is_positive widest_logarithm prior trends"),
+            ((sizes.estimates, 2), "spreads"),
             ((size,), "mean"),
             ((size, size), "covariance"),
             ((sizes.states,), "noise recent_state last_errors echoes"),

@@ -17,9 +17,10 @@ RESET = 2  # to the start of an episode
 FINISH = 3  # after a lone solve: close any gaps
 LINEARISE = 4  # the plan, for its deviations
 ELAPSE = 5  # take note of `Episode.elapsed`
-BEGIN = 6  # make a first plan of the guess
-BACKWARD = 7  # one backward pass at the present regularisation
-OPTIMISE = 8  # iterate until the plan has had that many iterations
+ESTIMATE_AFRESH = 6  # from the values in the table
+BEGIN = 7  # make a first plan of the guess
+BACKWARD = 8  # one backward pass at the present regularisation
+OPTIMISE = 9  # iterate until the plan has had that many iterations
 
 # Sizes of arrays.
 STEP_LENGTH_COUNT = 11
@@ -574,6 +575,7 @@ class Filter(Record):
     recent_state: Vector  # the estimate, smoothed
     last_errors: Vector  # of the last transition, by state
     echoes: Vector  # the mean correlation of each with the one before
+    spreads: Matrix  # a and b of each prior deviation, a + b · |value|
     prior: Vector
     trends: Vector  # each one's recent corrections, in their own deviations
     mean: Vector

@@ -4,6 +4,7 @@ from fhdp_mpc.solver.arena import (
     BACKWARD,
     BEGIN,
     ELAPSE,
+    ESTIMATE_AFRESH,
     FINISH,
     LINEARISE,
     OPTIMISE,
@@ -15,6 +16,7 @@ from fhdp_mpc.solver.arena import (
 from fhdp_mpc.solver.core.ddp import backward_pass
 from fhdp_mpc.solver.core.mpc.margins import linearise_plan
 from fhdp_mpc.solver.core.mpc.prediction import set_elapsed
+from fhdp_mpc.solver.core.mpc.setters import estimate_afresh
 from fhdp_mpc.solver.core.mpc.start import close_gaps, reset
 from fhdp_mpc.solver.core.mpc.step import begin, set_terms, step
 from fhdp_mpc.solver.core.mpc.tables import update_tables
@@ -37,6 +39,8 @@ def run(arena: Arena, command: int, argument: int) -> int:
         linearise_plan(arena)
     elif command == ELAPSE:
         set_elapsed(arena, arena.episode.elapsed)
+    elif command == ESTIMATE_AFRESH:
+        estimate_afresh(arena)
     elif command == RESET:
         reset(arena)
     elif command == BEGIN:

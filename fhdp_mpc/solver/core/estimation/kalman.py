@@ -108,8 +108,7 @@ def predict(arena: Arena) -> None:
     _swap_held_parameters(arena)
     if not is_aborted(arena):
         estimates.has_transition, estimates.awaits_reading = 0, has_moved or sensors.is_observer
-        if not estimates.awaits_reading:
-            publish_parameters(arena)
+    publish_parameters(arena)
 
 
 @native

@@ -49,29 +49,31 @@ def set_limits(arena: Arena, slot: int, width: int, lows: Vector, highs: Vector)
 
 
 @native
-def set_estimate(arena: Arena, column: int, width: int, values: Vector, spreads: Vector) -> bool:
-    """Estimation starts afresh, as in `agent.estimation`. False if a prior would have no width.
-
-    Entry i has the deviation spreads[2i] + spreads[2i + 1] · |value|.
-    """
-    estimates, parameters = arena.filter, arena.model.parameters
+def estimate_afresh(arena: Arena) -> None:
+    """Forget what has been learnt of the parameters."""
+    estimates, n = arena.filter, arena.model.observed_size
+    estimates.covariance[: estimates.size, : estimates.size + n] = 0.0
     for i in range(estimates.size):
-        j = estimates.columns[i] - column
-        if 0 <= j < width and values[j] == 0 and spreads[2 * i] == 0:
-            return False
-    set_columns(arena, parameters, column, width, values, 1)
-    for i in range(estimates.size):
-        value = parameters.rows[0, estimates.columns[i]]
-        spread = spreads[2 * i] + spreads[2 * i + 1] * abs(value)
-        is_positive = value > 0 and spread <= estimates.widest_logarithm[i] * value
+        value = arena.model.parameters.rows[0, estimates.columns[i]]
+        spread = estimates.spreads[i, 0] + estimates.spreads[i, 1] * abs(value)
+        is_positive = value > 0 and spread / value <= estimates.widest_logarithm[i]
         estimates.is_positive[i], estimates.trends[i] = is_positive, 0.0
         estimates.mean[i] = math.log(value) if is_positive else value
         spread = min(spread / value, 2.0) if is_positive else spread
-        for j in range(estimates.size + arena.model.observed_size):
-            estimates.covariance[i, j] = estimates.covariance[j, i] = 0.0
+        estimates.covariance[: estimates.size + n, i] = 0.0
         estimates.covariance[i, i] = estimates.prior[i] = spread * spread
     if not arena.sensors.is_observer:
+        estimates.noise[:n] = 0.0
         estimates.updates = estimates.outliers = 0
-        for i in range(arena.model.observed_size):
-            estimates.noise[i] = 0.0
+
+
+@native
+def set_estimate(arena: Arena, column: int, width: int, values: Vector) -> bool:
+    """False, with nothing changed, if a prior would have no width."""
+    for i in range(arena.filter.size):
+        j = arena.filter.columns[i] - column
+        if 0 <= j < width and values[j] == 0 and arena.filter.spreads[i, 0] == 0:
+            return False
+    set_columns(arena, arena.model.parameters, column, width, values, 1)
+    estimate_afresh(arena)
     return True
