@@ -15,22 +15,16 @@ def dependence(expression: Expression) -> tuple[frozenset[int], ...]:
     """The coordinates of the point that are read; read nonlinearly; and so along with another."""
     graph, outputs = expression
     bits = {node: 1 << index for index, node in graph.inputs("point").items()}
-    reads, nonlinear = _spread(graph, outputs, bits)
+    reads, nonlinear = spread(graph, outputs, bits)
     coupled = [mask for mask in nonlinear if mask.bit_count() > 1]
     kinds = [reads[each] for each in outputs], nonlinear, coupled
     return tuple(_set_bits(_union(masks)) for masks in kinds)
 
 
-def dependence_on(
-    graph: Graph, roots: Sequence[int], inputs: Sequence[int]
-) -> tuple[dict[int, int], set[int]]:
-    """What each of the roots' ancestors reads, of `inputs`, and what the nonlinear ones do."""
-    return _spread(graph, roots, {node: 1 << index for index, node in enumerate(inputs)})
-
-
-def _spread(
+def spread(
     graph: Graph, roots: Sequence[int], bits: Mapping[int, int]
 ) -> tuple[dict[int, int], set[int]]:
+    """What each of the roots' ancestors reads, of some inputs' `bits`; and the nonlinear ones."""
     reads: dict[int, int] = {}
     results: dict[int, list[int]] = {}
     nonlinear: set[int] = set()
@@ -61,7 +55,7 @@ def _through(loop: Loop, given: list[int]) -> tuple[list[int], set[int]]:
     rounds = 0
     while True:
         bits = {node: given[index] for index, node in body.graph.inputs("argument").items()}
-        reads, nonlinear = _spread(body.graph, body.outputs, bits)
+        reads, nonlinear = spread(body.graph, body.outputs, bits)
         outputs = [reads[each] for each in body.outputs]
         if loop.is_call:
             return outputs, nonlinear

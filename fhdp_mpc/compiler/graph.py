@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fhdp_mpc.compiler.storage import Stored
+from fhdp_mpc.compiler.storage import Digested, Stored
 
 # What each operation means. NaN goes through all but the comparisons, as in NumPy.
 OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -110,13 +110,12 @@ class Graph:
 
     def constant(self, value: float) -> int:
         value = float(value)
-        node = self._add(Node("constant", (), value), key=value.hex())
+        node = self._add(Node("constant", (), value), key=value.hex())  # 0 equals −0
         self._values[node] = value
         return node
 
     def input(self, buffer: str, index: int) -> int:
-        node = Node("input", (), (buffer, index))
-        return self._add(node, key=node)
+        return self._add(Node("input", (), (buffer, index)))
 
     def inputs(self, buffer: str) -> dict[int, int]:
         """The nodes that read `buffer`, by their index in it."""
@@ -133,8 +132,7 @@ class Graph:
             if operation == "lookup":
                 return self._lookup(payload, *operands)
             if operation in ("loop", "result"):
-                node = Node(operation, operands, payload)
-                return self._add(node, node)
+                return self._add(Node(operation, operands, payload))
             return self._of_vectors(operation, operands, payload)
         first, last, known = operands[0], operands[-1], self._values
         if first in known or last in known or operation in _SIMPLIFIED_BY_FORM:
@@ -147,9 +145,8 @@ class Graph:
                 return simpler
         if first > last and operation in COMMUTATIVE:
             operands = last, first
-        node = Node(operation, operands)
         length = max(self.lengths.get(each, 0) for each in operands) if self.lengths else 0
-        return self._add(node, node, length)
+        return self._add(Node(operation, operands), length)
 
     def results(self, loop: "Loop", operands: Sequence[int]) -> list[int]:
         node = self.apply("loop", *operands, payload=loop)
@@ -192,21 +189,30 @@ class Graph:
         return sorted(seen)
 
     def inline(
-        self, source: "Graph", roots: Sequence[int], inputs: Mapping[tuple[str, int], int]
+        self,
+        source: "Graph",
+        roots: Sequence[int],
+        inputs: Mapping[tuple[str, int], int],
+        rewrite: Callable[[int, list[int]], int | None] | None = None,
     ) -> list[int]:
-        """Copy `roots` from `source`, with the nodes of `inputs` in place of those inputs."""
+        """Copy `roots` from `source`, with the nodes of `inputs` in place of those inputs.
+
+        `rewrite` gets each node and the copies of its operands, and may give one in its place.
+        """
         copies: dict[int, int] = {}
         moves_parameters = any(buffer == "parameters" for buffer, _ in inputs)
         for index in source.ancestors(roots):
             operation, operands, payload = source.nodes[index]
-            if operation == "constant":
+            moved = list(map(copies.__getitem__, operands))
+            if rewrite and (other := rewrite(index, moved)) is not None:
+                copies[index] = other
+            elif operation == "constant":
                 copies[index] = self.constant(payload)
             elif operation == "input":
                 copies[index] = inputs[payload] if payload in inputs else self.input(*payload)
             else:
                 if moves_parameters and payload is not None:
                     payload = self._moved(payload, inputs)
-                moved = map(copies.__getitem__, operands)
                 copies[index] = self.apply(operation, *moved, payload=payload)
         return [copies[root] for root in roots]
 
@@ -242,8 +248,7 @@ class Graph:
     def _lookup(self, table: Stored, index: int) -> int:
         known = self.value(index)
         if known is None:
-            node = Node("lookup", (index,), table)
-            return self._add(node, key=node)
+            return self._add(Node("lookup", (index,), table))
         place = table.start + table.place(known) * table.strides[0]
         if table.constants is None:
             return self.input("parameters", place)
@@ -260,11 +265,11 @@ class Graph:
             operands = (self.apply("stored", payload=Stored.of([known] * payload.shape[1])),)
         node = Node(operation, operands, payload)
         if operation in ("stored", "product"):
-            return self._add(node, node, payload.shape[0])
-        return self._add(node, node, {"pack": len(operands), "entry": 0}[operation])
+            return self._add(node, payload.shape[0])
+        return self._add(node, {"pack": len(operands), "entry": 0}[operation])
 
-    def _add(self, node: Node, key: Any, length: int = 0) -> int:
-        index = self._shared.get(key)
+    def _add(self, node: Node, length: int = 0, key: Any = None) -> int:
+        index = self._shared.get(key := key or node)
         if index is None:
             if len(self.nodes) >= self.limit:
                 raise GraphTooLargeError(
@@ -322,7 +327,7 @@ class Expression(NamedTuple):
         return hashlib.sha256(repr((nodes, self.outputs)).encode()).hexdigest()[:32]
 
 
-class Body:
+class Body(Digested):
     """What a loop runs: a graph that reads the inputs ("argument", i), and stored arrays.
 
     Attributes:
@@ -335,15 +340,6 @@ class Body:
         self.graph, self.outputs, self.formals, self.arity = graph, outputs, formals, arity
         self.derived: dict[Any, Any] = {}
         self.name = f"body_{Expression(graph, outputs).digest()}_{formals}_{arity}"
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Body) and self.name == other.name
-
-    def __hash__(self) -> int:
-        return hash(self.name)
-
-    def __repr__(self) -> str:
-        return self.name
 
 
 class Loop(NamedTuple):

@@ -17,10 +17,6 @@ from fhdp_mpc.compiler.vectors import Vectors
 _PASSING = ("%passed", "%returned")
 
 
-def _store_entry(store: Callable[..., None], place: Any, offset: Value, value: Value) -> None:
-    store(place, value, offset)
-
-
 class Nodes:
     """Writes `roots` and their ancestors.
 
@@ -79,7 +75,7 @@ class Nodes:
                 self._write(node, self.width)
             for place in destinations.get(node, ()):
                 if node in self.graph.lengths:
-                    self.vectors.for_each(node, self.width, partial(_store_entry, store, place))
+                    self.vectors.for_each(node, self.width, partial(store, place))
                 else:
                     store(place, self.operand(node, self.width))
 

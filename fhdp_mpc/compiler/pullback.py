@@ -76,31 +76,28 @@ def _build(expression: Expression, m: int, by_point: bool) -> Pullback:
 def _unrolled(expression: Expression) -> Expression:
     """Without the loops that hide a slope: those that read parameters by their address."""
     source, roots = expression
-    order, graph, copies = source.ancestors(roots), Graph(), dict[int, Any]()
+    graph, results = Graph(), dict[int, list[int]]()
     loops = {
         node
-        for node in derivatives.sloped(source, roots, order)
+        for node in derivatives.sloped(source, roots, source.ancestors(roots))
         if source.nodes[node].operation == "loop"
         for body in source.nodes[node].payload.body.graph.with_bodies()
         if any(map(_reads_parameters, body.nodes))
     }
+
+    def rewrite(node: int, given: list[int]) -> int | None:
+        _, operands, payload = source.nodes[node]
+        if node not in loops:
+            return results[operands[0]][payload] if results.keys() & operands else None
+        for _ in range(payload.count):
+            places = {("argument", index): each for index, each in enumerate(given)}
+            results[node] = graph.inline(payload.body.graph, payload.body.outputs, places)
+            given[: len(results[node])] = results[node]
+        return graph.zero
+
     if not loops:
         return expression
-    for node in order:
-        operation, operands, payload = source.nodes[node]
-        given = [copies[each] for each in operands]
-        if node in loops:
-            for _ in range(payload.count):
-                places = {("argument", index): each for index, each in enumerate(given)}
-                copies[node] = graph.inline(payload.body.graph, payload.body.outputs, places)
-                given[: len(copies[node])] = copies[node]
-        elif not operands:
-            (copies[node],) = graph.inline(source, [node], {})
-        elif operands[0] in loops:
-            copies[node] = given[0][payload]
-        else:
-            copies[node] = graph.apply(operation, *given, payload=payload)
-    return _unrolled(Expression(graph, [copies[each] for each in roots]))
+    return _unrolled(Expression(graph, graph.inline(source, roots, {}, rewrite)))
 
 
 def _reads_parameters(node: Any) -> bool:

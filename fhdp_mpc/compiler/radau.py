@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.compiler.dependence import dependence_on
+from fhdp_mpc.compiler.dependence import spread
 from fhdp_mpc.compiler.derivatives import tangents
 from fhdp_mpc.compiler.loops import Routine
 from fhdp_mpc.compiler.terms import Term, Terms, nodes_in, terms_at
@@ -36,7 +36,8 @@ class RadauEquations:
         graph = self._graph = ode.graph
         changes = [graph.apply("mul", h.node, rate) for rate in ode.outputs]
         self._changes = Routine(graph, ode.arguments, changes)
-        reads, nonlinear = dependence_on(graph, changes, ode.arguments)
+        bits = {node: 1 << index for index, node in enumerate(ode.arguments)}
+        reads, nonlinear = spread(graph, changes, bits)
         size = self._size = len(changes)
         self._is_linear = not nonlinear
         self._places = [
@@ -50,8 +51,8 @@ class RadauEquations:
         self._factorings: dict[int, tuple[Routine, list[tuple[int, int]]]] = {}
 
     def step(self, start: Terms) -> Terms:
-        state = start[np.newaxis]
-        moves = np.zeros((2, self._size)) if self._is_linear else _held(radau_moves(self, state))
+        state, held = start[np.newaxis], self._ufunc("held", 1)
+        moves = np.zeros((2, self._size)) if self._is_linear else held(radau_moves(self, state))
         solve = self.solver(COUPLING, state + moves, None, is_held=not self._is_linear)
         for _ in range(1 if self._is_linear else _DERIVATIVE_ORDERS):
             moves = moves + solve(self.changes(state + moves) - COUPLING @ moves)
@@ -69,8 +70,8 @@ class RadauEquations:
         factoring, places = self._factoring(count)
         nodes = factoring(nodes_in(graph, np.r_[coupling.flat, slopes.flat]), uses=_FACTOR_USES)
         factors = terms_at(graph, nodes).reshape(-1, count, count)
-        blocks = dict(zip(places, _held(factors) if is_held else factors, strict=True))
-        return functools.partial(_solved, blocks)
+        factors = self._ufunc("held", 1)(factors) if is_held else factors
+        return functools.partial(_solved, dict(zip(places, factors, strict=True)))
 
     def repeat(self, most: int, iterate: Callable[..., Any], *values: Any) -> Any:
         graph, shapes = self._graph, [np.shape(each) for each in values]
@@ -86,20 +87,18 @@ class RadauEquations:
         return shaped(routine.while_running(flat(values), most))[1:]
 
     def below(self, a: Any, b: Any) -> Any:
-        return self._elementwise("below", a, b)
+        return self._ufunc("below", 2)(a, b)
 
     def where(self, truth: Any, yes: Any, no: Any) -> Any:
-        return self._elementwise("select", truth, yes, no)
+        return self._ufunc("select", 3)(truth, yes, no)
 
     def largest(self, values: Any, axes: tuple[int, ...]) -> Any:
-        larger = np.frompyfunc(functools.partial(Term(self._graph, 0).call, "max"), 2, 1)
         for axis in axes:
-            values = larger.reduce(values, axis, keepdims=True)
+            values = self._ufunc("max", 2).reduce(values, axis, keepdims=True)
         return values
 
-    def _elementwise(self, operation: str, *operands: Any) -> Terms:
-        call = functools.partial(Term(self._graph, 0).call, operation)
-        return np.frompyfunc(call, len(operands), 1)(*operands)
+    def _ufunc(self, operation: str, arity: int) -> np.ufunc:
+        return np.frompyfunc(functools.partial(Term(self._graph, 0).call, operation), arity, 1)
 
     def _at(self, routine: Routine, stages: Terms, uses: int) -> Terms:
         graph = self._graph
@@ -175,7 +174,3 @@ def _inverse(block: Terms) -> Terms:
         (a, b), (c, d) = block
         determinant, adjugate = a * d - b * c, np.array([[d, -b], [-c, a]])
     return adjugate * np.array(1 / determinant.call("roughly", determinant))
-
-
-def _held(terms: Terms) -> Terms:
-    return np.vectorize(lambda term: term.call("held", term), [object])(terms)

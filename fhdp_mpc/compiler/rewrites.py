@@ -37,37 +37,28 @@ def _cheapened(expression: Expression, point: Container[int], seeds: Sequence[Ca
         body: _cheapened_body(body, needs)
         for body, needs in care_of_bodies(source, order, care).items()
     }
-    graph = Graph()
-    copies: dict[int, int] = {}
-    varying: set[int] = set()
-    finite: set[int] = set()
-    for node in order:
+    graph, varying, finite = Graph(), set[int](), set[int]()
+
+    def rewrite(node: int, moved: list[int]) -> int | None:
         operation, operands, payload = source.nodes[node]
         if node in point or not varying.isdisjoint(operands):
             varying.add(node)
         if operation in _ALWAYS_FINITE and finite.issuperset(operands):
             finite.add(node)
-        if not operands:
-            (copies[node],) = graph.inline(source, [node], {})
-            continue
         if operation == "loop":
-            payload = payload._replace(body=bodies[payload.body])
-        moved = [copies[each] for each in operands]
-        quicker = None
+            return graph.apply("loop", *moved, payload=payload._replace(body=bodies[payload.body]))
         if care[node] is Care.NONE and operation == "plus_zero":
-            quicker = moved[0]
-        elif care[node] is Care.NONE and operation == "times_zero" and node in finite:
-            quicker = graph.zero
-        elif operation == "mul" and 0 in map(graph.value, moved) and node not in finite:
-            quicker = graph.apply("times_zero", moved[graph.value(moved[0]) == 0])
-        elif care[node] <= Care.SIGN and operation in _REPLACEABLE:
-            divides_alike = node in varying and operands[-1] not in varying
-            if operation != "div" or divides_alike:
-                quicker = _quicker(graph, operation, moved[0], moved[-1])
-        if quicker is None:
-            quicker = graph.apply(operation, *moved, payload=payload)
-        copies[node] = quicker
-    return Expression(graph, [copies[output] for output in outputs])
+            return moved[0]
+        if care[node] is Care.NONE and operation == "times_zero" and node in finite:
+            return graph.zero
+        if operation == "mul" and 0 in map(graph.value, moved) and node not in finite:
+            return graph.apply("times_zero", moved[graph.value(moved[0]) == 0])
+        if care[node] > Care.SIGN or operation not in _REPLACEABLE:
+            return None
+        gains = operation != "div" or (node in varying and operands[-1] not in varying)
+        return _quicker(graph, operation, moved[0], moved[-1]) if gains else None
+
+    return Expression(graph, graph.inline(source, outputs, {}, rewrite))
 
 
 def _quicker(graph: Graph, operation: str, first: int, last: int) -> int | None:
@@ -106,31 +97,27 @@ def near_centre(
     """
     source, outputs = expression
     order = source.ancestors(outputs)
-    inputs = {("point", index): node for index, node in enumerate(centre)}
-    central = dict(zip(order, graph.inline(source, order, inputs), strict=True))
-    care = care_of(source, order)
-    moved: dict[int, int] = {}
-    squares = set()
-    for node in order:
-        operation, operands, payload = source.nodes[node]
-        if operation == "input" and payload[0] == "point":
-            moved[node] = point[payload[1]]
-        elif all(moved[each] == central[each] for each in operands):
-            moved[node] = central[node]
-        elif operation in ("sin", "cos"):
-            turn = graph.apply("sub", moved[operands[0]], central[operands[0]])
-            wave = _turned(graph, operation, central[operands[0]], turn)
-            if care[node] is not Care.EXACT:
-                wave = graph.apply("roughly", wave)
-            if care[node] is Care.EXACT or (care[node] is Care.SIGN and operation == "sin"):
-                wave = graph.apply("select", turn, wave, central[node])  # ties lie where it is 0
-            moved[node] = wave
-            squares.add(graph.apply("mul", turn, turn))
-        else:
-            arguments = (moved[each] for each in operands)
-            moved[node] = graph.apply(operation, *arguments, payload=payload)
-    doubt = graph.apply("mul", graph.sum(sorted(squares)), graph.constant(_SMALL_ANGLE**-2))
-    return [moved[output] for output in outputs], doubt
+    at_centre, at_point = (
+        {("point", index): node for index, node in enumerate(each)} for each in (centre, point)
+    )
+    central = dict(zip(order, graph.inline(source, order, at_centre), strict=True))
+    care, squares = care_of(source, order), set[int]()
+
+    def rewrite(node: int, moved: list[int]) -> int | None:
+        operation, operands, _ = source.nodes[node]
+        if operation not in ("sin", "cos") or moved[0] == central[operands[0]]:
+            return None
+        turn = graph.apply("sub", moved[0], central[operands[0]])
+        wave = _turned(graph, operation, central[operands[0]], turn)
+        if care[node] is not Care.EXACT:
+            wave = graph.apply("roughly", wave)
+        if care[node] is Care.EXACT or (care[node] is Care.SIGN and operation == "sin"):
+            wave = graph.apply("select", turn, wave, central[node])  # ties lie where it is 0
+        squares.add(graph.apply("mul", turn, turn))
+        return wave
+
+    results = graph.inline(source, outputs, at_point, rewrite)
+    return results, graph.apply("mul", graph.sum(sorted(squares)), graph.constant(_SMALL_ANGLE**-2))
 
 
 def _turned(graph: Graph, operation: str, angle: int, turn: int) -> int:

@@ -8,21 +8,27 @@ import numpy as np
 from fhdp_mpc.problem.validation import Array
 
 
-class Constants:
-    """Numbers that become part of a kernel. Equal numbers make equal objects."""
+class Digested:
+    """Its `name` holds a hash of its contents, and stands for them in any process."""
 
-    def __init__(self, values: Any) -> None:
-        self.values: Array = np.array(values, np.float64).ravel()
-        self.name = "constants_" + hashlib.sha256(self.values.data).hexdigest()[:32]
+    name: str
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Constants) and self.name == other.name
+        return isinstance(other, Digested) and self.name == other.name
 
     def __hash__(self) -> int:
         return hash(self.name)
 
     def __repr__(self) -> str:
         return self.name
+
+
+class Constants(Digested):
+    """Numbers that become part of a kernel."""
+
+    def __init__(self, values: Any) -> None:
+        self.values: Array = np.array(values, np.float64).ravel()
+        self.name = "constants_" + hashlib.sha256(self.values.data).hexdigest()[:32]
 
     def definition(self) -> str:
         """The LLVM global. As a string of bytes it is quick to write and to parse."""

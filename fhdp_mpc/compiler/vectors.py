@@ -64,12 +64,12 @@ class Vectors:
         self._uses_left.update(nodes)
 
     def for_each(self, node: int, width: int, use: Callable[[Value, Value], None]) -> None:
-        """A loop of `use(index, entry)`."""
+        """A loop of `use(entry, index)`."""
         out = self._out
 
         def step(index: Value, _: list[Value]) -> list[Value]:
             lanes = [out.load(out.offset(each, index), 1) for each in self._places(node, 0)]
-            use(index, out.pack(lanes * (width // len(lanes))))
+            use(out.pack(lanes * (width // len(lanes))), index)
             return []
 
         out.repeat(self._graph.lengths[node], step)
@@ -107,20 +107,11 @@ class Vectors:
 
     def _load(self, node: int, vector: Stored) -> None:
         """Read it where it lies, unless its last chunk would reach past its end."""
-        out, (length,), source = self._out, vector.shape, self._address_of(vector)
-        if length % CHUNK == 0:
+        out, source = self._out, self._address_of(vector)
+        if vector.shape[0] % CHUNK:
+            self.gather(node, lambda at: out.load(out.offset(source, at), 1))
+        else:
             self._addresses[node] = source
-            return
-
-        def copy(out: Writer, source: Value, target: Value) -> None:
-            def move(at: Value, size: int, _: list[Value]) -> list[Value]:
-                out.store(out.load(out.offset(source, at), size), out.offset(target, at))
-                return []
-
-            matrices.clear_padding(out, target, length, 1)
-            out.in_steps(length, CHUNK, move)
-
-        out.call_routine(f"copy_{length}", copy, source, self._allocate(node))
 
     def _map(self, node: int, care: Care) -> None:
         """An elementwise operation. Each operand is a vector or a constant."""

@@ -292,9 +292,8 @@ class Frame:
 
     def _commit(self) -> None:
         tape = self.tape
-        while tape.suspects:
-            store, before = tape.suspects.pop()
-            if not heap.are_same(before, heap.read(store)):
+        for key, (store, before) in tape.journal.items():
+            if key in tape.twins and not heap.are_same(before, heap.read(store)):
                 check_unshared(store)
         heap.extend(self.path.journal, tape.journal)
         tape.journal.clear()
@@ -303,7 +302,6 @@ class Frame:
         tape = self.tape
         condition, tape.question = tape.question, None
         assert condition is not None
-        tape.suspects.clear()
         tape.spend(_FORK_COST)
         heap.undo(tape.journal)
         tape.journal.clear()

@@ -19,7 +19,7 @@ SOURCE = "__traced_source__"  # among the globals of an interpreted function
 _MOST_ITEMS = 100_000
 MAPPINGS = (dict, collections.OrderedDict, collections.defaultdict)
 _CONTAINERS = frozenset({list, set, bytearray, collections.deque, types.CellType, *MAPPINGS})
-_VALUES, _ITEMS = type(globals().values()), type(globals().items())
+_VALUES, _ITEMS = type(dict[Any, Any]().values()), type(dict[Any, Any]().items())
 _END = object()
 _EAGER = (itertools.product, itertools.combinations, itertools.permutations)
 _ATOMS = frozenset({
@@ -175,8 +175,6 @@ def note(value: Any) -> None:
     tape = current()
     if id(store) in tape.lasting:
         tape.touched[id(store)] = store
-    if id(store) in tape.twins:
-        tape.suspects.append((store, read(store)))
     if id(store) not in tape.journal:
         tape.journal[id(store)] = store, read(store)
 

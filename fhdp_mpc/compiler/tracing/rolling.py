@@ -119,7 +119,6 @@ class _Roller:
         finally:
             changes = heap.undo(tape.journal)
             tape.journal, tape.frames = saved
-            tape.suspects.clear()
         if self._counts is not None:
             del changes[id(state.stack[-1])]
         return self._pruned(back, changes), returns

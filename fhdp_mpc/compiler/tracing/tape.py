@@ -47,7 +47,6 @@ class Tape:
         journal: How to undo the running instruction.
         lasting: The stores that outlive the call; `touched` has those that may have changed.
         twins: For each merged store and its sources: itself, its sources, and the sites.
-        suspects: Those of them that the running instruction may change, as they were.
         counters: The formals that count the rounds of a `for`.
         unfollowed: Why some function could not be interpreted, and where.
     """
@@ -69,7 +68,6 @@ class Tape:
         self.lasting: dict[int, Any] = {}
         self.touched: dict[int, Any] = {}
         self.twins: dict[int, tuple[Any, dict[int, Any], set[Any]]] = {}
-        self.suspects: list[tuple[Any, Any]] = []
         self.counters: set[int] = set()
         self.unfollowed: tuple[str, Location] | None = None
 
