@@ -16,6 +16,7 @@ from fhdp_mpc.compiler.repeatability import check_keeps_no_state
 from fhdp_mpc.compiler.staleness import Staleness
 from fhdp_mpc.compiler.tracing import UntraceableError, trace
 from fhdp_mpc.compiler.tracing.errors import definition
+from fhdp_mpc.compiler.tracing.tape import Reads
 from fhdp_mpc.compiler.vectors import ScratchError
 from fhdp_mpc.problem.errors import BlackBoxWarning, ShapeError
 from fhdp_mpc.problem.functions import UserFunction
@@ -51,8 +52,8 @@ def _compile(problem: Problem, function: UserFunction) -> CompiledKernels | int:
     """The compiled kernels, or for a black box the size of its result."""
     if function.vectorized:
         return problem.state_size
-    n, s = problem.state_size, problem.control_size
-    retrace = partial(trace, function, n, s, problem._parts.layout)
+    n, s, reads = problem.state_size, problem.control_size, Reads()
+    retrace = partial(trace, function, n, s, problem._parts.layout, reads)
     try:
         expression = retrace()
         _check_size(function, expression, n + s)
@@ -64,7 +65,7 @@ def _compile(problem: Problem, function: UserFunction) -> CompiledKernels | int:
         reason, place = str(error), definition(function.function)
     else:
         if _is_faithful(problem, function, kernels):
-            check = Staleness(function.function, expression, retrace)
+            check = Staleness(function.function, expression, retrace, reads)
             problem._parts.staleness_checks[function.name] = check
             return kernels
         reason = "its compiled form gives other numbers, as if it were random or kept state"
@@ -114,16 +115,11 @@ def _warn(function: UserFunction, reason: str, filename: str, lineno: int) -> No
 
 
 def _is_faithful(problem: Problem, function: UserFunction, kernels: CompiledKernels) -> bool:
-    n, s, layout, step = (
-        problem.state_size,
-        problem.control_size,
-        problem._parts.layout,
-        function.function,
-    )
+    n, s, step = problem.state_size, problem.control_size, function.function
     if isinstance(step, Radau) or (isinstance(step, Integrator) and step.substeps > _FEW_SUBSTEPS):
         # The step itself would take long in NumPy, and all that is the user's is in the ODE.
         ode = UserFunction(function.name, step.ode, n)
-        return _agrees(problem, ode, partial(interpret, trace(ode, n, s, layout)))
+        return _agrees(problem, ode, partial(interpret, trace(ode, n, s, problem._parts.layout)))
     return _agrees(problem, function, Evaluator(kernels, n + s, len(problem._parts.table[0])))
 
 

@@ -10,6 +10,7 @@ from fhdp_mpc.compiler.graph import Expression, Graph
 from fhdp_mpc.compiler.kernels import CompiledKernels
 from fhdp_mpc.compiler.storage import Stored
 
+MAX_UNROLLED = 200_000  # nodes, which take minutes to compile
 _built: weakref.WeakKeyDictionary[CompiledKernels, dict[Any, "Pullback"]]
 _built = weakref.WeakKeyDictionary()
 
@@ -89,6 +90,13 @@ def _unrolled(expression: Expression) -> Expression:
         _, operands, payload = source.nodes[node]
         if node not in loops:
             return results[operands[0]][payload] if results.keys() & operands else None
+        if len(graph.nodes) + payload.count * len(payload.body.graph.nodes) > MAX_UNROLLED:
+            raise ValueError(
+                "The model reads a table, matrix or network of parameters in a loop of up to "
+                f"{payload.count:,} rounds. For a gradient, those take more than MAX_UNROLLED = "
+                f"{MAX_UNROLLED:,} operations. Use fewer substeps, or a short for in place of a "
+                "while."
+            )
         for _ in range(payload.count):
             places = {("argument", index): each for index, each in enumerate(given)}
             results[node] = graph.inline(payload.body.graph, payload.body.outputs, places)

@@ -38,11 +38,13 @@ def random_case(seed):
 def differences(function, centre, weights, step):
     """Central differences for the Jacobian, and for the Hessian of weights · f."""
     size, axes = len(centre), step * np.eye(len(centre))
-    jacobian = (function(centre + axes) - function(centre - axes)).T / (2 * step)
-    hessian = np.zeros(size * size)
-    for first, second in itertools.product((1, -1), repeat=2):
-        corners = centre + first * axes[:, np.newaxis] + second * axes
-        hessian += first * second * function(corners.reshape(-1, size)) @ weights
+    signs = list(itertools.product((1, -1), repeat=2))
+    corners = [(a * axes[:, np.newaxis] + b * axes).reshape(-1, size) for a, b in signs]
+    ahead, behind, rest = np.split(
+        function(centre + np.vstack([axes, -axes, *corners])), [size, 2 * size]
+    )
+    jacobian = (ahead - behind).T / (2 * step)
+    hessian = np.prod(signs, axis=1) @ (rest @ weights).reshape(4, -1)
     return np.vstack([jacobian, hessian.reshape(size, size) / (2 * step) ** 2])
 
 

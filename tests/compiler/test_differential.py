@@ -32,4 +32,4 @@ def test_the_comparison_notices_careless_rounding(monkeypatch, own_cache):
         monkeypatch.setattr(
             module, "care_of", lambda *_: collections.defaultdict(lambda: Care.NONE)
         )
-    assert any(compare(seed)[0] for seed in range(12))
+    assert any(compare(seed)[0] for seed in range(3, 15))

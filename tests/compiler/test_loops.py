@@ -7,6 +7,7 @@ from fhdp_mpc import Problem, QuadraticCost, implicit, rk4, solve
 from fhdp_mpc.compiler import loops, radau
 from fhdp_mpc.compiler.interpreter import interpret
 from fhdp_mpc.compiler.kernels import CompiledKernels
+from fhdp_mpc.compiler.pullback import pullback_of
 from tests.compiler.kernel_calls import evaluate
 from tests.compiler.tracing_checks import assert_kernels_match, kernels_of, traced
 
@@ -70,6 +71,16 @@ def test_a_tie_within_a_loop_falls_as_in_numpy():
 def test_a_loop_on_a_branch_that_is_not_taken_leaves_no_nan():
     step = rk4(lambda x, u: np.log(x) + u[0], dt=0.1, substeps=200)
     assert_kernels_match(lambda x, u: np.where(x[0] > 9, step(x - 9, u), x * x), points=1)
+
+
+def test_a_gradient_that_would_unroll_without_end_is_refused_at_once():
+    def searches(x, u, p):
+        while x[0] < 1:
+            x = x + np.sin(np.exp(x) / np.cosh(x)) * p.gains[int(x[0]) % 3] + 1
+        return x
+
+    with pytest.raises(ValueError, match=r"10,000 rounds.*MAX_UNROLLED"):
+        pullback_of(kernels_of(searches), 1)
 
 
 def test_ten_thousand_substeps_are_solved():

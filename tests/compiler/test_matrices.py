@@ -47,11 +47,11 @@ STYLES = {
 
 def assert_kernels_agree(function, layout=LAYOUT, row=ROW, size=5):
     kernels = kernels_of(lambda x, u, p: function(x, p), size, layout)
-    random = np.random.default_rng(1)
+    random, p = np.random.default_rng(1), layout.unpack(row)
 
     @np.errstate(all="ignore")
     def plain(points):
-        return np.array([np.ravel(function(point, layout.unpack(row))) for point in points])
+        return np.array([np.ravel(function(point, p)) for point in points])
 
     points, weights = random.normal(size=(11, size)), random.normal(size=kernels.size)
     np.testing.assert_allclose(evaluate(kernels, points, row), plain(points), atol=1e-11)

@@ -18,7 +18,7 @@ GAIN, SETTINGS, GAINS, PLANT = (
     SimpleNamespace(gain=1.0),
 )
 CONFIG = ModuleType("config")
-CONFIG.gain = 1.0
+CONFIG.gain, CONFIG.motor = 1.0, {"gain": 1.0}
 
 
 class Motor:
@@ -44,6 +44,11 @@ CHANGES = {
     "a dictionary": (rk4(lambda x, u: SETTINGS["gain"] * u, dt=1), SETTINGS, "gain"),
     "an array": (lambda x, u: x + GAINS[1] * u, GAINS, 1),
     "a module": (lambda x, u: x + CONFIG.gain * u, vars(CONFIG), "gain"),
+    "a held module": (
+        partial(lambda x, u, at: x + at.motor["gain"] * u, at=CONFIG),
+        CONFIG.motor,
+        "gain",
+    ),
     "a partial": (partial(lambda x, u, at: x + at.gain * u, at=PLANT), vars(PLANT), "gain"),
     "an attribute": (lambda x, u: x + MOTOR.torque(u), vars(MOTOR), "gain"),
     "a far branch": (lambda x, u: x + (GAIN if x[0] > 50 else 1) * u, vars(HERE), "GAIN"),

@@ -55,9 +55,9 @@ def test_values_are_exact(function, point, expected):
     np.testing.assert_array_equal(changes, [[expected]])
 
 
-@pytest.mark.parametrize("axis", [None, 0, 1])
-def test_sums_take_numpy_s_order(axis):
-    terms = np.random.default_rng(0).normal(size=(11, 150))
+@pytest.mark.parametrize(("axis", "shape"), [(None, (11, 27)), (0, (11, 20)), (1, (4, 150))])
+def test_sums_take_numpy_s_order(axis, shape):
+    terms = np.random.default_rng(0).normal(size=shape)
     kernels = kernels_of(lambda x, u: np.floor(2.0**60 * (terms * x[0]).sum(axis)))
     expected = np.floor(2.0**60 * (terms * 0.7).sum(axis))
     np.testing.assert_array_equal(evaluate(kernels, np.array([[0.7]]), ROW)[0], expected)

@@ -40,9 +40,9 @@ def test_built_in_models(model):
 def test_every_style_traces_to_the_same_pendulum(name):
     problem = pendulum.benchmark()
     expression = traced(STYLES[name], 2, states=2, controls=1, layout=problem._parts.layout)
-    for point in np.random.default_rng(0).normal(scale=3, size=(20, 3)):
-        step = interpret(expression, point, problem._parts.table[0])
-        np.testing.assert_allclose(step, problem.step(point[:2], point[2:]), atol=1e-11)
+    points = np.random.default_rng(0).normal(scale=3, size=(20, 3))
+    steps = [interpret(expression, point, problem._parts.table[0]) for point in points]
+    np.testing.assert_allclose(steps, [problem.step(z[:2], z[2:]) for z in points], atol=1e-11)
 
 
 UNARY = """sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arccosh arctanh exp exp2 expm1

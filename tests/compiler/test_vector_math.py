@@ -1,5 +1,7 @@
 """The polynomial forms of the elementary functions, against NumPy over every magnitude."""
 
+import functools
+
 import numpy as np
 import pytest
 import scipy.special
@@ -19,6 +21,7 @@ def with_neighbours(values):
         return np.concatenate([values, np.nextafter(values, 0), np.nextafter(values, np.inf)])
 
 
+@functools.cache
 def samples():
     random = np.random.default_rng(0)
     magnitudes = [

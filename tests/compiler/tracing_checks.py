@@ -28,7 +28,7 @@ def assert_faithful(
     points = list(random.normal(scale=2, size=(40, states + controls)))
     if ties:
         points += list(random.integers(-4, 5, size=(40, states + controls)) / 2)
-    raised = 0
+    raised, pairs = 0, []
     for point in points:
         parameters = random.uniform(0.5, 2, layout.size) if row is None else row
         try:
@@ -38,7 +38,8 @@ def assert_faithful(
             assert may_raise
             expected, raised = np.nan, raised + 1
         actual = interpret(expression, point, parameters)
-        np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-11, err_msg=f"at {point}")
+        pairs.append((actual, np.full_like(actual, np.nan) if expected is np.nan else expected))
+    np.testing.assert_allclose(*zip(*pairs, strict=True), rtol=1e-9, atol=1e-11)
     assert raised < len(points) / 2
     return expression
 

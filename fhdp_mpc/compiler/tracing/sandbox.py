@@ -6,6 +6,7 @@ import enum
 import functools
 import logging
 import numbers
+import sys
 import types
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
@@ -51,11 +52,13 @@ class Globals(dict[str, Any]):
         self.original = original
 
     def __missing__(self, name: str) -> Any:
+        _note_read(self.original, name)
         source = self.original if name in self.original else vars(builtins)
         self[name] = self.sandbox.copy(source[name], name)
         return self[name]
 
     def _import(self, name: str, _globals: Any, _locals: Any, names: Any, level: int) -> Any:
+        _note_read(sys.modules, name)
         return self.sandbox.copy(__import__(name, self.original, None, names, level), name)
 
 
@@ -66,6 +69,8 @@ class Module:
         vars(self).update(_sandbox=sandbox, _original=original)
 
     def __getattr__(self, name: str) -> Any:
+        if not is_library(self._original.__name__):
+            _note_read(vars(self._original), name)
         return self._sandbox.copy(getattr(self._original, name), name)
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
@@ -281,6 +286,10 @@ class _Uncached:
 def _vector(_name: str, value: Any, size: int) -> Any:
     """`validation.vector` in an adapter's map. An export checks for NaN before it calls that."""
     return as_array(value).reshape(size).copy()
+
+
+def _note_read(namespace: dict[str, Any], name: str) -> None:
+    current().reads[id(namespace), name] = namespace
 
 
 def _is_standin(kind: type) -> bool:

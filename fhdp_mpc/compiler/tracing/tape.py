@@ -27,6 +27,7 @@ COMPARISONS = frozenset({"less", "less_equal", "equal", "below"})
 _MOST_ZERO_PRODUCTS = 1_000
 
 Guard = dict[int, bool]  # conditions, which are 0 or 1, and their answers
+Reads = dict[tuple[int, str], dict[str, Any]]  # namespaces, by their id and a name read from them
 Journal = dict[int, tuple[Any, Any]]  # objects by their ids, and contents to give them
 
 
@@ -45,6 +46,7 @@ class Tape:
         call_function, call_ufunc: How NumPy's calls are traced, which builds on symbols.
         frames: The calls in progress.
         journal: How to undo the running instruction.
+        reads: The globals that have been read.
         lasting: The stores that outlive the call; `touched` has those that may have changed.
         twins: For each merged store and its sources: itself, its sources, and the sites.
         counters: The formals that count the rounds of a `for`.
@@ -65,6 +67,7 @@ class Tape:
         self.guard, self.journal = Guard(), Journal()
         self.question: int | None = None
         self._failures, self._depth = list[int](), 0
+        self.reads = Reads()
         self.lasting: dict[int, Any] = {}
         self.touched: dict[int, Any] = {}
         self.twins: dict[int, tuple[Any, dict[int, Any], set[Any]]] = {}

@@ -18,7 +18,7 @@ from fhdp_mpc.compiler.tracing.frames import merged
 from fhdp_mpc.compiler.tracing.networks import TracedNetwork
 from fhdp_mpc.compiler.tracing.products import as_vectors
 from fhdp_mpc.compiler.tracing.sandbox import Sandbox
-from fhdp_mpc.compiler.tracing.tape import RetraceError, Tape, current, recording
+from fhdp_mpc.compiler.tracing.tape import Reads, RetraceError, Tape, current, recording
 from fhdp_mpc.problem.errors import ShapeError
 from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.network import Architecture
@@ -30,12 +30,14 @@ def trace(
     state_size: int,
     control_size: int,
     layout: ParameterLayout,
+    reads: Reads | None = None,
     *,
     widen: bool = False,
 ) -> Expression:
     """The graph of `function`, over the inputs ("point", i), x then u, and ("parameters", i).
 
-    With `widen`, float32 and float16 count as float64, so the graph lacks their rounding.
+    With `widen`, float32 and float16 count as float64, so the graph lacks their rounding. The
+    globals that the function reads are added to `reads`.
 
     Raises:
         ShapeError: It returns something other than the numbers asked of it.
@@ -44,7 +46,7 @@ def trace(
     apart: set[Any] = set()
     while True:
         tape = Tape(call_function, call_ufunc, apart)
-        tape.widens = widen
+        tape.widens, tape.reads = widen, Reads() if reads is None else reads
         try:
             with recording(tape), np.errstate(all="ignore"):
                 outputs = _record(function, state_size, control_size, layout)
