@@ -1,3 +1,4 @@
+import codeop
 import re
 import tomllib
 from pathlib import Path
@@ -34,6 +35,17 @@ def test_the_python_on_a_page_runs(page, tmp_path, monkeypatch):
         for module in OPTIONAL.intersection(re.findall(r"^(?:from|import) (\w+)", block, re.M)):
             pytest.importorskip(module)
         exec(compile(block, str(page), "exec"), names)
+
+
+@pytest.mark.parametrize("name", ["README.md", "docs/tutorial.md"])
+def test_a_newcomer_can_paste_at_the_prompt(name):
+    """There, only an empty line ends a loop or a function."""
+    typed = []
+    for line in "\n".join([*blocks(ROOT / name), ""]).splitlines():
+        typed.append(line)
+        if codeop.compile_command("\n".join(typed)):
+            typed.clear()
+    assert not typed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)

@@ -13,6 +13,7 @@ import yaml
 
 ROOT = Path(__file__).resolve().parents[2]
 FOLDER = ROOT / "build" / "site"
+STYLE = ROOT / "docs" / "site" / "style.css"
 PAGES = [ROOT / f"{name}.md" for name in ("README", "CHANGELOG", "CONTRIBUTING")]
 PAGES += sorted(ROOT.glob("docs/**/*.md"))
 LINK = re.compile(r"(?<=\]\()(?!https?:)[^)#\s]+")
@@ -57,6 +58,7 @@ def main() -> int:
             sections["Measurements" if page.parent.name == "measurements" else "How to"].append(
                 name
             )
+    shutil.copy(STYLE, place_of(STYLE))
     (FOLDER / "mkdocs.yml").write_text(yaml.safe_dump(config, sort_keys=False), "utf-8")
     return subprocess.call([sys.executable, "-m", "zensical", "build", "--strict"], cwd=FOLDER)
 

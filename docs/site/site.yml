@@ -9,8 +9,10 @@ theme:
   font: false
   features: [content.code.copy, navigation.footer, navigation.tabs, search.highlight]
 
+extra_css: [docs/site/style.css]
+
 markdown_extensions:
-  - pymdownx.highlight
+  - pymdownx.highlight: { pygments_lang_class: true }
   - pymdownx.superfences
   - toc: { permalink: true }
 
@@ -25,6 +27,7 @@ plugins:
             docstring_section_style: list
             filters: ["!^_"]
             heading_level: 2
+            inherited_members: [best, notes, save, save_plot, steps, summaries, total_reward]
             members_order: source
             merge_init_into_class: true
             separate_signature: true
@@ -71,6 +74,7 @@ nav:
       - docs/measurements/step-time.md
       - docs/rl-baselines.md
   - Inside:
+      - docs/how-it-works.md
       - docs/paper.md
       - docs/architecture.md
       - CONTRIBUTING.md

@@ -63,37 +63,6 @@ class Comparison(_Table, Standings):
 
     rollouts: Mapping[str, Rollout]
 
-    @classmethod
-    def of(
-        cls,
-        env: str,
-        outcomes: Mapping[str, Mapping[int, Score | Failure]],
-        seeds: Sequence[int],
-        *,
-        interrupted: bool,
-    ) -> "Comparison":
-        """Arrange outcomes, which come by policy and then by seed."""
-        returns, successes, step_times, rollouts, failures = {}, {}, {}, {}, []
-        for name, by_seed in outcomes.items():
-            row = [by_seed.get(seed) for seed in seeds]
-            failures += [each for each in row if isinstance(each, Failure)]
-            scores = [each if isinstance(each, Score) else Score() for each in row]
-            returns[name] = np.array([each.total_reward for each in scores])
-            successes[name] = np.array([each.success for each in scores], dtype=float)
-            step_times[name] = np.concatenate([each.step_times for each in scores])
-            if scores[0].rollout is not None:
-                rollouts[name] = scores[0].rollout
-        return cls(
-            env=env,
-            seeds=tuple(seeds),
-            returns=returns,
-            successes=successes,
-            step_times=step_times,
-            rollouts=rollouts,
-            failures=tuple(failures),
-            interrupted=interrupted,
-        )
-
     def save_video(self, path: FilePath, *, env: EnvSource | None = None) -> None:
         """Write the first seed's episodes side by side, as .gif or .mp4.
 
@@ -136,3 +105,33 @@ class Comparisons(_Table, Stored, Mapping[str, Comparison]):
     @property
     def notes(self) -> list[str]:
         return layouts.notes_of(self._by_env())
+
+
+def arranged(
+    env: str,
+    outcomes: Mapping[str, Mapping[int, Score | Failure]],
+    seeds: Sequence[int],
+    *,
+    interrupted: bool,
+) -> Comparison:
+    """From outcomes by policy and then by seed."""
+    returns, successes, step_times, rollouts, failures = {}, {}, {}, {}, []
+    for name, by_seed in outcomes.items():
+        row = [by_seed.get(seed) for seed in seeds]
+        failures += [each for each in row if isinstance(each, Failure)]
+        scores = [each if isinstance(each, Score) else Score() for each in row]
+        returns[name] = np.array([each.total_reward for each in scores])
+        successes[name] = np.array([each.success for each in scores], dtype=float)
+        step_times[name] = np.concatenate([each.step_times for each in scores])
+        if scores[0].rollout is not None:
+            rollouts[name] = scores[0].rollout
+    return Comparison(
+        env=env,
+        seeds=tuple(seeds),
+        returns=returns,
+        successes=successes,
+        step_times=step_times,
+        rollouts=rollouts,
+        failures=tuple(failures),
+        interrupted=interrupted,
+    )

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from rich.console import Console
 
-from fhdp_mpc import Comparison
-from fhdp_mpc.evaluation.comparison import Score
+from fhdp_mpc.evaluation.comparison import Score, arranged
 from fhdp_mpc.evaluation.tables.standings import Failure
 
 NAMES = ["=A1", "[red]x[/red] :smile:", "$\\frac$", 'a\x1b[2J,\n"b"', "_-é"]
@@ -25,7 +24,7 @@ def comparison_of(returns):
         for name, values in returns.items()
     }
     seeds = range(max(map(len, outcomes.values())))
-    return Comparison.of("Toy-v0", outcomes, seeds, interrupted=False)
+    return arranged("Toy-v0", outcomes, seeds, interrupted=False)
 
 
 def test_the_interval_is_that_of_the_mean_and_the_difference_is_paired():

@@ -9,7 +9,7 @@ from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import ExitStack, closing
 from typing import Any, overload
 
-from fhdp_mpc.evaluation.comparison import Comparison, Comparisons, Score
+from fhdp_mpc.evaluation.comparison import Comparison, Comparisons, Score, arranged
 from fhdp_mpc.evaluation.environments import EnvSource, make_env
 from fhdp_mpc.evaluation.playing.executors import LocalWorkers
 from fhdp_mpc.evaluation.playing.players import Player, play_packed
@@ -103,7 +103,7 @@ def compare(  # type: ignore[misc]
             interrupted = True
 
     parts = {
-        title: Comparison.of(
+        title: arranged(
             title,
             {player.name: player.outcomes for player in team},
             seeds,
