@@ -132,7 +132,7 @@ def _private_places(horizon: Horizon) -> dict[Any, Any]:
     return {("model", "margins"): horizon.solver.memory.model.margins} | {
         (name, field): _view(record, field)
         for name, record in carried.items()
-        for field in records.field_types(type(record))
+        for field in records.field_types(record.__class__)
     }
 
 

@@ -1,3 +1,5 @@
+import functools
+
 import gymnasium
 import numpy as np
 import pytest
@@ -21,12 +23,22 @@ def episode(env, policy, seed):
     return total, info["is_success"]
 
 
+@functools.cache
+def env_and_idle_return(name):
+    env = gymnasium.make(f"fhdp_envs:fhdp/{name}-v0")
+    return env, episode(env, lambda _: np.zeros(env.action_space.shape, np.float32), 0)[0]
+
+
+@functools.cache
+def benchmark(system):
+    return getattr(models, system).benchmark(limited=True)
+
+
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", ENVS)
 def test_reaches_the_goal_and_beats_doing_nothing(name, method):
-    env = gymnasium.make(f"fhdp_envs:fhdp/{name}-v0")
+    env, idle = env_and_idle_return(name)
     agent = MPCAgent.from_env(env, method=method)
-    idle, _ = episode(env, lambda _: np.zeros(env.action_space.shape, np.float32), 0)
     for seed in range(10):
         agent.reset()
         total, success = episode(env, agent.act, seed)
@@ -38,7 +50,7 @@ def test_reaches_the_goal_and_beats_doing_nothing(name, method):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("system", GOOD_COSTS)
 def test_benchmark_cost_and_exact_limits(system, method, options):
-    problem = getattr(models, system).benchmark(limited=True)
+    problem = benchmark(system)
     played = play(problem, MPCAgent(problem, method=method, **options))
     assert played.cost == pytest.approx(GOOD_COSTS[system], rel=0.01)
     low, high = problem.control_bounds
@@ -48,7 +60,7 @@ def test_benchmark_cost_and_exact_limits(system, method, options):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("system", GOOD_COSTS)
 def test_warm_starts_halve_the_iterations(system, method):
-    problem = getattr(models, system).benchmark(limited=True)
+    problem = benchmark(system)
     agent, tolerance = MPCAgent(problem, method=method, tolerance=1e-4, max_iterations=60), 1e-4
     states = play(problem, agent).states
     agent.reset()
@@ -74,7 +86,7 @@ def test_survives_pushes_noise_and_wrong_parameters(system, scenario):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_quadcopter_hovers_at_its_goal(method):
-    problem = models.quadcopter.benchmark(limited=True)
+    problem = benchmark("quadcopter")
     agent = MPCAgent(problem, method=method)
     assert agent.act(problem.parameters["goal"]) == pytest.approx([6.3765, 0, 0, 0], abs=1e-6)
     assert agent.plan.cost == pytest.approx(0, abs=1e-10)

@@ -1,6 +1,8 @@
 """`scenarios=`, against the same problem stacked by hand and solved by SciPy."""
 
+import functools
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -38,31 +40,31 @@ LIMITED = PLAIN.replace(
 
 def stacked_optimum(problem, start, last=0.0):
     """The first control and the mean cost."""
-    plants, is_limited = (
-        [problem.replace(parameters=each) for each in SCENARIOS],
-        problem is LIMITED,
-    )
+    defaults, is_limited = {"gain": 1.0, "drag": 0.5, "goal": [1, 0]}, problem is LIMITED
+    plants = [SimpleNamespace(**defaults | each) for each in SCENARIOS]
 
-    def outcome(controls):
+    @functools.lru_cache(64)  # SLSQP asks for the cost and for the slacks at the same points
+    def outcome(*controls):
         cost, slacks = 0.0, []
-        for plant, later in zip(plants, controls[1:].reshape(len(plants), -1), strict=True):
-            x, us, p = start, np.r_[controls[0], later], plant.parameters
+        for p, later in zip(plants, np.reshape(controls[1:], (len(plants), -1)), strict=True):
+            x, us = start, np.array([controls[0], *later])
             for u in us:
-                cost, x = cost + plant.stage_cost(x, u), plant.step(x, u)
+                cost += (x - p.goal) ** 2 @ [4, 0.2] / 2 + 0.1 * u**2 / 2
+                cost, x = cost + is_limited * 0.01 * p.gain * u**4, move(x, [u], p)
                 slacks.append(0.8 - x[1])
-            moves = np.diff(us, prepend=last)
-            cost += (x - p["goal"]) ** 2 @ [9, 1] / 2
-            cost += is_limited * (p["gain"] * x[1] ** 2 + 0.05 * moves @ moves / 2)
+            moves = us - [last, *us[:-1]]
+            cost += (x - p.goal) ** 2 @ [9, 1] / 2
+            cost += is_limited * (p.gain * x[1] ** 2 + 0.05 * moves @ moves / 2)
             slacks += [0.9 - x[0], *(1.5 - moves), *(1.5 + moves)]
         return cost / len(plants), np.array(slacks)
 
     size = 1 + len(plants) * (N - 1)
     best = minimize(
-        lambda controls: outcome(controls)[0],
+        lambda controls: outcome(*controls)[0],
         np.zeros(size),
         method="SLSQP",
         bounds=[(-3, 3)] * size,
-        constraints=[{"type": "ineq", "fun": lambda controls: outcome(controls)[1]}] * is_limited,
+        constraints=[{"type": "ineq", "fun": lambda controls: outcome(*controls)[1]}] * is_limited,
         options={"ftol": 1e-10},
     )
     return best.x[0], best.fun

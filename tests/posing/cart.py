@@ -1,6 +1,7 @@
 """A cart with every way to pose a limit, and its optima by SciPy."""
 
 import functools
+import itertools
 from collections import namedtuple
 
 import numpy as np
@@ -51,12 +52,18 @@ def optimum(
     """Each function takes all the states, controls and moves. `soft` is (function, prices)."""
     excess, linear, quadratic = soft or (lambda x, u, du: np.zeros(0), 0, 0)
 
+    def states_under(controls, first):
+        return np.array(list(itertools.accumulate(controls[:, None], push, initial=first)))
+
+    # The cart is linear, so its states are those of coasting plus the response to each control.
+    coasting = states_under(np.zeros(horizon), np.array(start, float))
+    responses = np.stack([states_under(each, np.zeros(2)) for each in np.eye(horizon)], axis=-1)
+
     @functools.lru_cache(256)
     def unpack(packed):
-        controls, states = np.frombuffer(packed)[:horizon], [np.array(start, float)]
-        for control in controls:
-            states.append(push(states[-1], [control]))
-        return np.array(states), controls, np.diff(controls, prepend=previous)
+        controls = np.frombuffer(packed)[:horizon]
+        moves = controls - np.concatenate([[previous], controls[:-1]])
+        return coasting + responses @ controls, controls, moves
 
     def cost(v):
         (x, u, du), slacks = unpack(v.tobytes()), v[horizon:]
@@ -65,7 +72,7 @@ def optimum(
 
     def room(v):
         plan, slacks = unpack(v.tobytes()), v[horizon:]
-        return np.r_[1.0, slacks, slacks - excess(*plan), -below(*plan) if below else []]
+        return np.concatenate([[1], slacks, slacks - excess(*plan), -below(*plan) if below else []])
 
     rows = [{"type": "ineq", "fun": room}]
     rows += [{"type": "eq", "fun": lambda v: zero(*unpack(v.tobytes()))}] if zero else []

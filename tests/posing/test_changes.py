@@ -79,23 +79,23 @@ CHANGES = [
 ]
 
 
-@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("has_moves", [False, True])
-def test_a_changed_agent_plans_as_a_problem_that_was_posed_so(method, has_moves):
+def test_a_changed_agent_plans_as_a_problem_that_was_posed_so(has_moves):
     base = CART.replace(rate_weight=0) if has_moves else CART
-    agent = MPCAgent(base, method=method, **TIGHT)
-    control, values = agent.act([0, 0]), {"goal": GOAL, "control_weight": 0.1}
+    agents = [MPCAgent(base, method=method, **TIGHT) for method in METHODS]
+    last = {agent: agent.act([0, 0]) for agent in agents}
+    values = {"goal": GOAL, "control_weight": 0.1}
     for change in CHANGES:
-        change = {name: each for name, each in change.items() if has_moves or "rate" not in name}
-        values |= change
-        agent.set_parameters(**values)  # a Preview starts again only if it is given again
+        values |= {name: each for name, each in change.items() if has_moves or "rate" not in name}
         of_cost = {name: values[name] for name in values.keys() & vars(CART.cost).keys()}
         others = {name: values[name] for name in values.keys() - of_cost.keys()}
         problem = base.replace(cost=QuadraticCost(**of_cost), **others)
-        expected = solve(problem, [0, 0], method="ddp", previous_control=control)
-        control = agent.act([0, 0])
-        assert agent.plan.cost == pytest.approx(expected.cost, rel=1e-5), change
-        assert control == pytest.approx(expected.controls[0], abs=2e-3), change
+        for agent in agents:
+            agent.set_parameters(**values)  # a Preview starts again only if it is given again
+            expected = solve(problem, [0, 0], method="ddp", previous_control=last[agent])
+            last[agent] = agent.act([0, 0])
+            assert agent.plan.cost == pytest.approx(expected.cost, rel=1e-5), (agent, change)
+            assert last[agent] == pytest.approx(expected.controls[0], abs=2e-3), (agent, change)
 
 
 def test_weights_of_two_kinds_keep_their_own_clocks():

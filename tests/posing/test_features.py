@@ -1,5 +1,6 @@
 """Each way to pose a problem, by every route to a plan, against SciPy's optimum."""
 
+import functools
 import pickle
 
 import numpy as np
@@ -36,7 +37,6 @@ def assert_optimal(solution, expected):
     assert (solution.states.shape, solution.gains.shape) == ((stages + 1, 2), (stages, 1, 2))
 
 
-@every_method
 @pytest.mark.parametrize(
     ("arguments", "cost", "first"),
     [
@@ -48,11 +48,13 @@ def assert_optimal(solution, expected):
         ({"state_bounds": Soft(speed_limit(0.3), linear=0.2)}, 6.676226, 2.30395),
     ],
 )
-def test_known_optima(arguments, cost, first, method):
-    solution = solve(CART.replace(**arguments), [0, 0], method=method)
-    assert solution.status is Status.CONVERGED
-    assert solution.cost == pytest.approx(cost, abs=5e-6)
-    assert solution.controls[0, 0] == pytest.approx(first, abs=1e-4)
+def test_known_optima(arguments, cost, first):
+    problem = CART.replace(**arguments)
+    for method in METHODS:
+        solution = solve(problem, [0, 0], method=method)
+        assert solution.status is Status.CONVERGED, method
+        assert solution.cost == pytest.approx(cost, abs=5e-6), method
+        assert solution.controls[0, 0] == pytest.approx(first, abs=1e-4), method
 
 
 @every_method
@@ -121,15 +123,15 @@ def test_an_agent_goes_on_alike_after_pickling_and_starts_alike_after_reset(feat
     assert play(agent, 3)[0] == pytest.approx(first, abs=1e-9)
 
 
-@pytest.mark.parametrize("delay", [0, 2])
 @pytest.mark.parametrize("feature", [name for name in FEATURES if "by step" not in name])
-def test_a_later_step_is_the_optimum_from_where_the_actions_lead(feature, delay):
-    agent = MPCAgent(posed(feature), delay=delay, **TIGHT)
-    controls, _ = play(agent, 4, pending=[[0.0]] * delay)
-    start = np.zeros(2)
-    for control in controls[:-1]:
-        start = push(start, [control])
-    assert_optimal(agent.plan, optimum(**FEATURES[feature][1], start=start, previous=controls[-2]))
+def test_a_later_step_is_the_optimum_from_where_the_actions_lead(feature):
+    prompt, late = (MPCAgent(posed(feature), delay=delay, **TIGHT) for delay in (0, 2))
+    controls, _ = play(prompt, 4)
+    assert play(late, 4, pending=[[0.0]] * 2)[0] == pytest.approx(controls, abs=1e-5)
+    start = functools.reduce(push, controls[:-1, None], np.zeros(2))
+    best = optimum(**FEATURES[feature][1], start=start, previous=controls[-2])
+    for agent in (prompt, late):
+        assert_optimal(agent.plan, best)
 
 
 def test_an_agent_keeps_every_hard_limit_in_an_env():

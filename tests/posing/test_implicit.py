@@ -117,7 +117,7 @@ SATURATING = MOTOR.replace(
     dynamics=implicit(saturating, dt=0.2),
     cost=QuadraticCost(goal=[0, 2], state_weight=[0, 1], control_weight=0.3),
     control_bounds=(0.05, 3),
-    horizon=4,
+    horizon=3,
 )
 START = [0.5, 0]
 
@@ -131,7 +131,7 @@ def best():
             state = SATURATING.step(state, control)
         return total + SATURATING.stage_cost(state, 0)
 
-    return minimize(cost, np.ones(4), bounds=[(0.05, 3)] * 4, method="SLSQP", tol=1e-10)
+    return minimize(cost, np.ones(3), bounds=[(0.05, 3)] * 3, method="SLSQP", tol=1e-10)
 
 
 @pytest.mark.parametrize("method", METHODS)

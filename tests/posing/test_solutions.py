@@ -91,11 +91,12 @@ def everything(solution):
 
 @pytest.mark.parametrize("method", [*METHODS, "cem", SPDP(covariance=1e-2)])
 def test_a_solve_is_bit_for_bit_the_same_whatever_came_before(method):
-    problem = models.pendulum.benchmark(limited=True).replace(state_bounds=(-4, 4), rate_weight=0.1)
+    changes = {"state_bounds": (-4, 4), "rate_weight": 0.1, "horizon": 20}
+    problem = models.pendulum.benchmark(limited=True).replace(**changes)
     first = solve(problem, [0, 0], method=method)
     assert len(reuse._idle[problem]) == 1
     solve(problem, [1e200, 9], method=method)
-    solve(problem, [2, 9], method=method, initial_states=np.ones((51, 2)), previous_control=2)
+    solve(problem, [2, 9], method=method, initial_states=np.ones((21, 2)), previous_control=2)
     assert everything(solve(problem, [0, 0], method=method)) == everything(first)
     assert everything(solve(problem.replace(), [0, 0], method=method)) == everything(first)
 

@@ -43,6 +43,15 @@ def quadratic(x, u):
     return ((x - GOAL) @ (x - GOAL) + 0.1 * u @ u) / 2
 
 
+@pytest.fixture(scope="module")
+def best():
+    """With a discount of 0.9."""
+    less = 0.9 ** np.arange(HORIZON + 1) - 1
+    return optimum(
+        extra=lambda x, u, du: (less @ np.sum((x - GOAL) ** 2, 1) + 0.1 * less[:-1] @ u**2) / 2
+    )
+
+
 @pytest.mark.filterwarnings("ignore::fhdp_mpc.problem.errors.BlackBoxWarning")
 @pytest.mark.parametrize(
     "cost",
@@ -53,11 +62,7 @@ def quadratic(x, u):
         {"cost": opaque(quadratic), "terminal_cost": QuadraticCost(goal=GOAL)},
     ],
 )
-def test_discount(cost):
-    less = 0.9 ** np.arange(HORIZON + 1) - 1
-    best = optimum(
-        extra=lambda x, u, du: (less @ np.sum((x - GOAL) ** 2, 1) + 0.1 * less[:-1] @ u**2) / 2
-    )
+def test_discount(cost, best):
     agent = MPCAgent(CART.replace(discount=0.9, **cost))
     for _ in range(2):
         agent.act([0, 0])
