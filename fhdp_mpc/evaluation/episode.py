@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -11,12 +11,15 @@ from fhdp_mpc.storage.pickles import Stored
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Episode(Stored):
-    """The numbers of a `Rollout`, which describes them."""
+    """The numbers of a `Rollout`, which describes them.
 
-    observations: np.ndarray
-    actions: np.ndarray
-    rewards: np.ndarray
-    step_times: np.ndarray
+    Each array has its axes. T counts steps; the other letters must agree wherever they recur.
+    """
+
+    observations: Annotated[np.ndarray, "T+1", ...]
+    actions: Annotated[np.ndarray, "T", ...]
+    rewards: Annotated[np.ndarray, "T"]
+    step_times: Annotated[np.ndarray, "T"]
     terminated: bool
     success: bool | None
     policy: str
@@ -24,24 +27,24 @@ class Episode(Stored):
     env_id: str | None
     env_kwargs: Mapping[str, Any]
     dt: float | None
-    states: np.ndarray | None = None
-    controls: np.ndarray | None = None
-    goals: np.ndarray | None = None
+    states: Annotated[np.ndarray | None, "T+1", "n"] = None
+    controls: Annotated[np.ndarray | None, "T", "s"] = None
+    goals: Annotated[np.ndarray | None, "T+1", "n"] = None
     state_names: tuple[str, ...] = ()
     control_names: tuple[str, ...] = ()
     angles: tuple[int, ...] = ()
-    limits: np.ndarray | None = None
-    plans: np.ndarray | None = None
-    plan_deviations: np.ndarray | None = None
-    plan_costs: np.ndarray | None = None
-    plan_terms: np.ndarray | None = None
-    term_names: np.ndarray | None = None
-    statuses: np.ndarray | None = None
-    iterations: np.ndarray | None = None
-    constraint_violations: np.ndarray | None = None
-    state_estimates: np.ndarray | None = None
-    state_deviations: np.ndarray | None = None
-    prediction_errors: np.ndarray | None = None
+    limits: Annotated[np.ndarray | None, "2", "s"] = None
+    plans: Annotated[np.ndarray | None, "T", "N+1", "m"] = None
+    plan_deviations: Annotated[np.ndarray | None, "T", "N+1", "m"] = None
+    plan_costs: Annotated[np.ndarray | None, "T"] = None
+    plan_terms: Annotated[np.ndarray | None, "T", "K"] = None
+    term_names: Annotated[np.ndarray | None, "K"] = None
+    statuses: Annotated[np.ndarray | None, "T"] = None
+    iterations: Annotated[np.ndarray | None, "T"] = None
+    constraint_violations: Annotated[np.ndarray | None, "T"] = None
+    state_estimates: Annotated[np.ndarray | None, "T", "m"] = None
+    state_deviations: Annotated[np.ndarray | None, "T", "m"] = None
+    prediction_errors: Annotated[np.ndarray | None, "T", "readings"] = None
     estimates: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property

@@ -1,11 +1,12 @@
 """The rollout file: a NumPy archive of plain arrays and one JSON header, never a pickle."""
 
+import dataclasses
 import json
 import math
 import zipfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Annotated, Any, BinaryIO, get_args, get_origin
 
 import numpy as np
 
@@ -17,28 +18,10 @@ FORMAT = "fhdp-mpc rollout"
 ADDED_IN = {"state_estimates": 2, "prediction_errors": 3, "plan_deviations": 3, "plan_terms": 3}
 VERSION = max(ADDED_IN.values())
 ESTIMATE_PREFIX = "estimate."
-
-# Each array's axes. T counts steps; the other letters must agree wherever they recur.
 ARRAYS: dict[str, tuple[Any, ...]] = {
-    "rewards": ("T",),
-    "observations": ("T+1", ...),
-    "actions": ("T", ...),
-    "step_times": ("T",),
-    "states": ("T+1", "n"),
-    "controls": ("T", "s"),
-    "goals": ("T+1", "n"),
-    "limits": ("2", "s"),
-    "plans": ("T", "N+1", "m"),
-    "plan_deviations": ("T", "N+1", "m"),
-    "plan_costs": ("T",),
-    "plan_terms": ("T", "K"),
-    "term_names": ("K",),
-    "statuses": ("T",),
-    "iterations": ("T",),
-    "constraint_violations": ("T",),
-    "state_estimates": ("T", "m"),
-    "state_deviations": ("T", "m"),
-    "prediction_errors": ("T", "readings"),
+    each.name: get_args(each.type)[1:]
+    for each in dataclasses.fields(Episode)
+    if get_origin(each.type) is Annotated
 }
 REQUIRED = ("rewards", "observations", "actions", "step_times")
 TOGETHER = (

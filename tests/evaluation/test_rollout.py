@@ -6,7 +6,7 @@ import pytest
 from gymnasium.wrappers import TransformObservation
 
 from fhdp_envs import ProblemEnv
-from fhdp_mpc import Schedule, rollout
+from fhdp_mpc import MPCAgent, Preview, Schedule, rollout
 from fhdp_mpc.evaluation.playing.rollout import ENDLESS_STEPS
 from fhdp_mpc.models import pendulum
 
@@ -87,6 +87,24 @@ def test_dict_observations_reach_the_policy_whole_and_are_stored_flat():
     env = TransformObservation(env, lambda observation: {"a": observation, "b": 1}, space)
     episode = rollout(env, lambda observation: damp(observation["a"]), seed=0, max_steps=2)
     assert episode.observations.shape == (3, 5)
+
+
+def test_a_reward_may_be_an_array_of_one_number():
+    env = gym.wrappers.TransformReward(gym.make(PENDULUM), lambda _: np.array([1.5]))
+    assert rollout(env, damp, max_steps=2).rewards.tolist() == [1.5, 1.5]
+
+
+def test_an_episode_is_saved_though_a_parameter_became_a_forecast(tmp_path):
+    masses = iter([1.1, 1.2, Preview([1.3, 1.4])])
+
+    class Told(MPCAgent):
+        def act(self, observation):
+            self.set_parameters(mass=next(masses))
+            return super().act(observation)
+
+    env = gym.make(PENDULUM, max_episode_steps=3)
+    rollout(env, Told.from_env(env, horizon=5)).save(tmp_path / "episode.npz")
+    assert np.load(tmp_path / "episode.npz")["plans"].shape == (3, 6, 2)
 
 
 def test_a_scheduled_goal_is_recorded_step_by_step():

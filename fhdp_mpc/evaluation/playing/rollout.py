@@ -102,7 +102,7 @@ def play(
                 plan = policy.plan if keep_plans else None
                 overlay.show(env, name, step_time, plan and plan.states, plan and plan.deviations)
             observation, reward, terminated, truncated, info = env.step(action)
-            columns["rewards"].append(float(reward))
+            columns["rewards"].append(np.asarray(reward, float).item())  # some give shape (1,)
             if plant is not None:
                 columns["controls"].append(info["control"])
             advance()
@@ -122,13 +122,13 @@ def play(
         **arrays,
         **_setting(env, plant, len(columns["observations"])),
         terminated=bool(terminated),
-        success=bool(info["is_success"]) if "is_success" in info else None,
+        success=None if info.get("is_success") is None else bool(info["is_success"]),
         policy=name,
         seed=seed,
         env_id=env_id,
         env_kwargs=env_kwargs,
         dt=environments.seconds_per_step(env),
-        estimates=_changed(parameters),
+        estimates=_changed(parameters, len(arrays["rewards"])),
     )
 
 
@@ -154,8 +154,9 @@ def _note_plan(agent: Any, columns: Columns, parameters: Columns) -> None:
             parameters[name].append(np.array(value))
 
 
-def _changed(parameters: Columns) -> dict[str, np.ndarray]:
-    histories = {name: np.array(rows) for name, rows in parameters.items()}
+def _changed(parameters: Columns, steps: int) -> dict[str, np.ndarray]:
+    """One that was a forecast at some step has no row there, and is left out."""
+    histories = {name: np.array(rows) for name, rows in parameters.items() if len(rows) == steps}
     return {name: rows for name, rows in histories.items() if (rows != rows[0]).any()}
 
 
