@@ -61,7 +61,7 @@ def _compile(problem: Problem, function: UserFunction) -> CompiledKernels | int:
         kernels.check_scratch()
     except UntraceableError as error:
         reason, place = error.reason, (error.filename, error.lineno)
-    except ScratchError as error:
+    except (ScratchError, ShapeError) as error:  # a shape that is truly wrong raises again below
         reason, place = str(error), definition(function.function)
     else:
         if _is_faithful(problem, function, kernels):

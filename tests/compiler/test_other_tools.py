@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 
-from fhdp_mpc import Problem, QuadraticCost, rk4, solve
+from fhdp_mpc import BlackBoxWarning, Problem, QuadraticCost, rk4, solve
 from fhdp_mpc.compiler.tracing import UntraceableError
 from tests.compiler.tracing_checks import assert_faithful, assert_kernels_match, traced
 
@@ -102,6 +102,12 @@ def test_interconnected_systems_have_their_slopes_even_where_no_signal_flows(con
 def test_a_function_that_numba_compiles():
     drag = pytest.importorskip("numba").njit(lambda v: v * v if v > 0 else -v)
     assert_faithful(lambda x, u: drag(x[0]))
+
+
+def test_a_result_that_only_the_trace_cannot_read_is_no_mistake():
+    rest = pytest.importorskip("pandas").Series([0.0, 0.0])
+    with pytest.warns(BlackBoxWarning):
+        assert solve(pendulum(lambda x, u: rest), [1, 0]).states[-1].tolist() == [1, 0]
 
 
 def test_a_row_of_pandas_and_a_logger():

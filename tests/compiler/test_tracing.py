@@ -160,6 +160,7 @@ WITHOUT_BRANCHES = [
     lambda x, u: [x[1], u[:1], 2],
     lambda x, u: [max(0, np.sqrt(x[0])), min(np.log(x[1]), 1), max(float(x[2]), 0.5)],
     lambda x, u: [*np.insert(x > 0, 0, 2.5), np.trace(np.outer(x > 0, x > 0)), (x > 0) @ (x < 1)],
+    lambda x, u: [*x.real, *x.imag, np.ndim(max(0, x[0])), np.ptp(x), *np.sum([x > 0, x > 1], 0)],
     lambda x, u: 3,
 ]  # fmt: skip
 

@@ -85,8 +85,9 @@ def counts_globally(x, u):
 
 
 def never_ends(x, u):
+    visits = []
     while x[0] > 0:
-        pass
+        visits.append(1)
     return x
 
 

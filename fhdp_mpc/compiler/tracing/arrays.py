@@ -97,6 +97,8 @@ class SymbolicArray(np.ndarray):
     def tolist(self) -> Any:
         return [self[row, ...].tolist() for row in range(len(self))] if self.ndim else self.item()
 
+    real = property(lambda self: self)  # type: ignore[assignment]
+    imag = property(np.zeros_like)  # type: ignore[assignment]
     __pow__ = _as_function(np.power)  # NumPy's shortcuts depend on the true dtype
     argmax = _as_function(np.argmax)
     argmin = _as_function(np.argmin)

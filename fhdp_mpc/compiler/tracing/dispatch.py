@@ -187,5 +187,7 @@ def _on_objects(function: Any, /, *arguments: Any, dtype: Any = None, **options:
             return value.view(SymbolicArray) if value.dtype == object else value
         return as_array(value, dtype)
 
+    if arguments and type(arguments[0]) is Symbol:  # as a Python number, it has no methods
+        arguments = as_array(arguments[0]), *arguments[1:]
     named = {name: mapped(plain, value) for name, value in options.items()}
     return mapped(wrapped, function(*mapped(plain, arguments), **named))
