@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
@@ -20,18 +21,20 @@ Inertial = tuple[float, Array, Array]  # a mass, a quaternion, and the inertia i
 class Opened(NamedTuple):
     """An `MjModel`, and by name what a URDF says that the model does not.
 
-    MuJoCo keeps no speed limits. It also refuses the made-up inertias that many files give to
-    sensors and dummy links, though only their sum with the next link's matters.
+    MuJoCo keeps no speed limits, and its older versions skip a mimic. It also refuses the made-up
+    inertias that many files give to sensors and dummy links, though only their sum with the next
+    link's matters.
     """
 
     model: Any
-    top_speeds: dict[str, float]
-    inertials: dict[str, Inertial]
+    top_speeds: Mapping[str, float] = {}
+    inertials: Mapping[str, Inertial] = {}
+    mimics: Collection[str | None] = ()  # both joints of each
 
 
 def open_model(source: Any) -> Opened:
     if isinstance(source, mujoco.MjModel):
-        return Opened(source, {}, {})
+        return Opened(source)
     if not isinstance(source, str | os.PathLike) or "<" in str(source):
         raise TypeError(
             "A robot is loaded from the path of a URDF or MJCF file, or from an MjModel, not "
@@ -50,12 +53,19 @@ def open_model(source: Any) -> Opened:
         raise ValueError(f"{source} holds <{root.tag}>. Give a URDF's <robot> or MJCF's <mujoco>.")
     try:
         if root.tag == "mujoco":
-            return Opened(mujoco.MjModel.from_xml_path(str(path)), {}, {})
+            return Opened(mujoco.MjModel.from_xml_path(str(path)))
         inertials = {link.get("name", ""): _taken_inertial(link) for link in root.findall("link")}
-        return Opened(_from_urdf(root, path.parent), _top_speeds(root), inertials)
+        mimics = [
+            name
+            for joint in root.findall("joint[@type!='fixed']")
+            for mimic in joint.findall("mimic")
+            for name in (joint.get("name"), mimic.get("joint"))
+        ]
+        return Opened(_from_urdf(root, path.parent), _top_speeds(root), inertials, mimics)
     except ValueError as error:
         reason = " ".join(str(error).split()).removeprefix("Error: ")
-        raise ValueError(f"{source} cannot be loaded: {reason}") from None
+        cure = " Save it as UTF-8." if b"\0" in path.read_bytes() and root.tag == "mujoco" else ""
+        raise ValueError(f"{source} cannot be loaded: {reason}{cure}") from None
 
 
 def _from_urdf(root: ElementTree.Element, folder: Path) -> Any:

@@ -40,9 +40,9 @@ class _Pose(NamedTuple):
 
 
 def describe(source: Any, locked: Any, floating: bool) -> Description:
-    model, top_speeds, inertials = open_model(source)
+    model, top_speeds, inertials, mimics = open_model(source)
     held = _held_positions(model, locked)
-    if faults := list(unsupported(model, held)):
+    if faults := list(unsupported(model, held, mimics)):
         raise ValueError(
             f"This robot's dynamics would be wrong: {'; '.join(faults)}. Take that out of the "
             "model, lock its joints, or plan with MuJoCo itself as a black box."
@@ -102,7 +102,11 @@ class _Reader:
     """Makes a link of each joint that moves, and finds the pose of each body in its link."""
 
     def __init__(
-        self, model: Any, held: Mapping[int, Array], top_speeds: dict[str, float], free: int | None
+        self,
+        model: Any,
+        held: Mapping[int, Array],
+        top_speeds: Mapping[str, float],
+        free: int | None,
     ) -> None:
         self.model, self.held, self.top_speeds = model, held, top_speeds
         self.links: list[Link] = []
@@ -199,7 +203,7 @@ class _Reader:
     def _gear(self, actuator: int) -> Array:
         return np.array(self.model.actuator(actuator).gear).ravel()
 
-    def frames(self, inertials: dict[str, Inertial]) -> Iterator[Frame]:
+    def frames(self, inertials: Mapping[str, Inertial]) -> Iterator[Frame]:
         model = self.model
         has_lift = self._has("PASSIVE") and (self._has("SPRING") or self._has("DAMPER"))
         for body, pose in enumerate(self.poses):

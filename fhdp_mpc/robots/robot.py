@@ -43,9 +43,12 @@ class Robot(Stored):
         self.joint_names = tuple(link.name for link in description.links)
         self.control_names = description.control_names
         self.frame_names = tuple(frame.name for frame in description.frames)
-        self.quaternions = tuple(
-            each.positions.start for each in tree.joints if each.kind == "ball"
-        )
+        pairs = zip(tree.joints, description.links, strict=True)
+        balls = {
+            each.positions.start: link.limits[1] for each, link in pairs if link.kind == "ball"
+        }
+        self.quaternions = tuple(balls)
+        self._cones = [(first, math.cos(most)) for first, most in balls.items() if most < math.pi]
 
     @staticmethod
     def load(source: Any, *, locked: Any = (), floating: bool = False) -> "Robot":
@@ -122,11 +125,12 @@ class Robot(Stored):
         weighed = {re.sub(r"\W|^(?=\d)", "_", f"{each}_mass"): self._frame(each) for each in frames}
         if integrator is None and isinstance(dt, tuple):
             raise ValueError("A step for each stage needs an integrator. Give integrator=rk4.")
+        motion = Motion(self, weighed, None if integrator else dt, substeps)
         if integrator is None:
-            dynamics: Any = Motion(self, weighed, dt, substeps)
+            dynamics: Any = motion
         elif callable(integrator):
             steps = {"substeps": substeps} if substeps > 1 else {}  # a partial may have its own
-            dynamics = integrator(Motion(self, weighed), dt=dt, **steps)
+            dynamics = integrator(motion, dt=dt, **steps)
         else:
             raise TypeError(f"integrator must be the function rk4 or implicit, not {integrator!r}.")
         own = {
@@ -136,16 +140,16 @@ class Robot(Stored):
             "control_bounds": tuple(self._description.control_limits),
             "state_bounds": self._state_bounds(),
             "quaternions": self.quaternions,
-            "control_guess": Holding(self, weighed),
+            "control_guess": motion.holding,
         }
         given = arguments.get("parameters") or {}
         if isinstance(given, Mapping):
             file = {name: self._description.frames[each].mass for name, each in weighed.items()}
             arguments["parameters"] = file | dict(given)
-        if "state_bounds" not in arguments and BallLimits(self).cones:
+        if "state_bounds" not in arguments and self._cones:
             others = arguments.get("constraints") or []
             others = list(others) if isinstance(others, list | tuple) else [others]
-            arguments["constraints"] = [*others, BallLimits(self)]
+            arguments["constraints"] = [*others, motion.beyond_cones]
         return Problem(**own | arguments, dt=dt)
 
     def _state_bounds(self) -> tuple[Array, Array] | None:
@@ -186,7 +190,7 @@ class Motion(Stored):
         self.robot, self.weighed, self.dt, self.substeps = robot, weighed, dt, substeps
 
     def __call__(self, x: Any, u: Any, p: Any) -> Array:
-        robot, masses = self.robot, {frame: p[name] for name, frame in self.weighed.items()}
+        robot, masses = self.robot, self._masses(p)
         nq, dynamics = robot.nq, robot._dynamics
         state, control = _entries("x", x, nq + robot.nv), _entries("u", u, robot.nu)
         if self.dt is None:
@@ -195,32 +199,16 @@ class Motion(Stored):
             state = dynamics.step(state[:nq], state[nq:], control, masses, self.dt / self.substeps)
         return dense(state)
 
+    def holding(self, x: Any, p: Any) -> Array:
+        """The first guess."""
+        return dense(self.robot._dynamics.holding(list(x[: self.robot.nq]), self._masses(p)))
 
-class Holding(Stored):
-    """A robot's first guess."""
+    def beyond_cones(self, x: Any, u: Any) -> Any:
+        """Keeps the angle θ of each ball joint that has a limit within it, by cos θ = 2w² − 1."""
+        return [least + 1 - 2 * x[first] ** 2 for first, least in self.robot._cones]
 
-    def __init__(self, robot: Robot, weighed: dict[str, int]) -> None:
-        self.robot, self.weighed = robot, weighed
-
-    def __call__(self, x: Any, p: Any) -> Array:
-        masses = {frame: p[name] for name, frame in self.weighed.items()}
-        return dense(self.robot._dynamics.holding(list(x[: self.robot.nq]), masses))
-
-
-class BallLimits(Stored):
-    """Keeps the angle θ of each ball joint that has a limit within it, by cos θ = 2w² − 1."""
-
-    def __init__(self, robot: Robot) -> None:
-        self.robot = robot
-        balls = [link for link in robot._description.links if link.kind == "ball"]
-        self.cones = [
-            (first, math.cos(link.limits[1]))
-            for first, link in zip(robot.quaternions, balls, strict=True)
-            if link.limits[1] < math.pi
-        ]
-
-    def __call__(self, x: Any, u: Any) -> Any:
-        return [least + 1 - 2 * x[first] ** 2 for first, least in self.cones]
+    def _masses(self, p: Any) -> dict[int, Any]:
+        return {frame: p[name] for name, frame in self.weighed.items()}
 
 
 def robot_of(problem: Problem) -> Robot | None:

@@ -61,7 +61,7 @@ def is_idle(joints: Collection[int] | None, locked: Collection[int]) -> bool:
     return joints is not None and all(joint in locked for joint in joints)
 
 
-def unsupported(model: Any, locked: Collection[int]) -> Iterator[str]:
+def unsupported(model: Any, locked: Collection[int], mimics: Collection[Any]) -> Iterator[str]:
     if model.opt.density or model.opt.viscosity:
         yield "it moves in a fluid (set the options density and viscosity to 0)"
     if model.nflex:
@@ -78,7 +78,7 @@ def unsupported(model: Any, locked: Collection[int]) -> Iterator[str]:
         if model.jnt_actfrclimited[joint] and model.jnt_actgravcomp[joint]:
             yield f"the joint {name!r} compensates gravity within its actuatorfrcrange"
     if not is_disabled(model, "EQUALITY", "CONSTRAINT"):
-        yield from _equalities(model, locked)
+        yield from _equalities(model, locked, mimics)
     for tendon in range(model.ntendon):
         for field, meaning in _TENDON_FIELDS.items():
             has_it = np.any(entry(model, f"tendon_{field}", tendon))
@@ -90,8 +90,8 @@ def unsupported(model: Any, locked: Collection[int]) -> Iterator[str]:
                 yield f"the actuator {name_of(model, 'actuator', actuator)!r} has {fault}"
 
 
-def _equalities(model: Any, locked: Collection[int]) -> Iterator[str]:
-    coupled: set[int] = set()
+def _equalities(model: Any, locked: Collection[int], mimics: Collection[Any]) -> Iterator[str]:
+    coupled = {joint for joint in range(model.njnt) if model.joint(joint).name in mimics}
     for index in np.flatnonzero(model.eq_active0).tolist():
         kind = kind_of("mjtEq", model.eq_type[index])
         ends = {int(model.eq_obj1id[index]), int(model.eq_obj2id[index])} - {-1}

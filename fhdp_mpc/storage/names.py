@@ -21,8 +21,6 @@ _PLACES: dict[str, list[str]] = {
     "MPCLayer": ["fhdp_mpc.learning:MPCLayer"],
     "Robot": ["fhdp_mpc.robots.robot:Robot"],
     "robot motion": ["fhdp_mpc.robots.robot:Motion"],
-    "robot holding control": ["fhdp_mpc.robots.robot:Holding"],
-    "robot ball limits": ["fhdp_mpc.robots.robot:BallLimits"],
     "built-in model": ["fhdp_mpc.adapters.registry:_Recipe"],
     "time taken": ["fhdp_mpc.adapters.classic:_time_taken"],
     "Pendulum state": ["fhdp_mpc.adapters.classic:_pendulum_state"],

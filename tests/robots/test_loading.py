@@ -154,6 +154,7 @@ def test_a_locked_gripper_takes_its_coupling_and_its_actuator_with_it():
         (('"0.5"/><inertia', '"0"/><inertia', '".004"', '"0"'), {}, "'elbow' moves no mass"),
         (('child link="tip"', 'child link="top"'), {}, "cannot be loaded"),
         (('velocity="3"', 'velocity="fast"'), {}, "cannot be loaded"),
+        (('<limit effort="10"', '<mimic joint="shoulder"/><limit effort="10"'), {}, "a mimic"),
         ((), {"locked": ["elbo"]}, "elbow"),
         ((), {"locked": ["elbow", "shoulder"]}, "no joint that moves"),
         ((), {"locked": {"elbow": [1, 2]}}, "locked"),
@@ -168,6 +169,9 @@ def test_other_mistakes_are_named(tmp_path):
     robot = Robot.load(urdf_in(tmp_path))
     with pytest.raises(FileNotFoundError, match=r"none\.urdf"):
         Robot.load(tmp_path / "none.urdf")
+    (tmp_path / "wide.xml").write_text("<mujoco/>", "utf-16")
+    with pytest.raises(ValueError, match="Save it as UTF-8"):
+        Robot.load(tmp_path / "wide.xml")
     with pytest.raises(TypeError, match="from_xml_string"):
         Robot.load(URDF)
     with pytest.raises(ValueError, match="by the joint 'a'"):
