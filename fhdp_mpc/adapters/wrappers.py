@@ -86,20 +86,21 @@ def rescaled(adapter: Adapter, changes: Sequence[Rescaling], action_space: Any) 
     )
 
 
-def acting_layers(stack: Sequence[Any], *, keeps_views: bool) -> list[Any]:
+def acting_layers(env: Any, *, keeps_views: bool) -> list[Any]:
     """Of an env and its wrappers, those that bear on its states, rewards and endings.
 
     With `keeps_views`, those that bear on its observations too.
     """
     layers: list[Any] = []
-    for wrapper in reversed(stack[1:]):
-        kind = _behaviour(wrapper)
+    while isinstance(env, gym.Wrapper):
+        kind = _behaviour(env)
         is_idle = kind in _HARMLESS - _CHANGE_REWARDS - {"FlattenObservation"} or kind == "Wrapper"
         # What is observed matters only to a wrapper further out.
-        only_shows = type(wrapper).step is gym.ObservationWrapper.step or kind in _CHANGE_VIEWS
+        only_shows = type(env).step is gym.ObservationWrapper.step or kind in _CHANGE_VIEWS
         if not (is_idle or (only_shows and not (layers or keeps_views))):
-            layers.append(wrapper)
-    return [stack[0], *reversed(layers)]
+            layers.append(env)
+        env = env.env
+    return [env, *reversed(layers)]
 
 
 def _behaviour(wrapper: Any) -> str | None:

@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from fhdp_mpc.adapters.inverse import middle_and_half
 from fhdp_mpc.agent.flatness import FLAT
 from fhdp_mpc.agent.horizon import Settings
 from fhdp_mpc.lowering.cells import Values
@@ -39,9 +40,8 @@ class ShootingHorizon:
         problem, self.values = self.settings.problem, values.copy()
         low, high = problem.control_bounds
         # With no guess, no force if that is allowed; else the middle of the range.
-        middle = np.where(
-            (low < 0) & (high > 0), 0, np.nan_to_num(low / 2 + high / 2, posinf=0, neginf=0)
-        )
+        is_idle = np.isinf(high - low) | ((low < 0) & (high > 0))
+        middle = np.where(is_idle, 0, middle_and_half(low, high)[0])
         controls = middle if guess.controls is None else guess.controls
         controls = controls + np.zeros((problem.horizon, problem.control_size))
         self._search = Shooting(self.settings.method, self._model, controls, self.settings.seed)

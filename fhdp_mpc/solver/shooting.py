@@ -190,6 +190,8 @@ class Shooting:
 
     def _preference(self, outcome: Outcome, merit: float) -> float:
         """Among equal merits: near the goal; else novel while nothing is gained; else calm."""
+        if outcome.error:  # as all do near the end of a table: the latest, and the best until then
+            return outcome.stages + math.atan(np.nansum(outcome.rewards)) / math.pi
         if outcome.gap is not None:
             return -outcome.gap
         path = outcome.features[:: -max(len(outcome.features) // 6, 1)] / self._spread

@@ -1,6 +1,7 @@
 """`from_env(env, model="env")`."""
 
 import copy
+import cProfile
 import pickle
 import random
 
@@ -115,6 +116,89 @@ def test_a_setting_that_changes_is_followed():
     env.sign = 2
     with pytest.warns(BlackBoxWarning, match="has changed"):
         assert agent.act(observation) == pytest.approx([-0.125], abs=0.04)
+
+
+class Fickle(Line):
+    """Its goal is 1, less a quarter for each thing that has been changed."""
+
+    def __init__(self):
+        self.sign, self.rule, self.part = 1, lambda: 0, Line()
+        self.rocks, self.flags, self.options = [], set(), {"mode": "easy"}
+
+    def moved(self, action):
+        changes = self.rule() + (not hasattr(self.part, "moved")) + getattr(self, "extra", 0)
+        changes += len(self.rocks) + len(self.flags) + (self.options["mode"] != "easy")
+        self.goal = 1 - changes / 4
+        return super().moved(action)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda env: vars(env).update(rule=lambda: 1),
+        lambda env: vars(env).update(part=Fickle.action_space),
+        lambda env: vars(env).update(extra=1),
+        lambda env: env.rocks.append("granite"),
+        lambda env: env.flags.add("wet"),
+        lambda env: env.options.update(mode="hard"),
+    ],
+)
+def test_any_change_of_an_attribute_within_an_episode_is_followed(change):
+    env = Fickle()
+    agent, (observation, _) = own(env, horizon=1), env.reset()
+    assert agent.act(observation) == pytest.approx([1], abs=1e-3)
+    change(env)
+    assert agent.act(observation) == pytest.approx([0.75], abs=1e-3)
+
+
+class Tracking(Line):
+    """Its table of references ends with its episode."""
+
+    def __init__(self):
+        self.sign, self.references = 1, np.sin(np.arange(29) / 3)
+
+    def reset(self, **keywords):
+        self.count = 0
+        return super().reset(**keywords)
+
+    def moved(self, action):
+        self.count += 1
+        self.goal = self.references[self.count]
+        return super().moved(action)
+
+
+@pytest.mark.parametrize(
+    ("options", "slack"), [({}, 1e-3), ({"terminal_cost": lambda _: 0, "budget": 150}, 0.3)]
+)
+def test_a_table_of_references_is_followed_to_its_end(options, slack):
+    env = gym.wrappers.TimeLimit(Tracking(), 28)
+    episode = rollout(env, own(env, horizon=3, **options), seed=0)
+    assert episode.observations[:, 0] == pytest.approx(env.unwrapped.references, abs=slack)
+
+
+def test_a_state_in_which_the_step_raises_is_no_way_out():
+    class Fragile(Line):
+        def moved(self, action):
+            assert self.x > -50
+            return super().moved(action)
+
+    env = Fragile()
+    agent = own(env, horizon=3)
+    assert agent.act(env.reset()[0]) == pytest.approx([1], abs=1e-3)
+    assert np.isnan(agent.problem.stage_cost([-60], [0]))
+
+
+def test_a_step_with_no_limit_is_compiled_even_under_a_profiler():
+    class Open(Line):
+        limit = np.inf
+
+        def moved(self, action):
+            return min(super().moved(action), self.limit)
+
+    env = Open()
+    with cProfile.Profile():
+        agent = own(env, horizon=1)
+    assert agent.act(env.reset()[0]) == pytest.approx([1], abs=1e-3)
 
 
 def test_a_change_that_no_trial_meets_is_in_the_model():

@@ -148,6 +148,18 @@ def test_the_shared_generators_are_left_as_they_were():
     np.testing.assert_equal(np.random.get_state(), before)  # noqa: NPY002
 
 
+def test_a_generator_that_all_copies_share_is_drawn_from_and_left_as_it_was():
+    class Windy(Slider):
+        wind = np.random.default_rng(0)
+
+        def move(self, action):
+            self.x += 0.1 * action[0] + self.wind.normal(0, 0.05)
+
+    env = Windy()
+    assert own(env, **SMALL).act(env.reset()[0]) < -0.5
+    assert Windy.wind.random() == np.random.default_rng(0).random()
+
+
 class InLibrary(Slider):
     """Its state is in an object that cannot be copied, as that of a C library."""
 

@@ -9,9 +9,7 @@ import gymnasium as gym
 
 from fhdp_mpc.adapters import budgets, wrappers
 from fhdp_mpc.adapters.adapter import Adapter
-from fhdp_mpc.adapters.env_model import introspection
-from fhdp_mpc.adapters.env_model.actions import actions_in
-from fhdp_mpc.adapters.env_model.angles import angles_in
+from fhdp_mpc.adapters.env_model.actions import Mixture
 from fhdp_mpc.adapters.env_model.isolation import isolated
 from fhdp_mpc.adapters.env_model.noise import MeanNoise
 from fhdp_mpc.adapters.env_model.probe import probe
@@ -51,9 +49,7 @@ def own_model(
     if "hold" in chosen:
         validation.whole_number("hold", chosen["hold"], minimum=1)
     is_smooth = not isinstance(checked_method(chosen.get("method", "cem")), Sampling)
-    layers = wrappers.acting_layers(
-        introspection.stack_of(env), keeps_views="terminal_cost" in hooks
-    )
+    layers = wrappers.acting_layers(env, keeps_views="terminal_cost" in hooks)
     snapshots = Snapshots(layers, hooks)
     found = _probed(snapshots)
     model: Snapshots | TracedModel | str = "In this episode, what its code depends on has changed"
@@ -62,11 +58,11 @@ def own_model(
     if isinstance(model, TracedModel):
         hold = chosen.setdefault("hold", hold_for(found.dt, _COMPILED_STAGE))
         problem = model.problem(horizon or COMPILED_HORIZON, hold)
-        problem = problem.replace(angles=angles_in(problem, model.examples()))
         is_small = problem.state_size + problem.control_size <= _LARGEST_POINT_FOR_SPDP
         method = chosen.setdefault("method", SPDP() if is_small else DDP())
         if budget is not None:
-            chosen |= budgets.spending(budget, problem, method, hold * model.actions.steps_per_call)
+            steps = hold * (len(model.actions.choices) or 1)
+            chosen |= budgets.spending(budget, problem, method, steps)
     else:
         name = type(layers[0]).__name__
         if is_smooth:
@@ -121,23 +117,25 @@ def _probed(snapshots: Snapshots) -> Pace:
 
 def _traced(model: Snapshots, found: Pace, hooks: Any, has_method: bool) -> TracedModel | str:
     """The compiled model, or why there is none."""
-    layers, actions = model.live, actions_in(model.live[-1].action_space)
+    layers = model.live
     for is_barred, reason in (
         (hooks, f"That comes with {' and '.join(hooks)}"),
         (model.is_simulated, "It holds a MuJoCo simulation"),
         (found.is_flat and not has_method, "Its reward is flat, which only sampling gets past"),
         (found.step_time > _SLOWEST_STEP_TO_COMPILE, "Its step is too long to compile"),
+        (
+            not Mixture.suits(model.actions),
+            "Its actions are neither a Box of floats nor a few choices",
+        ),
     ):
         if is_barred:
             return reason
-    if actions is None:
-        return "Its actions are neither a Box of floats nor a few choices"
     try:
-        with isolated():
-            trials = Trials(layers, actions)
-        if actions.choices and not any(leaf.form.is_real for leaf in trials.varying):
+        with isolated(layers):
+            trials = Trials(layers, Mixture(model.actions))
+        if trials.actions.choices and not any(leaf.is_real for leaf in trials.varying):
             return "Its states are whole numbers"
-        with isolated(is_tracing=True):
+        with isolated(layers, is_tracing=True):
             try:
                 return TracedModel(layers, trials, follows_settings=True)
             except (UntraceableError, UnfaithfulError):  # a setting may count a loop's turns

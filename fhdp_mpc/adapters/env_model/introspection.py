@@ -7,47 +7,44 @@ import enum
 import keyword
 import logging
 import re
+import struct
 import sys
 import types
 from collections import deque
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Container, Iterator, Sequence
+from functools import lru_cache
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
 from fhdp_mpc.problem.validation import Array
 
 Layers = list[Any]
 # Each step is (whether it is an attribute, its name or key).
 Path = tuple[tuple[bool, Any], ...]
+# What an env holds at one moment, by path. Numbers are the bytes of their float64 values.
+Contents = dict[Path, Any]
 
 LARGEST_SETTING = 64  # a larger array that never changes is a table
 MOST_MEMBERS = 256  # a larger container is a table, and no state
 SEQUENCES = (list, tuple, deque)
-_LABELS = (str, enum.Enum, type(None))
-_CLOSED = (
-    *(type, types.ModuleType, types.FunctionType, types.MethodType, logging.Logger),
-    *(gym.Space, gym.envs.registration.EnvSpec, *_LABELS),
-)
+_SCALARS = (float, int, bool, np.float64)
+_LABELS = (str, enum.Enum, type(None), type, types.FunctionType, types.MethodType)
+_CLOSED = (*_LABELS, *_SCALARS, types.ModuleType, logging.Logger, gym.Space, EnvSpec)
 _DRAWING = (
     *("pygame.time", "pygame.font", "pygame.mixer", "pyglet", "glfw", "matplotlib"),
     *("mujoco.renderer", "mujoco.viewer", "gymnasium.envs.mujoco.mujoco_rendering"),
 )
 
 
-def stack_of(env: Any) -> Layers:
-    """The env and all its wrappers."""
-    return [*stack_of(env.env), env] if isinstance(env, gym.Wrapper) else [env]
-
-
 def module_of(kind: type) -> str:
     return str(getattr(kind, "__module__", ""))  # SWIG's types have none
 
 
-def is_drawing(value: Any) -> bool:
-    return module_of(type(value)).startswith(_DRAWING)
+def is_drawing(kind: type) -> bool:
+    return module_of(kind).startswith(_DRAWING)
 
 
 def is_simulator(value: Any) -> bool:
@@ -55,49 +52,83 @@ def is_simulator(value: Any) -> bool:
 
 
 def slots_of(value: Any) -> dict[str, Any]:
-    return {
-        name: getattr(value, name)
-        for base in type(value).__mro__
-        if "__slots__" in vars(base)
-        for name, slot in vars(base).items()
-        if isinstance(slot, types.MemberDescriptorType) and hasattr(value, name)
-    }
+    kind: type = type(value)
+    return {name: getattr(value, name) for name in _declared(kind)[0] if hasattr(value, name)}
 
 
-def members(holder: Any) -> dict[tuple[bool, Any], Any]:
+@lru_cache(maxsize=1024)
+def _declared(kind: Any) -> tuple[list[str], list[str]]:
+    """A class's slots; and its numbers, which are settings that `reset` may override."""
+    held = [(base, *item) for base in reversed(kind.__mro__) for item in vars(base).items()]
+    slots = [
+        name
+        for base, name, each in held
+        if "__slots__" in vars(base) and isinstance(each, types.MemberDescriptorType)
+    ]
+    return slots, [name for _, name, each in held if name[:1] != "_" and is_numbers(each)]
+
+
+@lru_cache(maxsize=1024)
+def _is_closed(kind: type) -> bool:
+    # An object that copies itself in its own way may be shared with the live env.
+    is_own_kind = hasattr(kind, "__deepcopy__") and not issubclass(kind, gym.Env)
+    is_foreign = issubclass(kind, _CLOSED) or is_drawing(kind) or is_own_kind
+    return is_foreign and kind.__name__ != "MjModel"
+
+
+def _members(holder: Any) -> dict[tuple[bool, Any], Any]:
     """What `holder` holds, by the step that leads there."""
     if isinstance(holder, (dict, *SEQUENCES)):
         entries = holder.items() if isinstance(holder, dict) else enumerate(holder)
         return {(False, key): each for key, each in entries} if len(holder) <= MOST_MEMBERS else {}
-    if type(holder).__name__ == "MjModel":  # what domain randomisation most often changes
+    kind: type = type(holder)
+    if kind.__name__ == "MjModel":  # what domain randomisation most often changes
         names = ("body_mass", "dof_damping", "geom_friction", "actuator_gear")
         return {(True, name): getattr(holder, name) for name in names}
-    # An object that copies itself in its own way may be shared with the live env.
-    is_own_kind = hasattr(type(holder), "__deepcopy__") and not isinstance(holder, gym.Env)
-    if isinstance(holder, _CLOSED) or is_drawing(holder) or is_own_kind:
-        return {}
-    held = getattr(holder, "__dict__", {}) | slots_of(holder)
-    if hasattr(holder, "__dict__"):  # a class's default is a setting, which `reset` may override
-        classes = [each for base in reversed(type(holder).__mro__) for each in vars(base).items()]
-        held = {name: each for name, each in classes if name[0] != "_" and is_numbers(each)} | held
+    held = slots_of(holder)
+    if hasattr(holder, "__dict__"):
+        defaults = {name: getattr(kind, name, None) for name in _declared(kind)[1]}
+        held = defaults | vars(holder) | held
     return {(True, name): each for name, each in held.items()}
 
 
-def walk(layers: Layers, *, into_numbers: bool) -> Iterator[tuple[Path, Any, Any]]:
+def walk(
+    layers: Layers, *, into_numbers: bool = False, but: Container[Path] = ()
+) -> Iterator[tuple[Path, Any, Any]]:
     """(path, holder, value) for all that can be reached. No holder is opened twice."""
-    pending: deque[tuple[Path, Any]] = deque(
-        (((False, index),), layer) for index, layer in enumerate(layers)
-    )
+    pending: list[tuple[Path, Any]] = [(((False, i),), layer) for i, layer in enumerate(layers)]
     seen = {id(layer): layer for layer in layers}
-    while pending:
-        path, holder = pending.popleft()
-        for step, value in members(holder).items():
-            if len(path) == 1 and step == (True, "env") and isinstance(holder, gym.Wrapper):
-                continue  # the layer beneath, or a wrapper that does not count
-            yield (*path, step), holder, value
-            if id(value) not in seen and (into_numbers or not is_numbers(value)):
-                seen[id(value)] = value
-                pending.append(((*path, step), value))
+    for above, holder in pending:
+        for step, value in _members(holder).items():
+            path, is_new = (*above, step), id(value) not in seen
+            seen[id(value)] = value
+            is_beneath = len(above) == 1 and step[1] == "env" and isinstance(holder, gym.Wrapper)
+            if not (is_beneath or path in but):
+                yield path, holder, value
+                kind: type = type(value)
+                if is_new and not _is_closed(kind) and (into_numbers or not is_numbers(value)):
+                    pending.append((path, value))
+
+
+def contents(layers: Layers, *, but: Container[Path] = ()) -> Contents:
+    return {path: _summary(value) for path, _, value in walk(layers, but=but)}
+
+
+def _summary(value: Any) -> Any:
+    """What tells a change of the value itself. Its members have paths of their own."""
+    if type(value) in _SCALARS:
+        return struct.pack("d", value)
+    if isinstance(value, _LABELS):
+        return value
+    if is_numbers(value):
+        return flattened(value).tobytes()
+    if isinstance(value, set | frozenset):
+        return frozenset(value)
+    return len(value) if isinstance(value, (dict, *SEQUENCES)) else type(value)
+
+
+def differences(first: Contents, second: Contents) -> set[Path]:
+    return {path for path in first | second if first.get(path) != second.get(path)}
 
 
 def at(layers: Layers, path: Path) -> Any:
@@ -105,14 +136,6 @@ def at(layers: Layers, path: Path) -> Any:
     for is_attribute, key in path:
         value = getattr(value, key) if is_attribute else value[key]
     return value
-
-
-def found_at(layers: Layers, path: Path) -> Any:
-    """None where the path leads nowhere."""
-    try:
-        return at(layers, path)
-    except (AttributeError, LookupError, TypeError):
-        return None
 
 
 def put(holder: Any, step: tuple[bool, Any], value: Any) -> None:
@@ -123,11 +146,19 @@ def put(holder: Any, step: tuple[bool, Any], value: Any) -> None:
 
 
 def is_numbers(value: Any) -> bool:
+    if type(value) in _SCALARS:
+        return True
     if isinstance(value, SEQUENCES):
         return len(value) > 0 and all(map(is_numbers, value))
     if isinstance(value, np.ndarray | np.generic):
         return value.dtype.kind in "fiub" and value.size > 0
     return isinstance(value, int | float) and not isinstance(value, enum.Enum)
+
+
+def flattened(numbers: Any) -> Array:
+    if isinstance(numbers, list | tuple) or hasattr(numbers, "maxlen"):  # a trace knows no deque
+        return np.concatenate([flattened(each) for each in numbers])
+    return np.array(numbers, float).ravel()
 
 
 class Form:
@@ -139,7 +170,8 @@ class Form:
     def __init__(self, sample: Any) -> None:
         self.parts = [Form(each) for each in sample] if isinstance(sample, SEQUENCES) else []
         self.size: int = sum(part.size for part in self.parts) or np.size(sample)
-        self.shape = sample.shape if isinstance(sample, np.ndarray) else None
+        self._is_array = isinstance(sample, np.ndarray)
+        self.shape = sample.shape if self._is_array else (self.size,) * (self.size > 1)
         self.kind = "" if self.parts else np.asarray(sample).dtype.kind
         self.is_real: bool = self.kind == "f" or any(part.is_real for part in self.parts)
         self._empty = sample.copy() if isinstance(sample, list | deque) else None
@@ -160,58 +192,42 @@ class Form:
             return sequence
         if self.kind != "f":
             numbers = numbers > 0.5 if self.kind == "b" else np.rint(numbers).astype(np.int64)
-        return numbers[0] if self.shape is None else numbers.reshape(self.shape).copy()
-
-    def flatten(self, value: Any) -> Array:
-        if self.parts and self.size > len(self.parts):
-            pairs = zip(self.parts, value, strict=True)
-            return np.concatenate([part.flatten(each) for part, each in pairs])
-        return np.array(list(value) if self.parts else value, float).ravel()
+        return numbers.reshape(self.shape).copy() if self._is_array else numbers[0]
 
 
-@dataclass(frozen=True, eq=False)
-class Leaf:
+class Leaf(Form):
     """A place in an env that holds numbers."""
 
-    path: Path
-    form: Form
+    def __init__(self, path: Path, sample: Any) -> None:
+        super().__init__(sample)
+        self.path, self.name = path, ".".join(str(key) for _, key in path[1:])
 
-    @property
-    def size(self) -> int:
-        return self.form.size
+    def fits(self, summary: Any) -> bool:
+        return isinstance(summary, bytes) and len(summary) == 8 * self.size
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.form.shape or (() if self.size == 1 else (self.size,))
+    def numbers_in(self, layers: Layers) -> bytes:
+        """Empty where the env has no such numbers at present."""
+        try:
+            summary = _summary(at(layers, self.path))
+        except (AttributeError, LookupError, TypeError):
+            return b""
+        return summary if self.fits(summary) else b""
 
-    @property
-    def name(self) -> str:
-        return ".".join(str(key) for _, key in self.path[1:])
-
-    def read(self, layers: Layers) -> Array:
-        return self.form.flatten(at(layers, self.path))
+    def is_setting(self, layers: Layers) -> bool:
+        """Whether it could be a parameter."""
+        return self.is_real and self.size <= LARGEST_SETTING and bool(values_of({"": self}, layers))
 
     def write(self, layers: Layers, numbers: Array) -> None:
-        put(at(layers, self.path[:-1]), self.path[-1], self.form.build(numbers))
+        put(at(layers, self.path[:-1]), self.path[-1], self.build(numbers))
 
 
 def leaves_of(layers: Layers) -> list[Leaf]:
     """Those that can be written."""
     return [
-        Leaf(path, Form(value))
-        for path, holder, value in walk(layers, into_numbers=False)
+        Leaf(path, value)
+        for path, holder, value in walk(layers)
         if is_numbers(value) and not isinstance(holder, tuple)
     ]
-
-
-def labels_of(layers: Layers) -> dict[Path, Any]:
-    """What is no leaf, and can be replaced: text, members of enums, None, and tuples' numbers."""
-    return {
-        path: each
-        for path, holder, each in walk(layers, into_numbers=False)
-        if isinstance(each, _LABELS)
-        or (isinstance(holder, tuple) and isinstance(each, int | float))
-    }
 
 
 def named(leaves: Sequence[Leaf]) -> dict[str, Leaf]:
@@ -225,10 +241,11 @@ def named(leaves: Sequence[Leaf]) -> dict[str, Leaf]:
     return names
 
 
-def reading(leaf: Leaf, layers: Layers) -> Array | None:
-    """The leaf's numbers. None where the env has no such numbers at present."""
-    try:
-        numbers = leaf.read(layers) if is_numbers(found_at(layers, leaf.path)) else ()
-    except (TypeError, ValueError):
-        return None
-    return np.asarray(numbers) if len(numbers) == leaf.size else None
+def values_of(settings: dict[str, Leaf], layers: Layers) -> dict[str, Array]:
+    """Of those that the env has at present, and that are finite."""
+    values = {name: np.frombuffer(leaf.numbers_in(layers)) for name, leaf in settings.items()}
+    return {
+        name: each.reshape(settings[name].shape)
+        for name, each in values.items()
+        if len(each) and np.isfinite(each).all()
+    }

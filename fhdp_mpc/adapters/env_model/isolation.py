@@ -1,6 +1,7 @@
 """Keeps a copy of an env from touching files, the terminal and the shared generators."""
 
 import builtins
+import cProfile
 import functools
 import gc
 import io
@@ -15,6 +16,9 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+
+from fhdp_mpc.adapters.env_model.introspection import Layers
+from fhdp_mpc.adapters.env_model.noise import global_generators
 
 _LOCK = threading.RLock()  # what is replaced here belongs to the whole process
 _planning = threading.local()
@@ -73,7 +77,7 @@ def _start_auditing() -> None:
 
 
 @contextmanager
-def isolated(*, is_tracing: bool = False) -> Iterator[None]:
+def isolated(live: Layers, *, is_tracing: bool = False) -> Iterator[None]:
     """In this thread, what is printed, logged or written to a file goes nowhere.
 
     The tracer refuses `open` and `print` itself, and says where they are.
@@ -84,6 +88,8 @@ def isolated(*, is_tracing: bool = False) -> Iterator[None]:
         _start_auditing()
         real = [(holder, name, getattr(holder, name)) for holder, name, _ in stand_ins]
         shared = np.random.get_state(), random.getstate()  # noqa: NPY002
+        generators = [getattr(each, "bit_generator", each) for each in global_generators(live)]
+        draws = [each.__getstate__() for each in generators]
         mujoco = sys.modules.get("mujoco")
         on_warning = mujoco and mujoco.get_mju_user_warning()
         try:
@@ -101,6 +107,8 @@ def isolated(*, is_tracing: bool = False) -> Iterator[None]:
                 mujoco.set_mju_user_warning(on_warning)
             np.random.set_state(shared[0])  # noqa: NPY002
             random.setstate(shared[1])
+            for generator, state in zip(generators, draws, strict=True):
+                generator.__setstate__(state)
 
 
 @contextmanager
@@ -112,14 +120,7 @@ def watched() -> Iterator[None]:
             # A file that `_open` has led astray may be behind a writer, such as csv's.
             targets = [call.__self__, *gc.get_referents(call.__self__)]
             files = [getattr(each, "__self__", each) for each in targets]
-            is_void = any(getattr(each, "name", "") == os.devnull for each in files)
-            if not (
-                is_void
-                or any(
-                    type(one) in _IN_MEMORY or one is sys.stdout or one is sys.stderr
-                    for one in files
-                )
-            ):
+            if not any(map(_is_nowhere, files)):
                 raise SideEffectError(f"it calls {call.__qualname__} on what no copy owns")
 
     before = sys.getprofile()
@@ -127,4 +128,12 @@ def watched() -> Iterator[None]:
     try:
         yield
     finally:
-        sys.setprofile(before)
+        if isinstance(before, cProfile.Profile):  # which is no function
+            before.enable()
+        else:
+            sys.setprofile(before)
+
+
+def _is_nowhere(file: Any) -> bool:
+    is_void = type(file) in _IN_MEMORY or getattr(file, "name", "") == os.devnull
+    return is_void or file is sys.stdout or file is sys.stderr

@@ -61,7 +61,7 @@ def reachable(*roots: Any, skipped: Any = None) -> Iterator[Any]:
                 pending.append(getattr(value, "_np_random", None))
             elif issubclass(kind, np.ndarray):
                 pending += value.ravel().tolist() if value.dtype == object else ()
-            elif not (issubclass(kind, _CLOSED + GENERATORS) or introspection.is_drawing(value)):
+            elif not (issubclass(kind, _CLOSED + GENERATORS) or introspection.is_drawing(kind)):
                 if kind.__dictoffset__:  # Python makes the dictionary only when asked
                     pending.append(getattr(value, "__dict__", None))
                 pending += gc.get_referents(value)
@@ -134,7 +134,7 @@ def _stand_in(value: Any) -> Any:
         return io.StringIO() if kind is io.TextIOWrapper else io.BytesIO()
     if kind in _LOCKS:
         return threading.RLock()
-    return None if introspection.is_drawing(value) else NotImplemented
+    return None if introspection.is_drawing(kind) else NotImplemented
 
 
 def _with_empty_cells(function: Any) -> Any:

@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 
 from fhdp_mpc.adapters.env_model import introspection, private
-from fhdp_mpc.adapters.env_model.introspection import Layers, is_simulator, reading
+from fhdp_mpc.adapters.env_model.introspection import Layers, is_simulator
 from fhdp_mpc.adapters.env_model.isolation import isolated, watched
-from fhdp_mpc.adapters.env_model.snapshots import Snapshots, anew, generators_of, scalars_of
-from fhdp_mpc.adapters.env_model.trials import UnfaithfulError, same
+from fhdp_mpc.adapters.env_model.noise import generators_of
+from fhdp_mpc.adapters.env_model.snapshots import Snapshots, anew, scalars_of
+from fhdp_mpc.adapters.env_model.trials import UnfaithfulError
 from fhdp_mpc.adapters.pacing import Pace
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.shooting import Outcome
 
-_EPISODES, _STEPS, _FEW_STEPS = 4, 16, 3
+_EPISODES, _STEPS, _FEW_STEPS, _RUNS = 4, 16, 3, 4
 _SLOW_STEP = 0.02  # seconds, past which an episode has few steps
 # Of a quantity's range. A simulator's copy may lack the first guesses of its contact solver.
 _EXACT, _NEAR = 1e-9, 0.02
@@ -29,7 +30,7 @@ def probe(model: Snapshots, lost: set[str]) -> Pace:
     """`lost` gets the names of the attributes that cannot be copied."""
     live, is_given = model.live, bool(model.get_state)
     before = private.fingerprint(live[-1])
-    with isolated():
+    with isolated(live):
         trial = private.private_copy(live, lost, shares=is_given)
     if is_given and lost and (other := anew(live[0])) is not None:
         trial, model.twin = private.private_copy(live, core=other), anew(live[0])
@@ -37,7 +38,7 @@ def probe(model: Snapshots, lost: set[str]) -> Pace:
         model.handles = {
             name for name, _ in scalars_of(other).items() ^ scalars_of(model.twin).items()
         }
-    with isolated(), model.putting_back():
+    with isolated(live), model.putting_back():
         error, pace = _compare(model, trial)
         if error > _EXACT and not is_given:
             model.in_place = False
@@ -61,12 +62,14 @@ def _compare(model: Snapshots, trial: Layers) -> tuple[float, Pace]:
     pairs, ticks, fault, moved, has_ended = [], [0.0], None, set(), False
     for seed in range(_EPISODES):
         is_quick = times and _usual(times)[0] < _SLOW_STEP
-        plan = _held_controls(model, _STEPS if is_quick else _FEW_STEPS, seed)
+        steps, random = _STEPS if is_quick else _FEW_STEPS, np.random.default_rng(seed)
+        drawn = np.array([model.actions.sample(random) for _ in range(_RUNS)])
+        plan = drawn[np.arange(steps) * _RUNS // steps]  # a control that is held goes further
         with watched(), suppress(Exception):  # it may need options, and be under way already
             trial[-1].reset(seed=seed)
         if seed % 2 and play_on(plan[-1:], seed).terminated:
             trial[-1].reset(seed=seed)
-        rewind, values = model.snapshot(trial, {}), _settings(trial)
+        rewind, before = model.snapshot(trial, {}), introspection.contents(trial)
         clocks = [(each, each.time) for each in private.reachable(*trial) if is_simulator(each)]
         real, noisy = play_on(plan, seed), model.play(rewind, 1, plan, seed + _EPISODES)
         rewind_time = _timed(model.play, rewind, 1, plan[:0], seed)[1]
@@ -83,16 +86,17 @@ def _compare(model: Snapshots, trial: Layers) -> tuple[float, Pace]:
         if real.stages:
             pairs.append([np.c_[one.rewards, one.features][: real.stages] for one in (real, twin)])
             ticks += [(each.time - then) / real.stages for each, then in clocks]
-        moved |= {
-            leaf.path for leaf, then in values.items() if not same(reading(leaf, trial), then)
-        }
+        moved |= introspection.differences(before, introspection.contents(trial))
     if not pairs:
         raise UnfaithfulError(f"a copy of it raises {fault!r}") from fault
-    model.settings = introspection.named(
-        [leaf for leaf in _settings(trial) if leaf.path not in moved]
-    )
-    model.defaults = model.values_in(trial)
-    model.settings = {name: model.settings[name] for name in model.defaults}
+    settings = [
+        leaf
+        for leaf in introspection.leaves_of(trial)
+        if leaf.path not in moved and leaf.is_setting(trial)
+        if len(leaf.path) <= _DEPTH and all(isinstance(key, str) for _, key in leaf.path[1:])
+    ]
+    model.settings = introspection.named(settings)
+    model.defaults = introspection.values_of(model.settings, trial)
     reals, twins = np.nan_to_num(np.hstack(pairs), posinf=0, neginf=0)
     error = (np.abs(reals - twins).mean(axis=0) / (np.ptp(reals, axis=0) + 1e-6)).max()
     told = [max(ticks), getattr(trial[0], "dt", None), getattr(trial[0], "tau", None)]
@@ -112,23 +116,3 @@ def _usual(times: list[list[Array]]) -> Array:
     """In processor time, which other programs do not add to, unless the env always waits."""
     wall, work = np.min(times, axis=0)[:, 0], np.median(np.min(times, axis=2), axis=0)
     return np.where(work > _LEAST_WORK * wall, work, wall)
-
-
-def _held_controls(model: Snapshots, steps: int, seed: int) -> Array:
-    """Random ones. A control that is held goes further."""
-    low, high = model.actions.bounds
-    low, high = np.where(np.isinf(high - low), np.clip([[-1], [1]], low, high), [low, high])
-    margin = 0.49 * model.is_choice
-    drawn = np.random.default_rng(seed).uniform(low - margin, high + margin, (4, len(low)))
-    return drawn[np.arange(steps) * 4 // steps]
-
-
-def _settings(layers: Layers) -> dict[introspection.Leaf, Array | None]:
-    return {
-        leaf: reading(leaf, layers)
-        for leaf in introspection.leaves_of(layers)
-        if leaf.form.is_real
-        and leaf.size <= introspection.LARGEST_SETTING
-        and len(leaf.path) <= _DEPTH
-        if all(isinstance(key, str) for _, key in leaf.path[1:])
-    }

@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from fhdp_mpc.adapters.env_model import private
+from fhdp_mpc.adapters.env_model.introspection import values_of
 from fhdp_mpc.adapters.env_model.snapshots import Snapshots, features
 from fhdp_mpc.adapters.env_model.traced import TracedModel
 from fhdp_mpc.problem.validation import Array
@@ -31,25 +32,27 @@ class LiveReader:
         self.is_first, self.is_new = True, False
         self._last: tuple[Any, Any] = (None, None)
         self._everything = 0
+        self._known: dict[str, bytes] = {}
 
     def __call__(self, observation: Any) -> Array:
-        if isinstance(self.model, Snapshots):
-            state, changes = (
-                features(observation, self.model.size),
-                self.model.values_in(self.model.live),
-            )
-        elif observed := self.model.observe(is_first=self.is_first):
-            state, changes = observed
+        model = self.model
+        now = {name: leaf.numbers_in(model.live) for name, leaf in model.settings.items()}
+        changed = [name for name in now.keys() - self.pinned if now[name] != self._known.get(name)]
+        changes = values_of({name: model.settings[name] for name in changed}, model.live)
+        if isinstance(model, Snapshots):
+            state = features(observation, model.size)
+        elif len(changes) == len(changed) and model.is_current(is_first=self.is_first):
+            state = model.state()
         else:  # one change is worth compiling again, and a second shows that there will be more
             fresh = self.rebuild(may_compile=not self.is_new)
             fresh.is_new = True
             return fresh(observation)
         if not np.isfinite(state).all():
             raise ValueError(f"The env's state is {state}. Reset the env.")
-        if changes := {name: each for name, each in changes.items() if name not in self.pinned}:
+        if changes:
             self.follow(changes)
         self._check_is_played(observation, state)
-        self.is_first = False
+        self.is_first, self._known = False, now
         return state
 
     def reset(self) -> None:

@@ -4,7 +4,6 @@ import copy
 import functools
 import inspect
 import pickle
-import random
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -12,10 +11,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from fhdp_mpc.adapters.env_model import introspection, private
+from fhdp_mpc.adapters.env_model import private
 from fhdp_mpc.adapters.env_model.actions import Entries
 from fhdp_mpc.adapters.env_model.introspection import Layers, Leaf
 from fhdp_mpc.adapters.env_model.isolation import SideEffectError, isolated
+from fhdp_mpc.adapters.env_model.noise import generators_of, reseed
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.shooting import Outcome, Play, Simulation
 
@@ -52,18 +52,10 @@ class Snapshots(Simulation):
         self.handles: set[str] = set()
         self.is_simulated = self.is_hidden = False
 
-    def values_in(self, layers: Layers) -> dict[str, Array]:
-        values = {name: introspection.reading(leaf, layers) for name, leaf in self.settings.items()}
-        return {
-            name: each.reshape(self.settings[name].shape)
-            for name, each in values.items()
-            if each is not None and np.isfinite(each).all()
-        }
-
     @contextmanager
     def from_here(self, parameters: Mapping[str, Any], hold: int) -> Iterator[Play]:
         pins = {self.settings[name]: parameters[name] for name in self.pinned & {*self.settings}}
-        with isolated(), self.putting_back():
+        with isolated(self.live), self.putting_back():
             yield functools.partial(self.play, self.snapshot(self.live, pins), hold)
 
     @contextmanager
@@ -110,7 +102,7 @@ class Snapshots(Simulation):
 
     def play(self, rewind: Rewind, hold: int, controls: Array, scenario: int) -> Outcome:
         layers, generators = rewind()
-        _reseed(generators, scenario)
+        reseed(generators, scenario)
         step, to_action = layers[-1].step, self.actions.to_action
         rewards, seen = np.zeros(len(controls)), np.zeros((len(controls), self.size))
         if not len(controls):  # to time all else
@@ -143,11 +135,7 @@ class Snapshots(Simulation):
 
 def features(observation: Any, size: int | None) -> Array:
     """An observation's numbers. A large one, such as an image, is summed in blocks."""
-    if isinstance(observation, Mapping | tuple):
-        parts = observation.values() if isinstance(observation, Mapping) else observation
-        numbers = np.concatenate([np.zeros(0), *(_numbers_in(each) for each in parts)])
-    else:
-        numbers = _numbers_in(observation)
+    numbers = _numbers_in(observation)
     size = size or min(max(len(numbers), 1), MOST_FEATURES)
     if len(numbers) > size:
         return np.add.reduceat(numbers, np.arange(size) * len(numbers) // size, dtype=float)
@@ -155,9 +143,10 @@ def features(observation: Any, size: int | None) -> Array:
 
 
 def _numbers_in(value: Any) -> Array:
-    if isinstance(value, Mapping | tuple):
-        return features(value, None)
-    numbers = np.ravel(value)
+    if type(value) is not np.ndarray and isinstance(value, Mapping | tuple):
+        parts = value.values() if isinstance(value, Mapping) else value
+        return np.concatenate([np.zeros(0), *map(_numbers_in, parts)])
+    numbers = np.asarray(value).ravel()
     return numbers if numbers.dtype.kind in "fiub" else np.zeros(0)
 
 
@@ -167,33 +156,6 @@ def _gap(observation: Any) -> float | None:
         achieved, desired = (_numbers_in(observation[f"{k}_goal"]) for k in ("achieved", "desired"))
         return float(np.linalg.norm(achieved - 1.0 * desired))
     return None
-
-
-def generators_of(layers: Layers) -> list[Any]:
-    for each in list(private.reachable(*layers)):
-        if issubclass(type(each), gym.Env | gym.Space) and getattr(each, "_np_random", 0) is None:
-            each._np_random = np.random.default_rng(0)  # or it would make one, from entropy
-    return [each for each in private.reachable(*layers) if type(each) in private.GENERATORS]
-
-
-def _reseed(generators: list[Any], scenario: int) -> None:
-    """A copy must not know the draws that await the env itself."""
-    for index, each in enumerate([np.random, random, *generators]):
-        seed = _seed(scenario, index)
-        if isinstance(each, np.random.Generator):
-            each.bit_generator.state = _first_state(type(each.bit_generator), seed)
-        else:
-            each.seed(seed)
-
-
-@functools.lru_cache(maxsize=256)
-def _seed(scenario: int, index: int) -> int:
-    return int(np.random.SeedSequence([scenario, index]).generate_state(1)[0])
-
-
-@functools.lru_cache(maxsize=256)
-def _first_state(kind: type, seed: int) -> Any:
-    return kind(seed).state
 
 
 def scalars_of(env: Any, *, but: Any = ()) -> dict[str, Any]:

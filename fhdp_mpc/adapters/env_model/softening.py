@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fhdp_mpc.compiler.graph import Graph
+from fhdp_mpc.compiler.graph import Expression, Graph
 from fhdp_mpc.problem.validation import Array
 
 _TESTS = ("less", "less_equal")
@@ -17,11 +17,53 @@ _TESTS = ("less", "less_equal")
 _LEAST_WIDTHS, _MOST_WIDTHS = 6.0, 16.0
 _BEARABLE_SHIFT = 0.01
 
-Sampler = Callable[[list[int]], Array]
+Sampler = Callable[[Expression], Array]  # its outputs in the trials, by column
 
 
-def softened(graph: Graph, reward: int, ending: int, sampled: Sampler) -> list[int]:
-    """The expected reward and the chance of ending. `sampled` gives nodes' values, by column."""
+def planned_step(step: Expression, size: int, sampled: Sampler) -> Expression:
+    """`step` gives a state of `size`, a reward and an ending, for each branch in turn.
+
+    A step that raises gives NaN. But where only its clock decides that, as at the end of a table
+    of references, the episode is over by then: nothing moves, and nothing is paid.
+    """
+    graph = Graph()
+    outputs, is_sound = _without_fault(graph, graph.inline(*step, {}))
+    rows = np.reshape(outputs, (-1, size + 2)).tolist()
+    otherwise = [graph.constant(np.nan)] * (size + 1) + [graph.zero]
+    if _follows_clock(graph, is_sound, [row[:size] for row in rows]):
+        otherwise = [graph.input("point", index) for index in range(size)] + [graph.zero] * 2
+    outputs = []
+    for *state, reward, ending in rows:
+        pairs = zip(state + _softened(graph, reward, ending, sampled), otherwise, strict=True)
+        outputs += [graph.apply("select", is_sound, *pair) for pair in pairs]
+    return Expression(graph, outputs)
+
+
+def _without_fault(graph: Graph, outputs: list[int]) -> tuple[list[int], int]:
+    """A trace that can raise adds select(is_sound, 0, NaN) to each output. This undoes that."""
+    for fault in (outputs[-1], *graph.nodes[outputs[-1]].operands):
+        operation, operands, _ = graph.nodes[fault]
+        if operation == "select" and np.isnan(graph.value(operands[2]) or 0):
+            sums = [graph.nodes[each].operands if each != fault else () for each in outputs]
+            return [max({*terms} - {fault}, default=graph.zero) for terms in sums], operands[0]
+    return outputs, graph.one
+
+
+def _follows_clock(graph: Graph, node: int, states: list[list[int]]) -> bool:
+    """Whether it reads only states that no action and no other state changes."""
+    places = {each: index for index, each in graph.inputs("point").items()}
+    read = {places[each] for each in graph.ancestors([node]) if each in places}
+    return all(
+        index < len(row)
+        and row[index] == states[0][index]
+        and read >= {places[each] for each in graph.ancestors([row[index]]) if each in places}
+        for index in read
+        for row in states
+    )
+
+
+def _softened(graph: Graph, reward: int, ending: int, sampled: Sampler) -> list[int]:
+    """The expected reward and the chance of ending."""
     half, chances = graph.constant(0.5), {}
     for test in sorted(_deciding(graph, ending) | _paying(graph, reward)):
         margin = graph.apply("sub", *graph.nodes[test].operands[::-1])
@@ -32,10 +74,11 @@ def softened(graph: Graph, reward: int, ending: int, sampled: Sampler) -> list[i
 
 
 def _width(graph: Graph, test: int, reward: int, sampled: Sampler) -> float:
+    sides = graph.nodes[test].operands
     outcomes = [_expected(graph, [reward], {test: truth})[0] for truth in (graph.one, graph.zero)]
-    low, high, if_true, if_false = sampled([*graph.nodes[test].operands, *outcomes]).T
+    low, high, if_true, if_false = sampled(Expression(graph, [*sides, *outcomes])).T
     usual, other = (if_true, if_false) if np.median(high - low) > 0 else (if_false, if_true)
-    margin, jump, spread = np.median(abs(high - low)), np.median(other - usual), np.std(usual)
+    margin, jump, spread = np.median(abs(high - low)), np.mean(other - usual), np.std(usual)
     limits = [abs(side[0]) for side in (low, high) if side[0] and not np.ptp(side)]
     if jump < 0 and limits:  # a small obstacle stays small, however far from it play begins
         margin = min(margin, 2 * limits[0])
