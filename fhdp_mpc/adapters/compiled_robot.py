@@ -17,7 +17,7 @@ def compiled_problem(simulator: Any, **task: Any) -> Problem | None:
     """A problem on the simulator's robot, with its limits as bounds. None if they differ."""
     import mujoco
 
-    model, frames = simulator.model, simulator.frame_skip
+    model = simulator.model
     can_collide = model.npair or (model.geom_contype[:, np.newaxis] & model.geom_conaffinity).any()
     if can_collide or simulator.state.size != model.nq + model.nv:
         return None
@@ -27,9 +27,10 @@ def compiled_problem(simulator: Any, **task: Any) -> Problem | None:
         return None
     is_rk4 = model.opt.integrator == mujoco.mjtIntegrator.mjINT_RK4
     problem = robot.problem(
-        dt=model.opt.timestep * frames,
+        dt=simulator.dt,
         integrator=rk4 if is_rk4 else None,
-        substeps=frames,
+        substeps=simulator.frame_skip,
+        control_bounds=tuple(model.actuator_ctrlrange.T),
         control_guess=None,
         **task,
     )

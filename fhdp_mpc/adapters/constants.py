@@ -1,28 +1,32 @@
-"""What a built-in adapter has read from its env, from which a pickle builds its model again."""
+"""What a built-in adapter reads from its env, from which a pickle builds its model again."""
 
 import copy
 from collections.abc import Callable
 from typing import Any
 
-from fhdp_mpc.adapters.survey import EnvSettings
+from fhdp_mpc.adapters.survey import Survey
 
 
 class Constants:
-    """Stands for `env`, and notes what is read from it. With no env, the notes answer."""
+    """Stands for the plain env, and notes what is read from it. With no survey the notes answer."""
 
-    def __init__(self, notes: dict[str, Any], env: EnvSettings | None) -> None:
-        self._notes, self._env = notes, env
+    def __init__(self, notes: dict[str, Any], survey: Survey | None) -> None:
+        self._notes, self._survey = notes, survey
 
-    def __getattr__(self, name: str) -> Any:
-        return self._noted(name, lambda env: getattr(env, name))
+    def shared_part(self, name: str, part: Callable[[Any], Any] = lambda whole: whole) -> Any:
+        if self._survey and name not in self._notes:
+            self._notes[name] = copy.deepcopy(self._survey.shared(name, part))
+        if self._notes[name] is None:
+            raise ValueError(
+                f"The env has no {name}, which the built-in adapter reads. Set it, or pass "
+                "adapter=Adapter(problem, to_state=..., to_action=...)."
+            )
+        return self._notes[name]
 
-    def shared_part(self, name: str, part: Callable[[Any], Any]) -> Any:
-        return self._noted(name, lambda env: env.shared_part(name, part))
+    __getattr__ = shared_part
 
     def live(self, name: str) -> list[Any] | None:
-        return self._env.live(name) if self._env else []
-
-    def _noted(self, name: str, read: Callable[[Any], Any]) -> Any:
-        if name not in self._notes:
-            self._notes[name] = copy.deepcopy(read(self._env))
-        return self._notes[name]
+        """Each member's own object, which changes as it steps. None in other processes."""
+        if self._survey is None:
+            return []
+        return None if self._survey.remote else self._survey.read(name)

@@ -4,6 +4,7 @@ A walker's cost is minus its speed, plus the env's control cost, plus squared ex
 that keep it upright. Nothing here says how to move. docs/gymnasium.md lists every term.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,13 +22,14 @@ from fhdp_mpc.adapters.simulated import checked_model
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
-from fhdp_mpc.solver.methods import SPDP, checked_method
+from fhdp_mpc.solver.methods import checked_method
 from fhdp_mpc.solver.samplers import CEM, MPPI, EnsembleDP, Sampling
 
 MOST_STEPS = 6000  # simulated for an action, by default
+_EULER = 0  # mjtIntegrator
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Planning:
     """How an env is planned.
 
@@ -36,8 +38,8 @@ class Planning:
         timestep: Of the Euler steps that the plan is simulated with. None for the env's own.
     """
 
-    horizon: int
     method: EnsembleDP
+    horizon: int
     hold: int = 1
     timestep: float | None = None
 
@@ -49,7 +51,6 @@ class Planning:
             "ensemble": self.method,
             "mppi": MPPI(samples=samples, **draws),
             "cem": CEM(samples=samples, iterations=iterations, **draws),
-            "spdp": SPDP(gauss_newton=True),
         }
         is_named = isinstance(method, str)
         method = checked_method(named.get(method.lower(), method) if is_named else method)
@@ -59,39 +60,41 @@ class Planning:
         return options | {"method": method, "hold": self.hold}
 
 
-HALF_CHEETAH = Planning(
-    horizon=13,
-    method=EnsembleDP(samples=32, iterations=13, noise=0.33, colour=1, damping=0.6, impatience=0),
-)
-HOPPER = Planning(
-    horizon=26,
-    hold=4,
-    timestep=0.004,
-    method=EnsembleDP(samples=32, iterations=4, noise=0.2, damping=2, impatience=0.3),
-)
-WALKER = Planning(
-    horizon=16,
-    hold=4,
-    timestep=0.004,
-    method=EnsembleDP(samples=40, iterations=6, noise=0.3, damping=2),
-)
-# Newton's steps slow the swimmer, so they are damped until the mean of the best rollouts leads.
-SWIMMER = Planning(
-    horizon=18,
-    hold=2,
-    timestep=0.02,
-    method=EnsembleDP(samples=48, iterations=5, noise=0.45, colour=5, damping=10, impatience=0),
-)
-ANT = Planning(
-    horizon=12,
-    timestep=0.00625,
-    method=EnsembleDP(samples=32, iterations=6, noise=0.2, colour=5, damping=2),
-)
-PUSHER = Planning(
-    horizon=10,
-    hold=3,
-    method=EnsembleDP(samples=24, iterations=2, noise=0.3, damping=0.3, impatience=0),
-)
+PLANNING = {
+    "HalfCheetah-v5": Planning(
+        EnsembleDP(samples=32, iterations=13, noise=0.33, colour=1, damping=0.6, impatience=0),
+        horizon=13,
+    ),
+    "Hopper-v5": Planning(
+        EnsembleDP(samples=32, iterations=4, noise=0.2, damping=2, impatience=0.3),
+        horizon=26,
+        hold=4,
+        timestep=0.004,
+    ),
+    "Walker2d-v5": Planning(
+        EnsembleDP(samples=40, iterations=6, noise=0.3, damping=2),
+        horizon=16,
+        hold=4,
+        timestep=0.004,
+    ),
+    # Newton's steps slow the swimmer, so they are damped until the mean of the best rollouts leads.
+    "Swimmer-v5": Planning(
+        EnsembleDP(samples=48, iterations=5, noise=0.45, colour=5, damping=10, impatience=0),
+        horizon=18,
+        hold=2,
+        timestep=0.02,
+    ),
+    "Ant-v5": Planning(
+        EnsembleDP(samples=32, iterations=6, noise=0.2, colour=5, damping=2),
+        horizon=12,
+        timestep=0.00625,
+    ),
+    "Pusher-v5": Planning(
+        EnsembleDP(samples=24, iterations=2, noise=0.3, damping=0.3, impatience=0),
+        horizon=10,
+        hold=3,
+    ),
+}
 
 
 def _beyond(value: Any, low: float = -math.inf, high: float = math.inf) -> Any:
@@ -103,7 +106,7 @@ def half_cheetah(env: Any) -> Adapter:
     def posture(x: Array) -> Any:
         return 50 * _beyond(x[1], low=-0.07) + 2 * _beyond(x[2], -0.15, 0.15)
 
-    return _walker(env, HALF_CHEETAH, (9, 9, 6), posture, ending=lambda x: -1.5 * x[9])
+    return _walker(env, "HalfCheetah-v5", (9, 9, 6), posture, ending=lambda x: -1.5 * x[9])
 
 
 def hopper(env: Any) -> Adapter:
@@ -113,7 +116,7 @@ def hopper(env: Any) -> Adapter:
         straight = 2 * (thigh**2 + leg**2) + 0.3 * foot**2
         return upright + straight + 6 * _beyond(speed, high=2.85)  # any faster, and it trips
 
-    return _walker(env, HOPPER, (6, 6, 3), posture, clips_speeds=True)
+    return _walker(env, "Hopper-v5", (6, 6, 3), posture, clips_speeds=True)
 
 
 def walker(env: Any) -> Adapter:
@@ -121,7 +124,7 @@ def walker(env: Any) -> Adapter:
         falling = 200 * (_beyond(x[1], low=1.0) + _beyond(x[2], -0.6, 0.6))
         return 20 * _beyond(x[1], 1.15, 1.5) + 8 * _beyond(x[2], -0.1, 0.3) + falling
 
-    return _walker(env, WALKER, (9, 9, 6), posture, clips_speeds=True)
+    return _walker(env, "Walker2d-v5", (9, 9, 6), posture, clips_speeds=True)
 
 
 def swimmer(env: Any) -> Adapter:
@@ -129,7 +132,7 @@ def swimmer(env: Any) -> Adapter:
     model = checked_model(env, 5, 5, 2)
     shares = model.body_mass / model.body_mass.sum()
     parts = [BodyPoint(model, body, model.body_ipos[body]) for body in range(model.nbody)]
-    dt = SWIMMER.hold * env.frame_skip * model.opt.timestep
+    dt = PLANNING["Swimmer-v5"].hold * env.frame_skip * model.opt.timestep
 
     def ending(x: Array) -> Any:
         pose = np.array([0, 0, *x[2:5]])
@@ -138,7 +141,7 @@ def swimmer(env: Any) -> Adapter:
     def posture(x: Array) -> Any:
         return 0.2 * _beyond(x[2], -0.8, 0.8)
 
-    return _walker(env, SWIMMER, (5, 5, 2), posture, ending=ending, unseen=2)
+    return _walker(env, "Swimmer-v5", (5, 5, 2), posture, ending=ending, unseen=2)
 
 
 def ant(env: Any) -> Adapter:
@@ -146,12 +149,12 @@ def ant(env: Any) -> Adapter:
         height = 100 * _beyond(x[2], 0.4, 0.65) + 1000 * _beyond(x[2], 0.3, 0.8)
         return height + 30 * (x[4] ** 2 + x[5] ** 2)
 
-    return _walker(env, ANT, (15, 14, 8), posture, unseen=2)
+    return _walker(env, "Ant-v5", (15, 14, 8), posture, unseen=2)
 
 
 def _walker(
     env: Any,
-    planning: Planning,
+    env_id: str,
     sizes: tuple[int, int, int],
     posture: Callable[[Array], Any],
     *,
@@ -162,11 +165,11 @@ def _walker(
     """The state is (qpos, qvel), but for the `unseen` first entries: see `Treadmill`."""
     from fhdp_mpc.adapters.simulator import Treadmill  # it imports MuJoCo
 
-    simulator = Treadmill(*_coarse(checked_model(env, *sizes), env.frame_skip, planning), unseen)
+    simulator = Treadmill(*_coarse(checked_model(env, *sizes), env.frame_skip, env_id), unseen)
     pace, effort = env._forward_reward_weight, env._ctrl_cost_weight
     problem = _problem(
         simulator,
-        planning,
+        env_id,
         cost=lambda x, u: posture(x) - pace * x[0] + effort * (u @ u),
         terminal_cost=lambda x: posture(x) - pace * x[0] + pace * ending(x),
     )
@@ -204,8 +207,8 @@ def pusher(env: Any) -> Adapter:
         return far * length(left) + near * length(hand(x) - behind)
 
     problem = _problem(
-        Simulator(*_coarse(model, env.frame_skip, PUSHER), is_parallel=True),
-        PUSHER,
+        Simulator(*_coarse(model, env.frame_skip, "Pusher-v5"), is_parallel=True),
+        "Pusher-v5",
         cost=lambda x, u: distances(x) + effort * (u @ u),
         terminal_cost=lambda x: 20 * distances(x),
     )
@@ -220,32 +223,22 @@ def _pusher_state(homes: Array, observation: Any) -> Array:
     return np.concatenate([seen[:7], (seen[17:] - homes)[[1, 0, 4, 3]], seen[7:14], np.zeros(4)])
 
 
-def _coarse(model: Any, frame_skip: int, planning: Planning) -> tuple[Any, int]:
+def _coarse(model: Any, frame_skip: int, env_id: str) -> tuple[Any, int]:
     """The model to plan on, and how many of its steps make a stage."""
-    from fhdp_mpc.adapters.simulator import with_euler_steps
-
+    planning = PLANNING[env_id]
     frames = planning.hold * frame_skip
     if planning.timestep is None:
         return model, frames
     seconds = frames * model.opt.timestep
-    steps = max(round(seconds / planning.timestep), 1)
-    return with_euler_steps(model, seconds / steps), steps
+    coarse, steps = copy.copy(model), max(round(seconds / planning.timestep), 1)
+    coarse.opt.integrator, coarse.opt.timestep = _EULER, seconds / steps
+    return coarse, steps
 
 
-def _problem(simulator: Any, planning: Planning, **costs: Any) -> Problem:
-    model = simulator.model
-    if simulator.state.size > model.nq + model.nv:
+def _problem(simulator: Any, env_id: str, **costs: Any) -> Problem:
+    if simulator.state.size > simulator.model.nq + simulator.model.nv:
         raise ValueError(
             "This env's MuJoCo model has more state than its observations show, which the "
             'built-in adapter cannot read. Use model="env".'
         )
-    return Problem(
-        dynamics=simulator,
-        vectorized=True,
-        state_size=simulator.state.size,
-        control_size=model.nu,
-        control_bounds=tuple(model.actuator_ctrlrange.T),
-        horizon=planning.horizon,
-        dt=model.opt.timestep * simulator.frame_skip,
-        **costs,
-    )
+    return simulator.problem(horizon=PLANNING[env_id].horizon, **costs)

@@ -7,7 +7,6 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from fhdp_mpc.adapters.adapter import Adapter
 from fhdp_mpc.lowering.steps import parameters_at
 from fhdp_mpc.problem.functions import numbers_from, takes_parameters
 from fhdp_mpc.problem.problem import Problem
@@ -20,8 +19,8 @@ def alike(first: Any, second: Any) -> bool:
     """Whether two settings are equal, where `==` would not say."""
     if first is second:
         return True
-    if isinstance(first, Adapter) and isinstance(second, Adapter):
-        return _same_problem(first.problem, second.problem)
+    if isinstance(first, Problem) and isinstance(second, Problem):
+        return _same_problem(first, second)
     if isinstance(first, Mapping) and isinstance(second, Mapping):
         return first.keys() == second.keys() and all(alike(first[k], second[k]) for k in first)
     if isinstance(first, tuple | list) and isinstance(second, tuple | list):

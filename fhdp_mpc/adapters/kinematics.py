@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.robots.algebra import rotation_of
 
 _SLIDER, _HINGE = 2, 3  # mjtJoint
 
@@ -19,7 +19,7 @@ class BodyPoint:
         while body:
             first = model.body_jntadr[body]
             joints = range(first, first + model.body_jntnum[body])
-            turn = Rotation.from_quat(np.roll(model.body_quat[body], -1)).as_matrix()
+            turn: Array = np.array(rotation_of(model.body_quat[body]))
             moves = [_joint(model, joint) for joint in reversed(joints)]
             self._links.append((model.body_pos[body].copy(), turn, moves))
             body = model.body_parentid[body]

@@ -5,7 +5,7 @@ import reprlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
@@ -15,7 +15,7 @@ from fhdp_mpc.adapters.adapter import Adapter
 from fhdp_mpc.adapters.budgets import SET_BY_A_BUDGET, spending
 from fhdp_mpc.adapters.constants import Constants
 from fhdp_mpc.adapters.maps import box_action
-from fhdp_mpc.adapters.survey import EnvSettings, Survey
+from fhdp_mpc.adapters.survey import Survey
 from fhdp_mpc.adapters.wrappers import rescaled, rescalings
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.observer import Observer
@@ -43,56 +43,33 @@ class Binding:
     observation_shape: tuple[int, ...] | None = None
 
 
-@dataclass(frozen=True)
-class _BuiltIn:
-    env_id: str
+class _BuiltIn(NamedTuple):
+    module: str  # in gymnasium.envs. It decides: an id can be registered again, with other physics.
     build: Callable[[Any], Adapter]
-    options: dict[str, Any] = dataclasses.field(default_factory=dict)
-    planning: contact.Planning | None = None
 
 
-# Each point costs a simulation, so take the method that needs the fewest.
-_SIMULATED = {"method": SPDP(gauss_newton=True)}
-# By class: an id can be registered again, with other physics.
 _BUILT_IN = {
-    f"gymnasium.envs.{kind}": entry
-    for kind, entry in {
-        "classic_control.pendulum:PendulumEnv": _BuiltIn("Pendulum-v1", classic.pendulum),
-        "classic_control.cartpole:CartPoleEnv": _BuiltIn("CartPole-v1", classic.cartpole),
-        "classic_control.cartpole:CartPoleVectorEnv": _BuiltIn("CartPole-v1", classic.cartpole),
-        "classic_control.mountain_car:MountainCarEnv": _BuiltIn(
-            "MountainCar-v0", classic.mountain_car
-        ),
-        "classic_control.continuous_mountain_car:Continuous_MountainCarEnv": _BuiltIn(
-            "MountainCarContinuous-v0", classic.continuous_mountain_car
-        ),
-        "classic_control.acrobot:AcrobotEnv": _BuiltIn("Acrobot-v1", classic.acrobot),
-        "box2d.lunar_lander:LunarLander": _BuiltIn("LunarLander-v3", lander.lunar_lander),
-        "mujoco.inverted_pendulum_v5:InvertedPendulumEnv": _BuiltIn(
-            "InvertedPendulum-v5", simulated.inverted_pendulum, _SIMULATED
-        ),
-        "mujoco.inverted_double_pendulum_v5:InvertedDoublePendulumEnv": _BuiltIn(
-            "InvertedDoublePendulum-v5", simulated.inverted_double_pendulum, _SIMULATED
-        ),
-        "mujoco.reacher_v5:ReacherEnv": _BuiltIn("Reacher-v5", simulated.reacher, _SIMULATED),
-        "mujoco.half_cheetah_v5:HalfCheetahEnv": _BuiltIn(
-            "HalfCheetah-v5", contact.half_cheetah, planning=contact.HALF_CHEETAH
-        ),
-        "mujoco.hopper_v5:HopperEnv": _BuiltIn(
-            "Hopper-v5", contact.hopper, planning=contact.HOPPER
-        ),
-        "mujoco.walker2d_v5:Walker2dEnv": _BuiltIn(
-            "Walker2d-v5", contact.walker, planning=contact.WALKER
-        ),
-        "mujoco.swimmer_v5:SwimmerEnv": _BuiltIn(
-            "Swimmer-v5", contact.swimmer, planning=contact.SWIMMER
-        ),
-        "mujoco.ant_v5:AntEnv": _BuiltIn("Ant-v5", contact.ant, planning=contact.ANT),
-        "mujoco.pusher_v5:PusherEnv": _BuiltIn(
-            "Pusher-v5", contact.pusher, planning=contact.PUSHER
-        ),
-    }.items()
+    "Pendulum-v1": _BuiltIn("classic_control.pendulum", classic.pendulum),
+    "CartPole-v1": _BuiltIn("classic_control.cartpole", classic.cartpole),
+    "MountainCar-v0": _BuiltIn("classic_control.mountain_car", classic.mountain_car),
+    "MountainCarContinuous-v0": _BuiltIn(
+        "classic_control.continuous_mountain_car", classic.continuous_mountain_car
+    ),
+    "Acrobot-v1": _BuiltIn("classic_control.acrobot", classic.acrobot),
+    "LunarLander-v3": _BuiltIn("box2d.lunar_lander", lander.lunar_lander),
+    "InvertedPendulum-v5": _BuiltIn("mujoco.inverted_pendulum_v5", simulated.inverted_pendulum),
+    "InvertedDoublePendulum-v5": _BuiltIn(
+        "mujoco.inverted_double_pendulum_v5", simulated.inverted_double_pendulum
+    ),
+    "Reacher-v5": _BuiltIn("mujoco.reacher_v5", simulated.reacher),
+    "HalfCheetah-v5": _BuiltIn("mujoco.half_cheetah_v5", contact.half_cheetah),
+    "Hopper-v5": _BuiltIn("mujoco.hopper_v5", contact.hopper),
+    "Walker2d-v5": _BuiltIn("mujoco.walker2d_v5", contact.walker),
+    "Swimmer-v5": _BuiltIn("mujoco.swimmer_v5", contact.swimmer),
+    "Ant-v5": _BuiltIn("mujoco.ant_v5", contact.ant),
+    "Pusher-v5": _BuiltIn("mujoco.pusher_v5", contact.pusher),
 }
+_IDS = {f"gymnasium.envs.{each.module}": env_id for env_id, each in _BUILT_IN.items()}
 _WRITE_ONE = (
     "MPCAgent.from_env(env, adapter=Adapter(problem, to_state=..., to_action=...)), "
     "as in docs/gymnasium.md"
@@ -114,9 +91,11 @@ class _Recipe(Stored):
         return getattr(self._problem, name)
 
 
-def _built(env_id: str, constants: dict[str, Any], env: EnvSettings | None) -> Adapter:
-    build = next(each.build for each in _BUILT_IN.values() if each.env_id == env_id)
-    adapter, recipe = build(Constants(constants, env)), _Recipe(env_id, constants)
+def _built(env_id: str, constants: dict[str, Any], survey: Survey | None) -> Adapter:
+    adapter, recipe = (
+        _BUILT_IN[env_id].build(Constants(constants, survey)),
+        _Recipe(env_id, constants),
+    )
     for name in ("dynamics", "backward_dynamics", "cost", "terminal_cost"):
         function = getattr(adapter.problem, name)
         if callable(function) and not name_of(function):
@@ -173,22 +152,25 @@ def bind(
         return Binding(adapter, chosen, (env.observation_space, env.action_space), reader)
 
     survey, is_given = Survey(env, member), adapter is not None or problem is not None
-    adapter, defaults, planning = _adapter_and_defaults(
-        survey, adapter, problem, options.get("observer") is not None
-    )
-    if not (is_given or planning):
-        _refuse_hold(options)
+    adapter, defaults, env_id = _adapter_and_defaults(survey, adapter, options)
+    if problem is not None:
+        adapter = _with_problem(adapter, problem)
     if horizon is not None:
         adapter = dataclasses.replace(adapter, problem=adapter.problem.replace(horizon=horizon))
     chosen = defaults | dict(options)
     if chosen.get("risk") is not None and chosen.get("observer") is None:
         noise = survey.shared("noise_options") or {}
         chosen |= {name: each for name, each in noise.items() if chosen.get(name) is None}
-    if isinstance(defaults.get("method"), SPDP) and str(chosen["method"]).lower() == "spdp":
-        chosen["method"] = defaults["method"]  # a name gets the settings that suit the env
+    planning = contact.PLANNING.get(env_id)
+    method = chosen.get("method", "ensemble" if planning else "spdp")
+    # A point of MuJoCo's dynamics is dear, so this name gets the rule with the fewest.
+    if env_id.endswith("-v5") and str(method).lower() == "spdp":
+        method = chosen["method"] = SPDP(gauss_newton=True)
     if planning:
-        usual = planning.options(adapter.problem, chosen.pop("method", "ensemble"))
-        chosen = usual | chosen
+        usual = planning.options(adapter.problem, method)
+        chosen = usual | chosen | {"method": usual["method"]}
+    elif not is_given:
+        _refuse_hold(options)
     if budget is not None:
         chosen |= spending(budget, adapter.problem, chosen.get("method", "spdp"))
     space = survey.observation_space
@@ -207,52 +189,41 @@ def _refuse_hold(options: Mapping[str, Any]) -> None:
 
 
 def _adapter_and_defaults(
-    survey: Survey, adapter: Adapter | None, problem: Problem | None, has_observer: bool
-) -> tuple[Adapter, dict[str, Any], contact.Planning | None]:
-    """Whoever gives an `adapter` answers for the env's wrappers."""
+    survey: Survey, adapter: Adapter | None, options: Mapping[str, Any]
+) -> tuple[Adapter, dict[str, Any], str]:
+    """And the id of a built-in one. Whoever gives an `adapter` answers for the env's wrappers."""
     if not isinstance(adapter, Adapter | None):
         raise TypeError(
             f"adapter must be an Adapter, not {reprlib.repr(adapter)}. "
             "Give Adapter(problem, to_state=..., to_action=...)."
         )
-    if not isinstance(problem, Problem | None):
-        raise TypeError(f"problem must be a Problem, not {reprlib.repr(problem)}.")
-
     # In an env that offers no adapter, `delay` could mean anything.
     offers_one = all(isinstance(each, Adapter) for each in survey.read("adapter"))
-    options: dict[str, Any] = {"delay": survey.shared("delay") or 0} if offers_one else {}
-    planning = None
-    if adapter is not None:
-        adapter = _fitted(adapter, survey, has_observer)
-    elif offers_one:
-        adapter = _fitted(_through_wrappers(survey.shared("adapter"), survey), survey, has_observer)
+    defaults: dict[str, Any] = {"delay": survey.shared("delay") or 0} if offers_one else {}
+    if adapter is None and not offers_one:
+        env_id = _look_up(survey)
+        return _through_wrappers(_built(env_id, {}, survey), survey), defaults, env_id
+    if adapter is None:
+        adapter = _through_wrappers(survey.shared("adapter"), survey)
         if isinstance(observer := survey.shared("observer"), Observer):
-            options["observer"] = observer
-    else:
-        built_in = _look_up(survey)
-        adapter = _through_wrappers(_built(built_in.env_id, {}, EnvSettings(survey)), survey)
-        options, planning = dict(built_in.options), built_in.planning
-    if problem is not None:
-        adapter = _with_problem(adapter, problem)
-    return adapter, options, planning
+            defaults["observer"] = observer
+    return _fitted(adapter, survey, options.get("observer") is not None), defaults, ""
 
 
-def _look_up(survey: Survey) -> _BuiltIn:
-    found = []
+def _look_up(survey: Survey) -> str:
+    found = set()
     for member in survey.members:
-        known = [_BUILT_IN[kind] for kind in member.kinds if kind in _BUILT_IN]
-        if not known:
-            ids = ", ".join(dict.fromkeys(each.env_id for each in _BUILT_IN.values()))
+        if not (known := [_IDS[kind] for kind in member.kinds if kind in _IDS]):
             raise ValueError(
-                f"No adapter is known for {member.name}. The built-in ones are for {ids}, but "
-                "not for a subclass that overrides their methods. For any other env, let it be its "
-                'own model, with from_env(env, model="env") or --model env. Or describe '
-                f"its physics and goal in a Problem, and call {_WRITE_ONE}."
+                f"No adapter is known for {member.name}. The built-in ones are for "
+                f"{', '.join(_BUILT_IN)}, but not for a subclass that overrides their methods. For "
+                'any other env, let it be its own model, with from_env(env, model="env") or '
+                f"--model env. Or describe its physics and goal in a Problem: {_WRITE_ONE}."
             )
-        found.append(known[0])
-    if any(each != found[0] for each in found):
+        found.add(known[0])
+    if len(found) > 1:
         raise survey.disagreement("class")
-    return found[0]
+    return found.pop()
 
 
 def _through_wrappers(adapter: Adapter, survey: Survey) -> Adapter:
@@ -263,6 +234,8 @@ def _through_wrappers(adapter: Adapter, survey: Survey) -> Adapter:
 
 
 def _with_problem(adapter: Adapter, problem: Problem) -> Adapter:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem, not {reprlib.repr(problem)}.")
     given, wanted = ((each.state_size, each.control_size) for each in (problem, adapter.problem))
     if given != wanted:
         raise ValueError(

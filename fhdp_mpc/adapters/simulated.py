@@ -13,9 +13,9 @@ import numpy as np
 from fhdp_mpc.adapters.adapter import Adapter
 from fhdp_mpc.adapters.clipped_speeds import with_true_speeds
 from fhdp_mpc.adapters.compiled_robot import compiled_problem
+from fhdp_mpc.adapters.kinematics import BodyPoint
 from fhdp_mpc.adapters.maps import box_action, entries, whole_state
 from fhdp_mpc.problem.costs import QuadraticCost, state_difference
-from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
 
 # The LQR's cost-to-go stands for the rest of the episode, so a few steps are enough.
@@ -54,7 +54,7 @@ def _double_pendulum_state(observation: Any) -> Array:
 def reacher(env: Any) -> Adapter:
     """The cost is minus the env's reward, with the tip of the distance's cone rounded off."""
     simulator = _simulator(env, joints=4, motors=2)
-    upper, lower = _arm_lengths(simulator)
+    upper, lower = _arm_lengths(simulator.model)
     distance_weight, control_weight = env._reward_dist_weight, env._reward_control_weight
 
     def distance(x: Array) -> Any:
@@ -80,15 +80,13 @@ def _offset(upper: float, lower: float, x: Array) -> Any:
     )
 
 
-def _arm_lengths(simulator: Any) -> tuple[float, float]:
+def _arm_lengths(model: Any) -> tuple[float, float]:
     """Measured on the model, which may come from a file of the user's."""
-    straight, folded = (
-        float(simulator.body_position("fingertip", [0, elbow, 0, 0])[0]) for elbow in (0, np.pi)
-    )
+    tip, target = (BodyPoint(model, model.body(name).id) for name in ("fingertip", "target"))
+    straight, folded = (float(tip(np.array([0, elbow, 0, 0]))[0]) for elbow in (0, np.pi))
     upper, lower = (straight + folded) / 2, (straight - folded) / 2
     pose = np.array([0.7, -1.1, 0.05, 0.15])
-    offset = simulator.body_position("fingertip", pose) - simulator.body_position("target", pose)
-    if not np.allclose(offset[:2], _offset(upper, lower, pose)):
+    if not np.allclose((tip(pose) - target(pose))[:2], _offset(upper, lower, pose)):
         raise ValueError(
             "The built-in adapter is for a flat arm of two links that turns about the origin, "
             f"but this env's MuJoCo model is laid out otherwise. {_CURE}"
@@ -128,37 +126,24 @@ def _simulator(env: Any, *, joints: int, motors: int) -> Any:
 def _adapter(env: Any, simulator: Any, to_state: Callable[[Any], Array], **task: Any) -> Adapter:
     """`to_state` gives (qpos, qvel)."""
     model = simulator.model
-    task["control_bounds"] = tuple(model.actuator_ctrlrange.T)
-    problem = compiled_problem(simulator, **task) or Problem(
-        dynamics=simulator,
-        vectorized=True,
-        state_size=simulator.state.size,
-        control_size=model.nu,
-        dt=model.opt.timestep * simulator.frame_skip,
-        **task,
-    )
+    problem = compiled_problem(simulator, **task) or simulator.problem(**task)
     if problem.state_size > model.nq + model.nv:
-        to_state = _WithUnobserved(to_state, simulator, env.live("data"), problem.angles)
+        to_state = _WithUnobserved(to_state, simulator.state, env.live("data"), problem.angles)
     return Adapter(problem, to_state=to_state, to_action=box_action(*problem.control_bounds))
 
 
 class _WithUnobserved:
     """Adds what no observation shows, such as `act`, from the live env that is in that pose."""
 
-    def __init__(self, observed: Any, simulator: Any, live: list[Any] | None, angles: Any) -> None:
+    def __init__(self, observed: Any, state: Any, live: list[Any] | None, angles: Any) -> None:
         if live is None:
             raise ValueError(
                 f"{_UNOBSERVED}, which runs in another process. Use a sync vector env."
             )
-        self._observed, self._simulator, self._live, self._angles = (
-            observed,
-            simulator,
-            live,
-            angles,
-        )
+        self._observed, self._state, self._live, self._angles = observed, state, live, angles
 
     def __call__(self, observation: Any) -> Array:
-        seen, joints = self._observed(observation), self._simulator.model.nq
+        seen, joints = self._observed(observation), len(self._live[0].qpos)
         gaps = [state_difference(seen[:joints], data.qpos, self._angles) for data in self._live]
         nearest = int(np.abs(gaps).max(axis=1).argmin())
         if not np.allclose(gaps[nearest], 0, atol=_FLOAT32_SLACK):
@@ -166,7 +151,7 @@ class _WithUnobserved:
                 f"{_UNOBSERVED}, but this observation is not that env's latest. Make an agent "
                 "for each env with from_env, and pass it each observation as it comes."
             )
-        return np.append(seen, self._simulator.state.read(self._live[nearest])[len(seen) :])
+        return np.append(seen, self._state.read(self._live[nearest])[len(seen) :])
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(f"{_UNOBSERVED}, so it cannot be copied or pickled. Call from_env again.")

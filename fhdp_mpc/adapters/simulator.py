@@ -11,6 +11,7 @@ from mujoco.rollout import Rollout
 
 from fhdp_mpc.adapters.cores import simulator_threads
 from fhdp_mpc.adapters.physics_state import PhysicsState
+from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
 
 
@@ -26,7 +27,7 @@ class Simulator:
         self.model, self.frame_skip, self.is_parallel = copy.copy(model), frame_skip, is_parallel
         # The solver keeps to the limits itself. Sigma points beyond them must see no kink.
         self.model.opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL)
-        self.state = PhysicsState(self.model)
+        self.state, self.dt = PhysicsState(self.model), frame_skip * model.opt.timestep
         # Copies of an agent share their problem, so each thread needs scratch space of its own.
         self._scratch = threading.local()
 
@@ -64,11 +65,16 @@ class Simulator:
             engines[key] = Rollout(nthread=threads if threads > 1 else 0), data
         return engines[key]
 
-    def body_position(self, name: str, qpos: Array) -> Array:
-        data = mujoco.MjData(self.model)
-        data.qpos[:] = qpos
-        mujoco.mj_kinematics(self.model, data)
-        return np.array(data.body(name).xpos)
+    def problem(self, **task: Any) -> Problem:
+        return Problem(
+            dynamics=self,
+            vectorized=True,
+            state_size=self.state.size,
+            control_size=self.model.nu,
+            control_bounds=tuple(self.model.actuator_ctrlrange.T),
+            dt=self.dt,
+            **task,
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Simulator, (self.model, self.frame_skip, self.is_parallel)
@@ -89,14 +95,8 @@ class Treadmill(Simulator):
         starts = states.copy()
         starts[:, : self.axes] = 0
         results = super().__call__(starts, controls)
-        results[:, : self.axes] /= self.frame_skip * self.model.opt.timestep
+        results[:, : self.axes] /= self.dt
         return results
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Treadmill, (self.model, self.frame_skip, self.axes)
-
-
-def with_euler_steps(model: Any, timestep: float) -> Any:
-    coarse = copy.copy(model)
-    coarse.opt.integrator, coarse.opt.timestep = mujoco.mjtIntegrator.mjINT_EULER, timestep
-    return coarse

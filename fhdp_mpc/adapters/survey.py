@@ -26,7 +26,7 @@ class Member:
     Attributes:
         wrappers: From the outside in: the objects, or their names if they are in another process.
         name: What to call it in a message.
-        kinds: Each class whose behaviour it has, as "module:Class".
+        kinds: The module of each class whose behaviour it has.
     """
 
     wrappers: list[Any]
@@ -55,12 +55,12 @@ class Survey:
         self.observation_space = getattr(env, f"{prefix}observation_space")
         self.action_space = getattr(env, f"{prefix}action_space")
         outer, core = _peel(env)
-        self._remote = None
+        self.remote = None  # calls a method of each member, if they are in other processes
         self._chosen = slice(None) if member is None else slice(member, member + 1)
         if isinstance(core, AsyncVectorEnv) or _is_sb3(core, "SubprocVecEnv"):
-            self._remote = getattr(core, "call", None) or core.env_method
+            self.remote = getattr(core, "call", None) or core.env_method
             self.members = [
-                _remote_member(outer, text) for text in self._remote("__str__")[self._chosen]
+                _remote_member(outer, text) for text in self.remote("__str__")[self._chosen]
             ]
             return
         is_group = isinstance(core, SyncVectorEnv) or _is_sb3(core, "DummyVecEnv")
@@ -68,17 +68,13 @@ class Survey:
         self._cores = [each for _, each in peeled]
         self.members = [Member(outer + inner, _name(each), _kinds(each)) for inner, each in peeled]
 
-    @property
-    def is_remote(self) -> bool:
-        return self._remote is not None
-
     def read(self, name: str) -> list[Any]:
         """An attribute of each member, or None where there is none."""
-        if self._remote is None:
+        if self.remote is None:
             return [getattr(core, name, None) for core in self._cores]
-        if not all(self._remote("has_wrapper_attr", name)):
+        if not all(self.remote("has_wrapper_attr", name)):
             return [None] * len(self.members)
-        return list(self._remote("get_wrapper_attr", name))[self._chosen]
+        return list(self.remote("get_wrapper_attr", name))[self._chosen]
 
     def shared(self, name: str, part: Callable[[Any], Any] = lambda whole: whole) -> Any:
         """An attribute that all members must agree on, since one problem serves them all."""
@@ -91,29 +87,6 @@ class Survey:
         error = MembersDifferError(f"The envs in this vector env differ in their {subject}.")
         error.count = len(self.members)
         return error
-
-
-class EnvSettings:
-    """Stands for the plain env while an adapter is built: its attributes are the members'."""
-
-    def __init__(self, survey: Survey) -> None:
-        self._survey = survey
-
-    def shared_part(self, name: str, part: Callable[[Any], Any]) -> Any:
-        return self._survey.shared(name, part)
-
-    def live(self, name: str) -> list[Any] | None:
-        """Each member's own object, which changes as it steps. None in other processes."""
-        return None if self._survey.is_remote else self._survey.read(name)
-
-    def __getattr__(self, name: str) -> Any:
-        value = self._survey.shared(name)
-        if value is None:
-            raise ValueError(
-                f"The env has no {name}, which the built-in adapter reads. Set it, or pass "
-                "adapter=Adapter(problem, to_state=..., to_action=...)."
-            )
-        return value
 
 
 def _is_sb3(env: Any, class_name: str) -> bool:
@@ -140,7 +113,7 @@ def _kinds(core: Any) -> list[str]:
     for cls in type(core).__mro__:
         if any(callable(getattr(cls, name, None)) for name in replaced.difference(_COSMETIC)):
             break
-        kinds.append(f"{cls.__module__}:{cls.__name__}")
+        kinds.append(cls.__module__)
         replaced.update(name for name in vars(cls) if not name.startswith("__"))
     return kinds
 
@@ -151,6 +124,6 @@ def _remote_member(outer: list[Any], text: str) -> Member:
     if last.endswith(" instance") or not wrappers:
         return Member(outer + wrappers, last.removesuffix(" instance"), [])
     class_name, spec = wrappers.pop(), gym.registry.get(last)
-    kind = str(spec.entry_point) if spec else ""
-    kinds = [kind] if kind.endswith(f":{class_name}") else []
+    module, _, registered = str(spec.entry_point if spec else "").partition(":")
+    kinds = [module] if registered == class_name else []
     return Member(outer + wrappers, f"{last} ({class_name})", kinds)

@@ -184,6 +184,13 @@ def test_members_whose_problems_differ_in_any_way_share_no_adapter(setting):
         adapter_for(SyncVectorEnv([cart, partial(cart, **{setting: 2.0})]))
 
 
+def test_members_whose_maps_differ_share_no_adapter():
+    envs = SyncVectorEnv([cart, cart])
+    envs.envs[1].adapter = dataclasses.replace(envs.envs[1].adapter, to_action=np.negative)
+    with pytest.raises(ValueError, match="differ in their adapter"):
+        adapter_for(envs)
+
+
 def in_parts(kind):
     """Our pendulum, observed as a Dict or a Tuple, with an agent for it."""
     keys = ["turn", "rate"] if kind is dict else [0, 1]
