@@ -24,7 +24,7 @@ from fhdp_mpc.agent.shooting import ShootingHorizon
 from fhdp_mpc.lowering.cells import Values, checked_changes
 from fhdp_mpc.lowering.delays import MAX_DELAY, checked_delay
 from fhdp_mpc.lowering.observability import warn_of_blind_spots
-from fhdp_mpc.lowering.priors import checked_priors
+from fhdp_mpc.lowering.priors import Priors, checked_priors
 from fhdp_mpc.lowering.scenarios import checked_scenarios
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.observer import Observer
@@ -111,7 +111,7 @@ class MPCAgent(Stored):
         if restarts is not None:
             restarts = whole_number("restarts", restarts, minimum=0, maximum=MAX_RESTARTS)
         delay = checked_delay(problem, delay)
-        priors = {} if estimate is None else checked_priors(problem, estimate)
+        priors = checked_priors(problem, () if estimate is None else estimate)
         settings = Settings(
             problem=problem,
             method=method,
@@ -474,7 +474,7 @@ class MPCAgent(Stored):
         if self._reader is not None:
             self._reader.refuse_copy()
         arguments = dict(vars(self._horizons[0].settings))
-        arguments["estimate"] = arguments.pop("priors")
+        arguments["estimate"] = dict(arguments.pop("priors"))
         own = self._horizons[:1] if self._members else self._horizons
         with self._lock:
             return {
@@ -489,7 +489,8 @@ class MPCAgent(Stored):
 
     def _restore(self, data: dict[str, Any]) -> None:
         arguments = dict(data["arguments"])
-        settings = Settings(priors=arguments.pop("estimate"), **arguments)
+        priors = Priors(arguments["problem"], arguments.pop("estimate"))
+        settings = Settings(priors=priors, **arguments)
         self._adapter, self._spaces = data["adapter"], data["spaces"]
         self._observation_shape, self._lock = data.get("observation_shape"), threading.Lock()
         self._values = saving.restored_values(settings.problem, data["values"])

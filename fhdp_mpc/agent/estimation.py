@@ -1,15 +1,12 @@
 """Sets up the core's filter, and reads its estimates."""
 
-import math
 import reprlib
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.lowering.priors import DEFAULT_SPREAD, columns_of, plant_parameters, widest_logarithms
+from fhdp_mpc.lowering.priors import Priors, columns_of, plant_parameters, widest_logarithms
 from fhdp_mpc.lowering.sensing import Probe
-from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.observer import Observer
 from fhdp_mpc.problem.problem import Problem
 from fhdp_mpc.problem.validation import Array
@@ -27,10 +24,10 @@ class Estimator:
     """One arena's filter, which does nothing unless there are `priors` or an `observer`."""
 
     def __init__(
-        self, solver: Solver, problem: Problem, priors: Mapping[str, Any], observer: Observer | None
+        self, solver: Solver, problem: Problem, priors: Priors, observer: Observer | None
     ) -> None:
         self._problem, self._priors, self._observer = problem, priors, observer
-        self._memory, self._layout, self._run = solver.memory, solver.program.layout, solver.run
+        self._memory, self._run = solver.memory, solver.run
         self._filter, sensors, n = solver.memory.filter, solver.memory.sensors, problem.state_size
         self._first = first = self._filter.size = len(self._filter.columns)
         self._x = slice(first, first + n)
@@ -40,27 +37,20 @@ class Estimator:
         if not sensors.count:
             raise ValueError("measurement returns no numbers. Return one for each sensor.")
         self.probe = probe = Probe(problem, observer, sensors.count)
-        self._filter.columns[:], sensors.periods[:] = columns_of(problem, priors), probe.periods()
-        held = columns_of(
-            problem, (each for each in plant_parameters(problem) if each not in priors)
-        )
+        self._filter.columns[:], self._filter.spreads[:] = priors.columns, priors.spreads
+        sensors.periods[:] = probe.periods()
+        held = np.setdiff1d(columns_of(problem, plant_parameters(problem)), priors.columns)
         sensors.held_columns, sensors.held_count = held, len(held)
         self._filter.held_values = np.zeros(len(held))
         if observer:
             noise = observer.covariance("measurement", sensors.count)
-            sensors.noise[:], sensors.noise_root[:, : len(noise)] = (
-                np.diag(noise),
-                _upper_root(noise),
-            )
+            sensors.noise[:] = np.diag(noise)
+            sensors.noise_root[:, : len(noise)] = _upper_root(noise)
             sensors.process_covariance[:n, :n] = observer.covariance("process", n)
             for row, place in zip(sensors.is_odd, problem.quaternions, strict=False):
                 row[:] = probe.odd_readings(place)
         if priors:
             self._filter.widest_logarithm[:] = widest_logarithms(probe, priors)
-        for name, spread in priors.items():
-            is_own = np.isin(self._filter.columns, columns_of(problem, [name]))
-            absolute, relative = (0, DEFAULT_SPREAD) if spread is None else (spread, 0)
-            self._filter.spreads[is_own, 0], self._filter.spreads[is_own, 1] = absolute, relative
 
     def reset(self) -> None:
         """Start an episode."""
@@ -85,21 +75,16 @@ class Estimator:
         mean = self._filter.mean[: self._first]
         if (mean == self._first_mean).all():
             return {}
-        return self._named(np.where(self._filter.is_positive, np.exp(np.minimum(mean, 300)), mean))
+        return self._priors.named(np.where(self._filter.is_positive, self._sizes(), mean))
 
     def parameter_deviations(self) -> dict[str, Any]:
         """That of a logarithm is a share of the value."""
-        estimates, first = self._filter, self._first
-        sizes = np.exp(np.minimum(estimates.mean[:first], 300) * estimates.is_positive)
-        return self._named(sizes * np.sqrt(np.diag(estimates.covariance)[:first]))
+        variances = np.diag(self._filter.covariance)[: self._first]
+        return self._priors.named(self._sizes() * np.sqrt(variances))
 
-    def _named(self, entries: Array) -> dict[str, Any]:
-        named = {}
-        for name in self._priors:
-            shape = self._layout.shapes[name]
-            own, entries = np.split(entries, [math.prod(shape)])
-            named[name] = validation.read_only(own.reshape(shape)) if shape else float(own[0])
-        return named
+    def _sizes(self) -> Any:
+        """The values of those that are estimated as logarithms, and 1 for the others."""
+        return np.exp(np.minimum(self._filter.mean[: self._first], 300) * self._filter.is_positive)
 
     def state(self) -> Array | None:
         episode = self._memory.episode

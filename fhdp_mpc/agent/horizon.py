@@ -8,7 +8,7 @@ import numpy as np
 from fhdp_mpc.agent.estimation import Estimator
 from fhdp_mpc.agent.risk import set_risk
 from fhdp_mpc.lowering.cells import Values
-from fhdp_mpc.lowering.priors import columns_of, priors_at
+from fhdp_mpc.lowering.priors import Priors
 from fhdp_mpc.lowering.scenarios import Scenarios
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.observer import Observer
@@ -41,7 +41,7 @@ class Settings:
     time_budget: float | None
     restarts: int | None
     delay: int | tuple[int, ...]
-    priors: dict[str, Any]
+    priors: Priors
     seed: int
     first_iterations: int | None = None
     hold: int = 1
@@ -79,13 +79,12 @@ class Horizon:
 
     def __init__(self, settings: Settings, values: Values) -> None:
         self.settings, problem = settings, settings.problem
-        estimates = len(columns_of(problem, settings.priors))
         self.solver = solver = Solver(
             problem,
             settings.method,
             settings.budget(),
             delay=settings.delay,
-            estimates=estimates,
+            estimates=len(settings.priors.columns),
             observer=settings.observer,
             has_margins=settings.risk is not None,
             scenarios=settings.scenarios,
@@ -136,7 +135,7 @@ class Horizon:
         values = self.current_values()
         values.update(changes, time)
         if restarts_filter := not changes.keys().isdisjoint(priors):
-            priors_at({name: priors[name] for name in changes.keys() & priors.keys()}, changes)
+            priors.at(values.parameters)  # it refuses what cannot be estimated
         if self._has_goal_rules and not changes.keys().isdisjoint(values.parameters.keys() - GOALS):
             self._layout.table(values.parameters)  # it refuses a goal that is not finite
         self.solver.tables.write(values, changes, time)

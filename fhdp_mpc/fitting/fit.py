@@ -15,11 +15,10 @@ from fhdp_mpc.fitting.logs import Logs, checked_logs
 from fhdp_mpc.fitting.result import Fit
 from fhdp_mpc.fitting.scoring import Noise, Optimum, Prior, maximise
 from fhdp_mpc.lowering.cells import Values
-from fhdp_mpc.lowering.priors import checked_priors, columns_of, priors_at
+from fhdp_mpc.lowering.priors import checked_priors
 from fhdp_mpc.lowering.program import Program
 from fhdp_mpc.lowering.sensing import Probe
 from fhdp_mpc.problem.observer import Observer
-from fhdp_mpc.problem.parameters import ParameterLayout
 from fhdp_mpc.problem.problem import GOALS, Problem, checked_problem
 from fhdp_mpc.problem.validation import Array
 
@@ -54,30 +53,26 @@ def fit(
     if estimate is None:
         numbers = (name for name, value in given.items() if isinstance(value, float | np.ndarray))
         estimate = [name for name in numbers if not (program.has_goal and name in GOALS)]
-    spreads = checked_priors(problem, estimate)
-    layout = ParameterLayout({name: program.layout.shapes[name] for name in spreads})
-    if not 0 < layout.size <= MAX_ENTRIES:
+    priors = checked_priors(problem, estimate)
+    if not 0 < (layout := priors.layout).size <= MAX_ENTRIES:
         raise ValueError(
             f"fit estimates from 1 to {MAX_ENTRIES} numbers, and was asked for {layout.size}. "
             "Declare them with Problem(parameters=), and name those that are unknown in estimate."
         )
-    guess, deviations = priors_at(spreads, given)
-    for name, places in layout.slices.items():
-        deviations[places] = np.inf if spreads[name] is None else spreads[name]
-    prior = Prior(guess, deviations)
+    guess, deviations = priors.at(given)
+    prior = Prior(guess, np.where(priors.spreads[:, 0], deviations, np.inf))
     logs = checked_logs(controls, measurements, problem.control_size, program.reading_size)
-    columns = columns_of(problem, spreads)
-    passes = LogFilter(program, program.layout.table(given), columns, logs)
+    passes = LogFilter(program, program.layout.table(given), priors.columns, logs)
     with np.errstate(all="ignore"):
         stated = _set_up(passes, problem, observer, logs)
         best = _search(passes, prior, stated, program, observer is not None)
         states = logs.split(passes.smoothed_states(best.values, best.noise.variances))
-    parameters = _named(layout, best.values)
+    parameters = priors.named(best.values)
     spread, doubts = report.uncertainty(best, prior, layout)
     log = passes.record
     return Fit(
         parameters=parameters,
-        deviations=_named(layout, spread),
+        deviations=priors.named(spread),
         states=states if logs.is_list else states[0],
         problem=problem.replace(parameters=parameters),
         message=report.message(best, passes, doubts, observer is not None),
@@ -90,11 +85,6 @@ def fit(
             "outliers": passes.present & ~passes.used,
         },
     )
-
-
-def _named(layout: ParameterLayout, entries: Array) -> dict[str, Any]:
-    values = vars(layout.unpack(entries)).items()
-    return {name: value if value.ndim else float(value) for name, value in values}
 
 
 def _set_up(passes: LogFilter, problem: Problem, observer: Observer | None, logs: Logs) -> Array:

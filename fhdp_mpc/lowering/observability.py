@@ -1,13 +1,13 @@
 """Kalman's test of rank, on the slopes at several points together."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fhdp_mpc.lowering.priors import columns_of, priors_at
+from fhdp_mpc.lowering.priors import Priors
 from fhdp_mpc.lowering.sensing import Probe
 from fhdp_mpc.problem.differences import central_differences
 from fhdp_mpc.problem.problem import Problem, has_goal
@@ -19,12 +19,11 @@ _STEP = 1e-4
 _LEAST_SHARE = 1e-6
 
 
-def warn_of_blind_spots(probe: Probe, priors: Mapping[str, Any]) -> None:
+def warn_of_blind_spots(probe: Probe, priors: Priors) -> None:
     """Among the entries of w = (the parameters that are estimated, the state)."""
-    problem, values = probe.problem, probe.problem._parts.values
-    columns = columns_of(problem, priors)
+    problem, columns = probe.problem, priors.columns
     first, n = len(columns), problem.state_size
-    centre, deviations = np.hstack([priors_at(priors, values), probe.usual_state()])
+    centre, deviations = np.hstack([priors.at(problem._parts.values), probe.usual_state()])
 
     def move(control: Array, w: Array) -> Array:
         return probe.step(w[first:], control, columns, w[:first]) - w[first:]
@@ -42,9 +41,9 @@ def warn_of_blind_spots(probe: Probe, priors: Mapping[str, Any]) -> None:
     if not (moves and seen):
         return
     names = [
-        f"the parameter {name}" + (f"[{i}]" if np.ndim(values[name]) else "")
-        for name in priors
-        for i in range(np.size(values[name]))
+        f"the parameter {name}{list(index) or ''}"
+        for name, shape in priors.layout.shapes.items()
+        for index in np.ndindex(shape)
     ] + [f"state {i}" for i in range(n)]
     basis = _closure(np.vstack(seen), moves)
     hidden = [names[i] for i in np.flatnonzero(1 - (basis**2).sum(axis=0) > 1e-9)]

@@ -1,6 +1,5 @@
 """Which parameters are estimated, what is known of them at first, and which may change sign."""
 
-import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from fhdp_mpc.lowering.sensing import Probe
 from fhdp_mpc.problem import validation
-from fhdp_mpc.problem.parameters import Schedule, holds_networks
+from fhdp_mpc.problem.parameters import ParameterLayout, Schedule, holds_networks
 from fhdp_mpc.problem.problem import GOALS, Problem, has_goal
 from fhdp_mpc.problem.validation import Array
 
@@ -30,8 +29,43 @@ def columns_of(problem: Problem, names: Iterable[str]) -> Any:
     return np.array([i for each in places for i in range(each.start, each.stop)], np.int64)
 
 
-def checked_priors(problem: Problem, estimate: Any) -> dict[str, Any]:
-    """The names to estimate, each with its standard deviations or None for the default."""
+class Priors(dict[str, Any]):
+    """The names to estimate, each with its standard deviations or None for the default.
+
+    Attributes:
+        layout: Of their entries alone.
+        columns: Where those lie in a row of parameters.
+        spreads: For each entry, a and b of its prior deviation a + b · |value|.
+    """
+
+    def __init__(self, problem: Problem, given: Mapping[str, Any]) -> None:
+        super().__init__(given)
+        self.layout = ParameterLayout({name: problem._parts.layout.shapes[name] for name in given})
+        self.columns, self.spreads = columns_of(problem, given), np.zeros((self.layout.size, 2))
+        for places, spread in zip(self.layout.slices.values(), given.values(), strict=True):
+            self.spreads[places, int(spread is None)] = DEFAULT_SPREAD if spread is None else spread
+
+    def at(self, values: Mapping[str, Any]) -> tuple[Array, Array]:
+        """The entries, and their deviations, under these values of the parameters."""
+        for name, spread in self.items():
+            if isinstance(values[name], Schedule):
+                raise ValueError(
+                    f"{name} cannot follow a Schedule and be estimated. Give it one value."
+                )
+            if spread is None and not np.all(values[name]):
+                raise ValueError(
+                    f"{name} is 0, so its prior cannot be a share of its value. "
+                    f"Give its standard deviation: estimate={{{name!r}: 0.1}}."
+                )
+        (entries,) = self.layout.table({name: values[name] for name in self})
+        return entries, self.spreads[:, 0] + self.spreads[:, 1] * np.abs(entries)
+
+    def named(self, entries: Array) -> dict[str, Any]:
+        values = vars(self.layout.unpack(entries)).items()
+        return {name: value if value.ndim else float(value) for name, value in values}
+
+
+def checked_priors(problem: Problem, estimate: Any) -> Priors:
     if isinstance(estimate, str):
         estimate = [estimate]
     try:
@@ -53,41 +87,23 @@ def checked_priors(problem: Problem, estimate: Any) -> dict[str, Any]:
             priors[name] = deviations = np.ravel(layout.checked(name, spread))
             if (deviations <= 0).any():
                 raise ValueError(f"estimate[{name!r}] is {spread}. Give a deviation above 0.")
-    if (count := sum(math.prod(layout.shapes[name]) for name in priors)) > MAX_ESTIMATES:
+    checked = Priors(problem, priors)
+    if (count := checked.layout.size) > MAX_ESTIMATES:
         raise ValueError(
             f"estimate has {count:,} values, and the limit is {MAX_ESTIMATES:,}: the filter's work "
             "grows with their cube. Estimate fewer, such as the weights of a few basis functions."
         )
-    return priors
+    return checked
 
 
-def priors_at(priors: Mapping[str, Any], values: Mapping[str, Any]) -> Array:
-    """The entries of the parameters that are estimated, and under them their deviations."""
-    columns = [np.zeros((2, 0))]
-    for name, spread in priors.items():
-        if isinstance(values[name], Schedule):
-            raise ValueError(
-                f"{name} cannot follow a Schedule and be estimated. Give it one value."
-            )
-        start = np.ravel(values[name])
-        if spread is None and not start.all():
-            raise ValueError(
-                f"{name} is 0, so its prior cannot be a share of its value. "
-                f"Give its standard deviation: estimate={{{name!r}: 0.1}}."
-            )
-        columns.append(np.array([start, DEFAULT_SPREAD * abs(start) if spread is None else spread]))
-    return np.hstack(columns)
-
-
-def widest_logarithms(probe: Probe, priors: Mapping[str, Any]) -> Array:
+def widest_logarithms(probe: Probe, priors: Priors) -> Array:
     """`_SINGULAR` where the model has no value at 0 or below, as for a mass that divides.
 
     Else `_GAIN` if it has no effect where the state and the control are 0, as a friction has none.
     """
-    problem, (state, spread) = probe.problem, probe.usual_state()
-    values, deviations = priors_at(priors, problem._parts.values)
+    problem, columns, (state, spread) = probe.problem, priors.columns, probe.usual_state()
+    values, deviations = priors.at(problem._parts.values)
     values, control = np.where(values, values, deviations), np.clip(0.0, *problem.control_bounds)
-    columns = columns_of(problem, priors)
 
     def model(values: Array, x: Array, u: Array) -> Array:
         return np.r_[probe.step(x, u, columns, values), probe.read(x, columns, values)]

@@ -20,7 +20,7 @@ from fhdp_mpc.compiler.evaluator import Evaluator
 from fhdp_mpc.compiler.kernels import CompiledKernels
 from fhdp_mpc.compiler.seam import FLAG_COUNT, Kernels, padded
 from fhdp_mpc.lowering.clock import reads_time
-from fhdp_mpc.lowering.rules import Rule, rules_of, stage_constraints
+from fhdp_mpc.lowering.rules import Rule, rules_of
 from fhdp_mpc.lowering.scenarios import Scenarios, chained, scenario_rows
 from fhdp_mpc.lowering.terms import Piece, run_formula, trace_formula
 from fhdp_mpc.lowering.variables import Variables
@@ -182,11 +182,11 @@ class Program:
         first = at.size + at.memory_size
         if at.memory_size:
             blocks.append(Block("rate_bounds", "rate_bounds", slice(at.size, first), every))
-        for terminal, stages in ((False, every), (True, range(self.horizon, self.horizon + 1))):
-            for each in stage_constraints(self._problem, terminal=terminal):
-                slots = slice(first, first + self._piece(each.function).size)
-                blocks.append(Block(each.argument, each.function.name, slots, stages, each.soft))
-                first = slots.stop
+        for argument, function, soft in self._problem._parts.constraints:  # the terminal ones last
+            stages = every if function.takes_control else range(self.horizon, self.horizon + 1)
+            slots = slice(first, first + self._piece(function).size)
+            blocks.append(Block(argument, function.name, slots, stages, soft))
+            first = slots.stop
         return blocks
 
     @functools.cached_property

@@ -8,7 +8,6 @@ import numpy as np
 
 from fhdp_mpc.lowering.terms import Formula, Piece, applied, integrate
 from fhdp_mpc.lowering.variables import Variables
-from fhdp_mpc.problem.constraints import Constraint
 from fhdp_mpc.problem.costs import GOALS, quadratic_stage
 from fhdp_mpc.problem.functions import UserFunction
 from fhdp_mpc.problem.integrators import Integrator
@@ -26,12 +25,6 @@ class Rule:
     is_plain: bool = True  # with one function and no added states, it gives just what that does
 
 
-def stage_constraints(problem: Problem, *, terminal: bool) -> list[Constraint]:
-    """In the order of their outputs."""
-    constraints = problem._parts.constraints
-    return [each for each in constraints if each.function.takes_control != terminal]
-
-
 def rules_of(problem: Problem, at: Variables, measurement: UserFunction | None) -> dict[str, Rule]:
     """By the name of the function in `solver.arena.Model`."""
     parts, formulas = problem._parts, _Formulas(problem, at)
@@ -44,10 +37,8 @@ def rules_of(problem: Problem, at: Variables, measurement: UserFunction | None) 
             weights = parts.settings["state_weight"], parts.settings["control_weight"]
             cost = partial(quadratic_stage, *weights, problem.angles, problem.quaternions)
             costs.append(UserFunction("QuadraticCost", cost, 1))
-    stage, last = (
-        [each.function for each in stage_constraints(problem, terminal=terminal)]
-        for terminal in (False, True)
-    )
+    limited = [each.function for each in parts.constraints]
+    stage, last = ([f for f in limited if f.takes_control is each] for each in (True, False))
     added, is_whole = at.memory_size + at.is_timed, not parts.grid.has_factors
     rules = {"dynamics": Rule(formulas.step, [step], added, is_plain=not problem.quaternions)}
     if terms := list(parts.costs.terminal.values()):

@@ -42,22 +42,12 @@ def upright(state: Array, quaternions: Sequence[int]) -> Array:
     return normalised(state, quaternions)
 
 
-def seen_from(goal: Any, quaternion: Any) -> list[Any]:
-    """goal* ⊗ quaternion, for entries of any kind."""
-    (w, x, y, z), (a, b, c, d) = goal, quaternion
-    return [
-        w * a + x * b + y * c + z * d,
-        w * b - x * a - y * d + z * c,
-        w * c + x * d - y * a - z * b,
-        w * d - x * c + y * b - z * a,
-    ]
-
-
 def goal_axes(goal: Array, quaternions: Sequence[int]) -> Array:
-    """The matrix that writes a change of each quaternion in the axes of the goal's."""
+    """The matrix that turns each quaternion q into goal* ⊗ q, and so into the goal's axes."""
     axes = np.eye(len(goal))
     for block in (slice(first, first + 4) for first in quaternions):
-        axes[block, block] = seen_from(goal[block], np.eye(4))
+        w, x, y, z = goal[block]
+        axes[block, block] = [[w, x, y, z], [-x, w, z, -y], [-y, -z, w, x], [-z, y, -x, w]]
     return axes
 
 
