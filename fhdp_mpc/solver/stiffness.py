@@ -13,6 +13,7 @@ from fhdp_mpc.problem.validation import Array
 _MOST_STAGES = 6
 _MANY_STATES = 100  # whose eigenvalues take a while
 _RK4_REACH = 2.6  # RK4 is stable for every mode that does not grow, up to this |hλ|
+_RK4_GROWTH = (1 / 24, 1 / 6, 1 / 2, 1, 1)  # of a mode in a step, as a polynomial in hλ
 _NARROW, _WIDE = 1e-6, 1e-4  # differences agree on a slope, and not on a jump or a cusp
 
 
@@ -27,13 +28,12 @@ def stiffness_advice(
     states, controls = plan
     shape = (1, -1) if takes_batches else (-1,)
 
-    def rates(stage: int, state: Array) -> Array:
-        control = controls[stage].reshape(shape)
-        return step.rates(state.reshape(shape), control, parameters(stage)).ravel()
+    def rates(control: Array, p: Parameters, state: Array) -> Array:
+        return step.rates(state.reshape(shape), control, p).ravel()
 
     count = _MOST_STAGES if states.shape[1] <= _MANY_STATES else 1
     for stage in np.unique(np.linspace(0, len(controls) - 1, count).astype(int)):
-        slope = functools.partial(rates, stage)
+        slope = functools.partial(rates, controls[stage].reshape(shape), parameters(stage))
         h = (times[stage + 1] - times[stage]) / step.substeps
         with np.errstate(all="ignore"):
             try:
@@ -69,6 +69,5 @@ def _spoiled_mode(slope: Callable[[Array], Array], state: Array, h: float) -> fl
 
 def _fastest_spoiled(jacobian: Array) -> float:
     z = np.linalg.eigvals(jacobian)
-    growth = np.abs(np.polyval([1 / 24, 1 / 6, 1 / 2, 1, 1], z))
-    is_spoiled = (np.abs(z) > _RK4_REACH) & (growth > 1) & (z.real <= 1e-3 * np.abs(z))
-    return float(np.abs(z[is_spoiled]).max(initial=0))
+    fast = z[(np.abs(z) > _RK4_REACH) & (z.real <= 1e-3 * np.abs(z))]
+    return max((abs(each) for each in fast if abs(np.polyval(_RK4_GROWTH, each)) > 1), default=0.0)

@@ -27,6 +27,13 @@ def cascade(goal=None, terminal_weight=None, **changes):
     return Problem(**arguments | changes, state_size=2, control_size=1, horizon=12)
 
 
+PLAIN = cascade()
+
+
+def leaking(leak):
+    return cascade(cost=QuadraticCost(), parameters={"leak": leak})
+
+
 def resting(flow, leak=0.0):
     return pytest.approx([(flow / 0.5) ** 2, (flow / 0.4) ** 2, flow - leak], rel=1e-6)
 
@@ -59,7 +66,7 @@ def test_the_goal_follows_an_estimate_and_leaves_no_offset(name):
     problem = cascade(**VARIANTS[name])
     assert goals(problem) == resting(0.4)
     agent = MPCAgent(problem, method="ilqr", estimate={"leak": 0.1}, restarts=0)
-    state = run(agent, 60, cascade(parameters={"leak": -0.1}))
+    state = run(agent, 60, leaking(-0.1))
     assert goals(agent) == resting(0.4, agent.parameters["leak"])
     assert state[1] == pytest.approx(1, abs=2e-3)
 
@@ -67,12 +74,12 @@ def test_the_goal_follows_an_estimate_and_leaves_no_offset(name):
 @pytest.mark.parametrize("method", ["spdp", "ddp", "udp"])
 def test_solve_plans_as_for_the_same_fixed_goal(method):
     fixed = cascade(cost=QuadraticCost(goal=[0.64, 1], control_goal=0.4))
-    plans = [solve(each, [0.5, 0.5], method=method) for each in (cascade(), fixed)]
+    plans = [solve(each, [0.5, 0.5], method=method) for each in (PLAIN, fixed)]
     assert plans[0].controls == pytest.approx(plans[1].controls, abs=1e-6)
 
 
 def test_a_setpoint_out_of_reach_gives_the_nearest_equilibrium_and_says_so():
-    agent = MPCAgent(cascade(), method="ddp")
+    agent = MPCAgent(PLAIN, method="ddp")
     state = run(agent, 2)
     for setpoint, flow in ((9, 0.8), (2.25, 0.6), (0.001, 0.05)):
         agent.set_parameters(setpoint=setpoint)
@@ -86,7 +93,7 @@ def test_a_setpoint_out_of_reach_gives_the_nearest_equilibrium_and_says_so():
 
 
 def test_bounds_that_are_set_move_the_goal_but_soft_ones_do_not():
-    agent = MPCAgent(cascade(), method="ddp")
+    agent = MPCAgent(PLAIN, method="ddp")
     agent.set_parameters(state_bounds=(0, [0.36, 5]))
     with pytest.warns(UserWarning, match="out of reach"):
         agent.act([0.3, 0.3])
@@ -145,9 +152,9 @@ def test_the_reactors_temperature_is_found_with_no_guess():
 
 
 def test_a_copy_goes_on_alike():
-    agent = MPCAgent(cascade(), method="ddp", estimate={"leak": 0.1})
+    agent = MPCAgent(PLAIN, method="ddp", estimate={"leak": 0.1})
     agent.set_parameters(setpoint=2.0)
-    state = run(agent, 5, cascade(parameters={"leak": 0.1}))
+    state = run(agent, 5, leaking(0.1))
     twin = pickle.loads(pickle.dumps(agent))
     assert twin.act(state) == pytest.approx(agent.act(state), abs=1e-9)
 
@@ -160,4 +167,4 @@ def test_bad_goals_are_refused():
     with pytest.raises(TypeError, match="a setpoint for each output"):
         cascade(SteadyState(outputs=lambda x: x, setpoint=1))
     with pytest.raises(ValueError, match="Set the parameter setpoint"):
-        MPCAgent(cascade()).set_parameters(goal=[1, 1])
+        MPCAgent(PLAIN).set_parameters(goal=[1, 1])

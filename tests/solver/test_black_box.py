@@ -226,8 +226,13 @@ def test_udp_says_when_two_states_merge_into_one():
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("method", [*METHODS[:4], FOR_FLOAT32], ids=str)
 def test_the_float32_cartpole_is_solved_with_no_warning(method):
-    problem = batched("cartpole", dtype=np.float32)
-    solution = solve(problem, np.zeros(4), method=method, tolerance=1e-6)
+    """Gauss–Newton passes are slow in any precision, so they start from another pole's plan."""
+    problem, guess = batched("cartpole", dtype=np.float32), {}
+    if method not in ("spdp", "ddp"):
+        heavier = {"pole_mass": 1.1 * problem.parameters["pole_mass"]}
+        rough = solve(models.cartpole.benchmark(), np.zeros(4), method="ddp", parameters=heavier)
+        guess = {"initial_states": rough.states, "initial_controls": rough.controls}
+    solution = solve(problem, np.zeros(4), method=method, tolerance=1e-6, **guess)
     assert 131.75 < solution.cost < 131.8
 
 

@@ -37,15 +37,14 @@ def test_step_gains_and_value_match_scipy(size):
     """With x' = x + u, the stage's QP has Quu = R + W and Qux = W."""
     random = np.random.default_rng(size)
     sizes = {"state_size": size, "control_size": size, "horizon": 1}
-    clamped_counts, kept = set(), []
+    clamped_counts, problem = set(), Problem(dynamics=add_controls, cost=QuadraticCost(), **sizes)
     for _ in range(25):
         factor = random.normal(size=(size, size)) * 10 ** random.uniform(-1, 1, size)
         weight, beta = factor @ factor.T, random.choice([0, 0.7])
         low, high, guess = random_box(random, size)
         start = random.normal(size=size) * random.choice([0.3, 2])
         cost = QuadraticCost(state_weight=0, control_weight=0.01, terminal_weight=weight)
-        problem = Problem(dynamics=add_controls, cost=cost, control_bounds=(low, high), **sizes)
-        kept.append(problem)  # living problems share their machine code
+        problem = problem.replace(cost=cost, control_bounds=(low, high))
         result = backward_pass(problem, DDP(), guess, start=start, regularisation=beta)
 
         qx, quu = weight @ (start + guess), weight + 0.01 * np.eye(size)

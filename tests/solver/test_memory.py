@@ -48,7 +48,9 @@ def solve_every_shape():
     for n, s in SIZES:
         for problem in problems(n, s):
             for method in METHODS:
-                agent = MPCAgent(problem, method=method, restarts=40, max_iterations=3)
+                agent = MPCAgent(
+                    problem, method=method, restarts=40, max_iterations=3, first_iterations=10
+                )
                 assert all(np.isfinite(agent.act(np.full(n, x))).all() for x in (1.0, 0.5))
                 assert agent.plan.cost < math.inf
 

@@ -46,7 +46,8 @@ def blurred_derivatives(function, centre, covariance, rule):
     """The Fourier–Hermite fit from every point of the rule, with no shortcut."""
     unit, weights = rules.points_and_weights(rule, len(centre))
     root = np.linalg.cholesky(covariance)
-    shares = weights * [function(centre + root @ point) - function(centre) for point in unit]
+    values = np.array([function(centre + root @ point) for point in unit])
+    shares = weights * (values - function(centre))
     second = (unit.T * shares) @ unit - shares.sum() * np.eye(len(centre))
     inverse = np.linalg.inv(root)
     return inverse.T @ (shares @ unit), inverse.T @ second @ inverse
@@ -77,7 +78,7 @@ def textbook_spdp(problem, terminal_cost, rule, covariance):
 
     def expand_stage(centre, following, slope, curvature):
         def q(z):
-            change = problem.step(z[:n], z[n:]) - following
+            change = problem.dynamics(z[:n], z[n:]) - following
             return problem.stage_cost(z[:n], z[n:]) + change @ (slope + curvature @ change / 2)
 
         return blurred_derivatives(q, centre, covariance, rule)

@@ -1,5 +1,7 @@
 """CONVERGED is true, and the default method gets there. The optima are IPOPT's or SciPy's."""
 
+import functools
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,7 @@ from benchmarks import warm_steps
 from fhdp_mpc import MPCAgent, Problem, QuadraticCost, Schedule, Soft, Status, models, rk4, solve
 
 each_method = pytest.mark.parametrize("method", ["spdp", "ddp", "udp"])
+draw_once = functools.cache(warm_steps.draw)  # so that the methods share each plant's code
 
 
 def trolley(dt, horizon, effort):
@@ -36,7 +39,8 @@ def test_a_limit_lets_go_in_a_warm_step(method, settings, before, after, control
 
 
 @each_method
-def test_no_converged_warm_step_is_dearer_than_scipys(method):
+def test_no_converged_warm_step_is_dearer_than_scipys(method, monkeypatch):
+    monkeypatch.setattr(warm_steps, "draw", draw_once)
     steps = [step for seed in range(8) for step in warm_steps.play(seed, method, steps=40)]
     assert not warm_steps.too_dear(steps)
     assert np.mean([step.status is Status.CONVERGED for step in steps]) > 0.98
