@@ -391,7 +391,7 @@ class MPCAgent(Stored):
         if self._reader is not None:
             self._reader.reset()
 
-    def set_parameters(self, **values: Any) -> None:
+    def set_parameters(self, /, **values: Any) -> None:
         """Change parameters, goals, weights or bounds, with no recompiling."""
         self._set(values)
         if self._reader is not None:  # the env's own values no longer replace them

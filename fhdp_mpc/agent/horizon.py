@@ -12,7 +12,7 @@ from fhdp_mpc.lowering.priors import Priors
 from fhdp_mpc.lowering.scenarios import Scenarios
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.observer import Observer
-from fhdp_mpc.problem.parameters import Preview
+from fhdp_mpc.problem.parameters import Preview, Schedule
 from fhdp_mpc.problem.problem import GOALS, Problem
 from fhdp_mpc.problem.settings import BOUNDS
 from fhdp_mpc.problem.validation import Array
@@ -156,12 +156,13 @@ class Horizon:
         return values
 
     def parameters(self) -> dict[str, Any]:
+        """A goal that follows others is the core's of this step, or else has their schedules."""
         parameters = self.current_values().parameters
-        if self._is_steady and self._episode.rules_are_stale:
+        if not self._is_steady and any(isinstance(each, Schedule) for each in parameters.values()):
+            return self._layout.shown(parameters, self._layout.table(parameters))
+        if self._episode.rules_are_stale and (self._is_steady or self._has_goal_rules):
             self.solver.run(arena.UPDATE_TABLES)
-        found = self.solver.memory.model.parameters.rows[:1]
-        table = found if self._is_steady else self._layout.table(parameters)
-        return self._layout.shown(parameters, table)
+        return self._layout.shown(parameters, self.solver.memory.model.parameters.rows[:1])
 
     def _follow_estimates(self) -> None:
         """The Riccati equation is SciPy's to solve."""

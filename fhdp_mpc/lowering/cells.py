@@ -12,7 +12,7 @@ from fhdp_mpc.lowering.program import Program
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.constraints import Soft, widest
 from fhdp_mpc.problem.cost_terms import COST_ARGUMENTS
-from fhdp_mpc.problem.parameters import Preview, Schedule, Stages, numbers_of, rows_from
+from fhdp_mpc.problem.parameters import Preview, Schedule, Stages, is_derived, numbers_of, rows_from
 from fhdp_mpc.problem.problem import GOALS, Problem
 from fhdp_mpc.problem.quaternions import check_goal
 from fhdp_mpc.problem.settings import BOUNDS, WEIGHTS, checked_setting
@@ -76,10 +76,7 @@ def checked_change(problem: Problem, name: str, value: Any) -> Any:
     parts = problem._parts
     check_changeable(problem, name)
     if name in parts.values:
-        checked = parts.layout.checked(name, value)
-        if problem.quaternions and name == "goal" and parts.costs.quadratic:
-            check_goal(checked, parts.settings, problem.quaternions)
-        return checked
+        return parts.checked_parameter(name, value)
     if isinstance(value, Soft):
         raise TypeError(f"Penalties are fixed by the Problem. Give {name} as a pair (low, high).")
     return checked_setting(name, value, problem.state_size, problem.control_size, problem.levels)
@@ -174,6 +171,8 @@ class Cells:
         """All of them: by step from `time` on, which the core multiplies by the stages' factors,
         or else by stage."""
         rows, grid = self.plain_weights(values, time), self._program.grid
+        if self._program.has_goal and not is_derived(goal := values.parameters["goal"]):
+            check_goal(goal, values.settings, self._program.quaternions)
         if self._at.is_timed:  # the stage's cost is a function instead
             rows[:, 0] = 0
         rows = rows.reshape(len(rows), -1)

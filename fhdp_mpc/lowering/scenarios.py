@@ -58,7 +58,7 @@ def checked_scenarios(
             )
         if isinstance(value, Schedule) or is_derived(value):
             raise ValueError(f"A scenario holds fixed values. Give {name} as numbers.")
-        return parts.layout.checked(name, value)
+        return parts.checked_parameter(name, value)
 
     return tuple({name: checked(name, value) for name, value in each.items()} for each in given)
 

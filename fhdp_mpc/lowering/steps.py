@@ -35,6 +35,6 @@ def resting_control(problem: Problem, time: int = 0) -> Array:
 def plant_values(problem: Problem, given: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """Other values of known parameters, in their shapes; and those of them that set the task."""
     given = validation.mapping("parameters", given)
-    values = {name: problem._parts.layout.checked(name, given[name]) for name in given}
+    values = {name: problem._parts.checked_parameter(name, given[name]) for name in given}
     goals = ("setpoint",) if problem._parts.equilibrium else GOALS
     return values, {name: values[name] for name in goals if name in values}

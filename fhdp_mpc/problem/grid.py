@@ -1,5 +1,6 @@
 """When each stage of a plan starts, and by how much its cost counts."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,7 @@ class Grid:
 
 def checked_grid(dt: Any) -> Steps:
     """The seconds of every stage, or of each."""
-    if not isinstance(dt, list | tuple | np.ndarray):
+    if isinstance(dt, str) or not np.iterable(dt):
         return validation.positive_number("dt", dt)
     steps = validation.real_array("dt", dt)
     if steps.ndim != 1 or not steps.size or steps.min() <= 0:
@@ -63,7 +64,7 @@ def checked_grid(dt: Any) -> Steps:
 
 def checked_delays(delay: Any, control_size: int, most: int) -> int | tuple[int, ...]:
     """One number if every control has the same."""
-    is_list = isinstance(delay, list | tuple) or (isinstance(delay, np.ndarray) and delay.ndim)
+    is_list = np.iterable(delay) and not isinstance(delay, str | set | Mapping)
     delays = tuple(
         validation.whole_number("delay", each, minimum=0, maximum=most)
         for each in (delay if is_list else [delay])

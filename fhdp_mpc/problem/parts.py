@@ -72,6 +72,13 @@ class Parts:
             self.layout.work_out(self.values, row)
         return self.layout.unpack(row)
 
+    def checked_parameter(self, name: str, value: Any) -> Any:
+        """Another value for it."""
+        checked, quaternions = self.layout.checked(name, value), self.shown["quaternions"]
+        if quaternions and name == "goal" and self.costs.quadratic:
+            check_goal(checked, self.settings, quaternions)
+        return checked
+
     def _check(self, name: str, check: Callable[..., Any], *details: Any, **options: Any) -> Any:
         """The argument, as `check` gives it back, takes its place."""
         checked = check(name, self.arguments[name], *details, **options)

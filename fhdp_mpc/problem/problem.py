@@ -137,7 +137,11 @@ class Problem(Stored):
         return self._parts.parameters_at(validation.whole_number("time", time, minimum=0))
 
     def replace(self, **changes: Any) -> "Problem":
-        """A copy with some arguments changed. `parameters` are merged into the present ones."""
+        """A copy with some arguments changed. `parameters` are merged into the present ones.
+
+        New `dynamics` bring their own inverse. A `QuadraticCost` brings its own goals, and in place
+        of a cost function its own terminal cost.
+        """
         return Problem(**replacing.replaced(self._parts, changes))
 
     def _stored(self) -> dict[str, Any]:

@@ -87,6 +87,7 @@ def mapping(name: str, value: Any) -> Mapping[Any, Any]:
 
 
 def whole_number(name: str, value: Any, *, minimum: int, maximum: int | None = None) -> int:
+    value = value[()] if isinstance(value, np.ndarray) else value  # np.load gives such numbers
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     if int(value) < minimum:
@@ -121,6 +122,7 @@ def readings(name: str, value: Any, size: int) -> Array:
 
 
 def positive_number(name: str, value: Any, *, allow_zero: bool = False) -> float:
+    value = value[()] if isinstance(value, np.ndarray) else value
     wanted = "a finite number " + ("of at least 0" if allow_zero else "above 0")
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be {wanted}, not {value!r}.")

@@ -132,3 +132,15 @@ def test_a_quaternion_of_zeros_is_refused():
     for call in (MPCAgent(CRAFT).act, lambda start: solve(CRAFT, start)):
         with pytest.raises(ValueError, match="only zeros in its quaternion, states 0 to 3"):
             call(np.zeros(7))
+
+
+def test_a_goal_that_is_no_rotation_is_refused_once_it_counts():
+    agent = MPCAgent(spacecraft(cost=QuadraticCost(state_weight=0)))
+    for call in (
+        lambda: agent.set_parameters(state_weight=1),
+        lambda: MPCAgent(CRAFT, scenarios=[{"goal": 0}]),
+    ):
+        with pytest.raises(ValueError, match="goal's quaternion, states 0 to 3, has length 0"):
+            call()
+    agent.set_parameters(state_weight=1, goal=GOAL)
+    assert agent.act(START).any()

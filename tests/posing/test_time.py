@@ -83,6 +83,7 @@ def test_a_goal_may_follow_the_time():
     cost = QuadraticCost(goal=lambda p: [p.time], control_weight=1e-9)
     agent = MPCAgent(drift(lambda x, u: u, cost=cost, dt=0.5))
     assert [agent.act([0])[0] for _ in range(3)] == pytest.approx([0.5, 1, 1.5])
+    assert agent.parameters["goal"] == [1]
 
 
 def test_a_steady_state_follows_the_time():
@@ -92,6 +93,14 @@ def test_a_steady_state_follows_the_time():
     for step in range(30):
         state = problem.step(state, agent.act(state), time=step)
     assert state == pytest.approx([1], abs=1e-3)
+
+
+def test_steps_and_delays_may_be_any_sequence_or_numbers_that_were_loaded():
+    assert rk4(swing, dt=range(1, 3)).dt == (1, 2)
+    problem = posed(rk4(swing, dt=np.array(0.1)), np.array(3))
+    assert (problem.dt, problem.horizon) == (0.1, 3)
+    agents = [MPCAgent(problem, delay=delay) for delay in (1, np.array(1), range(1, 2))]
+    assert len({agent.act([1, 0]).item() for agent in agents}) == 1
 
 
 def test_a_forecast_is_read_at_the_start_of_each_stage():
