@@ -5,8 +5,10 @@ of four lanes. What does not differ between lanes is computed once, before the l
 in lanes all the same: that needs no branch for a choice and no broadcast for a use.
 """
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 from fhdp_mpc.compiler.graph import Graph
@@ -15,6 +17,9 @@ from fhdp_mpc.compiler.nodes import Nodes
 from fhdp_mpc.compiler.seam import LANES
 
 _GENERAL = "general"
+_BLOCK = f"<{LANES} x double>"
+_CONSTANT = re.compile(r"splat \(double (0x(?!0{16})\w+)\)")  # but 0, which costs nothing
+_WIDTH = re.compile(r"<(\d+) x ")
 
 # The node to store at each (argument, index). A vector is stored from there on.
 Results = Mapping[tuple[str, int], int]
@@ -77,7 +82,37 @@ def emit(
         functions = [function("kernel", results)]
     else:
         functions = [function(_GENERAL, results), function("kernel", *shortcut)]
-    return "\n".join([*declarations.values(), *functions])
+    return _with_table("\n".join([*declarations.values(), *functions]))
+
+
+def _with_table(text: str) -> str:
+    """The module, with its constants read from one table through one address.
+
+    Code that is loaded at run time may lie anywhere, so LLVM would spell out a whole address at
+    each use of a constant. In a small model that is a fifth of all instructions.
+    """
+    places: dict[str, int] = {}
+    lines: list[str] = []
+
+    def read(constant: re.Match[str], width: int) -> str:
+        name, place = f"%number{len(lines)}", places.setdefault(constant[1], len(places))
+        order = ", ".join(f"i32 {lane % LANES}" for lane in range(width))
+        lines.append(
+            f"{name}.at = getelementptr {_BLOCK}, ptr %table, i64 {place}\n"
+            f"{name}.is = load {_BLOCK}, ptr {name}.at, !invariant.load !{{}}\n"
+            f"{name} = shufflevector {_BLOCK} {name}.is, {_BLOCK} poison, <{width} x i32> <{order}>"
+        )
+        return name
+
+    for line in text.splitlines():
+        if "splat (double" in line and " = phi " not in line:
+            line = _CONSTANT.sub(partial(read, width=int(_WIDTH.findall(line)[0])), line)
+        lines.append(line)
+        if line == "entry:":  # no instruction, but LLVM cannot see through it
+            lines.append('%table = call ptr asm "", "=r,0"(ptr @numbers) nounwind memory(none)')
+    blocks = ", ".join(f"{_BLOCK} splat (double {number})" for number in places)
+    table = f"@numbers = private constant [{len(places)} x {_BLOCK}] [{blocks}]"
+    return "\n".join([*lines, table])
 
 
 class _Kernel:
@@ -118,7 +153,8 @@ class _Kernel:
             f"%block = phi i64 [0, %{before}], [{following.text}, %{out.block}]"
         )
         out.lines += [f"br {more}, label %loop, label %done", "done:", "ret void", "}"]
-        header = f"define void @{name}(ptr %arguments) nounwind {{"
+        # On a stack that is not aligned, every other register that spills straddles a cache line.
+        header = f"define void @{name}(ptr %arguments) nounwind alignstack(32) {{"
         return "\n".join([header, "entry:", *nodes.allocation(), *out.lines])
 
     def _start_again_if(self, failed: Value) -> None:

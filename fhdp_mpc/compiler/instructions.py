@@ -123,7 +123,8 @@ class Writer:
             body = Writer(self.declarations)
             names = [each._replace(text=f"%given{index}") for index, each in enumerate(arguments)]
             write(body, *names)
-            header = f"define internal void @{name}({', '.join(map(str, names))}) nounwind {{"
+            given = ", ".join(map(str, names))
+            header = f"define internal void @{name}({given}) nounwind alignstack(32) {{"
             self.declarations[name] = "\n".join([header, "entry:", *body.lines, "ret void", "}"])
 
     def count_while(self, holds: Callable[[Value], Value], body: Callable[[Value], None]) -> Value:

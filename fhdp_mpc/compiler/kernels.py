@@ -15,7 +15,7 @@ from fhdp_mpc.compiler.storage import Stored
 from fhdp_mpc.compiler.vectors import MAX_SCRATCH
 
 # Two blocks at a time hide the latency of a small model. A large one would only spill.
-_MOST_NODES_TO_INTERLEAVE = 400
+_MOST_NODES_TO_INTERLEAVE = 200
 # In bytes: eight lanes of each vector, and of a few more for its derivatives.
 _MOST_SCRATCH_PER_NUMBER = 512
 

@@ -228,7 +228,7 @@ def _tame(out: Writer, angle: Value) -> Value:
         small = library_call(helper, "atan2", sin, cos)
         result = helper.select(_exceeds(helper, argument, _LARGEST_FAST_ANGLE), small, argument)
         header = f"define internal {angle.type} @{name}({argument}) cold noinline nounwind {{"
-        out.declarations[name] = "\n".join([header, *helper.lines, f"ret {result}", "}"])
+        out.declarations[name] = "\n".join([header, "entry:", *helper.lines, f"ret {result}", "}"])
     is_huge = _exceeds(out, angle, _LARGEST_FAST_ANGLE)
     return out.branch(is_huge, lambda: [out.call(name, angle)], lambda: [angle])[0]
 
