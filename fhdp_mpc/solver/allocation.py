@@ -143,7 +143,7 @@ def array_shapes(sizes: Sizes) -> dict[str, Shapes]:
         "history": (padded(sizes.history + 1),),
     }
     shapes: dict[str, Shapes] = {
-        "scales": _named(((slots,), "slots"), ((s,), "damping")),
+        "scales": _named(((slots,), "slots"), ((padded(s),), "damping")),
         **dict.fromkeys(("plan", "best", "regulator"), plan),
         "relaxed": plan
         if sizes.levels

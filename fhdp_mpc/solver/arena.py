@@ -93,8 +93,8 @@ class Function(Record):
     size: Fixed
     values: Fixed
     derivatives: Fixed
-    slopes: Fixed  # the same without curvature, where that is worth a kernel of its own
     sigma: Fixed
+    flat: Fixed  # one of those two without curvature, where that is worth a kernel of its own
 
     point_count: Fixed
     unit_offsets: Matrix
@@ -385,7 +385,7 @@ class Stage(Record):
     centre: Vector  # of the expansion
     reach: Vector  # of the samples about it
     margin: Vector  # that it keeps from an edge
-    first_kept: int  # from this stage on, `Subproblem.jacobians` has the last pass's slopes
+    first_kept: int  # from this stage on, `Subproblem.jacobians` has the plan's slopes
     is_at_edge: int  # of the model's domain
     placed_width: float  # the samples were placed for this `Scales.width`; 0 to place them anew
     weights: Vector  # of the outputs in the Lagrangian

@@ -233,12 +233,13 @@ def _sample_ratio(program: Program) -> float:
 
 def _reuse_curvature(memory: Arena, program: Program) -> None:
     """Have warm steps carry the dynamics' curvature along, if that saves much."""
-    dynamics = memory.model.dynamics
-    period = _REFRESH_RATIO * dynamics.point_count // (2 * program.point_size)
-    if dynamics.derivatives and len(program.kernels("dynamics").nonlinear) >= _LEAST_NONLINEAR:
-        dynamics.slopes = derivatives(program, "dynamics", curvature=False).derivatives
+    dynamics, kernels = memory.model.dynamics, program.kernels("dynamics")
+    period = _REFRESH_RATIO * dynamics.point_count // (2 * max(len(kernels.nonlinear), 1))
+    if dynamics.derivatives and len(kernels.nonlinear) >= _LEAST_NONLINEAR:
         period = _LEAST_PERIOD
     if period >= _LEAST_PERIOD and not program.takes_batches:
+        flat = derivatives(program, "dynamics", curvature=False) if dynamics.derivatives else None
+        dynamics.flat = flat.derivatives if flat else kernels.sigma(Curvature.NONE)
         memory.curvature.period = min(period, max(program.horizon, 2))
         rows, width = dynamics.nonlinear_end - dynamics.first_nonlinear, len(memory.stage.hessian)
         memory.curvature.stages = aligned_zeros(memory.model.horizon, rows, width)

@@ -20,7 +20,6 @@ from fhdp_mpc.solver.core.native import (
     sum_lanes,
     tail,
     transposed,
-    with_lane,
 )
 from fhdp_mpc.solver.records import Matrix, Vector
 
@@ -35,6 +34,14 @@ def copy(target: Vector, source: Vector, size: int) -> None:
     """Copy `size` numbers, and the rest of their last block."""
     for block in range(blocks_in(size)):
         lanes(target)[block] = lanes(source)[block]
+
+
+@native
+def copy_square(target: Matrix, source: Matrix) -> None:
+    """Copy a square that is padded both ways, a tile's worth at a time."""
+    given, out = as_matrix(source[0], LANES), as_matrix(target[0], LANES)
+    for i in range(0, block_of(stride(target) ** 2), 4):
+        put_tile(out, i, 0, tile_at(given, i, 0), False)
 
 
 @native
@@ -73,18 +80,22 @@ def add_product(target: Vector, matrix: Matrix, vector: Vector, rows: int, size:
 
 
 @native
-def symmetrise(target: Matrix, source: Matrix, size: int) -> None:
-    """target = the symmetric matrix that has the source's tiles on and below the diagonal."""
+def symmetric_sum(
+    target: Matrix, source: Matrix, left: Matrix, right: Matrix, inner: int, size: int
+) -> None:
+    """target = source + leftᵀ right, made symmetric from the tiles on and below the diagonal."""
     for row_block in range(blocks_in(size)):
         i = LANES * row_block
-        for block in range(row_block):
-            a, b, c, d = _tile_at(source, i, block)
-            _put_tile(target, i, block, (a, b, c, d), False)
-            _put_tile(target, LANES * block, row_block, transposed(a, b, c, d), False)
-        a, b, c, d = _tile_at(source, i, row_block)
-        e, f, g, h = transposed(a, b, c, d)
-        tile = 0.5 * (a + e), 0.5 * (b + f), 0.5 * (c + g), 0.5 * (d + h)
-        _put_tile(target, i, row_block, tile, False)
+        for block in range(row_block + 1):
+            tile = tile_at(source, i, block)
+            for k in range(inner):
+                tile = _plus_outer(tile, left[k], i, lanes(right)[k, block])
+            (a, b, c, d), (e, f, g, h) = tile, transposed(*tile)
+            if block < row_block:
+                put_tile(target, LANES * block, row_block, (e, f, g, h), False)
+            else:
+                tile = 0.5 * (a + e), 0.5 * (b + f), 0.5 * (c + g), 0.5 * (d + h)
+            put_tile(target, i, block, tile, False)
 
 
 @native
@@ -95,8 +106,16 @@ def add_scaled(target: Vector, factor: float, source: Vector, size: int) -> None
 
 @native
 def add_combination(target: Vector, weights: Vector, rows: Matrix, count: int, size: int) -> None:
-    """target += rowsᵀ weights."""
-    for block in range(blocks_in(size)):
+    """target += rowsᵀ weights. Where there are four blocks, their sums go side by side."""
+    blocks, parts = blocks_in(size), as_matrix(target, LANES)
+    for block in range(0, blocks - 3, 4):
+        totals = tile_at(parts, block, 0)
+        for row in range(count):
+            (a, b, c, d), weight = totals, weights[row]
+            e, f, g, h = tile_at(as_matrix(rows[row], LANES), block, 0)
+            totals = a + weight * e, b + weight * f, c + weight * g, d + weight * h
+        put_tile(parts, block, 0, totals, False)
+    for block in range(blocks - (blocks & 3), blocks):
         total = lanes(target)[block]
         for row in range(count):
             total += weights[row] * lanes(rows)[row, block]
@@ -104,13 +123,13 @@ def add_combination(target: Vector, weights: Vector, rows: Matrix, count: int, s
 
 
 @native
-def _tile_at(matrix: Matrix, i: int, block: int) -> Tile:
+def tile_at(matrix: Matrix, i: int, block: int) -> Tile:
     rows = lanes(matrix)
     return rows[i, block], rows[i + 1, block], rows[i + 2, block], rows[i + 3, block]
 
 
 @native
-def _put_tile(target: Matrix, i: int, j: int, tile: Tile, add: bool) -> None:
+def put_tile(target: Matrix, i: int, j: int, tile: Tile, add: bool) -> None:
     rows, (a, b, c, d) = lanes(target), tile
     if add:
         a, b, c, d = a + rows[i, j], b + rows[i + 1, j], c + rows[i + 2, j], d + rows[i + 3, j]
@@ -142,13 +161,13 @@ def _multiply_rows(
             c = plus_multiple(c, left[k, i + 2], part)
             d = plus_multiple(d, left[k, i + 3], part)
         (a0, a1), (b0, b1), (c0, c1), (d0, d1) = halves(a), halves(b), halves(c), halves(d)
-        _put_tile(target, i, 2 * pair, (a0, b0, c0, d0), add)
-        _put_tile(target, i, 2 * pair + 1, (a1, b1, c1, d1), add)
+        put_tile(target, i, 2 * pair, (a0, b0, c0, d0), add)
+        put_tile(target, i, 2 * pair + 1, (a1, b1, c1, d1), add)
     if blocks & 1:
         last = (zero, zero, zero, zero)
         for k in range(inner):
             last = _plus_outer(last, left[k], i, lanes(right)[k, blocks - 1])
-        _put_tile(target, i, blocks - 1, last, add)
+        put_tile(target, i, blocks - 1, last, add)
 
 
 @native
@@ -164,7 +183,7 @@ def multiply(
 def multiply_lower(
     target: Matrix, left: Matrix, right: Matrix, size: int, inner: int, whole: int, add: bool
 ) -> None:
-    """The tiles of a symmetric product that `symmetrise` reads, and whole rows from `whole` on."""
+    """The tiles of a symmetric product up to the diagonal, and whole rows from `whole` on."""
     for block in range(blocks_in(size)):
         blocks = block + 1 if block < block_of(whole) else blocks_in(size)
         _multiply_rows(target, left, right, LANES * block, inner, blocks, add)
@@ -173,36 +192,13 @@ def multiply_lower(
 @native
 def add_small_congruence(target: Matrix, middle: Matrix, sides: Matrix, size: int) -> None:
     """target += sidesᵀ · middle · sides, in registers, where `sides` has one block of columns."""
-    total = _tile_at(target, 0, 0)
+    total = tile_at(target, 0, 0)
     for i in range(size):
         row = splat(0.0)
         for k in range(size):
             row += middle[i, k] * lanes(sides)[k, 0]
         total = _plus_outer(total, sides[i], 0, row)
-    _put_tile(target, 0, 0, total, False)
-
-
-@native
-def rows_to_batch(batch: Matrix, rows: Matrix, count: int, size: int) -> None:
-    """Lay `count` points out as kernels take them: [block][entry][lane]."""
-    for block in range(blocks_in(count)):
-        source, target, i = lanes(rows), lanes(batch)[block], LANES * block
-        for part in range(blocks_in(size)):
-            j = LANES * part
-            target[j], target[j + 1], target[j + 2], target[j + 3] = transposed(
-                source[i, part], source[i + 1, part], source[i + 2, part], source[i + 3, part]
-            )
-
-
-@native
-def batch_to_rows(rows: Matrix, batch: Matrix, count: int, size: int) -> None:
-    for block in range(blocks_in(count)):
-        source, target, i = lanes(batch)[block], lanes(rows), LANES * block
-        for part in range(blocks_in(size)):
-            j = LANES * part
-            target[i, part], target[i + 1, part], target[i + 2, part], target[i + 3, part] = (
-                transposed(source[j], source[j + 1], source[j + 2], source[j + 3])
-            )
+    put_tile(target, 0, 0, total, False)
 
 
 @native
@@ -228,55 +224,6 @@ def solve_definite(system: Matrix, size: int, first: int, columns: int) -> int:
             return p
         _clear_column(system, p, first + p, 0, size, blocks_in(columns))
     return -1
-
-
-@native
-def _cleared(row: Lanes, lane: int, scaled: Lanes) -> Lanes:
-    """The column that is cleared takes the place of the identity's."""
-    return with_lane(row, lane, 0.0) - lane_of(row, lane) * scaled
-
-
-@native
-def _pivoted(tile: Tile, lane: int) -> Tile:
-    """Gauss–Jordan on the first row, which then goes last. NaN unless its pivot is positive."""
-    a, b, c, d = tile
-    pivot = lane_of(a, lane)
-    scaled = with_lane(a, lane, 1.0) * (1 / pivot if 0 < pivot < math.inf else math.nan)
-    return _cleared(b, lane, scaled), _cleared(c, lane, scaled), _cleared(d, lane, scaled), scaled
-
-
-@native
-def _times(factors: Vector, first: int, tile: Tile) -> Lanes:
-    """Four entries of `factors`, times the tile."""
-    front = factors[first] * tile[0] + factors[first + 1] * tile[1]
-    return front + factors[first + 2] * tile[2] + factors[first + 3] * tile[3]
-
-
-@native
-def invert_definite(matrix: Matrix, size: int) -> bool:
-    """Invert in place, by Gauss–Jordan on tiles. False if the matrix is not positive definite.
-
-    Its padding must be that of the identity.
-    """
-    rows, blocks = lanes(matrix), blocks_in(size)
-    for own in range(blocks):
-        p = LANES * own
-        inverse = _pivoted(_pivoted(_pivoted(_pivoted(_tile_at(matrix, p, own), 0), 1), 2), 3)
-        if math.isnan(lane_of(inverse[3], 3)):
-            return False
-        _put_tile(matrix, p, own, inverse, False)
-        for turn in range(1, blocks + 1):  # its own block last: it holds the factors
-            block, tile = own + turn - (blocks if own + turn >= blocks else 0), inverse
-            if block != own:
-                tile = _tile_at(matrix, p, block)
-                a, b = _times(matrix[p], p, tile), _times(matrix[p + 1], p, tile)
-                tile = a, b, _times(matrix[p + 2], p, tile), _times(matrix[p + 3], p, tile)
-                _put_tile(matrix, p, block, tile, False)
-            for other in range(size - min(LANES, size - p)):
-                i = other if other < p else other + LANES
-                kept = rows[i, block] if block != own else splat(0.0)
-                rows[i, block] = kept - _times(matrix[i], p, tile)
-    return True
 
 
 @native

@@ -86,11 +86,11 @@ def uniform_costs(arena: Arena, points: Matrix) -> Lanes:
     model, total, path = arena.model, splat(0.0), lanes(points)
     weight, parameters = weight_at(model, 0, False), parameters_at(model, 0)
     for i in range(model.point_size):
-        goal, wraps, squares = parameters[model.goal_columns[i]], is_angle(model, i), splat(0.0)
-        for k in range(model.horizon):
+        goal, wraps, other = parameters[model.goal_columns[i]], is_angle(model, i), splat(0.0)
+        for k in range(model.horizon):  # two sums by turns, which need not wait for each other
             error = entry_difference(path[k, i], goal, wraps)
-            squares += weight[i, i] * error * error
-        total += squares
+            total, other = other, total + weight[i, i] * error * error
+        total += other
     return 0.5 * total
 
 

@@ -8,8 +8,7 @@ Near a constraint, d and K solve a quadratic program instead, which makes the sa
 """
 
 from fhdp_mpc.solver.arena import BLOCKED, CONVEX, INDEFINITE, RUNNING, STALLED, Arena
-from fhdp_mpc.solver.core.expansions.placement import place_samples
-from fhdp_mpc.solver.core.expansions.value import expand_action_value
+from fhdp_mpc.solver.core.expansions.value import begin_pass, expand_action_value
 from fhdp_mpc.solver.core.globalisation.line_search import search_line, search_negative_curvature
 from fhdp_mpc.solver.core.globalisation.regularisation import (
     adapt_regularisation,
@@ -37,7 +36,7 @@ def backward_pass(arena: Arena, way: int) -> int:
     search, horizon = arena.search, arena.model.horizon
     search.expected_reduction = search.duality_gap = search.reducible_cost = 0.0
     search.passes += 1
-    place_samples(arena)
+    begin_pass(arena, way)
     for done in range(horizon + 1):
         k = horizon - done
         if done and arena.plan.has_gaps:
@@ -47,7 +46,7 @@ def backward_pass(arena: Arena, way: int) -> int:
             outcome = minimise_over_control(arena, k)
         if outcome != RUNNING:
             return outcome
-        set_value(arena.stage, arena.model.state_size)
+        set_value(arena, arena.model.control_size if done else 0)
     return RUNNING
 
 

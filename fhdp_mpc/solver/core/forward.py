@@ -15,6 +15,8 @@ from fhdp_mpc.solver.core.costs import add_costs, fill_outputs, is_cost_uniform,
 from fhdp_mpc.solver.core.globalisation.feasibility import assess, weigh_violations
 from fhdp_mpc.solver.core.native import (
     Lanes,
+    Tile,
+    as_matrix,
     block_of,
     call_kernel,
     clip,
@@ -35,7 +37,7 @@ from fhdp_mpc.solver.core.stage import (
     parameters_at,
 )
 from fhdp_mpc.solver.core.state import differences
-from fhdp_mpc.solver.records import Vector
+from fhdp_mpc.solver.records import Matrix, Vector
 
 # Where a rollout takes its controls from.
 STEPPING = 0  # the plan's law, with each trial's own length of the search direction
@@ -45,22 +47,37 @@ OFFSET = 3  # the plan's law, plus what the trial has for controls
 
 
 @native
+def _feedback(gains: Matrix, rows: int, point: Vector, nominal: Vector, n: int) -> Tile:
+    """The first four entries of K (x − x̂), or with fewer `rows` the first alone."""
+    trial, a = lanes(point), splat(0.0)
+    b = c = d = a
+    if rows < LANES:
+        for i in range(n):  # two sums by turns, which need not wait for each other
+            a, b = b, a + gains[0, i] * (trial[i] - nominal[i])
+        return a + b, b, c, d
+    for i in range(n):
+        error = trial[i] - nominal[i]
+        a, b = a + gains[0, i] * error, b + gains[1, i] * error
+        c, d = c + gains[2, i] * error, d + gains[3, i] * error
+    return a, b, c, d
+
+
+@native
 def _choose_controls(arena: Arena, k: int, point: Vector, length: Lanes, source: int) -> None:
     model, trial, nominal = arena.model, lanes(point), arena.plan.points[k]
     n, lows, highs = model.state_size, lows_at(model, k), highs_at(model, k)
+    a = b = c = d = splat(0.0)
     for j in range(model.control_size):
-        control, gain = splat(nominal[n + j]), arena.plan.gains[k, j]
+        control, rows = splat(nominal[n + j]), model.control_size - j + lane_in(j)
         if source == STEPPING:
             control += length * arena.search.feedforward[k, j]
         if source >= GIVEN:
             control = trial[n + j]
         else:
-            odd = gain[n - 1] * (trial[n - 1] - nominal[n - 1]) if n & 1 else splat(0.0)
-            for pair in range(n >> 1):  # two sums, which need not wait for each other
-                i = 2 * pair
-                control -= gain[i] * (trial[i] - nominal[i])
-                odd += gain[i + 1] * (trial[i + 1] - nominal[i + 1])
-            control -= odd
+            if rows < LANES or not lane_in(j):
+                gains = as_matrix(arena.plan.gains[k, j], stride(arena.plan.gains[k]))
+                a, b, c, d = _feedback(gains, rows, point, nominal, n)
+            control, a, b, c = control - a, b, c, d
         if j < model.memory_size:
             last, move = trial[model.observed_size + j], model.move_slot + j
             control = clip(control, last + lows[move], last + highs[move])

@@ -129,11 +129,11 @@ def is_valid(model: Model, state: Vector) -> bool:
 @native
 def difference(model: Model, errors: Vector, point: Vector, reference: Vector, size: int) -> None:
     """errors = point ⊖ reference, the shortest way round, for a state or a whole point."""
-    for i in range(size):
-        errors[i] = point[i]
-    choose_signs(model, errors, reference)
-    for i in range(size):
-        errors[i] -= reference[i]
+    errors[:size] = point[:size] - reference[:size]
+    for number in range(model.quaternion_count):
+        i = model.quaternions[number]
+        if overlap(i, point, reference) < 0:
+            errors[i : i + 4] = -point[i : i + 4] - reference[i : i + 4]
     for angle in range(model.angle_count):
         errors[model.angles[angle]] -= lane_of(_whole_turns(splat(errors[model.angles[angle]])), 0)
 

@@ -43,37 +43,46 @@ def _drop_missing_slopes(arena: Arena, k: int, jacobian: Matrix) -> None:
 
 
 @native
-def linearise_dynamics(
-    arena: Arena, k: int, costate: Vector, jacobian: Matrix, has_curvature: bool
-) -> None:
-    """`linearise`, with the stored curvature unless it is this stage's turn.
+def take_slopes(arena: Arena, k: int, jacobian: Matrix) -> None:
+    dynamics, following = arena.model.dynamics, arena.plan.points[k + 1]
+    linearise(arena, dynamics, k, following, arena.scratch.zeros, jacobian, False)
+    if arena.stage.is_at_edge and dynamics.expansion == SAMPLED:
+        _drop_missing_slopes(arena, k, jacobian)
 
-    A restart's candidate goes without: its own would spoil that of the plan, which may yet stay.
-    """
-    model, following = arena.model, arena.plan.points[k + 1]
-    if is_reusing_curvature(arena) and not arena.plan.has_curvature:
-        has_curvature = False
-    if not (has_curvature and is_reusing_curvature(arena)):
-        linearise(arena, model.dynamics, k, following, costate, jacobian, has_curvature)
-        if arena.stage.is_at_edge and model.dynamics.expansion == SAMPLED:
-            _drop_missing_slopes(arena, k, jacobian)
-        return
-    first, hessian = (
-        model.dynamics.first_nonlinear,
-        arena.stage.hessian[model.dynamics.first_nonlinear],
-    )
-    size = (model.dynamics.nonlinear_end - first) * stride(arena.stage.hessian)
+
+@native
+def _add_stored_curvature(arena: Arena, k: int, costate: Vector) -> None:
+    """It is renewed first if it is this stage's turn."""
+    model, dynamics, period = arena.model, arena.model.dynamics, arena.curvature.period
+    hessian = arena.stage.hessian[dynamics.first_nonlinear]
+    size = (dynamics.nonlinear_end - dynamics.first_nonlinear) * stride(arena.stage.hessian)
     turn = arena.episode.time if model.shifted_stages == model.horizon - 1 else 0
     stored = arena.curvature.stages[(turn + k) % model.horizon, 0]
     # A stage's number falls by one at each step, so the same numbers meet every stage in turn.
     # They start half a period in, since stage 0 is about to go.
-    if (k + arena.plan.iterations + (arena.curvature.period >> 1)) % arena.curvature.period:
-        linearise(arena, model.dynamics, k, following, costate, jacobian, False)
+    if (k + arena.plan.iterations + (period >> 1)) % period:
         add_scaled(hessian, 1.0, stored, size)
         return
-    fill(stored, 0.0, size)
-    add_scaled(stored, -1.0, hessian, size)
-    linearise(arena, model.dynamics, k, following, costate, jacobian, True)
+    stored[:size] = -hessian[:size]
+    linearise(arena, dynamics, k, arena.plan.points[k + 1], costate, arena.scratch.square, True)
     add_scaled(stored, 1.0, hessian, size)
     if not math.isfinite(dot(stored, stored, size)):
         fill(stored, 0.0, size)
+
+
+@native
+def linearise_dynamics(
+    arena: Arena, k: int, costate: Vector, jacobian: Matrix, has_slopes: bool, has_curvature: bool
+) -> None:
+    """Fill `jacobian` unless it `has_slopes`, and with curvature add that to the Hessian.
+
+    A restart's candidate goes without: its own would spoil that of the plan, which may yet stay.
+    """
+    if has_curvature and not is_reusing_curvature(arena):
+        dynamics, following = arena.model.dynamics, arena.plan.points[k + 1]
+        linearise(arena, dynamics, k, following, costate, jacobian, True)
+        return
+    if not has_slopes:
+        take_slopes(arena, k, jacobian)
+    if has_curvature and arena.plan.has_curvature:
+        _add_stored_curvature(arena, k, costate)

@@ -8,10 +8,11 @@ from fhdp_mpc.solver.core.algebra import (
     add_combination,
     add_small_congruence,
     blocks_in,
-    copy,
+    copy_square,
     fill,
     multiply,
     multiply_lower,
+    tile_at,
 )
 from fhdp_mpc.solver.core.expansions.convex import make_convex
 from fhdp_mpc.solver.core.expansions.sigma import (
@@ -21,7 +22,7 @@ from fhdp_mpc.solver.core.expansions.sigma import (
     sample,
     sample_axes,
 )
-from fhdp_mpc.solver.core.native import call_kernel, lanes, native, splat, stride
+from fhdp_mpc.solver.core.native import call_kernel, lanes, native
 from fhdp_mpc.solver.core.stage import note_fault, parameters_at, weight_at, write_goal
 from fhdp_mpc.solver.core.state import goal_error, pull_back
 from fhdp_mpc.solver.records import Matrix, Vector
@@ -48,13 +49,13 @@ def linearise(
             scratch.zeros if is_flat else weights,
         )
         arguments = (curvatures, jacobian, stage.hessian, arena.model.point_size)
-        kernel = function.slopes if is_flat and function.slopes else function.derivatives
+        kernel = function.flat if is_flat and function.flat else function.derivatives
         call_kernel(kernel, (parameters, stage.centre, scratch.identity, *arguments))
         return
     if is_flat or not function.entry_count:
         sample_axes(arena, function, k, reference)
     else:
-        sample(arena, function, k, reference, weights, scratch.zeros)
+        sample(arena, function, k, reference, weights, False)
         fit_hessian(arena, function)
     fit_jacobian(arena, function, jacobian)
 
@@ -87,17 +88,17 @@ def expand_cost(arena: Arena, k: int, is_convex: bool) -> None:
     model, stage, scratch = arena.model, arena.stage, arena.scratch
     m, is_last = model.point_size, k == model.horizon
     weight, parameters = weight_at(model, k, is_last), parameters_at(model, k)
-    copy(stage.hessian[0], weight[0], m * stride(weight))
+    copy_square(stage.hessian, weight)
     if model.has_weights:
         errors = scratch.errors
         write_goal(model, k, scratch.goal)
+        fill(errors, 0.0, m)
         goal_error(model, errors, stage.centre, scratch.goal, m)
         if model.weight_is_diagonal and not is_last:
             for block in range(blocks_in(m)):
-                slopes = splat(0.0)
-                for i in range(LANES * block, min(LANES * block + LANES, m)):
-                    slopes += errors[i] * lanes(weight)[i, block]
-                lanes(stage.gradient)[block] = slopes
+                i, (a, b, c, d) = LANES * block, tile_at(weight, LANES * block, block)
+                front = errors[i] * a + errors[i + 1] * b
+                lanes(stage.gradient)[block] = front + errors[i + 2] * c + errors[i + 3] * d
         else:
             fill(stage.gradient, 0.0, m)
             add_combination(stage.gradient, errors, weight, m, m)
@@ -111,7 +112,7 @@ def expand_cost(arena: Arena, k: int, is_convex: bool) -> None:
         call_kernel(function.derivatives, (parameters, stage.centre, scratch.identity, *arguments))
         add_combination(stage.gradient, one, stage.jacobian, 1, m)
     elif function.expansion == SAMPLED:
-        sample(arena, function, k, scratch.zeros, one, scratch.zeros)
+        sample(arena, function, k, scratch.zeros, one, False)
         fit(arena, function)
     if model.cost.values or model.terminal_cost.values:
         arena.search.reducible_cost += _reducible_cost(stage, arena.scales.slots, m)

@@ -5,9 +5,9 @@ import math
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import NO_INVERSE, NOT_FINITE, RUNNING, Arena, Function
 from fhdp_mpc.solver.core import tuning
-from fhdp_mpc.solver.core.algebra import blocks_in, copy, rows_to_batch, solve
+from fhdp_mpc.solver.core.algebra import blocks_in, copy, solve
 from fhdp_mpc.solver.core.expansions.sigma import fit_jacobian, sample_axes
-from fhdp_mpc.solver.core.native import block_of, call_kernel, lane_in, lanes, native, stride
+from fhdp_mpc.solver.core.native import as_matrix, call_kernel, lane_of, lanes, native, stride
 from fhdp_mpc.solver.core.stage import parameters_at
 
 
@@ -45,27 +45,25 @@ def _invert_jacobian(arena: Arena, k: int) -> int:
 def _invert_dynamics(arena: Arena, k: int) -> int:
     """Solve f(x, u) = target for each point, by Newton's method with the plan's Jacobian."""
     n, m, scratch = arena.model.state_size, arena.model.point_size, arena.scratch
-    points, cloud, sizes = scratch.points, scratch.cloud, arena.scales.slots
+    points, sizes = scratch.points, arena.scales.slots
+    targets = as_matrix(scratch.cloud[0], LANES * n)
     outcome = _invert_jacobian(arena, k)
     if outcome != RUNNING:
         return outcome
-    for point in range(2 * m):
-        for i in range(m):
-            entry = arena.plan.points[k, i] if i < n else cloud[point, i]
-            points[block_of(point), LANES * i + lane_in(point)] = entry
+    for block in range(blocks_in(2 * m)):
+        copy(targets[block], points[block], LANES * n)
+        lanes(points)[block, :n] = arena.plan.points[k, :n]
     first = miss = 0.0
     for turn in range(2 * tuning.PATIENCE):
         _evaluate(arena, arena.model.dynamics, k, 2 * m)
         last, miss = miss, 0.0
-        for point in range(2 * m):
-            block, lane = block_of(point), lane_in(point)
+        for block in range(blocks_in(2 * m)):
             for j in range(n):
-                residual = (scratch.images[block, LANES * j + lane] - cloud[point, j]) / sizes[j]
-                miss += abs(residual)
-                for i in range(n):
-                    points[block, LANES * i + lane] -= (
-                        sizes[i] * scratch.system[i, n + j] * residual
-                    )
+                residual = (lanes(scratch.images)[block, j] - lanes(targets)[block, j]) / sizes[j]
+                miss += sum(
+                    abs(lane_of(residual, i)) for i in range(min(2 * m - LANES * block, LANES))
+                )
+                lanes(points)[block, :n] -= sizes[:n] * scratch.system[:n, n + j] * residual
         first = first if turn else miss
         is_rounding = last <= miss <= tuning.CLEAR * first  # as in a float32 model
         if is_rounding or not miss > tuning.TIGHTEST_FEASIBILITY * first:
@@ -79,11 +77,10 @@ def _invert_dynamics(arena: Arena, k: int) -> int:
 
 @native
 def send_backward(arena: Arena, k: int) -> int:
-    """Fill `images` with the (x, u) from which each (x_next, u) in `cloud` is reached."""
+    """Fill `images` with the (x, u) from which each (x_next, u) in `points` is reached."""
     model, scratch, m = arena.model, arena.scratch, arena.model.point_size
     outcome = RUNNING
     if model.backward_dynamics.values:
-        rows_to_batch(scratch.points, scratch.cloud, 2 * m, m)
         _evaluate(arena, model.backward_dynamics, k, 2 * m)
     else:
         outcome = _invert_dynamics(arena, k)

@@ -18,14 +18,14 @@ from fhdp_mpc.solver.records import Matrix, Vector
 
 @native
 def sample(
-    arena: Arena, function: Function, k: int, reference: Vector, weights: Vector, curvature: Vector
+    arena: Arena, function: Function, k: int, reference: Vector, weights: Vector, is_curved: bool
 ) -> None:
-    """Fill `changes` Δ = f − reference and `scores` = weights·Δ + ½ Δᵀ curvature Δ."""
+    """Fill `changes` Δ = f − reference and `scores` = weights·Δ, plus ½ ΔᵀSΔ if it `is_curved`."""
     parameters, centre, scratch = parameters_at(arena.model, k), arena.stage.centre, arena.scratch
+    curvature = arena.stage.value_hessian[0] if is_curved else scratch.zeros
     arguments = (reference, weights, curvature, scratch.changes, scratch.scores)
-    call_kernel(
-        function.sigma, (parameters, centre, function.offsets, *arguments, function.point_count)
-    )
+    kernel = function.sigma if is_curved else function.flat or function.sigma
+    call_kernel(kernel, (parameters, centre, function.offsets, *arguments, function.point_count))
 
 
 @native
@@ -36,12 +36,13 @@ def sample_axes(arena: Arena, function: Function, k: int, reference: Vector) -> 
     count = 2 * model.point_size if function.has_axes else function.point_count
     axes, size = tail(scratch.changes, width * first), width * blocks_in(count)
     if function.has_kept_changes:
-        copy(axes, function.kept_changes, size)
-        skipped = function.first_nonlinear >> 1
+        skipped, end = function.first_nonlinear >> 1, width * ((function.nonlinear_end + 1) >> 1)
+        copy(axes, function.kept_changes, width * skipped)
+        copy(tail(axes, end), tail(function.kept_changes, end), size - end)
         first, count = first + skipped, 2 * function.nonlinear_end - LANES * skipped
     place = parameters_at(model, k), arena.stage.centre, function.offsets[first]
     results = tail(scratch.changes, width * first), scratch.scores
-    call_kernel(function.sigma, (*place, reference, zeros, zeros, *results, count))
+    call_kernel(function.flat or function.sigma, (*place, reference, zeros, zeros, *results, count))
     is_dynamics = function.number == model.dynamics.number
     if function.keeps_changes and is_dynamics and not function.has_kept_changes:
         copy(function.kept_changes, axes, size)
@@ -145,7 +146,7 @@ def add_sigma_value(arena: Arena, k: int) -> None:
     """Add the fit of V(f(z))."""
     function, stage = arena.model.dynamics, arena.stage
     following = arena.plan.points[k + 1]
-    sample(arena, function, k, following, stage.value_gradient, stage.value_hessian[0])
+    sample(arena, function, k, following, stage.value_gradient, True)
     fit(arena, function)
     if function.skips_pairs:
         _add_skipped_pairs(arena)

@@ -1,38 +1,32 @@
 """Manchester and Kuindersma's expansion: send V's ellipsoid backward through the dynamics.
 
 With L Lᵀ = blockdiag(S, ℓuu)⁻¹ and a spread h, the points (x̂_next, û) ± h Lᵢ come from origins
-yᵢ⁺ and yᵢ⁻. The Hessian of V∘f + ½ uᵀℓuu u is the inverse of their scatter Σ (y − ȳ)(y − ȳ)ᵀ / 2h²,
-and its gradient g solves (yᵢ⁺ − yᵢ⁻)ᵀ g = 2h Vxᵀ Lᵢ.
+yᵢ⁺ and yᵢ⁻, whose mean is ȳ. Each pair has a chord and a sag:
+
+    dᵢ = (yᵢ⁺ − yᵢ⁻) / 2h        eᵢ = (yᵢ⁺ + yᵢ⁻ − 2ȳ) / 2h
+
+The Hessian of V∘f + ½ uᵀℓuu u is H = (Σ dᵢdᵢᵀ + eᵢeᵢᵀ)⁻¹, and its gradient solves dᵢᵀg = VxᵀLᵢ.
+The sags vanish with h. At the default spread they are left out, and then g = H Σ dᵢ VxᵀLᵢ.
 """
 
 import math
 
+from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import INDEFINITE, NOT_FINITE, RUNNING, Arena
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import (
-    add_scaled,
-    batch_to_rows,
+    add_combination,
+    add_product,
     blocks_in,
     copy,
-    dot,
     fill,
-    invert_definite,
     multiply_lower,
     solve,
-    symmetrise,
 )
 from fhdp_mpc.solver.core.expansions.inverse import send_backward
-from fhdp_mpc.solver.core.native import (
-    Lanes,
-    block_of,
-    lane_in,
-    lanes,
-    native,
-    splat,
-    stride,
-    with_lane,
-)
-from fhdp_mpc.solver.records import Matrix
+from fhdp_mpc.solver.core.factors import inverse_root
+from fhdp_mpc.solver.core.native import lanes, native, splat, transposed
+from fhdp_mpc.solver.records import Matrix, Vector
 
 
 @native
@@ -43,124 +37,112 @@ def _spread(arena: Arena) -> float:
 
 
 @native
-def _reduced(row: Lanes, factors: Matrix, rows: Matrix, p: int, end: int, block: int) -> Lanes:
-    """A block of row p, less each later row times its factor. The newest row comes last."""
-    for done in range(end - 1 - p):
-        row -= factors[end - 1 - done, p] * lanes(rows)[end - 1 - done, block]
-    return row
+def _is_definite(arena: Arena, matrix: Matrix, first: int, end: int) -> bool:
+    """Whether no pivot of that block, as `root` shows it, is lost in the others' rounding."""
+    sizes, root = arena.scales.slots, arena.scratch.root
+    largest = max(0.0, *(abs(matrix[i, i]) * sizes[i] ** 2 for i in range(first, end)))
+    bar = tuning.NEGLIGIBLE * largest
+    return all(bar * root[i, i] ** 2 < sizes[i] ** 2 for i in range(first, end))
 
 
 @native
-def _inverse_root(arena: Arena, matrix: Matrix, first: int, end: int) -> bool:
-    """Put Lᵀ in rows first…end of `root`, where L Lᵀ inverts that block of `matrix`.
-
-    L is lower triangular. False unless that block is positive definite.
-    """
-    upper, root, m = arena.scratch.square, arena.scratch.root, arena.model.point_size
-    largest, sizes = 0.0, arena.scales.slots
-    for i in range(first, end):
-        largest = max(largest, abs(matrix[i, i]) * sizes[i] ** 2)
-    for done in range(end - first):  # Cholesky's method from the last row up, which gives L⁻¹
-        p = end - 1 - done
-        for block in range(block_of(first), block_of(p) + 1):
-            lanes(upper)[p, block] = _reduced(lanes(matrix)[p, block], upper, upper, p, end, block)
-        if not upper[p, p] * sizes[p] ** 2 > tuning.NEGLIGIBLE * largest:
-            return False
-        inverse = 1 / math.sqrt(upper[p, p])
-        for block in range(block_of(first), block_of(p) + 1):
-            lanes(upper)[p, block] *= inverse
-        for block in range(blocks_in(m)):
-            row = lanes(arena.scratch.identity)[p, block]
-            if block_of(p) <= block < blocks_in(end):
-                row = inverse * _reduced(row, upper, root, p, end, block)
-            lanes(root)[p, block] = row
-    return True
+def _find_axes(arena: Arena) -> bool:
+    """Put Lᵀ in `root`. False if there is none."""
+    stage, scratch = arena.stage, arena.scratch
+    n, m, square = arena.model.state_size, arena.model.point_size, lanes(scratch.square)
+    for block in range(blocks_in(n)):
+        square[:n, block] = lanes(stage.value_hessian)[:n, block]
+    for block in range(blocks_in(m)):
+        is_control = splat(0.0)
+        for i in range(n, m):
+            is_control += lanes(scratch.identity)[i, block]
+        square[n:m, block] = is_control * lanes(stage.hessian)[n:m, block]
+        square[m : LANES * blocks_in(m), block] = 0.0
+    inverse_root(scratch.root, scratch.square, scratch.identity, m, n)
+    return _is_definite(arena, stage.value_hessian, 0, n) and _is_definite(
+        arena, stage.hessian, n, m
+    )
 
 
 @native
 def _spread_points(arena: Arena, k: int, spread: float) -> None:
-    """Fill the rows of `cloud` with (x̂_next, û) ± h·L, a pair for each column of L."""
+    """Fill `points` with (x̂_next, û) ± h·L, two pairs in a block."""
     n, m, centre = arena.model.state_size, arena.model.point_size, arena.scratch.errors
     copy(centre, arena.plan.points[k + 1], n)
-    for i in range(n, m):
-        centre[i] = arena.plan.points[k, i]
-    for block in range(blocks_in(m)):
-        middle = lanes(centre)[block]
-        for j in range(m):
-            reach = spread * lanes(arena.scratch.root)[j, block]
-            lanes(arena.scratch.cloud)[2 * j, block] = middle + reach
-            lanes(arena.scratch.cloud)[2 * j + 1, block] = middle - reach
+    centre[n:m] = arena.plan.points[k, n:m]
+    for block in range(blocks_in(2 * m)):
+        point, axes = lanes(arena.scratch.points)[block], lanes(arena.scratch.root)
+        for part in range(blocks_in(m)):
+            middle, i = lanes(centre)[part], LANES * part
+            first, second = spread * axes[2 * block, part], spread * axes[2 * block + 1, part]
+            point[i], point[i + 1], point[i + 2], point[i + 3] = transposed(
+                middle + first, middle - first, middle + second, middle - second
+            )
 
 
 @native
-def _add_gradient(arena: Arena, spread: float) -> bool:
-    """The rise along each pair of origins is V's rise along the pair that they came from."""
-    n, m, system, cloud = (
-        arena.model.state_size,
-        arena.model.point_size,
-        arena.scratch.system,
-        arena.scratch.cloud,
-    )
-    for j in range(m):
-        for block in range(blocks_in(m)):
-            lanes(system)[j, block] = lanes(cloud)[2 * j, block] - lanes(cloud)[2 * j + 1, block]
-    # The first n pairs differ in the state alone, so they settle the state's part.
-    for j in range(n):
-        system[j, n] = 2 * spread * dot(arena.scratch.root[j], arena.stage.value_gradient, n)
-    if not solve(system, n, n + 1):
-        return False
-    slopes = arena.scratch.errors
-    fill(slopes, 0.0, m)
-    for i in range(n):
-        slopes[i] = system[i, n]
-    # V is level along the rest, whose control parts form a triangle.
-    for back in range(arena.model.control_size):
-        j = m - 1 - back
-        slope = -dot(system[j], slopes, m) / system[j, j]
-        lanes(slopes)[block_of(j)] = with_lane(lanes(slopes)[block_of(j)], lane_in(j), slope)
-    add_scaled(arena.stage.gradient, 1.0, slopes, m)
-    return True
+def _take_chords(arena: Arena, spread: float) -> None:
+    """As the first rows of `cloud`."""
+    m, chords, factor = arena.model.point_size, lanes(arena.scratch.cloud), 0.5 / spread
+    for block in range(blocks_in(2 * m)):
+        origin = lanes(arena.scratch.images)[block]
+        for part in range(blocks_in(m)):
+            i = LANES * part
+            a, b, c, d = transposed(origin[i], origin[i + 1], origin[i + 2], origin[i + 3])
+            chords[2 * block, part] = factor * (a - b)
+            chords[2 * block + 1, part] = factor * (c - d)
 
 
 @native
-def _add_hessian(arena: Arena, spread: float) -> bool:
-    """The inverse of the origins' scatter is the Hessian, with ℓuu already in it."""
-    n, m, cloud = arena.model.state_size, arena.model.point_size, lanes(arena.scratch.cloud)
-    for block in range(blocks_in(m)):
-        total = splat(0.0)
-        for j in range(m):
-            total += cloud[2 * j, block] + cloud[2 * j + 1, block]
-        mean = total * (0.5 / m)
-        for j in range(m):
-            cloud[2 * j, block] -= mean
-            cloud[2 * j + 1, block] -= mean
-    for i in range(n, m):
-        for j in range(n, m):
-            arena.stage.hessian[i, j] = 0.0
-    scatter = arena.scratch.square
-    multiply_lower(scatter, arena.scratch.cloud, arena.scratch.cloud, m, 2 * m, m, False)
-    symmetrise(scatter, scatter, m)
-    for i in range(m, stride(scatter)):
-        copy(scatter[i], arena.scratch.identity[i], m)
-    if not invert_definite(scatter, m):
-        return False
-    add_scaled(arena.stage.hessian[0], 2 * spread**2, scatter[0], m * stride(scatter))
+def _take_sags(arena: Arena, spread: float) -> None:
+    """As the rows after the chords."""
+    m, cloud = arena.model.point_size, arena.scratch.cloud
+    for i in range(LANES * blocks_in(m)):
+        for pair in range(m):
+            origins, place = arena.scratch.images[pair >> 1], LANES * i + 2 * (pair & 1)
+            cloud[m + pair, i] = origins[place] + origins[place + 1]
+        mean = sum(cloud[row, i] for row in range(m, 2 * m)) / m
+        cloud[m : 2 * m, i] = (cloud[m : 2 * m, i] - mean) / (2 * spread)
+
+
+@native
+def _add_gradient(arena: Arena, rises: Vector) -> bool:
+    """The rise along each chord is V's along the pair that it came from. V is level along u."""
+    n, m, scratch = arena.model.state_size, arena.model.point_size, arena.scratch
+    if arena.options.spread:
+        scratch.system[:m, :m] = scratch.cloud[:m, :m]
+        scratch.system[:n, m] = rises[:n]
+        scratch.system[n:m, m] = 0.0
+        is_solved = solve(scratch.system, m, m + 1)
+        arena.stage.gradient[:m] += scratch.system[:m, m]
+        return is_solved
+    fill(scratch.goal, 0.0, m)
+    add_combination(scratch.goal, rises, scratch.cloud, n, m)
+    fill(rises, 0.0, m)
+    add_product(rises, scratch.root, scratch.goal, m, m)
+    add_combination(arena.stage.gradient, rises, scratch.root, m, m)
     return True
 
 
 @native
 def add_unscented_value(arena: Arena, k: int) -> int:
     """Add the expansion of V(f(z)) to that of the cost."""
-    n, m = arena.model.state_size, arena.model.point_size
-    if not (
-        _inverse_root(arena, arena.stage.value_hessian, 0, n)
-        and _inverse_root(arena, arena.stage.hessian, n, m)
-    ):
+    n, m, scratch = arena.model.state_size, arena.model.point_size, arena.scratch
+    if not _find_axes(arena):
         return INDEFINITE
-    spread = _spread(arena)
+    spread, rises, count = _spread(arena), scratch.vector, m
     _spread_points(arena, k, spread)
+    fill(rises, 0.0, m)
+    add_product(rises, scratch.root, arena.stage.value_gradient, n, n)
     outcome = send_backward(arena, k)
     if outcome != RUNNING:
         return outcome
-    batch_to_rows(arena.scratch.cloud, arena.scratch.images, 2 * m, m)
-    return RUNNING if _add_gradient(arena, spread) and _add_hessian(arena, spread) else NOT_FINITE
+    _take_chords(arena, spread)
+    if arena.options.spread:
+        _take_sags(arena, spread)
+        count = 2 * m
+    multiply_lower(scratch.square, scratch.cloud, scratch.cloud, m, count, m, False)
+    inverse_root(scratch.root, scratch.square, scratch.identity, m, m)
+    arena.stage.hessian[n:m, n:m] = 0.0  # H has ℓuu in it
+    multiply_lower(arena.stage.hessian, scratch.root, scratch.root, m, m, n, True)
+    return RUNNING if _add_gradient(arena, rises) else NOT_FINITE

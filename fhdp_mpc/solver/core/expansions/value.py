@@ -12,32 +12,56 @@ from fhdp_mpc.solver.arena import (
     UNSCENTED,
     Arena,
 )
-from fhdp_mpc.solver.core.algebra import add_combination, copy
-from fhdp_mpc.solver.core.expansions.curvature import linearise_dynamics
+from fhdp_mpc.solver.core.algebra import add_combination
+from fhdp_mpc.solver.core.expansions.curvature import (
+    is_reusing_curvature,
+    linearise_dynamics,
+    take_slopes,
+)
 from fhdp_mpc.solver.core.expansions.ensemble import fit_slopes
 from fhdp_mpc.solver.core.expansions.functions import add_value_curvature, expand_cost, is_finite
 from fhdp_mpc.solver.core.expansions.placement import (
     choose_centre,
     move_into_domain,
+    place_samples,
     return_to_plan,
 )
 from fhdp_mpc.solver.core.expansions.sigma import add_sigma_value
 from fhdp_mpc.solver.core.expansions.unscented import add_unscented_value
-from fhdp_mpc.solver.core.native import native, stride
+from fhdp_mpc.solver.core.native import native
+from fhdp_mpc.solver.records import Matrix
 
 
 @native
-def _linearise(arena: Arena, k: int, way: int) -> None:
-    """A CONVEX pass follows one that has failed on the same plan, and takes over its slopes."""
-    model, stage, kept = arena.model, arena.stage, arena.subproblem.jacobians[k, 0]
-    size = model.state_size * stride(stage.jacobian)
-    if way == CONVEX and k >= stage.first_kept and not stage.is_at_edge:
-        copy(stage.jacobian[0], kept, size)
-        return
-    linearise_dynamics(arena, k, stage.value_gradient, stage.jacobian, way == CHAIN_RULE)
-    if model.cost.values and stage.first_kept == k + 1 and not stage.is_at_edge:
-        stage.first_kept = k  # a sum of squares fails too seldom to repay this
-        copy(kept, stage.jacobian[0], size)
+def begin_pass(arena: Arena, way: int) -> None:
+    """A CONVEX pass follows one that has failed on the same plan, and takes over its slopes.
+
+    Those that need no V are taken first, so that the processor can keep the model's code at hand.
+    """
+    place_samples(arena)
+    if way != CONVEX:
+        arena.stage.first_kept = arena.model.horizon
+    if way == CHAIN_RULE and is_reusing_curvature(arena):
+        for k in range(arena.model.horizon):
+            choose_centre(arena, k)
+            take_slopes(arena, k, arena.subproblem.jacobians[k])
+        arena.stage.first_kept = 0
+
+
+@native
+def _linearise(arena: Arena, k: int, way: int) -> Matrix:
+    stage, is_inside = arena.stage, not arena.stage.is_at_edge
+    if way == ENSEMBLE:
+        fit_slopes(arena, k)
+        return stage.jacobian
+    has_slopes = is_inside and k >= stage.first_kept
+    # A sum of squares fails too seldom to repay the memory that its slopes would take.
+    if is_inside and arena.model.cost.values and stage.first_kept == k + 1:
+        stage.first_kept = k
+    is_kept = is_inside and k >= stage.first_kept
+    jacobian = arena.subproblem.jacobians[k] if is_kept else stage.jacobian
+    linearise_dynamics(arena, k, stage.value_gradient, jacobian, has_slopes, way == CHAIN_RULE)
+    return jacobian
 
 
 @native
@@ -49,7 +73,6 @@ def _expand(arena: Arena, k: int, way: int) -> int:
         return NOT_FINITE
     outcome = RUNNING
     if k == model.horizon:
-        stage.first_kept = stage.first_kept if way == CONVEX else k
         return_to_plan(arena, k)
     elif way == UNSCENTED:
         return_to_plan(arena, k)
@@ -58,14 +81,10 @@ def _expand(arena: Arena, k: int, way: int) -> int:
         add_sigma_value(arena, k)
         return_to_plan(arena, k)
     else:  # DDP's Qz = ℓz + FᵀVx and Qzz = ℓzz + Σ Vxᵢ ∇²fᵢ + FᵀSF
-        slopes = stage.value_gradient
-        if way == ENSEMBLE:
-            fit_slopes(arena, k)
-        else:
-            _linearise(arena, k, way)
-        add_combination(stage.gradient, slopes, stage.jacobian, model.state_size, model.point_size)
+        jacobian, slopes = _linearise(arena, k, way), stage.value_gradient
+        add_combination(stage.gradient, slopes, jacobian, model.state_size, model.point_size)
         return_to_plan(arena, k)
-        add_value_curvature(arena, stage.jacobian)
+        add_value_curvature(arena, jacobian)
     return outcome or (RUNNING if is_finite(arena, model.dynamics, k) else NOT_FINITE)
 
 

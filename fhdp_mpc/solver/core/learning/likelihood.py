@@ -14,7 +14,7 @@ from fhdp_mpc.solver.core.algebra import (
     dot,
     fill,
     multiply,
-    symmetrise,
+    symmetric_sum,
 )
 from fhdp_mpc.solver.core.learning.layouts import SMOOTH, Log
 from fhdp_mpc.solver.core.native import call_kernel, in_lane, lanes, native, stride
@@ -115,7 +115,7 @@ def _predict(log: Log, k: int, transition: Matrix) -> None:
     multiply(log.product, log.covariance, transition, n, n, n, False)
     copy(log.square[0], log.process_covariance[0], n * stride(log.square))
     multiply(log.square, transition, log.product, n, n, n, True)
-    symmetrise(log.covariance, log.square, n)
+    symmetric_sum(log.covariance, log.square, log.square, log.square, 0, n)
 
 
 @native

@@ -8,10 +8,29 @@ import math
 
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import INDEFINITE, NOT_FINITE, RUNNING, Arena, Stage
-from fhdp_mpc.solver.core.algebra import add_scaled, blocks_in, copy, solve_definite
-from fhdp_mpc.solver.core.native import block_of, lane_in, lanes, native, with_lane
+from fhdp_mpc.solver.core.algebra import add_scaled, blocks_in, copy, put_tile, solve_definite
+from fhdp_mpc.solver.core.factors import factor_tile, solve_tile
+from fhdp_mpc.solver.core.native import block_of, lane_in, lane_of, lanes, native, splat, with_lane
 from fhdp_mpc.solver.core.qp.riccati import eliminate_control
 from fhdp_mpc.solver.core.stage import highs_at, lows_at
+
+
+@native
+def _solve_few(arena: Arena, first: int, beta: float) -> bool:
+    """`_solve_free` for one tile of variables, none of them clamped. False unless it is convex."""
+    stage, system, m = arena.stage, arena.scratch.system, arena.model.point_size
+    shift = beta * lanes(arena.scales.damping)[0]
+    multipliers, inverses = factor_tile(stage.hessian, first, m - first, shift)
+    i, j, k, last = first, min(first + 1, m - 1), min(first + 2, m - 1), m - 1
+    rows, slopes = lanes(stage.hessian), stage.gradient
+    for block in range(blocks_in(first)):
+        tile = rows[i, block], rows[j, block], rows[k, block], rows[last, block]
+        put_tile(system, 0, block, solve_tile(multipliers, inverses, tile), False)
+    tile = splat(slopes[i]), splat(slopes[j]), splat(slopes[k]), splat(slopes[last])
+    a, b, c, d = solve_tile(multipliers, inverses, tile)
+    system[0, m], system[1, m] = lane_of(a, 0), lane_of(b, 0)
+    system[2, m], system[3, m] = lane_of(c, 0), lane_of(d, 0)
+    return min(*inverses) > 0 and inverses[0] + inverses[1] + inverses[2] + inverses[3] < math.inf
 
 
 @native
@@ -27,6 +46,9 @@ def _solve_free(arena: Arena, first: int, beta: float) -> int:
             lanes(system)[0, block] = lanes(stage.hessian)[first, block] * (1 / curvature)
         system[0, m] = stage.gradient[first] * (1 / curvature)
         return -1 if 0 < curvature < math.inf else 0
+    is_few = m - first <= LANES and not any(stage.clamps[j] for j in range(m - first))
+    if is_few and _solve_few(arena, first, beta):
+        return -1
     for j in range(m - first):
         row, unit = lanes(system)[j], lanes(arena.scratch.identity)[first + j]
         damping = beta * arena.scales.damping[j] if beta else 0.0
@@ -131,12 +153,13 @@ def minimise_over_control(arena: Arena, k: int) -> int:
         return INDEFINITE
     multipliers = arena.plan.multipliers[k]
     for j in range(s):
-        slope = _slope(stage, n, s, j)
-        search.expected_reduction -= 0.5 * (stage.gradient[n + j] + slope) * stage.control_step[j]
-        multipliers[n + j] = max(slope, 0.0) if stage.clamps[j] else 0.0
-        multipliers[model.slot_stride + n + j] = max(-slope, 0.0) if stage.clamps[j] else 0.0
-        search.clamps[k, j] = stage.clamps[j]
-        if stage.clamps[j]:  # its multiplier changes with the state, by Qux − Quu K
+        step, side = stage.control_step[j], stage.clamps[j]
+        slope = _slope(stage, n, s, j) if side else -beta * arena.scales.damping[j] * step
+        search.expected_reduction -= 0.5 * (stage.gradient[n + j] + slope) * step
+        multipliers[n + j] = max(slope, 0.0) if side else 0.0
+        multipliers[model.slot_stride + n + j] = max(-slope, 0.0) if side else 0.0
+        search.clamps[k, j] = side
+        if side:  # its multiplier changes with the state, by Qux − Quu K
             copy(search.multiplier_gains[k, j], stage.hessian[n + j], n)
             for i in range(s):
                 coupling = -stage.hessian[n + j, n + i]

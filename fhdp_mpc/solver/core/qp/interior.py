@@ -131,7 +131,7 @@ def sweep_backward(arena: Arena, beta: float) -> int:
             add_value_curvature(arena, stored.jacobians[k])
             if minimise_with_barrier(arena, k, beta) == INDEFINITE:
                 return INDEFINITE
-        set_value(stage, n)
+        set_value(arena, model.control_size if done else 0)
     return RUNNING
 
 

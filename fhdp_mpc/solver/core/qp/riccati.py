@@ -14,8 +14,7 @@ from fhdp_mpc.solver.core.algebra import (
     copy,
     dot,
     fill,
-    multiply_lower,
-    symmetrise,
+    symmetric_sum,
 )
 from fhdp_mpc.solver.core.native import lanes, native, stride
 from fhdp_mpc.solver.core.stage import first_output_at
@@ -23,10 +22,11 @@ from fhdp_mpc.solver.records import Vector
 
 
 @native
-def set_value(stage: Stage, state_size: int) -> None:
-    """V becomes the state part of `gradient` and `hessian`."""
-    copy(stage.value_gradient, stage.gradient, state_size)
-    symmetrise(stage.value_hessian, stage.hessian, state_size)
+def set_value(arena: Arena, controls: int) -> None:
+    """V becomes the state part of `gradient` and `hessian`, with so many controls eliminated."""
+    stage, scratch, n = arena.stage, arena.scratch, arena.model.state_size
+    copy(stage.value_gradient, stage.gradient, n)
+    symmetric_sum(stage.value_hessian, stage.hessian, scratch.system, scratch.product, controls, n)
 
 
 @native
@@ -40,24 +40,21 @@ def cross_gap(stage: Stage, gap: Vector, model: Model) -> float:
 
 @native
 def eliminate_control(arena: Arena, k: int, beta: float) -> None:
-    """Store the stage's d and K, and leave the V that they give in `gradient` and `hessian`."""
-    stage, scratch = arena.stage, arena.scratch
-    n, s = arena.model.state_size, arena.model.control_size
-    hessian, gains, step = stage.hessian, scratch.system, stage.control_step
+    """Store the stage's d and K. For `set_value`, leave Vx in `gradient` and −C in `product`."""
+    stage, n, s = arena.stage, arena.model.state_size, arena.model.control_size
+    gains, slopes = lanes(arena.scratch.system), lanes(stage.gradient)
     for j in range(s):
-        arena.search.feedforward[k, j] = step[j]
-        copy(arena.plan.gains[k, j], gains[j], n)
-    for block in range(blocks_in(n)):
-        for j in range(s):
-            damping = beta * arena.scales.damping[j]
-            coupling = lanes(hessian)[n + j, block] + damping * lanes(gains)[j, block]
-            lanes(stage.gradient)[block] += step[j] * coupling
-            lanes(scratch.product)[j, block] = 0.0 - coupling
-            if s == 1:  # too little work to repay `multiply`
-                for i in range(n):
-                    lanes(hessian)[i, block] -= gains[j, i] * coupling
-    if s > 1:
-        multiply_lower(hessian, gains, scratch.product, n, s, n, True)
+        step = arena.search.feedforward[k, j] = stage.control_step[j]
+        damping, row, stored = (
+            beta * arena.scales.damping[j],
+            stage.hessian[n + j],
+            arena.plan.gains[k, j],
+        )
+        for block in range(blocks_in(n)):
+            gain = lanes(stored)[block] = gains[j, block]
+            coupling = lanes(row)[block] + damping * gain
+            slopes[block] += step * coupling
+            lanes(arena.scratch.product)[j, block] = 0.0 - coupling
 
 
 @native

@@ -77,7 +77,8 @@ def store_stage(arena: Arena, k: int, way: int) -> bool:
         if not is_finite(arena, outputs, k):
             return False
     if not is_last:
-        linearise_dynamics(arena, k, plan.costates[k + 1], stored.jacobians[k], way >= CHAIN_RULE)
+        costate = plan.costates[k + 1]
+        linearise_dynamics(arena, k, costate, stored.jacobians[k], False, way >= CHAIN_RULE)
         add_combination(stage.gradient, zeros, stored.jacobians[k], model.state_size, m)
     return_to_plan(arena, k)
     copy(stored.gradients[k], stage.gradient, m)
