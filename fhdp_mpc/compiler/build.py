@@ -74,7 +74,8 @@ def _compile(problem: Problem, function: UserFunction) -> CompiledKernels | int:
     check_keeps_no_state(function.name, lambda z: function(z[:n], z[n:], p), samples)
     size = len(samples[0][1]) if samples else function.size
     assert size is not None  # `_samples` raises where it cannot find the size
-    shares_warning = function.name == "backward_dynamics" and _is_rk4_twin(problem)
+    is_backward = function.name == "backward_dynamics"
+    shares_warning = is_backward and problem._parts.arguments[function.name] is None  # it is rk4's
     if not shares_warning and function.name not in GOALS:  # a goal is seldom worked out
         _warn(function, reason, *place)
     return size
@@ -95,10 +96,6 @@ def _check_size(function: UserFunction, expression: Expression, point_size: int)
     else:
         return
     raise UntraceableError(reason, *definition(function.function))
-
-
-def _is_rk4_twin(problem: Problem) -> bool:
-    return problem._parts.arguments["backward_dynamics"] is None
 
 
 def _warn(function: UserFunction, reason: str, filename: str, lineno: int) -> None:

@@ -61,10 +61,10 @@ class SymbolicArray(np.ndarray):
         return self.reshape(-1)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        return current().call_ufunc(ufunc, method, *inputs, **options)
+        return current().dispatch.call_ufunc(ufunc, method, *inputs, **options)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        return current().call_function(function, *arguments, **options)
+        return current().dispatch.call_function(function, *arguments, **options)
 
     def __getitem__(self, index: Any) -> Any:
         return super().__getitem__(_known_index(index))
@@ -97,8 +97,8 @@ class SymbolicArray(np.ndarray):
     def tolist(self) -> Any:
         return [self[row, ...].tolist() for row in range(len(self))] if self.ndim else self.item()
 
-    real = property(lambda self: self)  # type: ignore[assignment]
-    imag = property(np.zeros_like)  # type: ignore[assignment]
+    real = property(lambda self: self)
+    imag = property(np.zeros_like)
     __pow__ = _as_function(np.power)  # NumPy's shortcuts depend on the true dtype
     argmax = _as_function(np.argmax)
     argmin = _as_function(np.argmin)
@@ -262,12 +262,16 @@ def _is_mask(index: Any) -> bool:
     return isinstance(index, SymbolicArray) and kind_in(index) is np.bool_
 
 
+def decided(value: Any, reason: str) -> Any:
+    """With plain numbers for those that branches have chosen among constants."""
+    if isinstance(value, list | tuple):
+        return mapped(partial(decided, reason=reason), value)
+    if isinstance(value, np.ndarray) and varies(value):
+        return np.reshape([concrete(each, reason) for each in entries(value).flat], value.shape)
+    return concrete(lowered(value), reason)
+
+
 def _known_index(index: Any) -> Any:
     """The size of a masked array depends on the mask, so each of its entries is a branch."""
-    if isinstance(index, tuple):
-        return tuple(map(_known_index, index))
-    if isinstance(index, Symbol | list | SymbolicArray) and varies(index):
-        reason = "it uses a varying number as an index in an unusual way; index by whole numbers"
-        index = np.vectorize(partial(concrete, reason=reason), [object])(entries(as_array(index)))
-        return np.array(index.tolist())[()]
-    return lowered(index)
+    reason = "it uses a varying number as an index in an unusual way; index by whole numbers"
+    return index if type(index) is int else decided(index, reason)

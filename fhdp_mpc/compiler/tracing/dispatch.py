@@ -11,6 +11,7 @@ from fhdp_mpc.compiler.tracing import numpy_rules, products
 from fhdp_mpc.compiler.tracing.arrays import (
     SymbolicArray,
     as_array,
+    decided,
     elementwise,
     entries,
     kind_in,
@@ -19,7 +20,7 @@ from fhdp_mpc.compiler.tracing.arrays import (
     unboxed,
     varies,
 )
-from fhdp_mpc.compiler.tracing.symbols import Symbol, compute, concrete, kinds_of, select
+from fhdp_mpc.compiler.tracing.symbols import Symbol, compute, kinds_of, select
 from fhdp_mpc.compiler.tracing.tape import refuse, sparsely
 
 
@@ -46,8 +47,8 @@ def call_function(function: Any, /, *arguments: Any, **options: Any) -> Any:
     if function in numpy_rules.ARITHMETIC:
         return _on_objects(function, *arguments, **options)
     reason = f"it gives a varying number to {function.__name__}, which cannot be traced"
-    known = {name: _decided(reason, value) for name, value in options.items()}
-    return _on_known_numbers(function, *_decided(reason, arguments), **known)
+    known = {name: decided(value, reason) for name, value in options.items()}
+    return _on_known_numbers(function, *decided(arguments, reason), **known)
 
 
 def call_ufunc(ufunc: np.ufunc, method: str, /, *inputs: Any, **options: Any) -> Any:
@@ -73,15 +74,6 @@ def call_ufunc(ufunc: np.ufunc, method: str, /, *inputs: Any, **options: Any) ->
     if options or method not in ("__call__", "outer") or ufunc.signature or ufunc.nout > 1:
         refuse(f"it calls {ufunc.__name__} with an unusual option; use its plain form")
     return unboxed(elementwise(partial(compute, ufunc.__name__, ufunc), *inputs))
-
-
-def _decided(reason: str, value: Any) -> Any:
-    """With plain numbers for those that branches have chosen among constants."""
-    if isinstance(value, list | tuple):
-        return mapped(partial(_decided, reason), value)
-    if isinstance(value, np.ndarray) and varies(value):
-        return np.reshape([concrete(each, reason) for each in entries(value).flat], value.shape)
-    return concrete(value, reason)
 
 
 def _by_rule(function: Any, rule: Callable[..., Any], arguments: Any, options: Any) -> Any:

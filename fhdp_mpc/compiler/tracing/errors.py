@@ -9,7 +9,6 @@ from fhdp_mpc.compiler.graph import GraphTooLargeError
 from fhdp_mpc.problem.integrators import Integrator
 
 Location = tuple[str, int]
-NOWHERE = "<unknown>", 0
 
 COPY_MARK = "__traced_copy__"  # on the copy of a class
 ORIGIN = "__origin__"  # on an error that the function raises on numbers too: its line
@@ -71,4 +70,4 @@ def definition(function: Any) -> Location:
         code = getattr(candidate, "__code__", None)
         if isinstance(code, CodeType):
             return code.co_filename, code.co_firstlineno
-    return NOWHERE
+    return "<unknown>", 0

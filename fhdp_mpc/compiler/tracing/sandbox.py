@@ -171,14 +171,18 @@ class Sandbox:
         if isinstance(value, tuple):
             return tuple(self.copy(entry, name) for entry in value)
         copy = self._remember(value, value.copy())
-        form, values = heap.read(value)
-        if isinstance(value, set | Mapping):
-            form = [self.copy(key, name) for key in form]
-        heap.write(copy, (form, [self.copy(each, name) for each in values]))
         if isinstance(copy, collections.defaultdict):
             copy.default_factory = self.copy(copy.default_factory, name)
-        self._watch(name, copy)
+        self._fill(copy, value, name)
         return copy
+
+    def _fill(self, copy: Any, original: Any, name: str) -> None:
+        """A container or a cell."""
+        form, values = heap.read(original)
+        if isinstance(original, set | Mapping):
+            form = [self.copy(key, name) for key in form]
+        heap.write(copy, (form, [self.copy(each, name) for each in values]))
+        self._watch(name, copy)
 
     def _function(self, function: types.FunctionType) -> Any:
         known, source = function, function.__globals__.get(heap.SOURCE)
@@ -195,10 +199,8 @@ class Sandbox:
         cells = tuple(types.CellType() for _ in code.co_freevars)
         source = types.FunctionType(code, namespace, function.__name__, None, cells)
         copy = self._remember(known, interpreted(source))
-        originals = map(heap.read, function.__closure__ or ())
-        for name, cell, (form, values) in zip(code.co_freevars, cells, originals, strict=True):
-            heap.write(cell, (form, [self.copy(each, name) for each in values]))
-            self._watch(name, cell)
+        for parts in zip(cells, function.__closure__ or (), code.co_freevars, strict=True):
+            self._fill(*parts)
         defaults = f"a default argument of {function.__name__}"
         source.__defaults__ = copy.__defaults__ = self.copy(function.__defaults__, defaults)
         source.__kwdefaults__ = copy.__kwdefaults__ = self.copy(function.__kwdefaults__, defaults)

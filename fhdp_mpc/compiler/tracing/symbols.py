@@ -141,7 +141,7 @@ class Symbol:
         return self
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        return current().call_ufunc(ufunc, method, *inputs, **options)
+        return current().dispatch.call_ufunc(ufunc, method, *inputs, **options)
 
     def __getattr__(self, name: str) -> Any:
         """NumPy's scalars have the attributes of an array with no axes."""
@@ -156,7 +156,7 @@ class Symbol:
             return lambda dtype: cast(self, np.dtype(dtype).type)
         if not hasattr(np.ndarray, name):
             refuse(f"it uses .{name} of a varying number")
-        return getattr(current().call_function(np.asarray, self), name)
+        return getattr(current().dispatch.call_function(np.asarray, self), name)
 
 
 def parameter_at(place: int) -> Symbol:

@@ -1,18 +1,13 @@
 """The trace in progress: its graph, its limits, and what is known on the running path."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from types import ModuleType
 from typing import Any, NoReturn
 
 from fhdp_mpc.compiler.graph import Graph
-from fhdp_mpc.compiler.tracing.errors import (
-    NOWHERE,
-    ORIGIN,
-    Location,
-    UntraceableError,
-    is_installed,
-)
+from fhdp_mpc.compiler.tracing.errors import ORIGIN, Location, UntraceableError, is_installed
 
 MAX_NODES = 50_000
 MAX_PATHS = 256  # at one place, of those that cannot merge
@@ -43,7 +38,7 @@ class Tape:
     """`apart` has the sites at which not to merge objects, and the loops not to roll.
 
     Attributes:
-        call_function, call_ufunc: How NumPy's calls are traced, which builds on symbols.
+        dispatch: The module that traces NumPy's calls. It builds on symbols, which find it here.
         frames: The calls in progress.
         journal: How to undo the running instruction.
         reads: The globals that have been read.
@@ -53,10 +48,8 @@ class Tape:
         unfollowed: Why some function could not be interpreted, and where.
     """
 
-    def __init__(
-        self, call_function: Callable[..., Any], call_ufunc: Callable[..., Any], apart: set[Any]
-    ) -> None:
-        self.call_function, self.call_ufunc, self.apart = call_function, call_ufunc, apart
+    def __init__(self, dispatch: ModuleType, definition: Location, apart: set[Any]) -> None:
+        self.dispatch, self.definition, self.apart = dispatch, definition, apart
         self.graph = Graph(limit=MAX_NODES)
         self.operations, self.steps = 0, MAX_STEPS
         self.widens = self.has_branched = False
@@ -193,10 +186,8 @@ def all_of(answers: Iterable[tuple[int, bool]]) -> int:
 
 def refuse(reason: str, location: Location | None = None) -> NoReturn:
     """End the trace. The tape remembers, because NumPy swallows or replaces some exceptions."""
-    refusal = _located(reason, location)
-    tape = _CURRENT.get(None)
-    if tape is not None and tape.refusal is None:
-        tape.refusal = refusal
+    tape, refusal = current(), _located(reason, location)
+    tape.refusal = tape.refusal or refusal
     raise refusal
 
 
@@ -209,6 +200,6 @@ def refuse_if_used(reason: str) -> int:
 
 
 def _located(reason: str, location: Location | None) -> UntraceableError:
-    if is_recording() and (location is None or is_installed(location[0])):
+    if location is None or is_installed(location[0]):
         location = current().location() or location
-    return UntraceableError(reason, *location or NOWHERE)
+    return UntraceableError(reason, *location or current().definition)

@@ -5,15 +5,9 @@ from typing import Any
 import numpy as np
 
 from fhdp_mpc.compiler.graph import Expression, Graph
+from fhdp_mpc.compiler.tracing import dispatch
 from fhdp_mpc.compiler.tracing.boundary import inputs, nodes_of, numbers_from_symbols, parameters_in
-from fhdp_mpc.compiler.tracing.dispatch import call_function, call_ufunc
-from fhdp_mpc.compiler.tracing.errors import (
-    NOWHERE,
-    ORIGIN,
-    UntraceableError,
-    definition,
-    reason_for,
-)
+from fhdp_mpc.compiler.tracing.errors import ORIGIN, UntraceableError, definition, reason_for
 from fhdp_mpc.compiler.tracing.frames import merged
 from fhdp_mpc.compiler.tracing.networks import TracedNetwork
 from fhdp_mpc.compiler.tracing.products import as_vectors
@@ -45,7 +39,7 @@ def trace(
     """
     apart: set[Any] = set()
     while True:
-        tape = Tape(call_function, call_ufunc, apart)
+        tape = Tape(dispatch, definition(function.function), apart)
         tape.widens, tape.reads = widen, Reads() if reads is None else reads
         try:
             with recording(tape), np.errstate(all="ignore"):
@@ -53,18 +47,16 @@ def trace(
         except RetraceError as error:
             if error.args[0] <= apart:
                 reason = "it changes an array or a list that a branch chose; change a copy"
-                raise UntraceableError(reason, *definition(function.function)) from None
+                raise UntraceableError(reason, *tape.definition) from None
             apart |= error.args[0]
         except (Exception, SystemExit) as error:
+            if tape.refusal is not None:
+                raise tape.refusal from None
             # With branches, the wrong shape may lie on a path that no real input takes.
-            if isinstance(error, ShapeError) and tape.refusal is None and not tape.has_branched:
+            if isinstance(error, ShapeError) and not tape.has_branched:
                 raise
-            refusal = tape.refusal or UntraceableError(
-                reason_for(error), *vars(error).get(ORIGIN) or NOWHERE
-            )
-            place = refusal.filename, refusal.lineno
-            place = definition(function.function) if place == NOWHERE else place
-            raise UntraceableError(refusal.reason, *place) from error
+            place = vars(error).get(ORIGIN) or tape.definition
+            raise UntraceableError(reason_for(error), *place) from error
         else:
             graph = Graph()  # without the dead ends, and with room for derivatives
             return Expression(graph, graph.inline(tape.graph, outputs, {}))
