@@ -15,7 +15,8 @@ from fhdp_mpc.solver.core.translation.values import Pair, Value, View, Writer, c
 F = TypeVar("F", bound=Callable[..., Any])
 
 if typing.TYPE_CHECKING:
-    Lanes = Entry = Any
+    Lanes = Any
+    Entry = Any
 else:
     Lanes, Entry = values.Lanes, float  # a number that may be written as a slice
 Tile = tuple[Lanes, Lanes, Lanes, Lanes]
