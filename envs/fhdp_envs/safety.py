@@ -80,8 +80,9 @@ class SafetyFilter(
                 "SafetyFilter keeps to fixed parameters. Give it an adapter with no to_parameters, "
                 "and put what moves in the state."
             )
-        noise = _risk_options(binding.adapter, bind(env, noise, adapter=adapter).options)
-        self._set_up(binding.adapter, bind(env, adapter=adapter).adapter, env.action_space, noise)
+        envs_own = bind(env, noise, adapter=adapter)
+        noise = _risk_options(binding.adapter, envs_own.options)
+        self._set_up(binding.adapter, envs_own.adapter, env.action_space, noise)
         if self._limits.is_empty:
             raise ValueError(
                 "SafetyFilter's problem has no constraint, so every action would pass. Give it "

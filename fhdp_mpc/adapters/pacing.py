@@ -44,7 +44,7 @@ def hold_for(dt: float | None, stage: float = _STAGE) -> int:
 
 def paced(
     model: Any, pace: Pace, horizon: int | None, budget: int | None, options: dict[str, Any]
-) -> tuple[int, int, dict[str, Any]]:
+) -> tuple[int, int | None, dict[str, Any]]:
     """The horizon, the budget and the agent's options. Only the default budget follows a clock."""
     hold = options.get("hold", hold_for(pace.dt))
     given = options.get("method", "cem" if model.is_choice.all() else "ensemble")
@@ -82,4 +82,5 @@ def paced(
     if isinstance(given, str) and hasattr(method, "iterations"):
         method = replace(method, iterations=iterations)
     usual = {"hold": hold, "max_iterations": iterations, "first_iterations": iterations}
-    return horizon, budget, usual | options | {"method": method}
+    is_spent = options.keys().isdisjoint(("max_iterations", "first_iterations"))
+    return horizon, budget if is_spent else None, usual | options | {"method": method}

@@ -203,18 +203,17 @@ class MPCAgent(Stored):
 
     def _bind(self, bound: Callable[..., Any], **changes: Any) -> Any:
         """Also again, once a compiled env has changed. What the user has set is carried over."""
-        binding, set_before = bound(**changes), {}
-        if self._reader is not None:
-            values = self._values.parameters | self._values.settings
-            set_before = {name: values[name] for name in self._reader.pinned}
+        binding, pinned = bound(**changes), self._reader.pinned if self._reader else {}
         type(self).__init__(self, binding.adapter.problem, **binding.options)
         self._adapter, self._spaces = binding.adapter, binding.spaces
         self._observation_shape = binding.observation_shape
         if (reader := binding.reader) is not None:
             self._reader, reader.follow = reader, self._set
             reader.rebuild = functools.partial(self._bind, bound)
-            reader.pinned.update(self._horizons[0].settings.priors)
-            self.set_parameters(**set_before)
+            reader.estimated = self._horizons[0].settings.priors
+            reader.pinned.update(pinned)
+            known = self._values.parameters | self._values.settings  # new code may read fewer
+            self._set({name: pinned[name] for name in pinned.keys() & known})
         return reader
 
     @property

@@ -68,10 +68,13 @@ class Sampling(Method):
         )
 
     def check(self, program: Program) -> None:
-        if np.size(self.noise) not in (1, program.acting_size):
+        self.check_noise(program.acting_size)
+
+    def check_noise(self, control_size: int) -> None:
+        if np.size(self.noise) not in (1, control_size):
             raise ValueError(
-                f"noise has {np.size(self.noise)} entries, but control_size is "
-                f"{program.acting_size}. Give one number, or one for each control."
+                f"noise has {np.size(self.noise)} entries, but control_size is {control_size}. "
+                "Give one number, or one for each control."
             )
 
     def expansion(self, program: Program, name: str) -> Expansion:

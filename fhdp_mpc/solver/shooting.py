@@ -91,6 +91,7 @@ class Shooting:
     """
 
     def __init__(self, method: Any, model: Simulation, guess: Array, seed: int) -> None:
+        method.check_noise(guess.shape[1])
         self._method, self._is_choice, self._is_noisy = method, model.is_choice, model.is_noisy
         self._random = np.random.default_rng(seed)
         self._kept, self._centre, self._step = [guess], guess, np.zeros_like(guess)

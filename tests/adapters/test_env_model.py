@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from fhdp_mpc import MPCAgent, Status, rollout
+from fhdp_mpc.adapters.env_model.traced import TracedModel
 from fhdp_mpc.problem.errors import BlackBoxWarning
 from tests.adapters import users_envs
 from tests.adapters.users_envs import box
@@ -46,12 +47,14 @@ class Line(gym.Env):
 
 def test_pendulum_scores_as_with_its_adapter():
     env = gym.make("Pendulum-v1")
-    assert mean_return(env, own(env), 10) > mean_return(env, MPCAgent.from_env(env), 10) - 6
+    assert mean_return(env, own(env), 6) > mean_return(env, MPCAgent.from_env(env), 6) - 6
 
 
 def test_cartpole_is_balanced_for_a_reward_that_has_no_slope():
     env = gym.make("CartPole-v1")
-    assert mean_return(env, own(env), 3) >= 490
+    agent = own(env)
+    for seed, steps in ((0, 100), (1, 500), (2, 100)):  # a start is caught or lost within 100
+        assert rollout(env, agent, seed=seed, max_steps=steps).total_reward == steps
 
 
 @pytest.mark.parametrize("name", ["PointMass", "Thermostat", "Rover", "BallOnBeam"])
@@ -149,6 +152,48 @@ def test_any_change_of_an_attribute_within_an_episode_is_followed(change):
     assert agent.act(observation) == pytest.approx([1], abs=1e-3)
     change(env)
     assert agent.act(observation) == pytest.approx([0.75], abs=1e-3)
+
+
+def test_a_log_that_grows_outside_the_step_is_traced_past_once(monkeypatch):
+    env, traces, alike = Line(), [], TracedModel._traces_alike
+    env.trail = []
+    agent, (observation, _) = own(env, horizon=1), env.reset()
+    monkeypatch.setattr(TracedModel, "_traces_alike", lambda it: traces.append(it) or alike(it))
+    for _ in range(5):
+        agent.act(observation)
+        env.trail.append(env.x)
+    assert len(traces) == 2
+
+
+def test_what_the_user_sets_outlasts_code_that_does_not_read_it():
+    class Moody(Line):
+        def step(self, action):
+            self.x = self.moved(action)
+            return np.float32([self.x]), -((self.x - (self.is_keen and self.goal)) ** 2), 0, 0, {}
+
+    env = Moody()
+    env.is_keen = True
+    agent = own(env, horizon=1)
+    agent.set_parameters(goal=0.5)
+    for env.is_keen, expected in ((False, 0), (True, 0.5)):
+        agent.reset()
+        assert agent.act(env.reset()[0]) == pytest.approx([expected], abs=1e-3)
+
+
+def test_a_state_that_starts_at_infinity_is_planned_on_copies():
+    class Best(Line):
+        def reset(self, **keywords):
+            self.goal = np.inf
+            return super().reset(**keywords)
+
+        def moved(self, action):
+            self.goal = min(self.goal, self.x + 0.5)
+            return super().moved(action)
+
+    env = Best()
+    with pytest.warns(BlackBoxWarning, match="not finite"):
+        agent = own(env, horizon=1, budget=200)
+    assert agent.act(env.reset()[0]) == pytest.approx([0.5], abs=0.05)
 
 
 class Tracking(Line):

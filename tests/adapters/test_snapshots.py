@@ -16,7 +16,7 @@ import pytest
 from gymnasium import spaces
 from scipy.integrate import ode
 
-from fhdp_mpc import MPCAgent, Status, rollout
+from fhdp_mpc import CEM, MPCAgent, Status, rollout
 from tests.adapters import users_envs
 from tests.adapters.edited_models import EDITS, edited_file
 
@@ -331,6 +331,7 @@ def test_the_budget_follows_what_a_step_costs_and_repeats_the_run():
     env.seconds = 0.0
     second = own(env, budget=shown_budget(first))
     assert repr(second) == repr(first)
+    assert "budget" not in repr(own(env, max_iterations=1))
     runs = [rollout(env, each, seed=0, max_steps=3).actions for each in (first, second)]
     np.testing.assert_array_equal(*runs)
 
@@ -461,6 +462,8 @@ def test_a_grid_is_crossed():
     [
         ({"method": "spdp"}, 'needs slopes.*"cem"'),
         ({"get_state": id}, "go together"),
+        ({"method": CEM(samples=8, noise=[1, 2])}, "noise has 2 entries"),
+        ({"terminal_cost": lambda seen: [0, 0]}, r"terminal_cost returned shape \(2,\)"),
         ({"delay": 1}, "Leave out delay="),
         ({"horizon": 50, "budget": 100}, "shorten the horizon"),
     ],

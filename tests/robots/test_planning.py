@@ -1,5 +1,6 @@
 """A robot's problem, compiled: its optimum, its limits, a payload, a pickle and an export."""
 
+import functools
 import pickle
 import re
 import shutil
@@ -35,11 +36,15 @@ def problem(robot):
 
 
 def test_the_plan_is_scipys_optimum_on_the_numpy_model(problem):
+    @functools.cache  # SciPy's differences share their first stages, and the limit shares them all
+    def path_of(controls):
+        if not controls:
+            return (START,)
+        path = path_of(controls[:-2])
+        return *path, problem.step(path[-1], controls[-2:])
+
     def states(controls):
-        path = [START]
-        for control in controls.reshape(-1, 2):
-            path.append(problem.step(path[-1], control))
-        return np.array(path)
+        return np.array(path_of(tuple(controls)))
 
     def cost(controls):
         *path, last = states(controls)

@@ -1,6 +1,6 @@
 """Reads the live env at each control step."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 
 import numpy as np
@@ -18,17 +18,18 @@ class LiveReader:
     """An adapter's `to_state`. The observation shows whether the right env is being played.
 
     Attributes:
-        pinned: The parameters that the user has set, or has the agent estimate.
+        pinned, estimated: What the user has set, and what the agent estimates, by name.
         follow: The agent's. It gets the other settings that the env has changed.
         rebuild: The agent's. It makes the model again, and returns the new reader.
     """
 
+    estimated: Mapping[str, Any]
     follow: Callable[[dict[str, Any]], None]
     rebuild: Callable[..., "LiveReader"]
 
     def __init__(self, env: Any, model: Snapshots | TracedModel, shown: str, is_flat: bool) -> None:
         self.env, self.model, self.shown, self.is_flat = env, model, shown, is_flat
-        self.pinned: set[str] = getattr(model, "pinned", set())
+        self.pinned: dict[str, Any] = getattr(model, "pinned", {})
         self.is_first, self.is_new = True, False
         self._last: tuple[Any, Any] = (None, None)
         self._everything = 0
@@ -37,7 +38,8 @@ class LiveReader:
     def __call__(self, observation: Any) -> Array:
         model = self.model
         now = {name: leaf.numbers_in(model.live) for name, leaf in model.settings.items()}
-        changed = [name for name in now.keys() - self.pinned if now[name] != self._known.get(name)]
+        followed = now.keys() - self.pinned - self.estimated.keys()
+        changed = [name for name in followed if now[name] != self._known.get(name)]
         changes = values_of({name: model.settings[name] for name in changed}, model.live)
         if isinstance(model, Snapshots):
             state = features(observation, model.size)

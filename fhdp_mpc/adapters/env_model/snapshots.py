@@ -16,6 +16,8 @@ from fhdp_mpc.adapters.env_model.actions import Entries
 from fhdp_mpc.adapters.env_model.introspection import Layers, Leaf
 from fhdp_mpc.adapters.env_model.isolation import SideEffectError, isolated
 from fhdp_mpc.adapters.env_model.noise import generators_of, reseed
+from fhdp_mpc.problem.errors import ShapeError
+from fhdp_mpc.problem.functions import numbers_from
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.shooting import Outcome, Play, Simulation
 
@@ -31,7 +33,7 @@ class Snapshots(Simulation):
     Attributes:
         size: How many features of an observation a plan records.
         settings, defaults: The floats that no step changed, by their names as parameters.
-        pinned: The names that the user has set. A copy takes those from the agent.
+        pinned: What the user has set, by name. A copy takes those from the agent.
         in_place: Whether one copy can be put back, which is quicker than making another.
         twin: An env made anew, for `set_state`, where no copy can be made.
         handles: The numbers in its attributes that are its own, such as a connection's.
@@ -47,14 +49,16 @@ class Snapshots(Simulation):
         self.is_choice, self.size, self.in_place = self.actions.is_choice, 0, True
         self.settings: dict[str, Leaf] = {}
         self.defaults: dict[str, Array] = {}
-        self.pinned: set[str] = set()
+        self.pinned: dict[str, Any] = {}
         self.twin: Any = None
         self.handles: set[str] = set()
         self.is_simulated = self.is_hidden = False
 
     @contextmanager
     def from_here(self, parameters: Mapping[str, Any], hold: int) -> Iterator[Play]:
-        pins = {self.settings[name]: parameters[name] for name in self.pinned & {*self.settings}}
+        pins = {
+            leaf: parameters[name] for name, leaf in self.settings.items() if name in self.pinned
+        }
         with isolated(self.live), self.putting_back():
             yield functools.partial(self.play, self.snapshot(self.live, pins), hold)
 
@@ -129,7 +133,9 @@ class Snapshots(Simulation):
             return Outcome(rewards, seen, stage, error=error)
         seen[stage:] = seen[stage]
         ending = self.terminal_cost(observation) if self.terminal_cost and not terminated else 0
-        ending = float(np.ravel(ending).item())
+        if np.size(ending) != 1:
+            raise ShapeError(f"terminal_cost returned shape {np.shape(ending)}. Return one number.")
+        ending = numbers_from("terminal_cost", ending).item()
         return Outcome(rewards, seen, stage + 1, bool(terminated), ending, _gap(observation))
 
 

@@ -1,5 +1,6 @@
 """The model that is compiled from the env's own `step`."""
 
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,9 @@ class TracedModel:
         self._given, self.settings = self._states + settings, introspection.named(settings)
         self._layout = ParameterLayout({name: leaf.shape for name, leaf in self.settings.items()})
         self._size = sum(leaf.size for leaf in self._states)
+        known = [leaf for leaf in self._given if leaf.fits(trials.start.get(leaf.path))]
+        if not np.isfinite(packed(trials.start, known)).all():
+            raise UnfaithfulError("it starts from numbers that are not finite")
         self._step = self._trace(self._witness)
         outcomes = self._on_trials(self._step)
         trials.check(self._states, outcomes.reshape(len(outcomes), -1, self._size + 2))
@@ -101,10 +105,15 @@ class TracedModel:
         # Only a global, or the like, can change what a private copy does.
         action = self.actions.to_action(self._trials.transitions[0].control)
         replay = self._witness([], np.empty(0), action, self._states)
-        frozen = introspection.contents(self.live, but=self._unwatched), replay.tobytes()
-        if (is_first or frozen != self._frozen) and not self._traces_alike():
-            return False
-        self._frozen = frozen
+        now = introspection.contents(self.live, but=self._unwatched), replay.tobytes()
+        if is_first or now != self._frozen:
+            if not self._traces_alike():
+                return False
+            # What grows within an episode to no effect is a log, such as a trail that is drawn.
+            for path in () if is_first else introspection.differences(self._frozen[0], now[0]):
+                if path in now[0] and isinstance(introspection.at(self.live, path), list | deque):
+                    self._unwatched.add(path)
+            self._frozen = introspection.contents(self.live, but=self._unwatched), now[1]
         return True
 
     def _traces_alike(self) -> bool:

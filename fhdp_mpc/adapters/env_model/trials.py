@@ -38,7 +38,8 @@ class Trials:
     """Random play, with the noise at its mean.
 
     Attributes:
-        origin: A copy of the env from the start of the first episode.
+        start: What the env holds after a reset.
+        origin: A copy of it, one step into the first episode.
         moving: Where a step has changed anything.
         leaves: Those that keep their size. A list that grows is a log.
         varying: The leaves that a step changed, or that differed between episodes.
@@ -65,6 +66,7 @@ class Trials:
     def _play(self, layers: Layers, seed: int) -> None:
         layers[-1].reset(seed=seed)
         layers, actions, draws = quiet_copy(layers), self.actions, np.random.default_rng(seed)
+        self.start = introspection.contents(layers)
         # The first step is left out: until then, attributes such as a last action may be missing.
         control = actions.sample(draws)
         if any(layers[-1].step(actions.to_action(control))[2:4]):
