@@ -87,7 +87,7 @@ def test_dask_gives_the_same_returns_when_a_worker_dies_midway(policies, serial,
 
     with (
         distributed.LocalCluster(
-            n_workers=1,  # its nanny starts another
+            n_workers=2,
             threads_per_worker=1,
             host="127.0.0.1",
             dashboard_address=None,
