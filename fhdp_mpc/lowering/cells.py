@@ -74,9 +74,9 @@ class Values:
 def checked_change(problem: Problem, name: str, value: Any) -> Any:
     """A new value for a parameter, or else for a weight or a bound."""
     parts = problem._parts
-    check_changeable(problem, name)
-    if name in parts.values:
+    if name in parts.values and not (parts.equilibrium and name in GOALS):
         return parts.checked_parameter(name, value)
+    check_changeable(problem, name)
     if isinstance(value, Soft):
         raise TypeError(f"Penalties are fixed by the Problem. Give {name} as a pair (low, high).")
     return checked_setting(name, value, problem.state_size, problem.control_size, problem.levels)

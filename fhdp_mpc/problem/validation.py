@@ -79,7 +79,7 @@ def rows(name: str, value: Any, size: int) -> Array:
 
 
 def mapping(name: str, value: Any) -> Mapping[Any, Any]:
-    if not isinstance(value, Mapping):
+    if type(value) is not dict and not isinstance(value, Mapping):  # the second test is slow
         raise TypeError(
             f"{name} must map names to values, as in {{'mass': 1.0}}, not {reprlib.repr(value)}."
         )
