@@ -17,9 +17,9 @@ from fhdp_mpc.solver.core.native import (
     Lanes,
     Tile,
     as_matrix,
-    block_of,
     call_kernel,
     clip,
+    in_lane,
     lane_in,
     lanes,
     larger,
@@ -29,6 +29,7 @@ from fhdp_mpc.solver.core.native import (
 )
 from fhdp_mpc.solver.core.sampling.batches import add_law_to_offsets
 from fhdp_mpc.solver.core.stage import (
+    cost_at,
     first_output_at,
     highs_at,
     lows_at,
@@ -124,12 +125,10 @@ def roll_out(arena: Arena, count: int, source: int) -> None:
     """Simulate `count` trials from the start. One that is not finite gets an infinite cost."""
     model, points, costs = arena.model, arena.trials.points, arena.trials.costs
     fill(costs, 0.0, count)
-    sums_later = source != OFFSET and is_cost_uniform(arena)
+    n, sums_later = model.state_size, source != OFFSET and is_cost_uniform(arena)
     for block in range(blocks_in(count)):
-        for i in range(model.state_size):
-            lanes(points)[block, 0, i] = arena.episode.start[i]
-        for slot in range(model.state_size, model.point_size):
-            lanes(points)[block, model.horizon, slot] = 0.0
+        lanes(points)[block, 0, :n] = arena.episode.start[:n]
+        lanes(points)[block, model.horizon, n : model.point_size] = 0.0
     for k in range(model.horizon + 1):
         if k < model.horizon:
             _advance(arena, k, count, source)
@@ -169,16 +168,12 @@ def follow(arena: Arena, unit: float) -> float:
 def adopt(arena: Arena, trial: int, length: float) -> None:
     """Make a trial the plan. Its penalty tells whether it is near a constraint."""
     model, plan, trials = arena.model, arena.plan, arena.trials
-    for k in range(model.horizon + 1):
-        source = trials.points[block_of(trial), k]
-        for slot in range(model.slot_count):
-            plan.points[k, slot] = source[LANES * slot + lane_in(trial)]
+    path, size = in_lane(trials.points, trial), model.slot_count
+    plan.points[: model.horizon + 1, :size] = path[:, :size]
     if length == 1:
         plan.has_gaps = 0
     if plan.has_gaps:
-        for k in range(model.horizon):
-            for block in range(blocks_in(model.state_size)):
-                lanes(plan.gaps)[k, block] *= 1 - length
+        lanes(plan.gaps)[: model.horizon, : blocks_in(model.state_size)] *= 1 - length
     if trials.penalties[trial] != 0:
         plan.is_constrained = 1
     assess(arena, trials.costs[trial])
@@ -191,17 +186,16 @@ def note_first_fault(arena: Arena, k: int, point: Vector, following: Vector) -> 
     fill(cost, 0.0, LANES)
     add_costs(arena, k, k == model.horizon, point, 0, 1, cost)
     if not math.isfinite(cost[0]):
-        note_fault(arena, model.terminal_cost if k == model.horizon else model.cost, k, 0, False)
+        note_fault(arena, cost_at(model, k), k, 0, False)
         return True
     for i in range(outputs_at(model, k).size):
         if not math.isfinite(point[LANES * (first_output_at(model, k) + i)]):
             note_fault(arena, outputs_at(model, k), k, i, False)
             return True
-    if k < model.horizon:
-        for i in range(model.state_size):
-            if not math.isfinite(following[LANES * i]):
-                note_fault(arena, model.dynamics, k, i, False)
-                return True
+    for i in range(model.state_size if k < model.horizon else 0):
+        if not math.isfinite(following[LANES * i]):
+            note_fault(arena, model.dynamics, k, i, False)
+            return True
     return False
 
 

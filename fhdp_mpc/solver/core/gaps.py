@@ -8,7 +8,7 @@ from fhdp_mpc.solver.core.algebra import fill
 from fhdp_mpc.solver.core.costs import add_costs, fill_outputs
 from fhdp_mpc.solver.core.forward import note_first_fault
 from fhdp_mpc.solver.core.globalisation.feasibility import assess
-from fhdp_mpc.solver.core.native import call_kernel, native
+from fhdp_mpc.solver.core.native import call_kernel, in_lane, native
 from fhdp_mpc.solver.core.stage import clipped_control, parameters_at
 
 
@@ -19,8 +19,7 @@ def _evaluate_stages(arena: Arena, first: int, count: int) -> float:
     point, image, costs = scratch.points[0], scratch.images[0], scratch.vector
     fill(point, 0.0, LANES * model.slot_count)
     for lane in range(count):
-        for i in range(model.point_size):
-            point[LANES * i + lane] = plan.points[first + lane, i]
+        in_lane(scratch.points, lane)[: model.point_size] = plan.points[first + lane, :]
     fill(costs, 0.0, LANES)
     add_costs(arena, first, first == model.horizon, point, 0, count, costs)
     fill_outputs(arena, first, point, 0, count)
@@ -52,8 +51,7 @@ def _note_fault_among(arena: Arena, first: int, count: int) -> None:
 def take_with_gaps(arena: Arena) -> bool:
     """Make a plan of the present points, from the start on. False if it is not finite."""
     model, plan, horizon = arena.model, arena.plan, arena.model.horizon
-    for i in range(model.state_size):
-        plan.points[0, i] = arena.episode.start[i]
+    plan.points[0, : model.state_size] = arena.episode.start[:]
     for k in range(horizon):
         for j in range(model.control_size):
             slot = model.state_size + j

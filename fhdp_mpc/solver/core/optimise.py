@@ -83,12 +83,8 @@ def optimise(arena: Arena, iterations: int) -> None:
         plan.iterations += 1
         arena.episode.iterations += 1
         plan.history[min(plan.iterations, options.history_size)] = plan.cost
-        if (
-            plan.history[0] - plan.cost
-            > tuning.BOTTOMLESS * arena.scales.least_cost
-            > 0
-            > plan.cost
-        ):
+        fall = plan.history[0] - plan.cost
+        if plan.cost < 0 < tuning.BOTTOMLESS * arena.scales.least_cost < fall:
             plan.outcome = UNBOUNDED
         is_over = plan.outcome != RUNNING or plan.iterations >= iterations
         if search.deadline or options.reports_iterations or not is_over:

@@ -60,8 +60,7 @@ def forget(arena: Arena) -> None:
 def hold_start(arena: Arena) -> None:
     """Every state of the plan becomes the start."""
     for k in range(arena.model.horizon + 1):
-        for i in range(arena.model.state_size):
-            arena.plan.points[k, i] = arena.episode.start[i]
+        arena.plan.points[k, : arena.model.state_size] = arena.episode.start[:]
 
 
 @native
@@ -71,8 +70,8 @@ def guess_controls(arena: Arena, follows_rule: bool) -> None:
     point, image = arena.scratch.points[0], arena.scratch.images[0]
     guessed = rule.size if follows_rule else 0
     if guessed:
-        for i in range(model.point_size):
-            lanes(point)[i] = arena.episode.start[i] if i < n else 0.0
+        lanes(point)[:n] = arena.episode.start[:n]
+        lanes(point)[n : model.point_size] = 0.0
         call_kernel(rule.values, (parameters_at(model, 0), point, 0, image, 0, 1))
     for k in range(model.horizon):
         for j in range(model.control_size):
@@ -102,5 +101,4 @@ def shift(arena: Arena) -> None:
             copy(plan.multipliers[k], plan.multipliers[k + 1], count * stride(plan.multipliers))
             copy(plan.costates[k], plan.costates[k + 1], count * stride(plan.costates))
             if count == model.period - 2 > 0:
-                for i in range(model.state_size):
-                    plan.points[k + count, i] = plan.points[k + count + 1, i]
+                plan.points[k + count, : model.state_size] = plan.points[k + count + 1, :]

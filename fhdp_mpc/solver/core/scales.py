@@ -14,7 +14,7 @@ Only differences count, so that no offset does.
 import math
 
 from fhdp_mpc.compiler.seam import MODEL_PRECISION
-from fhdp_mpc.solver.arena import GAUSS_NEWTON, SURVEY_ROWS, Arena
+from fhdp_mpc.solver.arena import GAUSS_NEWTON, SURVEY_ROWS, Arena, Model
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import add_product, copy, fill
 from fhdp_mpc.solver.core.expansions.placement import place_samples
@@ -22,10 +22,21 @@ from fhdp_mpc.solver.core.globalisation.feasibility import assess
 from fhdp_mpc.solver.core.globalisation.tolerances import EPSILON
 from fhdp_mpc.solver.core.native import native
 from fhdp_mpc.solver.core.qp.subproblem import store_within_domain
-from fhdp_mpc.solver.core.stage import first_output_at, highs_at, lows_at, outputs_at
+from fhdp_mpc.solver.core.stage import (
+    first_output_at,
+    has_cost_function,
+    highs_at,
+    lows_at,
+    outputs_at,
+)
 
 # The rows of `Scratch.survey`, each by slot.
 _SPAN, _MAGNITUDE, _ROOM, _SLOPE, _CURVATURE, _STEP, _NEXT, _BEFORE = range(SURVEY_ROWS)
+
+
+@native
+def _can_move(model: Model, k: int, slot: int) -> int:
+    return lows_at(model, k)[slot] < highs_at(model, k)[slot]
 
 
 @native
@@ -53,7 +64,7 @@ def _set_rounding(arena: Arena) -> None:
     scales, largest = arena.scales, 1.0
     for slot in range(arena.model.point_size):
         largest = max(largest, arena.scratch.survey[_MAGNITUDE, slot] / scales.slots[slot])
-    if arena.model.cost.values or arena.model.terminal_cost.values:
+    if has_cost_function(arena.model):
         largest = max(largest, abs(arena.plan.cost) / scales.cost)
     scales.precision = arena.options.signals[MODEL_PRECISION]
     scales.rounding = min(largest * max(scales.precision, EPSILON), tuning.CLEAR**2)
@@ -118,8 +129,7 @@ def _respond(arena: Arena, j: int) -> None:
         slopes = arena.subproblem.jacobians[first]
         fill(step, 0.0, m)
         for k in range(first, first + min(model.horizon, tuning.RESPONSE_STEPS)):
-            stage = min(k, model.horizon - 1)
-            step[n + j] = lows_at(model, stage)[n + j] < highs_at(model, stage)[n + j]
+            step[n + j] = _can_move(model, min(k, model.horizon - 1), n + j)
             fill(following, 0.0, n)
             add_product(following, slopes, step, n, m)
             for i in range(n):
@@ -159,14 +169,9 @@ def _control_scale(arena: Arena, j: int) -> float:
     useful = math.sqrt(2 * abs(arena.plan.cost) / curvature) if curvature else 0.0
     if useful:
         return min(half, max(tuning.SCALE_SLACK * useful, survey[_SPAN, slot]))
-    is_matched = (
-        half < tuning.PLAUSIBLE_LIMIT**2 and half < tuning.SCALE_SLACK * fills_room < math.inf
-    )
-    return (
-        half
-        if half < tuning.PLAUSIBLE_LIMIT or is_matched
-        else min(half, tuning.SCALE_SLACK * size)
-    )
+    is_matched = half < tuning.SCALE_SLACK * fills_room < math.inf
+    is_plausible = half < (tuning.PLAUSIBLE_LIMIT**2 if is_matched else tuning.PLAUSIBLE_LIMIT)
+    return half if is_plausible else min(half, tuning.SCALE_SLACK * size)
 
 
 @native
@@ -191,9 +196,8 @@ def _measure_point(arena: Arena) -> None:
         _respond(arena, j)
         sizes[n + j] = _control_scale(arena, j)
     for i in range(n):
-        span, reach = survey[_SPAN, i], 0.0
-        for j in range(model.control_size):
-            reach = max(reach, arena.scratch.root[j, i] * sizes[n + j])
+        span, responses = survey[_SPAN, i], arena.scratch.root
+        reach = max(0.0, *(responses[j, i] * sizes[n + j] for j in range(model.control_size)))
         # A response can overshoot by far where the model is not linear, and beside a singularity
         # without bound. Then the last scale is the better guide.
         if arena.episode.has_plan:
@@ -202,8 +206,7 @@ def _measure_point(arena: Arena) -> None:
     for i in range(n):
         idle = _idle_scale(arena, i)
         survey[_STEP, i] = survey[_NEXT, i] if survey[_NEXT, i] > tuning.NEGLIGIBLE * idle else idle
-    for i in range(n):
-        sizes[i] = min(survey[_STEP, i], 0.5 * survey[_ROOM, i])
+    sizes[:n] = min(survey[_STEP, :n], 0.5 * survey[_ROOM, :n])
 
 
 @native
@@ -212,11 +215,8 @@ def _measure_outputs(arena: Arena) -> None:
     for slot in range(model.point_size, model.slot_count):
         size = survey[_SPAN, slot]
         if slot >= model.point_size + model.outputs.size:  # it has no span, but may have far to go
-            value, is_equality = (
-                arena.plan.points[model.horizon, slot],
-                lows_at(model, 0)[slot] == 0,
-            )
-            size = abs(value) if is_equality else max(value, 0.0)
+            value = arena.plan.points[model.horizon, slot]
+            size = abs(value) if lows_at(model, 0)[slot] == 0 else max(value, 0.0)
         for number in range(4):
             k = _surveyed_stage(arena, number)
             row = slot - first_output_at(model, k)
@@ -249,9 +249,8 @@ def _settle(arena: Arena) -> None:
     if not 1e-200 < scales.cost < 1e200:
         scales.cost = 1.0
     for j in range(model.control_size):
-        slot, stages = model.state_size + j, 0
-        for k in range(model.horizon):
-            stages += lows_at(model, k)[slot] < highs_at(model, k)[slot]
+        slot = model.state_size + j
+        stages = sum(_can_move(model, k, slot) for k in range(model.horizon))
         scales.damping[j] = scales.cost / (max(stages, 1) * scales.slots[slot] ** 2)
     _set_rounding(arena)
 
@@ -259,13 +258,8 @@ def _settle(arena: Arena) -> None:
 @native
 def _measure(arena: Arena, is_afresh: bool, least: float, most: float) -> None:
     """Each scale ends between these multiples of what it was, and the cost's their squares."""
-    model, scales, plan, before = (
-        arena.model,
-        arena.scales,
-        arena.plan,
-        arena.scratch.survey[_BEFORE],
-    )
-    cost_before = scales.cost
+    model, scales, plan = arena.model, arena.scales, arena.plan
+    before, cost_before = arena.scratch.survey[_BEFORE], scales.cost
     copy(before, scales.slots, model.slot_count)
     _survey_plan(arena)
     if is_afresh:
@@ -277,15 +271,12 @@ def _measure(arena: Arena, is_afresh: bool, least: float, most: float) -> None:
             _measure_outputs(arena)
             _measure_cost(arena)
         if least:
-            for slot in range(model.slot_count):
-                scales.slots[slot] = min(
-                    max(scales.slots[slot], least * before[slot]), most * before[slot]
-                )
+            sizes = scales.slots
+            sizes[: model.slot_count] = min(max(sizes[:], least * before[:]), most * before[:])
             scales.cost = min(max(scales.cost, least**2 * cost_before), most**2 * cost_before)
         _settle(arena)
     if not scales.is_measured:
-        has_function = model.cost.values or model.terminal_cost.values
-        scales.cost_floor = plan.cost - scales.cost if has_function else 0.0
+        scales.cost_floor = plan.cost - scales.cost if has_cost_function(model) else 0.0
         scales.least_cost, scales.is_measured = scales.cost, 1
     elif not least:
         scales.least_cost = min(scales.least_cost, scales.cost)

@@ -50,6 +50,17 @@ def weight_at(model: Model, k: int, is_last: bool) -> Matrix:
 
 
 @native
+def cost_at(model: Model, k: int) -> Function:
+    return model.terminal_cost if k == model.horizon else model.cost
+
+
+@native
+def has_cost_function(model: Model) -> bool:
+    """Whether there is more to the cost than weights."""
+    return model.cost.values != 0 or model.terminal_cost.values != 0
+
+
+@native
 def outputs_at(model: Model, k: int) -> Function:
     return model.terminal_outputs if k == model.horizon else model.outputs
 
@@ -61,9 +72,7 @@ def first_output_at(model: Model, k: int) -> int:
 
 @native
 def write_goal(model: Model, k: int, target: Vector) -> None:
-    parameters = parameters_at(model, k)
-    for i in range(model.point_size):
-        target[i] = parameters[model.goal_columns[i]]
+    target[: model.point_size] = parameters_at(model, k)[model.goal_columns[:]]
 
 
 @native

@@ -20,6 +20,7 @@ from fhdp_mpc.solver.core.native import (
     splat,
     tail,
 )
+from fhdp_mpc.solver.core.stage import has_cost_function
 from fhdp_mpc.solver.records import Matrix, Vector
 
 # Adding this and taking it away again rounds to a whole number.
@@ -200,7 +201,7 @@ def join_signs(model: Model, path: Matrix, start: Vector) -> None:
 @native
 def count_turns(model: Model, state: Vector, path: Matrix) -> None:
     """Put an angle on the predicted turn, if a function or a bound could tell turns apart."""
-    is_read = model.cost.values or model.terminal_cost.values
+    is_read = has_cost_function(model)
     is_read = is_read or model.outputs.values or model.terminal_outputs.values
     for angle in range(model.angle_count):
         i, limits = model.angles[angle], model.limits.rows[0]

@@ -43,19 +43,11 @@ def _jacobi_sweep(matrix: Matrix, vectors: Matrix, size: int, least: float) -> b
 
 
 @native
-def _is_alone(hessian: Matrix, i: int) -> bool:
-    """Whether no earlier variable has a mixed derivative with that one."""
-    is_alone = True
-    for j in range(i):
-        is_alone &= hessian[i, j] == 0
-    return is_alone
-
-
-@native
 def make_convex(hessian: Matrix, scales: Vector, size: int, scratch: Scratch) -> None:
     """Turn the sign of each negative eigenvalue. They are counted in scales."""
     matrix, vectors, largest = scratch.square, scratch.root, 0.0
-    while size and _is_alone(hessian, size - 1):  # as speeds and controls often are
+    # A variable with no mixed derivative needs no rotation. Speeds and controls often have none.
+    while size and all(hessian[size - 1, j] == 0 for j in range(size - 1)):
         size -= 1
         hessian[size, size] = abs(hessian[size, size])
     for i in range(size):
@@ -68,9 +60,7 @@ def make_convex(hessian: Matrix, scales: Vector, size: int, scratch: Scratch) ->
             break
     for axis in range(size):
         if matrix[axis, axis] < 0:
+            vector = vectors[axis]
+            vector[:size] /= scales[:size]
             for i in range(size):
-                vectors[axis, i] /= scales[i]
-            for i in range(size):
-                add_scaled(
-                    hessian[i], -2 * matrix[axis, axis] * vectors[axis, i], vectors[axis], size
-                )
+                add_scaled(hessian[i], -2 * matrix[axis, axis] * vector[i], vector, size)

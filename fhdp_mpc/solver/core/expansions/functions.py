@@ -23,7 +23,14 @@ from fhdp_mpc.solver.core.expansions.sigma import (
     sample_axes,
 )
 from fhdp_mpc.solver.core.native import call_kernel, lanes, native
-from fhdp_mpc.solver.core.stage import note_fault, parameters_at, weight_at, write_goal
+from fhdp_mpc.solver.core.stage import (
+    cost_at,
+    has_cost_function,
+    note_fault,
+    parameters_at,
+    weight_at,
+    write_goal,
+)
 from fhdp_mpc.solver.core.state import goal_error, pull_back
 from fhdp_mpc.solver.records import Matrix, Vector
 
@@ -44,10 +51,8 @@ def linearise(
     """
     stage, scratch, is_flat = arena.stage, arena.scratch, not has_curvature
     if function.expansion == TAYLOR:
-        parameters, curvatures = (
-            parameters_at(arena.model, k),
-            scratch.zeros if is_flat else weights,
-        )
+        parameters = parameters_at(arena.model, k)
+        curvatures = scratch.zeros if is_flat else weights
         arguments = (curvatures, jacobian, stage.hessian, arena.model.point_size)
         kernel = function.flat if is_flat and function.flat else function.derivatives
         call_kernel(kernel, (parameters, stage.centre, scratch.identity, *arguments))
@@ -106,7 +111,7 @@ def expand_cost(arena: Arena, k: int, is_convex: bool) -> None:
             pull_back(model, stage, scratch.goal)
     else:
         fill(stage.gradient, 0.0, m)
-    function, one = model.terminal_cost if is_last else model.cost, scratch.identity[0]
+    function, one = cost_at(model, k), scratch.identity[0]
     if function.expansion == TAYLOR:
         arguments = (one, stage.jacobian, stage.hessian, m)
         call_kernel(function.derivatives, (parameters, stage.centre, scratch.identity, *arguments))
@@ -114,7 +119,7 @@ def expand_cost(arena: Arena, k: int, is_convex: bool) -> None:
     elif function.expansion == SAMPLED:
         sample(arena, function, k, scratch.zeros, one, False)
         fit(arena, function)
-    if model.cost.values or model.terminal_cost.values:
+    if has_cost_function(model):
         arena.search.reducible_cost += _reducible_cost(stage, arena.scales.slots, m)
     if is_convex and function.values:
         make_convex(stage.hessian, arena.scales.slots, m, scratch)

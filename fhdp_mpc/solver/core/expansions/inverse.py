@@ -32,12 +32,9 @@ def _invert_jacobian(arena: Arena, k: int) -> int:
                 return NOT_FINITE
     if not solve(system, n, 2 * n):
         return NO_INVERSE
-    for i in range(n):
-        for j in range(n):
-            if (
-                not abs(system[i, n + j]) * tuning.TIGHTEST_FEASIBILITY < 1
-            ):  # singular but for noise
-                return NO_INVERSE
+    for i in range(n):  # it may be singular but for noise
+        if not all(abs(system[i, j]) * tuning.TIGHTEST_FEASIBILITY < 1 for j in range(n, 2 * n)):
+            return NO_INVERSE
     return RUNNING
 
 
@@ -58,11 +55,10 @@ def _invert_dynamics(arena: Arena, k: int) -> int:
         _evaluate(arena, arena.model.dynamics, k, 2 * m)
         last, miss = miss, 0.0
         for block in range(blocks_in(2 * m)):
+            used = min(2 * m - LANES * block, LANES)
             for j in range(n):
                 residual = (lanes(scratch.images)[block, j] - lanes(targets)[block, j]) / sizes[j]
-                miss += sum(
-                    abs(lane_of(residual, i)) for i in range(min(2 * m - LANES * block, LANES))
-                )
+                miss += sum(abs(lane_of(residual, lane)) for lane in range(used))
                 lanes(points)[block, :n] -= sizes[:n] * scratch.system[:n, n + j] * residual
         first = first if turn else miss
         is_rounding = last <= miss <= tuning.CLEAR * first  # as in a float32 model
@@ -70,9 +66,8 @@ def _invert_dynamics(arena: Arena, k: int) -> int:
             break
     for block in range(blocks_in(2 * m)):
         copy(scratch.images[block], points[block], LANES * n)
-    if not math.isfinite(miss):  # outside the model's domain, which says nothing of an inverse
-        return NOT_FINITE
-    return RUNNING if miss <= tuning.CLEAR * first else NOT_FINITE
+    # A miss may come from leaving the model's domain, which says nothing of an inverse.
+    return RUNNING if miss <= tuning.CLEAR * first < math.inf else NOT_FINITE
 
 
 @native
@@ -84,9 +79,7 @@ def send_backward(arena: Arena, k: int) -> int:
         _evaluate(arena, model.backward_dynamics, k, 2 * m)
     else:
         outcome = _invert_dynamics(arena, k)
-    for block in range(blocks_in(2 * m)):
-        for i in range(model.state_size, m):
-            lanes(scratch.images)[block, i] = lanes(scratch.points)[block, i]
-        for i in range(m, LANES * blocks_in(m)):
-            lanes(scratch.images)[block, i] = 0.0
+    n, blocks = model.state_size, blocks_in(2 * m)
+    lanes(scratch.images)[:blocks, n:m] = lanes(scratch.points)[:blocks, n:m]
+    lanes(scratch.images)[:blocks, m : LANES * blocks_in(m)] = 0.0
     return outcome

@@ -2,15 +2,13 @@
 
 import math
 
-from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import SAMPLED, Arena, Function
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import add_combination, blocks_in, fill
 from fhdp_mpc.solver.core.native import (
-    block_of,
     call_kernel,
     clip,
-    lane_in,
+    in_lane,
     lanes,
     larger,
     native,
@@ -19,7 +17,14 @@ from fhdp_mpc.solver.core.native import (
     stride,
     sum_lanes,
 )
-from fhdp_mpc.solver.core.stage import highs_at, lows_at, note_fault, outputs_at, parameters_at
+from fhdp_mpc.solver.core.stage import (
+    cost_at,
+    highs_at,
+    lows_at,
+    note_fault,
+    outputs_at,
+    parameters_at,
+)
 
 
 @native
@@ -29,9 +34,8 @@ def _place(arena: Arena, function: Function) -> None:
     model, scales = arena.model, arena.scales
     # Rounding and bias balance at its cube root for a slope, and its fourth root for a curvature.
     closest = math.exp(math.log(scales.rounding) / 3.5)
-    unit = (
-        tuning.DYNAMICS_RADIUS if function.number == model.dynamics.number else tuning.COST_RADIUS
-    )
+    is_dynamics = function.number == model.dynamics.number
+    unit = tuning.DYNAMICS_RADIUS if is_dynamics else tuning.COST_RADIUS
     for j in range(model.point_size):
         width, radius = scales.width if function.shrinks else 1.0, function.radii[j]
         if function.is_scaled and radius:
@@ -43,8 +47,7 @@ def _place(arena: Arena, function: Function) -> None:
         arena.stage.reach[j] = max(arena.stage.reach[j], width * radius)
     for block in range(blocks_in(function.point_count)):
         source, target = lanes(function.unit_offsets)[block], lanes(function.offsets)[block]
-        for j in range(model.point_size):
-            target[j] = function.widths[j] * source[j]
+        target[: model.point_size] = function.widths[:] * source[:]
 
 
 @native
@@ -56,26 +59,22 @@ def is_keeping_margin(arena: Arena) -> bool:
 @native
 def place_samples(arena: Arena) -> None:
     """Bring the points of every function up to date with the scales."""
-    model, scales, stage = arena.model, arena.scales, arena.stage
+    model, scales, stage, m = arena.model, arena.scales, arena.stage, arena.model.point_size
     model.dynamics.has_kept_changes = 0
     if stage.placed_width != scales.width:
         stage.placed_width = scales.width
-        for j in range(model.point_size):
-            stage.reach[j] = 0.0
+        stage.reach[:m] = 0.0
         _place(arena, model.dynamics)
         _place(arena, model.cost)
         _place(arena, model.terminal_cost)
         _place(arena, model.outputs)
         _place(arena, model.terminal_outputs)
-        for j in range(
-            model.point_size
-        ):  # strictly within a limit, on the side of a kink that counts
-            stage.reach[j] += max(tuning.NEGLIGIBLE, 8 * scales.rounding) * scales.slots[j]
+        # Strictly within a limit, on the side of a kink that counts.
+        stage.reach[:m] += max(tuning.NEGLIGIBLE, 8 * scales.rounding) * scales.slots[:m]
     share = 0.0
     if is_keeping_margin(arena):
         share = tuning.EDGE_MARGIN / (1 << 2 * min(arena.plan.iterations, 30))
-    for j in range(model.point_size):
-        stage.margin[j] = max(stage.reach[j], share * scales.slots[j])
+    stage.margin[:m] = max(stage.reach[:m], share * scales.slots[:m])
 
 
 @native
@@ -98,11 +97,8 @@ def widen_points(arena: Arena) -> bool:
     if not (arena.options.widest and abs(search.widened_cost - cost) > search.negligible):
         return False
     arena.scales.width, search.widened_cost = arena.options.widest, cost
-    arena.plan.regularisation, search.rejections, search.short_steps = (
-        tuning.FIRST_REGULARISATION,
-        0,
-        0,
-    )
+    arena.plan.regularisation = tuning.FIRST_REGULARISATION
+    search.rejections = search.short_steps = 0
     return True
 
 
@@ -141,16 +137,16 @@ def _find_edges(arena: Arena, function: Function, k: int) -> None:
     if not function.values:
         return
     for point in range(2 * m):
-        for i in range(m):
-            step = (1 - 2 * (point % 2)) * stage.reach[i] if i == point // 2 else 0.0
-            scratch.points[block_of(point), LANES * i + lane_in(point)] = stage.centre[i] + step
+        own, axis = in_lane(scratch.points, point), point // 2
+        own[:m] = stage.centre[:m]
+        own[axis] += (1 - 2 * (point % 2)) * stage.reach[axis]
     distance, parameters = stride(scratch.points), parameters_at(arena.model, k)
     call_kernel(
         function.values, (parameters, scratch.points, distance, scratch.images, distance, 2 * m)
     )
     for point in range(2 * m):
         for i in range(function.size):
-            if not math.isfinite(scratch.images[block_of(point), LANES * i + lane_in(point)]):
+            if not math.isfinite(in_lane(scratch.images, point)[i]):
                 scratch.vector[point // 2] = 2 * (point % 2) - 1
                 note_fault(arena, function, k, i, True)
                 break
@@ -163,7 +159,7 @@ def move_into_domain(arena: Arena, k: int) -> None:
     fill(away, 0.0, model.point_size)
     stage.is_at_edge = 1
     _find_edges(arena, outputs_at(model, k), k)
-    _find_edges(arena, model.terminal_cost if k == model.horizon else model.cost, k)
+    _find_edges(arena, cost_at(model, k), k)
     if k < model.horizon:
         _find_edges(arena, model.dynamics, k)
     is_given = k == 0 and model.dynamics.expansion == SAMPLED  # the start, whose slopes can go

@@ -65,8 +65,7 @@ def fit_hessian(arena: Arena, function: Function) -> None:
     """Add the Hessian that the rule makes of `scores`, which become relative to the centre's."""
     scores, count, hessian = arena.scratch.scores, function.point_count, arena.stage.hessian
     at_centre, first_row = scores[count - 1], 1 + arena.model.point_size
-    for block in range(blocks_in(count)):
-        lanes(scores)[block] -= at_centre
+    lanes(scores)[: blocks_in(count)] -= at_centre
     lanes(scores)[blocks_in(count)] = _weighted_sum(function, 0, scores, 1)
     for entry in range(function.entry_count):
         i, j = function.entry_rows[entry], function.entry_columns[entry]
@@ -96,8 +95,7 @@ def _central_differences(arena: Arena, function: Function, jacobian: Matrix) -> 
             ahead, behind = unzipped(changes[first + i], changes[second + i])
             lanes(jacobian)[i, block] = (ahead - behind) * factor
     for j in range(m, LANES * blocks_in(m)):  # the padding's lanes may have held NaN
-        for i in range(size):
-            jacobian[i, j] = 0.0
+        jacobian[:size, j] = 0.0
 
 
 @native

@@ -29,6 +29,7 @@ from fhdp_mpc.solver.core.expansions.placement import (
 from fhdp_mpc.solver.core.expansions.sigma import add_sigma_value
 from fhdp_mpc.solver.core.expansions.unscented import add_unscented_value
 from fhdp_mpc.solver.core.native import native
+from fhdp_mpc.solver.core.stage import cost_at
 from fhdp_mpc.solver.records import Matrix
 
 
@@ -67,7 +68,7 @@ def _linearise(arena: Arena, k: int, way: int) -> Matrix:
 @native
 def _expand(arena: Arena, k: int, way: int) -> int:
     model, stage = arena.model, arena.stage
-    cost = model.terminal_cost if k == model.horizon else model.cost
+    cost = cost_at(model, k)
     expand_cost(arena, k, way == CONVEX)
     if cost.values and not is_finite(arena, cost, k):
         return NOT_FINITE

@@ -20,11 +20,8 @@ def weigh_violations(arena: Arena, count: int, unit: float) -> None:
     fill(trials.penalties, 0.0, count)
     for side in range(sides.watched):
         slot, sign = sides.slots[side], sides.signs[side]
-        size, linear, quadratic = (
-            arena.scales.slots[slot],
-            sides.linear[slot],
-            sides.quadratic[slot],
-        )
+        size = arena.scales.slots[slot]
+        linear, quadratic = sides.linear[slot], sides.quadratic[slot]
         linear = linear if linear < math.inf else tuning.RANKING_PENALTY * unit / size
         for block in range(blocks_in(count)):
             total = splat(0.0)
@@ -44,15 +41,13 @@ def assess(arena: Arena, bare_cost: float) -> None:
     if plan.is_constrained:
         tolerance = feasibility_tolerance(arena, arena.search.tolerance)
         for side in range(sides.watched):
-            slot = sides.slots[side]
+            slot, linear = sides.slots[side], sides.linear[sides.slots[side]]
             for k in range(sides.first_stages[side], sides.last_stages[side] + 1):
                 excess = sides.signs[side] * (plan.points[k, slot] - limit_at(model, k, side))
                 if not excess > 0:
                     continue
-                if sides.linear[slot] < math.inf:
-                    plan.soft_cost += excess * (
-                        sides.linear[slot] + sides.quadratic[slot] * excess / 2
-                    )
+                if linear < math.inf:
+                    plan.soft_cost += excess * (linear + sides.quadratic[slot] * excess / 2)
                     continue
                 excess /= arena.scales.slots[slot]
                 plan.violation = max(plan.violation, excess)

@@ -63,9 +63,8 @@ def _backtrack(arena: Arena, length: float, candidates: int, allowance: float, c
 def search_line(arena: Arena) -> int:
     """At a stationary plan only the full step is tried: it polishes, and shows the active set."""
     plan, search, is_last = arena.plan, arena.search, is_stationary(arena)
-    candidates = (
-        1 if is_last and (plan.last_violated <= 0 or is_elastic(arena)) else STEP_LENGTH_COUNT
-    )
+    is_settled = is_last and (plan.last_violated <= 0 or is_elastic(arena))
+    candidates = 1 if is_settled else STEP_LENGTH_COUNT
     checks = is_last or arena.model.is_linear != 0
     outcome = _backtrack(arena, 1.0, candidates, _allowance(arena), checks)
     if outcome == BLOCKED:

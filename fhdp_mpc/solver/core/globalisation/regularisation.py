@@ -4,16 +4,15 @@ when no step lowers the cost."""
 from fhdp_mpc.solver.arena import CHAIN_RULE, RUNNING, STALLED, Arena
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.expansions.placement import is_keeping_margin, is_smoothing, widen_points
-from fhdp_mpc.solver.core.globalisation.termination import is_stationary
+from fhdp_mpc.solver.core.globalisation.termination import is_biased, is_stationary
 from fhdp_mpc.solver.core.native import native
 
 
 @native
 def keeps_to_paper(arena: Arena) -> bool:
     """So do a user's wide points: the true cost cannot judge their model, nor slopes replace it."""
-    return arena.options.follows_paper != 0 or (
-        arena.model.has_own_points != 0 and is_smoothing(arena)
-    )
+    has_wide_points = arena.model.has_own_points != 0 and is_smoothing(arena)
+    return arena.options.follows_paper != 0 or has_wide_points
 
 
 @native
@@ -53,6 +52,9 @@ def adapt_regularisation(arena: Arena) -> int:
     if keeps_to_paper(arena):
         plan.regularisation /= 2
         return RUNNING
+    # After a Newton step that went just as expected, only the test of optimality is left to do.
+    if search.step_length == 1 and error <= search.negligible and not search.is_regularised:
+        search.avoids_bias |= is_biased(arena)
     if search.step_length < tuning.SHORT_STEP and (plan.is_constrained or not search.closes_gaps):
         search.short_steps += plan.violation < tuning.CLEAR and not is_smoothing(arena)
         raise_regularisation(arena)
@@ -75,10 +77,10 @@ def recover(arena: Arena) -> int:
     search = arena.search
     if is_smoothing(arena) or (is_keeping_margin(arena) and not search.rejections):
         return RUNNING
-    is_biased = search.way > CHAIN_RULE and not arena.model.has_own_points
+    is_rough = search.way > CHAIN_RULE and not arena.model.has_own_points
     if arena.plan.is_constrained:  # the subproblem may have been solved too roughly
-        is_biased = search.duality_gap > abs(search.expected_reduction)
-    if is_biased and not search.avoids_bias:
+        is_rough = search.duality_gap > abs(search.expected_reduction)
+    if is_rough and not search.avoids_bias:
         search.avoids_bias = 1
         return RUNNING
     is_stuck = search.rejections and is_stationary(arena)

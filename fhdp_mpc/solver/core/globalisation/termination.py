@@ -24,6 +24,7 @@ from fhdp_mpc.solver.core.expansions.placement import is_keeping_margin, is_smoo
 from fhdp_mpc.solver.core.globalisation.penalty import can_raise_penalty, is_elastic
 from fhdp_mpc.solver.core.globalisation.tolerances import cost_size, negligible_reduction
 from fhdp_mpc.solver.core.native import native
+from fhdp_mpc.solver.core.stage import has_cost_function
 
 
 @native
@@ -31,7 +32,7 @@ def note_cost_floor(arena: Arena) -> None:
     """A sum of squares has the floor 0. A cost function may hold any constant, so its floor is
     what would be left if each stage moved its most rewarding variable, by at most one scale."""
     plan = arena.plan
-    if arena.model.cost.values or arena.model.terminal_cost.values:
+    if has_cost_function(arena.model):
         arena.scales.cost_floor = plan.cost - plan.soft_cost - arena.search.reducible_cost
     arena.search.negligible = negligible_reduction(arena, arena.search.tolerance)
 
@@ -62,11 +63,18 @@ def is_optimal(arena: Arena) -> bool:
 
 
 @native
+def is_biased(arena: Arena) -> bool:
+    """Whether the iteration's model is unfit to show that a plan is optimal."""
+    way, has_own_points = arena.search.way, arena.model.has_own_points != 0
+    is_unfit = way == UNSCENTED or (way > CHAIN_RULE and has_own_points)
+    return is_unfit and not arena.plan.is_constrained
+
+
+@native
 def verdict(arena: Arena) -> int:
     """On a plan that its model finds optimal."""
     search, plan = arena.search, arena.plan
-    is_biased = search.way == UNSCENTED or (search.way > CHAIN_RULE and arena.model.has_own_points)
-    if is_biased and not plan.is_constrained:
+    if is_biased(arena):
         search.avoids_bias = 1
         return RUNNING
     if is_keeping_margin(arena):

@@ -43,7 +43,7 @@ from fhdp_mpc.solver.core.native import in_lane, native
 from fhdp_mpc.solver.core.optimise import begin_solve, optimise
 from fhdp_mpc.solver.core.outside import is_aborted, is_late, now, report_iteration
 from fhdp_mpc.solver.core.plans import copy_plan, release_constraints
-from fhdp_mpc.solver.core.stage import limit_at
+from fhdp_mpc.solver.core.stage import has_cost_function, limit_at
 
 
 @native
@@ -219,7 +219,7 @@ def keep_to_levels(arena: Arena, iterations: int) -> None:
         carry_over(arena, CARRIED, CHOSEN)
     # Only a convex problem's relaxed plan is sure to be no poor local optimum.
     model = arena.model
-    is_convex = model.is_linear and not (model.cost.values or model.terminal_cost.values)
+    is_convex = model.is_linear and not (has_cost_function(model))
     if not (is_convex and levels.has_chosen and _is_tight(arena, _choose(arena, 0, unit))):
         _search_while_it_gains(arena, iterations, unit)
     levels.has_chosen = 1

@@ -47,20 +47,16 @@ def _set_random_range(arena: Arena) -> None:
     """The control limits; where there is none, a scale beyond the present plan."""
     model, multistart = arena.model, arena.multistart
     for j in range(model.control_size):
-        slot, least, most = model.state_size + j, math.inf, -math.inf
-        for k in range(model.horizon):
-            least, most = (
-                min(least, arena.plan.points[k, slot]),
-                max(most, arena.plan.points[k, slot]),
-            )
-        size, low, high = (
-            arena.scales.slots[slot],
+        slot, points = model.state_size + j, arena.plan.points
+        least = min(math.inf, *(points[k, slot] for k in range(model.horizon)))
+        most = max(-math.inf, *(points[k, slot] for k in range(model.horizon)))
+        low, high, size = (
             lows_at(model, 0)[slot],
             highs_at(model, 0)[slot],
+            arena.scales.slots[slot],
         )
-        is_boxed = high - low < (
-            2 * tuning.SCALE_SLACK * size if arena.scales.is_measured else math.inf
-        )
+        widest = 2 * tuning.SCALE_SLACK * size if arena.scales.is_measured else math.inf
+        is_boxed = high - low < widest
         multistart.random_low[j] = low if is_boxed else max(low, least - size)
         multistart.random_high[j] = high if is_boxed else min(high, most + size)
 
@@ -106,10 +102,8 @@ def _roll_out_candidates(arena: Arena, first: int, count: int, unit: float) -> N
         return
     for j in range(model.control_size if first <= _HIGH else 0):
         low, high = multistart.random_low[j], multistart.random_high[j]
-        for k in range(model.horizon):
-            arena.plan.points[k, model.state_size + j] = low + (first - _LOW + 0.5) / 3 * (
-                high - low
-            )
+        share = (first - _LOW + 0.5) / 3
+        arena.plan.points[: model.horizon, model.state_size + j] = low + share * (high - low)
     follow(arena, unit)
 
 
@@ -157,10 +151,8 @@ def _lead(arena: Arena, unit: float) -> float:
     plan, best = arena.plan, arena.best
     if plan.outcome >= NOT_FINITE or best.outcome >= NOT_FINITE:
         return -math.inf if plan.outcome >= NOT_FINITE else math.inf
-    excess, other = (
-        max(plan.violation, plan.foreseen_excess),
-        max(best.violation, best.foreseen_excess),
-    )
+    excess = max(plan.violation, plan.foreseen_excess)
+    other = max(best.violation, best.foreseen_excess)
     lead = score(best, unit) - score(plan, unit)
     if max(excess, other) > max(tuning.CLEAR, tuning.RANKING_PENALTY * min(excess, other)):
         return max(lead, unit) if excess < other else min(lead, -tuning.CLEAR * unit)
@@ -194,11 +186,8 @@ def restart(arena: Arena, count: int, iterations: int) -> bool:
         _make_regulator(arena)
     _draw_shortlist(arena, count, is_failure, unit)
     for place in range(REFINED_COUNT if count else 1):
-        if (
-            multistart.merits[place] == math.inf
-            or is_aborted(arena)
-            or (place and is_late(arena, 0.0))
-        ):
+        is_over = is_aborted(arena) or (place and is_late(arena, 0.0))
+        if is_over or multistart.merits[place] == math.inf:
             break
         if count or is_failure:
             _roll_out_candidates(arena, multistart.shortlist[place], 1, unit)

@@ -2,9 +2,8 @@
 
 import math
 
-from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena
-from fhdp_mpc.solver.core.native import block_of, lane_in, native, shifted
+from fhdp_mpc.solver.core.native import in_lane, native, shifted
 
 
 @native
@@ -27,7 +26,7 @@ def write_random_plans(arena: Arena, first_plan: int, count: int) -> None:
     """
     n, horizon, multistart = arena.model.state_size, arena.model.horizon, arena.multistart
     for trial in range(count):
-        plan, draw = first_plan + trial, 3
+        plan, draw, path = first_plan + trial, 3, in_lane(arena.trials.points, trial)
         hold = 1 + 0.5 * horizon * uniform(plan, 0) ** 2
         reach = min(2 * uniform(plan, 1), 1.0)
         handover = horizon * (uniform(plan, 2) if multistart.has_goal else 1.0)
@@ -41,5 +40,4 @@ def write_random_plans(arena: Arena, first_plan: int, count: int) -> None:
                     side, left, draw = -side, hold * (0.5 + uniform(plan, draw)), draw + 1
                 left -= 1
                 control = 0.5 * (low + high + (centre + side * reach) * (high - low))
-                chosen = control if k < handover else math.nan
-                arena.trials.points[block_of(trial), k, LANES * (n + j) + lane_in(trial)] = chosen
+                path[k, n + j] = control if k < handover else math.nan

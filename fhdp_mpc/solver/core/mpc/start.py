@@ -70,10 +70,8 @@ def _start_from_states(arena: Arena) -> bool:
     for k in range(1, model.horizon + 1):
         for i in range(model.observed_size, model.state_size):
             j = i - model.observed_size
-            is_memory = j < model.memory_size
-            points[k, i] = (
-                points[k - 1, model.state_size + j] if is_memory else arena.episode.start[i]
-            )
+            control, start = model.state_size + j, arena.episode.start[i]
+            points[k, i] = points[k - 1, control] if j < model.memory_size else start
     join_signs(model, points, arena.episode.start)
     if not take_with_gaps(arena):
         return False

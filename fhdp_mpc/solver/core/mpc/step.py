@@ -136,7 +136,7 @@ def _look_ahead(arena: Arena) -> None:
 @native
 def begin(arena: Arena) -> bool:
     """Make the plan from which this step starts. False if no finite one is found."""
-    episode, plan = arena.episode, arena.plan
+    model, episode, plan = arena.model, arena.episode, arena.plan
     _move_on(arena)
     if not (episode.time or episode.has_acted):
         _assume_reference_controls(arena)
@@ -147,23 +147,19 @@ def begin(arena: Arena) -> bool:
         return False
     _look_ahead(arena)
     if episode.has_plan:
-        count_turns(arena.model, episode.start, plan.points)
-    if arena.model.has_pins:
+        count_turns(model, episode.start, plan.points)
+    if model.has_pins:
         pin_late_controls(arena)
         pin_settled_levels(arena)
     if episode.has_plan:
-        if arena.model.has_margins:
-            renew_margins(arena, arena.model.horizon, False)
+        if model.has_margins:
+            renew_margins(arena, model.horizon, False)
         is_finite = start_warm(arena)
     else:
         if not episode.guesses_controls:
             guess_controls(arena, True)
         is_finite = start_cold(arena)
-        if (
-            is_finite
-            and arena.model.has_margins
-            and renew_margins(arena, arena.model.horizon, True)
-        ):
+        if is_finite and model.has_margins and renew_margins(arena, model.horizon, True):
             reassess(arena)
     plan.cost = plan.cost if is_finite else math.inf
     begin_solve(arena, RUNNING if is_finite else NOT_FINITE)

@@ -3,13 +3,12 @@ as the plan falls short."""
 
 import math
 
-from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import NOT_FINITE, REFINED_COUNT, STALLED, Arena
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.costs import resting_costs
 from fhdp_mpc.solver.core.globalisation.penalty import first_excess
 from fhdp_mpc.solver.core.globalisation.tolerances import cost_size, least_cost
-from fhdp_mpc.solver.core.native import lanes, native
+from fhdp_mpc.solver.core.native import in_lane, lanes, native
 from fhdp_mpc.solver.core.outside import is_late
 from fhdp_mpc.solver.core.stage import write_goal
 
@@ -28,9 +27,8 @@ def _is_surprising(arena: Arena) -> bool:
     rise, multistart.last_cost = arena.plan.cost - multistart.last_cost, arena.plan.cost
     bar = tuning.SURPRISE * multistart.peak_cost + tuning.SURPRISE_RISES * multistart.usual_rise
     most = tuning.SCALE_SLACK * arena.scales.cost  # so that an outlier is forgotten with its scales
-    multistart.usual_rise = min(
-        memory * multistart.usual_rise + (1 - memory) * max(rise, 0.0), most
-    )
+    usual = memory * multistart.usual_rise + (1 - memory) * max(rise, 0.0)
+    multistart.usual_rise = min(usual, most)
     multistart.peak_cost = min(max(memory * multistart.peak_cost, cost_size(arena)), most)
     return rise > bar + least_cost(arena)
 
@@ -41,10 +39,8 @@ def _miss(arena: Arena, k: int) -> float:
     model, point, goal = arena.model, arena.scratch.points[0], arena.multistart.goal
     if model.has_goal:
         write_goal(model, k, goal)
-    for i in range(model.point_size):
-        lanes(point)[i] = goal[i]
-    for i in range(model.observed_size):
-        point[LANES * i] = arena.plan.points[k, i]
+    lanes(point)[: model.point_size] = goal[:]
+    in_lane(arena.scratch.points, 0)[: model.observed_size] = arena.plan.points[k, :]
     costs = resting_costs(arena, k, 2)
     return costs[0] - costs[1]
 
@@ -93,9 +89,8 @@ def is_restart_due(arena: Arena) -> bool:
             is_due |= multistart.is_urgent != 0 or multistart.wait < 0
     if multistart.is_deferred:
         return True
-    multistart.is_deferred = is_due and is_late(
-        arena, (1 + REFINED_COUNT) * arena.search.iteration_seconds
-    )
+    seconds = (1 + REFINED_COUNT) * arena.search.iteration_seconds
+    multistart.is_deferred = is_due and is_late(arena, seconds)
     return is_due and not multistart.is_deferred
 
 
@@ -105,10 +100,8 @@ def note_restart(arena: Arena, has_won: bool) -> None:
     multistart = arena.multistart
     longer = min(4 * multistart.interval, tuning.LONGEST_WAIT)
     multistart.interval = 1 if multistart.is_urgent else longer
-    multistart.is_urgent, multistart.wait = (
-        has_won and not multistart.is_deferred,
-        multistart.interval - 1,
-    )
+    multistart.is_urgent = has_won and not multistart.is_deferred
+    multistart.wait = multistart.interval - 1
     multistart.last_cost, multistart.is_deferred = arena.plan.cost, 0
     multistart.total += 1
     if multistart.has_goal and arena.plan.cost < math.inf:

@@ -128,12 +128,9 @@ def _note_negative_curvature(arena: Arena, k: int, failed: int) -> None:
     """The feedforward becomes a direction of it, which the elimination has left in `system`."""
     search, n = arena.search, arena.model.state_size
     size = arena.scales.slots[n + failed]
-    for stage in range(arena.model.horizon):
-        for j in range(arena.model.control_size):
-            search.feedforward[stage, j] = 0.0
+    search.feedforward[: arena.model.horizon, : arena.model.control_size] = 0.0
     search.feedforward[k, failed] = size
-    for j in range(failed):
-        search.feedforward[k, j] = -size * arena.scratch.system[j, n + failed]
+    search.feedforward[k, :failed] = -size * arena.scratch.system[:failed, n + failed]
 
 
 @native
@@ -181,8 +178,7 @@ def minimise_with_barrier(arena: Arena, k: int, beta: float) -> int:
     if failed >= 0:
         _note_negative_curvature(arena, k, failed)
         return INDEFINITE
-    for j in range(model.control_size):
-        stage.control_step[j] = -arena.scratch.system[j, model.point_size]
+    stage.control_step[: model.control_size] = -arena.scratch.system[:, model.point_size]
     eliminate_control(arena, k, 0.0)
     return RUNNING
 
@@ -204,9 +200,7 @@ def check_active_set(arena: Arena) -> bool:
                 is_clipped |= not lows[slot] < trial[LANES * slot] < highs[slot]
             elif lows[slot] < highs[slot]:
                 slope = plan.multipliers[k, slot] - plan.multipliers[k, model.slot_stride + slot]
-                for i in range(n):
-                    slope += search.multiplier_gains[k, j, i] * (
-                        trial[LANES * i] - plan.points[k, i]
-                    )
+                gains, point = search.multiplier_gains[k, j], plan.points[k]
+                slope += sum(gains[i] * (trial[LANES * i] - point[i]) for i in range(n))
                 search.duality_gap += max(side * slope, 0.0) * arena.scales.slots[slot]
     return not (is_clipped or search.duality_gap)

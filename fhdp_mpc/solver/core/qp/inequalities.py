@@ -49,12 +49,8 @@ def _append(arena: Arena, k: int, side: int, is_equality: bool) -> None:
             quadratic = arena.subproblem.quadratic_penalty / size**2
         if is_move and k == 0:  # where the control limits force a longer move, that is its limit
             limit = sign * max(sign * limit, sign * _least_first_move(arena, slot))
-    listed.slots[entry], listed.columns[entry], listed.signs[entry] = (
-        slot,
-        sides.columns[side],
-        sign,
-    )
-    listed.limits[entry], listed.sizes[entry] = limit, size
+    listed.slots[entry], listed.columns[entry] = slot, sides.columns[side]
+    listed.signs[entry], listed.limits[entry], listed.sizes[entry] = sign, limit, size
     listed.floors[entry], listed.ceilings[entry] = -penalty if is_equality else 0.0, penalty
     listed.quadratics[entry] = quadratic
     listed.values[entry] = sign * (arena.plan.points[k, slot] - limit)

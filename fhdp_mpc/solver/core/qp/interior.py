@@ -50,11 +50,8 @@ def _centre(listed: Inequalities, barrier: float, balance: float) -> None:
     """
     listed.barrier = barrier
     for entry in range(LANES * blocks_in(listed.count)):
-        value, floor, quadratic = (
-            listed.values[entry],
-            listed.floors[entry],
-            listed.quadratics[entry],
-        )
+        value, floor = listed.values[entry], listed.floors[entry]
+        quadratic = listed.quadratics[entry]
         dual, room = listed.duals[entry] - floor, listed.ceilings[entry] - floor
         least = balance / listed.sizes[entry]
         slack = max(-value, barrier / max(dual, least))
@@ -219,9 +216,8 @@ def _take_full_steps(listed: Inequalities) -> None:
 @native
 def _mean_product(listed: Inequalities) -> float:
     size = LANES * blocks_in(listed.count)
-    return (
-        dot(listed.slacks, listed.duals, size) + dot(listed.elastics, listed.elastic_duals, size)
-    ) / (2 * size)
+    products = dot(listed.slacks, listed.duals, size)
+    return (products + dot(listed.elastics, listed.elastic_duals, size)) / (2 * size)
 
 
 @native
@@ -259,9 +255,8 @@ def solve_interior(arena: Arena) -> int:
         search.duality_gap = _take_newton_targets(listed, unit)
         if not math.isfinite(search.duality_gap + stored.slope):
             return NOT_FINITE
-        progress = (
-            0.0 if is_exact or search.avoids_bias else min(abs(stored.slope), cost_size(arena))
-        )
+        is_rough = not (is_exact or search.avoids_bias)
+        progress = min(abs(stored.slope), cost_size(arena)) if is_rough else 0.0
         wanted = max(0.5 * negligible_reduction(arena, tolerance), tuning.FORCING * progress)
         allowed = max(feasibility_tolerance(arena, tolerance), stored.softness * progress / unit)
         if search.duality_gap <= wanted and listed.infeasibility <= allowed:
@@ -279,8 +274,6 @@ def solve_interior(arena: Arena) -> int:
         centring = max(tuning.CENTRING, (1 - reach) ** 2 / 2)  # as Mehrotra's
         least = 0.25 * wanted / (LANES * blocks_in(listed.count))
         listed.barrier = max(centring * _mean_product(listed), least)
-    arena.plan.barrier, arena.plan.foreseen_excess = (
-        listed.barrier,
-        largest_excess(arena.model, listed),
-    )
+    arena.plan.barrier = listed.barrier
+    arena.plan.foreseen_excess = largest_excess(arena.model, listed)
     return RUNNING

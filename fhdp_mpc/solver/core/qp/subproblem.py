@@ -31,7 +31,7 @@ from fhdp_mpc.solver.core.globalisation.penalty import choose_penalty, relax_pen
 from fhdp_mpc.solver.core.native import native, stride, tail
 from fhdp_mpc.solver.core.qp.inequalities import list_inequalities
 from fhdp_mpc.solver.core.qp.interior import solve_interior, start_interior
-from fhdp_mpc.solver.core.stage import first_output_at, outputs_at
+from fhdp_mpc.solver.core.stage import cost_at, first_output_at, outputs_at
 from fhdp_mpc.solver.records import Vector
 
 
@@ -40,19 +40,13 @@ def _extrapolate_slopes(arena: Arena, outputs: Function, k: int, reference: Vect
     """From a centre that has kept clear of a limit back to the plan. Where a constraint has no
     slope, as u₀u₁ in a corner, the centre's would bar every step."""
     stage, point, m = arena.stage, arena.plan.points[k], arena.model.point_size
-    is_moved = False
-    for j in range(m):
-        is_moved |= outputs.radii[j] != 0 and stage.centre[j] != point[j]
-    if is_moved:
+    if any(outputs.radii[j] != 0 and stage.centre[j] != point[j] for j in range(m)):
         slopes, further = arena.subproblem.output_jacobians[k], arena.subproblem.further_slopes
         copy(stage.lows, stage.centre, m)
-        for j in range(m):
-            stage.centre[j] += stage.centre[j] - point[j]
+        stage.centre[:m] += stage.centre[:m] - point[:m]
         linearise(arena, outputs, k, reference, stage.weights, further, False)
         copy(stage.centre, stage.lows, m)
-        for i in range(outputs.size):
-            for j in range(m):
-                slopes[i, j] += slopes[i, j] - further[i, j]
+        slopes[: outputs.size, :m] += slopes[:, :m] - further[:, :m]
 
 
 @native
@@ -61,14 +55,13 @@ def store_stage(arena: Arena, k: int, way: int) -> bool:
     model, stage, stored, plan = arena.model, arena.stage, arena.subproblem, arena.plan
     m, is_last, zeros = model.point_size, k == model.horizon, arena.scratch.zeros
     expand_cost(arena, k, way == CONVEX)
-    cost = model.terminal_cost if is_last else model.cost
+    cost = cost_at(model, k)
     if cost.values and not is_finite(arena, cost, k):
         return False
     outputs, first = outputs_at(model, k), first_output_at(model, k)
     if outputs.values:
         multipliers, slopes = tail(plan.multipliers[k], first), stored.output_jacobians[k]
-        for i in range(outputs.size):
-            stage.weights[i] = multipliers[model.slot_stride + i] - multipliers[i]
+        stage.weights[: outputs.size] = multipliers[model.slot_stride :] - multipliers[:]
         reference = tail(plan.points[k], first)
         linearise(arena, outputs, k, reference, stage.weights, slopes, way > GAUSS_NEWTON)
         if outputs.expansion == SAMPLED and not is_keeping_margin(arena):
@@ -100,10 +93,7 @@ def store_within_domain(arena: Arena, k: int, way: int) -> bool:
 def store_model(arena: Arena, way: int) -> bool:
     arena.search.reducible_cost = 0.0
     place_samples(arena)
-    for k in range(arena.model.horizon + 1):  # noqa: SIM110 (the core has no generators)
-        if not store_within_domain(arena, k, way):
-            return False
-    return True
+    return all(store_within_domain(arena, k, way) for k in range(arena.model.horizon + 1))
 
 
 @native
