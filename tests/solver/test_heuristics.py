@@ -10,6 +10,7 @@ import pytest
 
 from benchmarks.closed_loop import NOISE, STEPS, play
 from benchmarks.constrained import problem_of
+from benchmarks.large_problems import chain
 from benchmarks.suite import CASES
 from fhdp_mpc import MPCAgent, Problem, QuadraticCost, Status, models, solve
 from tests.agent.systems import drive
@@ -140,3 +141,14 @@ def test_a_first_step_restarts_for_as_long_as_that_wins():
         agent.act(np.random.default_rng(seed).uniform(-0.1, 0.1, 4))
         costs.append(agent.plan.cost)
     assert np.mean(costs) < 1300
+
+
+def test_udp_goes_straight_to_the_test_after_a_step_that_went_as_expected():
+    problem = chain(4)
+    agent, random = MPCAgent(problem, method="udp", restarts=0), np.random.default_rng(0)
+    state, counts = np.zeros(4), []
+    for _ in range(30):
+        state = problem.step(state, agent.act(state)) + NOISE * random.standard_normal(4)
+        assert agent.plan.status is Status.CONVERGED
+        counts.append(agent.plan.iterations)
+    assert np.median(counts) == 2

@@ -1,5 +1,6 @@
 """One backward pass of each method, against implementations that share no code with it."""
 
+import functools
 import json
 from pathlib import Path
 
@@ -192,3 +193,33 @@ def test_udp_with_two_controls_and_a_cross_term_matches_the_textbook(spread):
     dynamics = rk4(partly_linear, dt=0.3)
     problem = Problem(dynamics=dynamics, cost=coupled, terminal_cost=last_cost, **SIZES)
     assert_pass_matches(problem, UDP(spread=spread), textbook_udp(problem, last_cost, spread), 1e-9)
+
+
+@pytest.mark.parametrize(("n", "s"), [(1, 1), (3, 2), (4, 4), (5, 3), (9, 6)])
+@pytest.mark.parametrize("method", [DDP(), UDP(), UDP(spread=0.1)], ids=repr)
+def test_a_linear_plant_gets_riccatis_gains_wherever_its_tiles_end(n, s, method):
+    problem, (a, b, q, r) = linear_quadratic(n, s)
+    found = backward_pass(problem, method, np.zeros((3, s)), start=1.0)
+    value, state = q, np.linalg.matrix_power(a, 2) @ np.ones(n)
+    for k in reversed(range(3)):
+        gain = np.linalg.solve(r + b.T @ value @ b, b.T @ value @ a)
+        value = q + a.T @ value @ (a - b @ gain)
+        assert relative_error(found.gains[k], gain) < 1e-8
+        assert relative_error(found.feedforward[k], -gain @ state) < 1e-6
+        state = np.linalg.solve(a, state)
+
+
+@functools.cache
+def linear_quadratic(n, s):
+    draw = np.random.default_rng(n).standard_normal
+    a, b, q, r = np.eye(n) + 0.1 * draw((n, n)), draw((n, s)), draw((n, n)), draw((s, s))
+    q, r, inverse = q @ q.T + np.eye(n), r @ r.T + np.eye(s), np.linalg.inv(a)
+    problem = Problem(
+        dynamics=lambda x, u: a @ x + b @ u,
+        backward_dynamics=lambda x, u: inverse @ (x - b @ u),
+        cost=QuadraticCost(goal=np.zeros(n), state_weight=q, control_weight=r, terminal_weight=q),
+        state_size=n,
+        control_size=s,
+        horizon=3,
+    )
+    return problem, (a, b, q, r)

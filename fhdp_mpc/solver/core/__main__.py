@@ -15,13 +15,15 @@ from fhdp_mpc.solver.core.commands import run
 from fhdp_mpc.solver.core.learning.layouts import Batch, Log
 from fhdp_mpc.solver.core.learning.likelihood import filter_log
 from fhdp_mpc.solver.core.learning.rows import run_batch
-from fhdp_mpc.solver.core.mpc import setters  # noqa: F401 (only exports call them)
-from fhdp_mpc.solver.core.native import FUNCTIONS
+from fhdp_mpc.solver.core.mpc.setters import are_finite, set_columns, set_estimate, set_limits
+from fhdp_mpc.solver.core.native import power
 from fhdp_mpc.solver.core.readers import loading_readers
 from fhdp_mpc.solver.core.translation.functions import module_text, symbol_of
 from fhdp_mpc.solver.library import ENTRY_POINT, FILTER_LOG, RUN_BATCH
 
 _ENTRY_POINTS: dict[str, Any] = {ENTRY_POINT: run, FILTER_LOG: filter_log, RUN_BATCH: run_batch}
+# `**` calls the first, and only exports call the setters.
+_ROOTS = (power, are_finite, set_columns, set_limits, set_estimate, *_ENTRY_POINTS.values())
 _MOST_LINES_TO_INLINE = 5000
 
 
@@ -41,8 +43,8 @@ def _keep_large_functions_apart(module: llvm.ModuleRef) -> None:
 
 def compiled() -> Entry:
     """Object code for this processor, and bitcode for any: not optimised, and with no readers."""
-    print(f"1/3 translating {len(FUNCTIONS)} functions", flush=True)
-    target, module = machine.host().machine(2), llvm.parse_assembly(module_text(FUNCTIONS))
+    print("1/3 translating", flush=True)
+    target, module = machine.host().machine(2), llvm.parse_assembly(module_text(_ROOTS))
     module.verify()
     passes = llvm.create_new_module_pass_manager()
     passes.add_sroa_pass()  # so that the text of a function shows its size

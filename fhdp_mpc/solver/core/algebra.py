@@ -13,7 +13,6 @@ from fhdp_mpc.solver.core.native import (
     lane_in,
     lane_of,
     lanes,
-    native,
     plus_multiple,
     splat,
     stride,
@@ -24,19 +23,16 @@ from fhdp_mpc.solver.core.native import (
 from fhdp_mpc.solver.records import Matrix, Vector
 
 
-@native
 def blocks_in(size: int) -> int:
     return block_of(size + LANES - 1)
 
 
-@native
 def copy(target: Vector, source: Vector, size: int) -> None:
     """Copy `size` numbers, and the rest of their last block."""
     for block in range(blocks_in(size)):
         lanes(target)[block] = lanes(source)[block]
 
 
-@native
 def copy_square(target: Matrix, source: Matrix) -> None:
     """Copy a square that is padded both ways, a tile's worth at a time."""
     given, out = as_matrix(source[0], LANES), as_matrix(target[0], LANES)
@@ -44,19 +40,16 @@ def copy_square(target: Matrix, source: Matrix) -> None:
         put_tile(out, i, 0, tile_at(given, i, 0), False)
 
 
-@native
 def fill(target: Vector, value: float, size: int) -> None:
     """Set `size` numbers, and the rest of their last block."""
     for block in range(blocks_in(size)):
         lanes(target)[block] = value
 
 
-@native
 def largest_lane(value: Lanes) -> float:
     return max(lane_of(value, 0), lane_of(value, 1), lane_of(value, 2), lane_of(value, 3))
 
 
-@native
 def dot(left: Vector, right: Vector, size: int) -> float:
     """The padding of one must be zero, and of the other finite."""
     total = splat(0.0)
@@ -65,7 +58,6 @@ def dot(left: Vector, right: Vector, size: int) -> float:
     return sum_lanes(total)
 
 
-@native
 def add_product(target: Vector, matrix: Matrix, vector: Vector, rows: int, size: int) -> None:
     """target += matrix · vector, in whole blocks of rows. The padding is as for `dot`."""
     for row_block in range(blocks_in(rows)):
@@ -79,7 +71,6 @@ def add_product(target: Vector, matrix: Matrix, vector: Vector, rows: int, size:
         lanes(target)[row_block] += (a + b) + (c + d)
 
 
-@native
 def symmetric_sum(
     target: Matrix, source: Matrix, left: Matrix, right: Matrix, inner: int, size: int
 ) -> None:
@@ -98,13 +89,11 @@ def symmetric_sum(
             put_tile(target, i, block, tile, False)
 
 
-@native
 def add_scaled(target: Vector, factor: float, source: Vector, size: int) -> None:
     for block in range(blocks_in(size)):
         lanes(target)[block] += factor * lanes(source)[block]
 
 
-@native
 def add_combination(target: Vector, weights: Vector, rows: Matrix, count: int, size: int) -> None:
     """target += rowsᵀ weights. Where there are four blocks, their sums go side by side."""
     blocks, parts = blocks_in(size), as_matrix(target, LANES)
@@ -122,13 +111,11 @@ def add_combination(target: Vector, weights: Vector, rows: Matrix, count: int, s
         lanes(target)[block] = total
 
 
-@native
 def tile_at(matrix: Matrix, i: int, block: int) -> Tile:
     rows = lanes(matrix)
     return rows[i, block], rows[i + 1, block], rows[i + 2, block], rows[i + 3, block]
 
 
-@native
 def put_tile(target: Matrix, i: int, j: int, tile: Tile, add: bool) -> None:
     rows, (a, b, c, d) = lanes(target), tile
     if add:
@@ -136,7 +123,6 @@ def put_tile(target: Matrix, i: int, j: int, tile: Tile, add: bool) -> None:
     rows[i, j], rows[i + 1, j], rows[i + 2, j], rows[i + 3, j] = a, b, c, d
 
 
-@native
 def _plus_outer(tile: Tile, factors: Vector, i: int, block: Lanes) -> Tile:
     return (
         tile[0] + factors[i] * block,
@@ -146,7 +132,6 @@ def _plus_outer(tile: Tile, factors: Vector, i: int, block: Lanes) -> Tile:
     )
 
 
-@native
 def _multiply_rows(
     target: Matrix, left: Matrix, right: Matrix, i: int, inner: int, blocks: int, add: bool
 ) -> None:
@@ -170,7 +155,6 @@ def _multiply_rows(
         put_tile(target, i, blocks - 1, last, add)
 
 
-@native
 def multiply(
     target: Matrix, left: Matrix, right: Matrix, rows: int, inner: int, columns: int, add: bool
 ) -> None:
@@ -179,7 +163,6 @@ def multiply(
         _multiply_rows(target, left, right, LANES * block, inner, blocks_in(columns), add)
 
 
-@native
 def multiply_lower(
     target: Matrix, left: Matrix, right: Matrix, size: int, inner: int, whole: int, add: bool
 ) -> None:
@@ -189,7 +172,6 @@ def multiply_lower(
         _multiply_rows(target, left, right, LANES * block, inner, blocks, add)
 
 
-@native
 def add_small_congruence(target: Matrix, middle: Matrix, sides: Matrix, size: int) -> None:
     """target += sidesᵀ · middle · sides, in registers, where `sides` has one block of columns."""
     total = tile_at(target, 0, 0)
@@ -201,7 +183,6 @@ def add_small_congruence(target: Matrix, middle: Matrix, sides: Matrix, size: in
     put_tile(target, 0, 0, total, False)
 
 
-@native
 def _clear_column(system: Matrix, p: int, column: int, first: int, end: int, blocks: int) -> None:
     """Scale row p to a 1 in that column, and take it from each other row first…end."""
     rows, inverse = lanes(system), 1 / system[p, column]
@@ -213,7 +194,6 @@ def _clear_column(system: Matrix, p: int, column: int, first: int, end: int, blo
             rows[i, block] -= factor * rows[p, block]
 
 
-@native
 def solve_definite(system: Matrix, size: int, first: int, columns: int) -> int:
     """Gauss–Jordan on the square that starts at column `first`; the others become solutions.
 
@@ -226,7 +206,6 @@ def solve_definite(system: Matrix, size: int, first: int, columns: int) -> int:
     return -1
 
 
-@native
 def solve(system: Matrix, size: int, columns: int) -> bool:
     """Elimination with pivoting on the leading square; the columns after it become solutions.
 
@@ -254,7 +233,6 @@ def solve(system: Matrix, size: int, columns: int) -> bool:
     return True
 
 
-@native
 def cholesky(root: Matrix, matrix: Matrix, size: int) -> None:
     """The lower triangular `root` with root · rootᵀ = matrix. A flat direction gets zeros."""
     for j in range(size):

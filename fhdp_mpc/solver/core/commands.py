@@ -20,11 +20,9 @@ from fhdp_mpc.solver.core.mpc.setters import estimate_afresh
 from fhdp_mpc.solver.core.mpc.start import close_gaps, reset
 from fhdp_mpc.solver.core.mpc.step import begin, set_terms, step
 from fhdp_mpc.solver.core.mpc.tables import update_tables
-from fhdp_mpc.solver.core.native import native
 from fhdp_mpc.solver.core.optimise import optimise
 
 
-@native
 def run(arena: Arena, command: int, argument: int) -> int:
     """Carry out one of the commands in `solver.arena`."""
     if command == STEP:

@@ -3,7 +3,7 @@
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena, Model
 from fhdp_mpc.solver.core.algebra import blocks_in, fill
-from fhdp_mpc.solver.core.native import Lanes, call_kernel, lanes, native, splat, tail
+from fhdp_mpc.solver.core.native import Lanes, call_kernel, lanes, splat, tail
 from fhdp_mpc.solver.core.sampling.batches import add_diagonal_costs
 from fhdp_mpc.solver.core.stage import (
     first_output_at,
@@ -16,7 +16,6 @@ from fhdp_mpc.solver.core.state import entry_difference, goal_errors, is_angle
 from fhdp_mpc.solver.records import Matrix, Vector
 
 
-@native
 def _quadratic_cost(arena: Arena, k: int, is_last: bool, point: Vector) -> Lanes:
     """½ eᵀ W e, with e = z − goal."""
     model, errors = arena.model, lanes(arena.scratch.errors)
@@ -33,13 +32,11 @@ def _quadratic_cost(arena: Arena, k: int, is_last: bool, point: Vector) -> Lanes
     return 0.5 * total
 
 
-@native
 def _is_sum_of_squares(model: Model) -> bool:
     """Whether a stage's weights take the entries of z one by one."""
     return model.has_weights != 0 and model.weight_is_diagonal != 0 and not model.quaternion_count
 
 
-@native
 def add_costs(
     arena: Arena, k: int, is_last: bool, points: Vector, distance: int, count: int, costs: Vector
 ) -> None:
@@ -61,7 +58,6 @@ def add_costs(
             )
 
 
-@native
 def resting_costs(arena: Arena, k: int, count: int) -> Vector:
     """Of staying at the first `points` for a whole plan, under stage k's parameters."""
     point, costs = arena.scratch.points[0], arena.scratch.vector
@@ -72,7 +68,6 @@ def resting_costs(arena: Arena, k: int, count: int) -> Vector:
     return costs
 
 
-@native
 def is_cost_uniform(arena: Arena) -> bool:
     """Whether every stage has the same sum of squares for a cost, and nothing else."""
     model = arena.model
@@ -80,7 +75,6 @@ def is_cost_uniform(arena: Arena) -> bool:
     return is_constant and _is_sum_of_squares(model) and not model.cost.values
 
 
-@native
 def uniform_costs(arena: Arena, points: Matrix) -> Lanes:
     """Of all the stages of a block of trials. Slot by slot, it looks each weight up just once."""
     model, total, path = arena.model, splat(0.0), lanes(points)
@@ -94,7 +88,6 @@ def uniform_costs(arena: Arena, points: Matrix) -> Lanes:
     return 0.5 * total
 
 
-@native
 def fill_outputs(arena: Arena, k: int, points: Vector, distance: int, count: int) -> None:
     """Complete points with the slots that stage k's constraint function gives."""
     model = arena.model

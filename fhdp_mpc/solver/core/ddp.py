@@ -24,13 +24,11 @@ from fhdp_mpc.solver.core.globalisation.termination import (
     note_cost_floor,
     verdict,
 )
-from fhdp_mpc.solver.core.native import native
 from fhdp_mpc.solver.core.qp.box import minimise_over_control
 from fhdp_mpc.solver.core.qp.riccati import cross_gap, set_value
 from fhdp_mpc.solver.core.qp.subproblem import solve_subproblem
 
 
-@native
 def backward_pass(arena: Arena, way: int) -> int:
     """Algorithm 1: fill d, K and the reduction of the cost that they are expected to give."""
     search, horizon = arena.search, arena.model.horizon
@@ -50,14 +48,12 @@ def backward_pass(arena: Arena, way: int) -> int:
     return RUNNING
 
 
-@native
 def _solve_model(arena: Arena, way: int, is_expanded: bool) -> int:
     if arena.plan.is_constrained:
         return solve_subproblem(arena, way, is_expanded)
     return backward_pass(arena, way)
 
 
-@native
 def find_direction(arena: Arena) -> int:
     """Solve the model. If it is not convex, take Gauss and Newton's, and then raise β."""
     search, way = arena.search, arena.search.way
@@ -74,7 +70,6 @@ def find_direction(arena: Arena) -> int:
     return outcome
 
 
-@native
 def _leave_saddle(arena: Arena) -> bool:
     """Step along the curvature that made the model indefinite. False if that gains nothing."""
     arena.plan.regularisation = 0.0
@@ -87,7 +82,6 @@ def _leave_saddle(arena: Arena) -> bool:
     return False
 
 
-@native
 def iterate(arena: Arena) -> int:
     """One iteration of Algorithm 2. Returns RUNNING, or why there should be no other."""
     outcome = BLOCKED

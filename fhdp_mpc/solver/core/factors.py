@@ -8,14 +8,13 @@ import math
 
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.core.algebra import blocks_in, put_tile, tile_at
-from fhdp_mpc.solver.core.native import Lanes, Tile, lane_of, lanes, native, splat
+from fhdp_mpc.solver.core.native import Lanes, Tile, lane_of, lanes, splat
 from fhdp_mpc.solver.records import Matrix
 
 Multipliers = tuple[float, float, float, float, float, float]  # U₀₁, U₀₂, U₀₃, U₁₂, U₁₃, U₂₃
 Diagonal = tuple[float, float, float, float]
 
 
-@native
 def factor_tile(a: Matrix, first: int, count: int, shift: Lanes) -> tuple[Multipliers, Diagonal]:
     """U and D⁻¹ of up to four rows from (first, first) on, with `shift` added to the diagonal."""
     i, j, k, last = first, first + 1, first + 2, first + 3
@@ -42,7 +41,6 @@ def factor_tile(a: Matrix, first: int, count: int, shift: Lanes) -> tuple[Multip
     return (u01, u02, u03, u12, u13, u23), (1 / a00, a11, a22, a33)
 
 
-@native
 def _substitute(multipliers: Multipliers, scales: Diagonal, tile: Tile) -> Tile:
     """scales · U⁻¹ · tile."""
     (u01, u02, u03, u12, u13, u23), (a, b, c, d) = multipliers, tile
@@ -52,7 +50,6 @@ def _substitute(multipliers: Multipliers, scales: Diagonal, tile: Tile) -> Tile:
     return scales[0] * a, scales[1] * b, scales[2] * c, scales[3] * d
 
 
-@native
 def solve_tile(multipliers: Multipliers, inverses: Diagonal, tile: Tile) -> Tile:
     """A⁻¹ · tile, from the factors of A."""
     u01, u02, u03, u12, u13, u23 = multipliers
@@ -62,7 +59,6 @@ def solve_tile(multipliers: Multipliers, inverses: Diagonal, tile: Tile) -> Tile
     return a, b, c, d - u03 * a - u13 * b - u23 * c
 
 
-@native
 def _reduced(tile: Tile, factors: Matrix, i: int, rows: Matrix, block: int, end: int) -> Tile:
     """A tile of row i, less each later row up to `end` times its factor. The newest come last."""
     a, b, c, d = tile
@@ -73,7 +69,6 @@ def _reduced(tile: Tile, factors: Matrix, i: int, rows: Matrix, block: int, end:
     return a, b, c, d
 
 
-@native
 def inverse_root(root: Matrix, matrix: Matrix, identity: Matrix, size: int, split: int) -> None:
     """The upper triangular R with RᵀR = matrix⁻¹. It has a NaN or inf unless that is definite.
 

@@ -23,7 +23,6 @@ from fhdp_mpc.solver.core.native import (
     lane_in,
     lanes,
     larger,
-    native,
     splat,
     stride,
 )
@@ -47,7 +46,6 @@ GIVEN = 2  # the trial itself, as far as it has any
 OFFSET = 3  # the plan's law, plus what the trial has for controls
 
 
-@native
 def _feedback(gains: Matrix, rows: int, point: Vector, nominal: Vector, n: int) -> Tile:
     """The first four entries of K (x − x̂), or with fewer `rows` the first alone."""
     trial, a = lanes(point), splat(0.0)
@@ -63,7 +61,6 @@ def _feedback(gains: Matrix, rows: int, point: Vector, nominal: Vector, n: int) 
     return a, b, c, d
 
 
-@native
 def _choose_controls(arena: Arena, k: int, point: Vector, length: Lanes, source: int) -> None:
     model, trial, nominal = arena.model, lanes(point), arena.plan.points[k]
     n, lows, highs = model.state_size, lows_at(model, k), highs_at(model, k)
@@ -85,7 +82,6 @@ def _choose_controls(arena: Arena, k: int, point: Vector, length: Lanes, source:
         trial[n + j] = clip(control, lows[n + j], highs[n + j])
 
 
-@native
 def _fill_open_controls(arena: Arena, k: int, point: Vector) -> None:
     """Where a trial's controls are open (NaN), apply the plan's feedback law."""
     n, nominal, errors = arena.model.state_size, arena.plan.points[k], arena.scratch.errors
@@ -98,7 +94,6 @@ def _fill_open_controls(arena: Arena, k: int, point: Vector) -> None:
         lanes(point)[n + j] = clip(larger(splat(-math.inf), control), given, given)
 
 
-@native
 def _advance(arena: Arena, k: int, count: int, source: int) -> None:
     model, points, lengths = arena.model, arena.trials.points, lanes(arena.trials.lengths)
     is_sampled = arena.sampler.count != 0 and source == OFFSET
@@ -120,7 +115,6 @@ def _advance(arena: Arena, k: int, count: int, source: int) -> None:
                 lanes(points)[block, k + 1, i] -= (1.0 - lengths[block]) * arena.plan.gaps[k, i]
 
 
-@native
 def roll_out(arena: Arena, count: int, source: int) -> None:
     """Simulate `count` trials from the start. One that is not finite gets an infinite cost."""
     model, points, costs = arena.model, arena.trials.points, arena.trials.costs
@@ -155,7 +149,6 @@ def roll_out(arena: Arena, count: int, source: int) -> None:
             costs[trial] = math.inf
 
 
-@native
 def follow(arena: Arena, unit: float) -> float:
     """Roll the plan out from the start under its gains, as the first trial. Returns its merit."""
     roll_out(arena, 1, FOLLOWING)
@@ -164,7 +157,6 @@ def follow(arena: Arena, unit: float) -> float:
     return merit if merit < math.inf else math.inf
 
 
-@native
 def adopt(arena: Arena, trial: int, length: float) -> None:
     """Make a trial the plan. Its penalty tells whether it is near a constraint."""
     model, plan, trials = arena.model, arena.plan, arena.trials
@@ -179,7 +171,6 @@ def adopt(arena: Arena, trial: int, length: float) -> None:
     assess(arena, trials.costs[trial])
 
 
-@native
 def note_first_fault(arena: Arena, k: int, point: Vector, following: Vector) -> bool:
     """Note what is not finite at stage k, in the first lane of a point and of its image."""
     model, cost = arena.model, arena.scratch.vector
@@ -199,7 +190,6 @@ def note_first_fault(arena: Arena, k: int, point: Vector, following: Vector) -> 
     return False
 
 
-@native
 def find_fault(arena: Arena) -> None:
     """Note where the first trial stopped being finite."""
     points = arena.trials.points[0]

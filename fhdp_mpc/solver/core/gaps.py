@@ -8,11 +8,10 @@ from fhdp_mpc.solver.core.algebra import fill
 from fhdp_mpc.solver.core.costs import add_costs, fill_outputs
 from fhdp_mpc.solver.core.forward import note_first_fault
 from fhdp_mpc.solver.core.globalisation.feasibility import assess
-from fhdp_mpc.solver.core.native import call_kernel, in_lane, native
+from fhdp_mpc.solver.core.native import call_kernel, in_lane
 from fhdp_mpc.solver.core.stage import clipped_control, parameters_at
 
 
-@native
 def _evaluate_stages(arena: Arena, first: int, count: int) -> float:
     """Fill the outputs and the gaps of up to a block of stages, and return their cost."""
     model, plan, scratch = arena.model, arena.plan, arena.scratch
@@ -39,7 +38,6 @@ def _evaluate_stages(arena: Arena, first: int, count: int) -> float:
     return total
 
 
-@native
 def _note_fault_among(arena: Arena, first: int, count: int) -> None:
     for k in range(first, first + count):
         _evaluate_stages(arena, k, 1)
@@ -47,7 +45,6 @@ def _note_fault_among(arena: Arena, first: int, count: int) -> None:
             return
 
 
-@native
 def take_with_gaps(arena: Arena) -> bool:
     """Make a plan of the present points, from the start on. False if it is not finite."""
     model, plan, horizon = arena.model, arena.plan, arena.model.horizon

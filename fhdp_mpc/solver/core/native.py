@@ -1,18 +1,16 @@
-"""What the core's functions are written with: the mark `native`, and intrinsics on SIMD lanes.
+"""What the core's functions are written with: intrinsics on SIMD lanes.
 
 An intrinsic is called without its first argument, which is the writer of its instructions.
 """
 
 import typing
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.core.translation import values
 from fhdp_mpc.solver.core.translation.operators import BUILTINS
 from fhdp_mpc.solver.core.translation.values import Pair, Value, View, Writer, constant, packed
-
-F = TypeVar("F", bound=Callable[..., Any])
 
 if typing.TYPE_CHECKING:
     Lanes = Any
@@ -21,14 +19,7 @@ else:
     Lanes, Entry = values.Lanes, float  # a number that may be written as a slice
 Tile = tuple[Lanes, Lanes, Lanes, Lanes]
 
-FUNCTIONS: list[Callable[..., Any]] = []
 _LANES = values.Lanes
-
-
-def native(function: F) -> F:
-    """Declare a function of the core, with the types in its annotations."""
-    FUNCTIONS.append(function)
-    return function
 
 
 def intrinsic(function: Callable[..., Value]) -> Any:
@@ -36,7 +27,6 @@ def intrinsic(function: Callable[..., Value]) -> Any:
     return function
 
 
-@native
 def power(base: float, exponent: int) -> float:
     """What `**` calls, unless its exponent is written out."""
     result, left = 1.0, abs(exponent)

@@ -18,14 +18,12 @@ from fhdp_mpc.solver.core.ddp import iterate
 from fhdp_mpc.solver.core.expansions.curvature import is_reusing_curvature
 from fhdp_mpc.solver.core.expansions.placement import is_smoothing, narrow_points
 from fhdp_mpc.solver.core.globalisation.penalty import adapt_penalty
-from fhdp_mpc.solver.core.native import native
 from fhdp_mpc.solver.core.outside import is_aborted, now, report_iteration
 from fhdp_mpc.solver.core.plans import release_constraints
 from fhdp_mpc.solver.core.sampling.rounds import sample_iteration
 from fhdp_mpc.solver.core.scales import follow_scales, renew_scales
 
 
-@native
 def begin_solve(arena: Arena, outcome: int) -> None:
     """The present plan has had no iterations."""
     plan, search = arena.plan, arena.search
@@ -34,7 +32,6 @@ def begin_solve(arena: Arena, outcome: int) -> None:
     search.widened_cost = math.inf
 
 
-@native
 def choose_way(arena: Arena) -> None:
     """How the next iteration expands Q: see the ways in `solver.arena`."""
     model, search = arena.model, arena.search
@@ -48,7 +45,6 @@ def choose_way(arena: Arena) -> None:
         search.way = CHAIN_RULE
 
 
-@native
 def _iterate_by_model(arena: Arena) -> int:
     plan, search = arena.plan, arena.search
     if plan.is_clear:
@@ -70,7 +66,6 @@ def _iterate_by_model(arena: Arena) -> int:
     return outcome
 
 
-@native
 def optimise(arena: Arena, iterations: int) -> None:
     """Iterate until the plan has had that many, and at least once. Sets its `outcome`.
 

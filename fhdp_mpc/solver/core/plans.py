@@ -7,11 +7,10 @@ from fhdp_mpc.solver.arena import RUNNING, Arena, Plan
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import copy, fill
 from fhdp_mpc.solver.core.expansions.curvature import shift_curvature
-from fhdp_mpc.solver.core.native import call_kernel, lanes, native, stride
+from fhdp_mpc.solver.core.native import call_kernel, lanes, stride
 from fhdp_mpc.solver.core.stage import clipped_control, parameters_at
 
 
-@native
 def copy_plan(arena: Arena, target: Plan, source: Plan) -> None:
     horizon = arena.model.horizon
     copy(target.points[0], source.points[0], (horizon + 1) * stride(source.points))
@@ -30,7 +29,6 @@ def copy_plan(arena: Arena, target: Plan, source: Plan) -> None:
     target.outcome, target.is_clear = source.outcome, source.is_clear
 
 
-@native
 def release_constraints(arena: Arena) -> None:
     """Go back to iterations that ignore the constraints until they meet one."""
     plan = arena.plan
@@ -40,7 +38,6 @@ def release_constraints(arena: Arena) -> None:
     plan.barrier = plan.foreseen_excess = 0.0
 
 
-@native
 def forget(arena: Arena) -> None:
     """Keep nothing of the plan but its points."""
     plan = arena.plan
@@ -56,14 +53,12 @@ def forget(arena: Arena) -> None:
     plan.last_violated, plan.outcome = -1, RUNNING
 
 
-@native
 def hold_start(arena: Arena) -> None:
     """Every state of the plan becomes the start."""
     for k in range(arena.model.horizon + 1):
         arena.plan.points[k, : arena.model.state_size] = arena.episode.start[:]
 
 
-@native
 def guess_controls(arena: Arena, follows_rule: bool) -> None:
     """The problem's own guess, or else the reference (for a cost function 0), within the limits."""
     model, n, rule = arena.model, arena.model.state_size, arena.model.guess_rule
@@ -81,7 +76,6 @@ def guess_controls(arena: Arena, follows_rule: bool) -> None:
             arena.plan.points[k, n + j] = clipped_control(model, k, j, control)
 
 
-@native
 def shift(arena: Arena) -> None:
     """Drop the first stage. The last keeps its feedback law, which suits a plan at rest.
 

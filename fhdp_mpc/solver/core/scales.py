@@ -20,7 +20,6 @@ from fhdp_mpc.solver.core.algebra import add_product, copy, fill
 from fhdp_mpc.solver.core.expansions.placement import place_samples
 from fhdp_mpc.solver.core.globalisation.feasibility import assess
 from fhdp_mpc.solver.core.globalisation.tolerances import EPSILON
-from fhdp_mpc.solver.core.native import native
 from fhdp_mpc.solver.core.qp.subproblem import store_within_domain
 from fhdp_mpc.solver.core.stage import (
     first_output_at,
@@ -34,12 +33,10 @@ from fhdp_mpc.solver.core.stage import (
 _SPAN, _MAGNITUDE, _ROOM, _SLOPE, _CURVATURE, _STEP, _NEXT, _BEFORE = range(SURVEY_ROWS)
 
 
-@native
 def _can_move(model: Model, k: int, slot: int) -> int:
     return lows_at(model, k)[slot] < highs_at(model, k)[slot]
 
 
-@native
 def _survey_plan(arena: Arena) -> None:
     """For each slot: how far the plan moves it, how large it gets, and the room in its limits."""
     model, plan, survey = arena.model, arena.plan, arena.scratch.survey
@@ -59,7 +56,6 @@ def _survey_plan(arena: Arena) -> None:
         survey[_ROOM, slot] = room or math.inf
 
 
-@native
 def _set_rounding(arena: Arena) -> None:
     scales, largest = arena.scales, 1.0
     for slot in range(arena.model.point_size):
@@ -71,7 +67,6 @@ def _set_rounding(arena: Arena) -> None:
     arena.stage.placed_width = 0.0
 
 
-@native
 def _guess_scales(arena: Arena) -> None:
     """Enough to take a first look at the model with."""
     scales, survey, n, rounding = arena.scales, arena.scratch.survey, arena.model.state_size, 0.0
@@ -86,14 +81,12 @@ def _guess_scales(arena: Arena) -> None:
     scales.cost = abs(arena.plan.cost) or 1.0
 
 
-@native
 def _surveyed_stage(arena: Arena, number: int) -> int:
     """The first stage, the middle one, the last with a control, and the last."""
     horizon = arena.model.horizon
     return horizon if number == 3 else number * (horizon - 1) // 2
 
 
-@native
 def _survey_cost(arena: Arena) -> bool:
     """The slope and the curvature of the whole cost along each entry of z."""
     model, stage, survey = arena.model, arena.stage, arena.scratch.survey
@@ -115,7 +108,6 @@ def _survey_cost(arena: Arena) -> bool:
     return True
 
 
-@native
 def _respond(arena: Arena, j: int) -> None:
     """Row j of `root`: how far one unit of control j moves each state in a few steps.
 
@@ -138,7 +130,6 @@ def _respond(arena: Arena, j: int) -> None:
                 response[i] = max(response[i], abs(step[i]))
 
 
-@native
 def _worthwhile_cost(arena: Arena) -> float:
     """What Newton steps along the axes would gain, which for a quadratic is the cost itself."""
     survey, gain = arena.scratch.survey, 0.0
@@ -149,7 +140,6 @@ def _worthwhile_cost(arena: Arena) -> float:
     return min(gain, cost) if gain > tuning.NEGLIGIBLE**2 * cost else cost
 
 
-@native
 def _control_scale(arena: Arena, j: int) -> float:
     survey, response, slot = arena.scratch.survey, arena.scratch.root[j], arena.model.state_size + j
     curvature, least, most, fills_room = survey[_CURVATURE, slot], math.inf, 0.0, math.inf
@@ -174,7 +164,6 @@ def _control_scale(arena: Arena, j: int) -> float:
     return half if is_plausible else min(half, tuning.SCALE_SLACK * size)
 
 
-@native
 def _idle_scale(arena: Arena, j: int) -> float:
     """For a state that nothing moves: its size, unless the cost or another state feels less."""
     sizes, survey = arena.scales.slots, arena.scratch.survey
@@ -188,7 +177,6 @@ def _idle_scale(arena: Arena, j: int) -> float:
     return least
 
 
-@native
 def _measure_point(arena: Arena) -> None:
     model, sizes, survey = arena.model, arena.scales.slots, arena.scratch.survey
     n = model.state_size
@@ -209,7 +197,6 @@ def _measure_point(arena: Arena) -> None:
     sizes[:n] = min(survey[_STEP, :n], 0.5 * survey[_ROOM, :n])
 
 
-@native
 def _measure_outputs(arena: Arena) -> None:
     model, sizes, survey = arena.model, arena.scales.slots, arena.scratch.survey
     for slot in range(model.point_size, model.slot_count):
@@ -226,7 +213,6 @@ def _measure_outputs(arena: Arena) -> None:
         sizes[slot] = max(size, survey[_MAGNITUDE, slot] / tuning.SCALE_SLACK) or 1.0
 
 
-@native
 def _measure_cost(arena: Arena) -> None:
     scales, survey, variation = arena.scales, arena.scratch.survey, 0.0
     scales.cost_noise, drift = 0.0, arena.model.horizon * EPSILON
@@ -239,7 +225,6 @@ def _measure_cost(arena: Arena) -> None:
     scales.cost = min(max(cost, tuning.REACH_SHARE**2 * variation), variation) or cost or 1.0
 
 
-@native
 def _settle(arena: Arena) -> None:
     """Keep the scales finite, and work out what follows from them."""
     model, scales = arena.model, arena.scales
@@ -255,7 +240,6 @@ def _settle(arena: Arena) -> None:
     _set_rounding(arena)
 
 
-@native
 def _measure(arena: Arena, is_afresh: bool, least: float, most: float) -> None:
     """Each scale ends between these multiples of what it was, and the cost's their squares."""
     model, scales, plan = arena.model, arena.scales, arena.plan
@@ -284,20 +268,17 @@ def _measure(arena: Arena, is_afresh: bool, least: float, most: float) -> None:
     assess(arena, plan.cost - plan.soft_cost)
 
 
-@native
 def measure_scales(arena: Arena) -> None:
     """From nothing, for a plan that is finite."""
     arena.scales.is_measured = 0
     _measure(arena, True, 0.0, math.inf)
 
 
-@native
 def renew_scales(arena: Arena) -> None:
     """As a solve goes on."""
     _measure(arena, False, 1 / tuning.MOST_SCALE_CHANGE, tuning.MOST_SCALE_CHANGE)
 
 
-@native
 def follow_scales(arena: Arena) -> bool:
     """Measure them again if the plan has moved on to sizes of another order. True if so.
 

@@ -3,37 +3,31 @@
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena, Function, Model, Table
 from fhdp_mpc.solver.core.algebra import blocks_in
-from fhdp_mpc.solver.core.native import as_matrix, native, tail
+from fhdp_mpc.solver.core.native import as_matrix, tail
 from fhdp_mpc.solver.records import Matrix, Vector
 
 
-@native
 def row_of(table: Table, steps_ahead: int) -> Vector:
     return table.rows[min(steps_ahead, table.last_row)]
 
 
-@native
 def _row_at(model: Model, table: Table, k: int) -> Vector:
     return table.chain[k] if model.has_scenarios else row_of(table, model.delay + k)
 
 
-@native
 def parameters_at(model: Model, k: int) -> Vector:
     return _row_at(model, model.parameters, k)
 
 
-@native
 def lows_at(model: Model, k: int) -> Vector:
     """The low limit of each slot. The high ones follow, so a side's column indexes this too."""
     return _row_at(model, model.limits, k)
 
 
-@native
 def highs_at(model: Model, k: int) -> Vector:
     return tail(lows_at(model, k), model.slot_stride)
 
 
-@native
 def limit_at(model: Model, k: int, side: int) -> float:
     """The limit that a plan keeps to on one side of a slot."""
     column = model.constraints.columns[side]
@@ -42,46 +36,38 @@ def limit_at(model: Model, k: int, side: int) -> float:
     return lows_at(model, k)[column]
 
 
-@native
 def weight_at(model: Model, k: int, is_last: bool) -> Matrix:
     width = LANES * blocks_in(model.point_size)
     row = _row_at(model, model.weights, k)
     return as_matrix(tail(row, width * width if is_last else 0), width)
 
 
-@native
 def cost_at(model: Model, k: int) -> Function:
     return model.terminal_cost if k == model.horizon else model.cost
 
 
-@native
 def has_cost_function(model: Model) -> bool:
     """Whether there is more to the cost than weights."""
     return model.cost.values != 0 or model.terminal_cost.values != 0
 
 
-@native
 def outputs_at(model: Model, k: int) -> Function:
     return model.terminal_outputs if k == model.horizon else model.outputs
 
 
-@native
 def first_output_at(model: Model, k: int) -> int:
     return model.point_size + (model.outputs.size if k == model.horizon else 0)
 
 
-@native
 def write_goal(model: Model, k: int, target: Vector) -> None:
     target[: model.point_size] = parameters_at(model, k)[model.goal_columns[:]]
 
 
-@native
 def clipped_control(model: Model, k: int, j: int, control: float) -> float:
     slot = model.state_size + j
     return min(max(control, lows_at(model, k)[slot]), highs_at(model, k)[slot])
 
 
-@native
 def note_fault(arena: Arena, function: Function, k: int, entry: int, is_near: bool) -> None:
     episode = arena.episode
     episode.fault_function, episode.fault_stage = function.number, k

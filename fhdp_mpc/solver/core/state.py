@@ -16,7 +16,6 @@ from fhdp_mpc.solver.core.native import (
     clip,
     lane_of,
     lanes,
-    native,
     splat,
     tail,
 )
@@ -27,13 +26,11 @@ from fhdp_mpc.solver.records import Matrix, Vector
 _ROUNDER = 1.5 * 2.0**52
 
 
-@native
 def _whole_turns(angle: Lanes) -> Lanes:
     """The multiple of 2π nearest to `angle`."""
     return (angle * (0.5 / math.pi) + _ROUNDER - _ROUNDER) * (2 * math.pi)
 
 
-@native
 def wrapped(difference: Entry, period: Entry) -> Entry:
     """Within half a period of 0. A period of 0 stands for none."""
     if not period:
@@ -42,7 +39,6 @@ def wrapped(difference: Entry, period: Entry) -> Entry:
     return difference - ratio * lane_of(_whole_turns(splat(difference / ratio)), 0)
 
 
-@native
 def is_angle(model: Model, i: int) -> bool:
     found = False
     for angle in range(model.angle_count):
@@ -50,14 +46,12 @@ def is_angle(model: Model, i: int) -> bool:
     return found
 
 
-@native
 def entry_difference(entry: Lanes, reference: float, is_periodic: bool) -> Lanes:
     """`difference` of one entry, for loops that take a state apart."""
     error = entry - reference
     return error - _whole_turns(error) if is_periodic else error
 
 
-@native
 def overlap(first: int, left: Vector, right: Vector) -> float:
     """The dot product of the quaternions that start there."""
     total = 0.0
@@ -66,7 +60,6 @@ def overlap(first: int, left: Vector, right: Vector) -> float:
     return total
 
 
-@native
 def _product(left: Vector, scalar: float, vector: float, right: Tile) -> Tile:
     """left ⊗ right, with a factor on each part of `left`: (1, −1) conjugates it."""
     w, x, y, z = scalar * left[0], vector * left[1], vector * left[2], vector * left[3]
@@ -79,7 +72,6 @@ def _product(left: Vector, scalar: float, vector: float, right: Tile) -> Tile:
     )
 
 
-@native
 def multiply_quaternion(left: Vector, scalar: float, vector: float, right: Vector) -> None:
     """`_product` in place, on four plain numbers."""
     entries = splat(right[0]), splat(right[1]), splat(right[2]), splat(right[3])
@@ -88,7 +80,6 @@ def multiply_quaternion(left: Vector, scalar: float, vector: float, right: Vecto
     right[2], right[3] = lane_of(c, 0), lane_of(d, 0)
 
 
-@native
 def goal_errors(model: Model, errors: Vector, points: Vector, goal: Vector, size: int) -> None:
     """`goal_error` for a block of points, with one in each lane."""
     out, own = lanes(errors), lanes(points)
@@ -106,7 +97,6 @@ def goal_errors(model: Model, errors: Vector, points: Vector, goal: Vector, size
         lanes(errors)[model.angles[angle]] -= _whole_turns(lanes(errors)[model.angles[angle]])
 
 
-@native
 def choose_signs(model: Model, state: Vector, reference: Vector) -> None:
     """Give each quaternion of a state the sign that is nearer to the reference's."""
     for number in range(model.quaternion_count):
@@ -116,7 +106,6 @@ def choose_signs(model: Model, state: Vector, reference: Vector) -> None:
                 state[i] = -state[i]
 
 
-@native
 def is_valid(model: Model, state: Vector) -> bool:
     """Whether the user's states are finite, and no quaternion is zero."""
     is_good = True
@@ -127,7 +116,6 @@ def is_valid(model: Model, state: Vector) -> bool:
     return is_good
 
 
-@native
 def difference(model: Model, errors: Vector, point: Vector, reference: Vector, size: int) -> None:
     """errors = point ⊖ reference, the shortest way round, for a state or a whole point."""
     errors[:size] = point[:size] - reference[:size]
@@ -139,7 +127,6 @@ def difference(model: Model, errors: Vector, point: Vector, reference: Vector, s
         errors[model.angles[angle]] -= lane_of(_whole_turns(splat(errors[model.angles[angle]])), 0)
 
 
-@native
 def differences(model: Model, errors: Vector, states: Vector, reference: Vector) -> None:
     """`difference` for a block of states, with one in each lane."""
     out, own = lanes(errors), lanes(states)
@@ -153,7 +140,6 @@ def differences(model: Model, errors: Vector, states: Vector, reference: Vector)
             out[i] += 2.0 * clip(overlap * 1e300, -1.0, 0.0) * own[i]
 
 
-@native
 def goal_error(model: Model, errors: Vector, point: Vector, goal: Vector, size: int) -> None:
     """`difference`, with that of each quaternion in the goal's own axes."""
     difference(model, errors, point, goal, size)
@@ -162,7 +148,6 @@ def goal_error(model: Model, errors: Vector, point: Vector, goal: Vector, size: 
         multiply_quaternion(tail(goal, first), 1.0, -1.0, tail(errors, first))
 
 
-@native
 def pull_back(model: Model, stage: Stage, goal: Vector) -> None:
     """Turn a `gradient` and a `hessian` by `goal_error` into those by the point."""
     rows = lanes(stage.hessian)
@@ -179,7 +164,6 @@ def pull_back(model: Model, stage: Stage, goal: Vector) -> None:
             multiply_quaternion(own, sign, sign, tail(stage.hessian[j], i))
 
 
-@native
 def retract(model: Model, state: Vector, step: Vector, size: int) -> None:
     """state = state ⊕ step. Angles are left unwrapped, so that a path stays continuous."""
     for i in range(size):
@@ -191,14 +175,12 @@ def retract(model: Model, state: Vector, step: Vector, size: int) -> None:
             state[i] /= length
 
 
-@native
 def join_signs(model: Model, path: Matrix, start: Vector) -> None:
     """Choose the signs along a path so that its quaternions go on from those of `start`."""
     for k in range(model.horizon + 1 if model.quaternion_count else 0):
         choose_signs(model, path[k], path[k - 1] if k else start)
 
 
-@native
 def count_turns(model: Model, state: Vector, path: Matrix) -> None:
     """Put an angle on the predicted turn, if a function or a bound could tell turns apart."""
     is_read = has_cost_function(model)
@@ -212,7 +194,6 @@ def count_turns(model: Model, state: Vector, path: Matrix) -> None:
             state[i] -= lane_of(_whole_turns(splat(state[i] - path[0, i])), 0)
 
 
-@native
 def align(model: Model, path: Matrix, start: Vector) -> None:
     """Write a path of states so that its first one's plain difference from `start` is ⊖."""
     for angle in range(model.angle_count):

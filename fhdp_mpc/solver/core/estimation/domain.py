@@ -5,14 +5,13 @@ import math
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena, Function
 from fhdp_mpc.solver.core.estimation.points import publish_parameters
-from fhdp_mpc.solver.core.native import call_kernel, lanes, native, tail
+from fhdp_mpc.solver.core.native import call_kernel, lanes, tail
 from fhdp_mpc.solver.core.outside import is_aborted
 from fhdp_mpc.solver.records import Vector
 
 _HALVINGS = 8
 
 
-@native
 def _has_value(arena: Arena, function: Function, state: Vector) -> bool:
     model, point, image = arena.model, arena.filter_scratch.points, arena.filter_scratch.images
     if not function.values:
@@ -23,13 +22,11 @@ def _has_value(arena: Arena, function: Function, state: Vector) -> bool:
     return all(math.isfinite(image[0, LANES * i]) for i in range(function.size))
 
 
-@native
 def _is_inside(arena: Arena, state: Vector) -> bool:
     model = arena.model
     return _has_value(arena, model.dynamics, state) and _has_value(arena, model.measurement, state)
 
 
-@native
 def keep_in_domain(arena: Arena) -> None:
     """An estimate outside it goes within the bounds, or else back towards the last estimate.
 

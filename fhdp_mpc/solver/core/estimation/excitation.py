@@ -9,18 +9,15 @@ import math
 
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core import tuning
-from fhdp_mpc.solver.core.native import native
 from fhdp_mpc.solver.records import Vector
 
 
-@native
 def _own_variance(arena: Arena, rows: int, column: int) -> float:
     """Of a column of G, without what the parameters add: their axes come first."""
     factor = arena.filter_scratch.factor
     return sum(factor[row, column] ** 2 for row in range(arena.filter.size, rows))
 
 
-@native
 def _shows_in(arena: Arena, i: int, column: int, noise: float) -> bool:
     """Whether a change of parameter i by its whole size stands out from the variance `noise`."""
     estimates, factor = arena.filter, arena.filter_scratch.factor
@@ -30,7 +27,6 @@ def _shows_in(arena: Arena, i: int, column: int, noise: float) -> bool:
     return effect > tuning.SIGNIFICANT * math.sqrt(noise) * estimates.covariance[i, i]
 
 
-@native
 def follow_correlation(
     means: Vector, i: int, a: float, b: float, floor: float, rate: float
 ) -> None:
@@ -40,7 +36,6 @@ def follow_correlation(
         means[i] += rate * (correlation - means[i])
 
 
-@native
 def note_errors(arena: Arena) -> None:
     """Of a transition between two states that are taken to be exact."""
     estimates, rate = arena.filter, 1 / (arena.filter.updates + 1)
@@ -50,7 +45,6 @@ def note_errors(arena: Arena) -> None:
         estimates.last_errors[i] = error
 
 
-@native
 def _has_sensor_noise(arena: Arena) -> bool:
     """With no observer, it shows in that each error is undone by the next. The plant's own noise
     is white, and excites. With as many parameters as states, wrong ones would look the same."""
@@ -61,7 +55,6 @@ def _has_sensor_noise(arena: Arena) -> bool:
     return arena.sensors.is_observer != 0 or (is_seen and n > estimates.size)
 
 
-@native
 def find_excited(arena: Arena, rows: int, column: int) -> None:
     """Set `is_excited`, from the prediction alone. The readings start at G's `column`."""
     estimates, work, first = arena.filter, arena.filter_scratch, arena.filter.size

@@ -23,7 +23,7 @@ from fhdp_mpc.solver.core.estimation.outliers import (
 )
 from fhdp_mpc.solver.core.estimation.points import publish_parameters, transform
 from fhdp_mpc.solver.core.mpc.tables import follow_parameters
-from fhdp_mpc.solver.core.native import native, stride, tail
+from fhdp_mpc.solver.core.native import stride, tail
 from fhdp_mpc.solver.core.outside import is_aborted
 from fhdp_mpc.solver.core.state import retract, wrapped
 
@@ -33,7 +33,6 @@ _RIDGE = 1e-12
 _ROUNDINGS = 100.0
 
 
-@native
 def _swap_held_parameters(arena: Arena) -> None:
     """Between those that are set now, and those under which the last step was taken."""
     row, held = arena.model.parameters.rows[0], arena.filter.held_values
@@ -42,7 +41,6 @@ def _swap_held_parameters(arena: Arena) -> None:
         row[column], held[i] = held[i], row[column]
 
 
-@native
 def note_transition(arena: Arena) -> None:
     """At the end of a step. It is predicted only at the next, when the applied control is known."""
     estimates, sensors = arena.filter, arena.sensors
@@ -52,7 +50,6 @@ def note_transition(arena: Arena) -> None:
             estimates.held_values[i] = arena.model.parameters.rows[0, sensors.held_columns[i]]
 
 
-@native
 def _start_factor(arena: Arena, axes: int, rows: int) -> None:
     """G becomes Lᵀ in the columns of w, and zero elsewhere."""
     size, work = arena.filter.size + arena.model.observed_size, arena.filter_scratch
@@ -62,7 +59,6 @@ def _start_factor(arena: Arena, axes: int, rows: int) -> None:
         work.factor[axis, axis:size] = work.root[axis:size, axis]
 
 
-@native
 def _process_noise(arena: Arena, i: int) -> float:
     estimates, scales = arena.filter, arena.scales
     if not arena.sensors.is_observer:
@@ -71,7 +67,6 @@ def _process_noise(arena: Arena, i: int) -> float:
     return max(estimates.noise[i], least * least)
 
 
-@native
 def _predict_step(arena: Arena, axes: int, share: float) -> bool:
     """Over that share of a step. False where the model gives nothing: the state then stays."""
     model, estimates, sensors, work = arena.model, arena.filter, arena.sensors, arena.filter_scratch
@@ -92,7 +87,6 @@ def _predict_step(arena: Arena, axes: int, share: float) -> bool:
     return has_moved
 
 
-@native
 def predict(arena: Arena) -> None:
     """Over the steps that the last one took, while the tables are still its own."""
     estimates, sensors, left = arena.filter, arena.sensors, arena.episode.elapsed
@@ -111,7 +105,6 @@ def predict(arena: Arena) -> None:
     publish_parameters(arena)
 
 
-@native
 def _expect_readings(arena: Arena, column: int) -> int:
     """Fill G and `errors`. Returns G's number of rows, or 0 if the readings have no value."""
     model, sensors, work = arena.model, arena.sensors, arena.filter_scratch
@@ -134,7 +127,6 @@ def _expect_readings(arena: Arena, column: int) -> int:
     return rows
 
 
-@native
 def _absorb(arena: Arena, rows: int, column: int, judges: bool) -> bool:
     """Find the `change` of the mean, and update G. True if a reading shows a lasting change."""
     sensors, work, has_changed = arena.sensors, arena.filter_scratch, False
@@ -172,7 +164,6 @@ def _absorb(arena: Arena, rows: int, column: int, judges: bool) -> bool:
     return has_changed
 
 
-@native
 def _accept(arena: Arena) -> None:
     estimates, work = arena.filter, arena.filter_scratch
     first, covariance, before = estimates.size, estimates.covariance, work.inflation
@@ -189,7 +180,6 @@ def _accept(arena: Arena) -> None:
             follow_drift(arena, i, before[i] - covariance[i, i])
 
 
-@native
 def _correct_by_sensors(arena: Arena, column: int) -> None:
     estimates, work = arena.filter, arena.filter_scratch
     rows = _expect_readings(arena, column)
@@ -207,7 +197,6 @@ def _correct_by_sensors(arena: Arena, column: int) -> None:
         _accept(arena)
 
 
-@native
 def _correct_by_state(arena: Arena, column: int) -> None:
     estimates, first = arena.filter, arena.filter.size
     size = first + arena.model.observed_size
@@ -218,7 +207,6 @@ def _correct_by_state(arena: Arena, column: int) -> None:
     estimates.covariance[first:size, :size] = 0.0
 
 
-@native
 def correct(arena: Arena) -> None:
     """By this step's readings, once its tables are in place."""
     estimates = arena.filter
@@ -234,7 +222,6 @@ def correct(arena: Arena) -> None:
         arena.episode.rules_are_stale |= estimates.size != 0
 
 
-@native
 def observe(arena: Arena) -> None:
     """The estimate becomes the state to plan from."""
     keep_in_domain(arena)

@@ -9,14 +9,12 @@ import math
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.estimation.excitation import note_errors
-from fhdp_mpc.solver.core.native import native
 
 # Noise is learnt long before a run has this length. So the prior itself was too narrow.
 _LONGEST_RUN = 4 * tuning.CHANGE_STEPS
 _LEAST_NOISE = 3e-7  # in scales: the rounding of observations in float32
 
 
-@native
 def follow_drift(arena: Arena, i: int, variance: float) -> None:
     """After parameter i has had its `change`, of which chance alone would give this variance."""
     estimates = arena.filter
@@ -29,14 +27,12 @@ def follow_drift(arena: Arena, i: int, variance: float) -> None:
     estimates.covariance[i, i] += share * max(estimates.prior[i] - estimates.covariance[i, i], 0.0)
 
 
-@native
 def reopen_parameters(arena: Arena) -> None:
     estimates = arena.filter
     for i in range(estimates.size):
         estimates.covariance[i, i] = max(estimates.covariance[i, i], estimates.prior[i])
 
 
-@native
 def judge_reading(arena: Arena, i: int, error: float, variance: float) -> bool:
     """Count reading i's outliers. True if they make a change; `inflation` then grows by it.
 
@@ -58,7 +54,6 @@ def judge_reading(arena: Arena, i: int, error: float, variance: float) -> bool:
     return True
 
 
-@native
 def _is_push(arena: Arena) -> bool:
     """`errors` become what the parameters' `change` would leave of them."""
     size, work, worst = arena.filter.size, arena.filter_scratch, 0.0
@@ -76,7 +71,6 @@ def _is_push(arena: Arena) -> bool:
     return not worst <= tuning.PUSH**2
 
 
-@native
 def _learn_noise(arena: Arena, ceiling: float) -> None:
     """No error counts for more than `ceiling` times the variance."""
     estimates = arena.filter
@@ -87,7 +81,6 @@ def _learn_noise(arena: Arena, ceiling: float) -> None:
         estimates.noise[i] = max(noise, (_LEAST_NOISE * arena.scales.slots[i]) ** 2)
 
 
-@native
 def judge_transition(arena: Arena) -> bool:
     """Whether to learn from a state that is measured exactly.
 

@@ -15,7 +15,7 @@ import math
 
 from fhdp_mpc.solver.arena import Arena, Function
 from fhdp_mpc.solver.core.algebra import blocks_in
-from fhdp_mpc.solver.core.native import call_kernel, in_lane, lanes, native, stride
+from fhdp_mpc.solver.core.native import call_kernel, in_lane, lanes, stride
 from fhdp_mpc.solver.core.state import wrapped
 from fhdp_mpc.solver.records import Vector
 
@@ -25,13 +25,11 @@ _WIDEST_ANGLE = 1.0  # much farther, and the slope of a sine would vanish or cha
 _RETREATS = 3
 
 
-@native
 def natural(arena: Arena, i: int, value: float) -> float:
     """A parameter, from its entry of w."""
     return math.exp(min(value, 300.0)) if arena.filter.is_positive[i] else value
 
 
-@native
 def _choose_reaches(arena: Arena, axis: int) -> None:
     """Bounds hold the points only while they hold the estimate: a plant can break them."""
     model, work, first = arena.model, arena.filter_scratch, arena.filter.size
@@ -50,7 +48,6 @@ def _choose_reaches(arena: Arena, axis: int) -> None:
     work.reaches[2 * axis], work.reaches[2 * axis + 1] = min(ahead, widest), -min(behind, widest)
 
 
-@native
 def _evaluate(arena: Arena, function: Function, size: int, first: int, count: int) -> None:
     """Fill `values` for these samples, which share the parameters of the first."""
     model, estimates, work = arena.model, arena.filter, arena.filter_scratch
@@ -72,13 +69,11 @@ def _evaluate(arena: Arena, function: Function, size: int, first: int, count: in
             values[:size] -= (1 - work.share) * wrapped(values[:] - start[:], periods[:])
 
 
-@native
 def is_tame(values: Vector, size: int) -> bool:
     """Whether they are finite, and their squares too."""
     return sum(abs(values[i]) for i in range(size)) < 1e100
 
 
-@native
 def _retreat(arena: Arena, function: Function, size: int, sample: int, centre: int) -> None:
     """Bring a sample that has no value nearer, and at last to the centre."""
     work = arena.filter_scratch
@@ -91,7 +86,6 @@ def _retreat(arena: Arena, function: Function, size: int, sample: int, centre: i
     work.values[sample, :size] = work.values[centre, :size]
 
 
-@native
 def _difference(arena: Arena, axis: int, axes: int, i: int, period: float, column: int) -> None:
     work = arena.filter_scratch
     ahead, behind = work.reaches[2 * axis], -work.reaches[2 * axis + 1]
@@ -108,7 +102,6 @@ def _difference(arena: Arena, axis: int, axes: int, i: int, period: float, colum
     work.expected[i] += 0.5 * bend
 
 
-@native
 def transform(
     arena: Arena, function: Function, size: int, periods: Vector, axes: int, column: int
 ) -> bool:
@@ -135,7 +128,6 @@ def transform(
     return True
 
 
-@native
 def publish_parameters(arena: Arena) -> None:
     """Put the estimates in every row of the table."""
     estimates, parameters = arena.filter, arena.model.parameters

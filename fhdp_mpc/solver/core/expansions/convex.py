@@ -9,11 +9,10 @@ import math
 from fhdp_mpc.solver.arena import Scratch
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import add_scaled, blocks_in, copy
-from fhdp_mpc.solver.core.native import lanes, native
+from fhdp_mpc.solver.core.native import lanes
 from fhdp_mpc.solver.records import Matrix, Vector
 
 
-@native
 def _rotate_rows(matrix: Matrix, i: int, j: int, cos: float, sin: float, size: int) -> None:
     rows = lanes(matrix)
     for block in range(blocks_in(size)):
@@ -21,7 +20,6 @@ def _rotate_rows(matrix: Matrix, i: int, j: int, cos: float, sin: float, size: i
         rows[i, block], rows[j, block] = cos * first - sin * second, sin * first + cos * second
 
 
-@native
 def _jacobi_sweep(matrix: Matrix, vectors: Matrix, size: int, least: float) -> bool:
     """Clear each entry off the diagonal that matters, by a rotation. False if there was none."""
     has_rotated = False
@@ -42,7 +40,6 @@ def _jacobi_sweep(matrix: Matrix, vectors: Matrix, size: int, least: float) -> b
     return has_rotated
 
 
-@native
 def make_convex(hessian: Matrix, scales: Vector, size: int, scratch: Scratch) -> None:
     """Turn the sign of each negative eigenvalue. They are counted in scales."""
     matrix, vectors, largest = scratch.square, scratch.root, 0.0

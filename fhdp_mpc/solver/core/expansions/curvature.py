@@ -10,16 +10,14 @@ import math
 from fhdp_mpc.solver.arena import SAMPLED, Arena
 from fhdp_mpc.solver.core.algebra import add_scaled, dot, fill
 from fhdp_mpc.solver.core.expansions.functions import linearise
-from fhdp_mpc.solver.core.native import native, stride
+from fhdp_mpc.solver.core.native import stride
 from fhdp_mpc.solver.records import Matrix, Vector
 
 
-@native
 def is_reusing_curvature(arena: Arena) -> bool:
     return arena.curvature.period != 0 and not arena.search.is_cold
 
 
-@native
 def shift_curvature(arena: Arena) -> None:
     """On an even grid, stages lie in a ring by their time. The new last one starts with none:
     its neighbour's would be handed on for ever."""
@@ -31,7 +29,6 @@ def shift_curvature(arena: Arena) -> None:
         fill(stored[(time + horizon - 1) % horizon, 0], 0.0, stride(stored))
 
 
-@native
 def _drop_missing_slopes(arena: Arena, k: int, jacobian: Matrix) -> None:
     """On a singularity, the variables that do have slopes may yet lead the plan off it."""
     n = arena.model.state_size
@@ -42,7 +39,6 @@ def _drop_missing_slopes(arena: Arena, k: int, jacobian: Matrix) -> None:
                 arena.search.lacks_slopes |= k > 0 or j >= n  # the start's are not needed
 
 
-@native
 def take_slopes(arena: Arena, k: int, jacobian: Matrix) -> None:
     dynamics, following = arena.model.dynamics, arena.plan.points[k + 1]
     linearise(arena, dynamics, k, following, arena.scratch.zeros, jacobian, False)
@@ -50,7 +46,6 @@ def take_slopes(arena: Arena, k: int, jacobian: Matrix) -> None:
         _drop_missing_slopes(arena, k, jacobian)
 
 
-@native
 def _add_stored_curvature(arena: Arena, k: int, costate: Vector) -> None:
     """It is renewed first if it is this stage's turn."""
     model, dynamics, period = arena.model, arena.model.dynamics, arena.curvature.period
@@ -70,7 +65,6 @@ def _add_stored_curvature(arena: Arena, k: int, costate: Vector) -> None:
         fill(stored, 0.0, size)
 
 
-@native
 def linearise_dynamics(
     arena: Arena, k: int, costate: Vector, jacobian: Matrix, has_slopes: bool, has_curvature: bool
 ) -> None:

@@ -12,24 +12,21 @@ from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import blocks_in, copy, fill, multiply, solve_definite
-from fhdp_mpc.solver.core.native import in_lane, lanes, native, stride
+from fhdp_mpc.solver.core.native import in_lane, lanes, stride
 
 
-@native
 def forget_rollouts(arena: Arena) -> None:
     if arena.sampler.memory:
         moments = arena.proposal.moments
         fill(moments[0, 0], 0.0, arena.model.horizon * stride(moments))
 
 
-@native
 def shift_rollouts(arena: Arena) -> None:
     if arena.sampler.memory:
         moments = arena.proposal.moments
         copy(moments[0, 0], moments[1, 0], arena.model.shifted_stages * stride(moments))
 
 
-@native
 def add_rollouts(arena: Arena, count: int) -> None:
     """The first trials in the sampler's `order`, whose mean is its `centre`."""
     model, sampler, moments = arena.model, arena.sampler, arena.proposal.moments
@@ -45,7 +42,6 @@ def add_rollouts(arena: Arena, count: int) -> None:
         multiply(moments[k], rows, rows, m, count, width + n, True)
 
 
-@native
 def fit_slopes(arena: Arena, k: int) -> None:
     """Fill the stage's `jacobian`."""
     n, m, system = arena.model.state_size, arena.model.point_size, arena.scratch.system

@@ -22,7 +22,7 @@ from fhdp_mpc.solver.core.expansions.sigma import (
     sample,
     sample_axes,
 )
-from fhdp_mpc.solver.core.native import call_kernel, lanes, native
+from fhdp_mpc.solver.core.native import call_kernel, lanes
 from fhdp_mpc.solver.core.stage import (
     cost_at,
     has_cost_function,
@@ -35,7 +35,6 @@ from fhdp_mpc.solver.core.state import goal_error, pull_back
 from fhdp_mpc.solver.records import Matrix, Vector
 
 
-@native
 def linearise(
     arena: Arena,
     function: Function,
@@ -65,7 +64,6 @@ def linearise(
     fit_jacobian(arena, function, jacobian)
 
 
-@native
 def add_value_curvature(arena: Arena, jacobian: Matrix) -> None:
     """Add FᵀSF: the controls' rows, and the lower part of the states'."""
     n, m, product = arena.model.state_size, arena.model.point_size, arena.scratch.product
@@ -76,7 +74,6 @@ def add_value_curvature(arena: Arena, jacobian: Matrix) -> None:
         multiply_lower(arena.stage.hessian, jacobian, product, m, n, n, True)
 
 
-@native
 def _reducible_cost(stage: Stage, scales: Vector, size: int) -> float:
     """The most that the stage's cost falls by when one variable moves, by at most its scale."""
     most = 0.0
@@ -87,7 +84,6 @@ def _reducible_cost(stage: Stage, scales: Vector, size: int) -> float:
     return most
 
 
-@native
 def expand_cost(arena: Arena, k: int, is_convex: bool) -> None:
     """Start the stage's `gradient` and `hessian` as those of the cost."""
     model, stage, scratch = arena.model, arena.stage, arena.scratch
@@ -125,7 +121,6 @@ def expand_cost(arena: Arena, k: int, is_convex: bool) -> None:
         make_convex(stage.hessian, arena.scales.slots, m, scratch)
 
 
-@native
 def is_finite(arena: Arena, function: Function, k: int) -> bool:
     """Whether the stage's expansion is, so far. If not, `function` gets the blame."""
     stage, slopes, curvatures = arena.stage, 0.0, 0.0

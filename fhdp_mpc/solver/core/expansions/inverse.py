@@ -7,18 +7,16 @@ from fhdp_mpc.solver.arena import NO_INVERSE, NOT_FINITE, RUNNING, Arena, Functi
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import blocks_in, copy, solve
 from fhdp_mpc.solver.core.expansions.sigma import fit_jacobian, sample_axes
-from fhdp_mpc.solver.core.native import as_matrix, call_kernel, lane_of, lanes, native, stride
+from fhdp_mpc.solver.core.native import as_matrix, call_kernel, lane_of, lanes, stride
 from fhdp_mpc.solver.core.stage import parameters_at
 
 
-@native
 def _evaluate(arena: Arena, function: Function, k: int, count: int) -> None:
     """`images` = function(`points`)."""
     points, images, step = arena.scratch.points, arena.scratch.images, stride(arena.scratch.points)
     call_kernel(function.values, (parameters_at(arena.model, k), points, step, images, step, count))
 
 
-@native
 def _invert_jacobian(arena: Arena, k: int) -> int:
     """Put (∂f/∂x)⁻¹, in scales, in columns n…2n of `system`."""
     n, system, sizes = arena.model.state_size, arena.scratch.system, arena.scales.slots
@@ -38,7 +36,6 @@ def _invert_jacobian(arena: Arena, k: int) -> int:
     return RUNNING
 
 
-@native
 def _invert_dynamics(arena: Arena, k: int) -> int:
     """Solve f(x, u) = target for each point, by Newton's method with the plan's Jacobian."""
     n, m, scratch = arena.model.state_size, arena.model.point_size, arena.scratch
@@ -70,7 +67,6 @@ def _invert_dynamics(arena: Arena, k: int) -> int:
     return RUNNING if miss <= tuning.CLEAR * first < math.inf else NOT_FINITE
 
 
-@native
 def send_backward(arena: Arena, k: int) -> int:
     """Fill `images` with the (x, u) from which each (x_next, u) in `points` is reached."""
     model, scratch, m = arena.model, arena.scratch, arena.model.point_size

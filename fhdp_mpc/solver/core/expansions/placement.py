@@ -11,7 +11,6 @@ from fhdp_mpc.solver.core.native import (
     in_lane,
     lanes,
     larger,
-    native,
     smaller,
     splat,
     stride,
@@ -27,7 +26,6 @@ from fhdp_mpc.solver.core.stage import (
 )
 
 
-@native
 def _place(arena: Arena, function: Function) -> None:
     if function.expansion != SAMPLED:
         return
@@ -50,13 +48,11 @@ def _place(arena: Arena, function: Function) -> None:
         target[: model.point_size] = function.widths[:] * source[:]
 
 
-@native
 def is_keeping_margin(arena: Arena) -> bool:
     """Whether a point on a limit or an edge is expanded from well inside it."""
     return arena.search.rejections != 0 or (arena.search.is_cold != 0 and not arena.plan.iterations)
 
 
-@native
 def place_samples(arena: Arena) -> None:
     """Bring the points of every function up to date with the scales."""
     model, scales, stage, m = arena.model, arena.scales, arena.stage, arena.model.point_size
@@ -77,20 +73,17 @@ def place_samples(arena: Arena) -> None:
     stage.margin[:m] = max(stage.reach[:m], share * scales.slots[:m])
 
 
-@native
 def is_smoothing(arena: Arena) -> bool:
     """Whether SPDP's points see a smoothed cost: they have been widened, or were given wide."""
     return arena.scales.width > (arena.options.least_width if arena.model.has_own_points else 1.0)
 
 
-@native
 def narrow_points(arena: Arena) -> None:
     scales = arena.scales
     factor = tuning.SLOW_NARROWING if scales.width > 1 else arena.options.narrowing
     scales.width = max(scales.width * factor, arena.options.least_width)
 
 
-@native
 def widen_points(arena: Arena) -> bool:
     """At a kink, a smoothed cost still has a slope to follow. False if the last try was in vain."""
     search, cost = arena.search, arena.plan.cost
@@ -102,7 +95,6 @@ def widen_points(arena: Arena) -> bool:
     return True
 
 
-@native
 def choose_centre(arena: Arena, k: int) -> None:
     """The plan's point, moved just so far that the samples about it keep within its limits."""
     model, stage = arena.model, arena.stage
@@ -116,7 +108,6 @@ def choose_centre(arena: Arena, k: int) -> None:
         lanes(stage.centre)[block] = clip(inside, point - 2.0 * reach, point + 2.0 * reach)
 
 
-@native
 def return_to_plan(arena: Arena, k: int) -> None:
     """Turn the gradient at the centre into that at the plan's point."""
     stage, back, m = arena.stage, arena.scratch.vector, arena.model.point_size
@@ -130,7 +121,6 @@ def return_to_plan(arena: Arena, k: int) -> None:
         add_combination(stage.gradient, back, stage.hessian, m, m)
 
 
-@native
 def _find_edges(arena: Arena, function: Function, k: int) -> None:
     """Along each axis where the function is finite on one side alone, mark that in `vector`."""
     m, stage, scratch = arena.model.point_size, arena.stage, arena.scratch
@@ -152,7 +142,6 @@ def _find_edges(arena: Arena, function: Function, k: int) -> None:
                 break
 
 
-@native
 def move_into_domain(arena: Arena, k: int) -> None:
     """Move the centre away from wherever the samples about it are not finite."""
     model, stage, away = arena.model, arena.stage, arena.scratch.vector

@@ -11,12 +11,11 @@ import math
 from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import Arena, Function
 from fhdp_mpc.solver.core.algebra import add_combination, blocks_in, copy, dot, fill, multiply
-from fhdp_mpc.solver.core.native import call_kernel, lanes, native, splat, sum_lanes, tail, unzipped
+from fhdp_mpc.solver.core.native import call_kernel, lanes, splat, sum_lanes, tail, unzipped
 from fhdp_mpc.solver.core.stage import parameters_at
 from fhdp_mpc.solver.records import Matrix, Vector
 
 
-@native
 def sample(
     arena: Arena, function: Function, k: int, reference: Vector, weights: Vector, is_curved: bool
 ) -> None:
@@ -28,7 +27,6 @@ def sample(
     call_kernel(kernel, (parameters, centre, function.offsets, *arguments, function.point_count))
 
 
-@native
 def sample_axes(arena: Arena, function: Function, k: int, reference: Vector) -> None:
     """Fill just those `changes` that the Jacobian needs."""
     model, scratch, zeros = arena.model, arena.scratch, arena.scratch.zeros
@@ -50,7 +48,6 @@ def sample_axes(arena: Arena, function: Function, k: int, reference: Vector) -> 
         function.has_kept_changes = is_finite and not model.parameters.last_row
 
 
-@native
 def _weighted_sum(function: Function, row: int, samples: Vector, distance: int) -> float:
     """One row of the stencil, over samples whose blocks are `distance` blocks apart."""
     total = splat(0.0)
@@ -60,7 +57,6 @@ def _weighted_sum(function: Function, row: int, samples: Vector, distance: int) 
     return sum_lanes(total)
 
 
-@native
 def fit_hessian(arena: Arena, function: Function) -> None:
     """Add the Hessian that the rule makes of `scores`, which become relative to the centre's."""
     scores, count, hessian = arena.scratch.scores, function.point_count, arena.stage.hessian
@@ -74,7 +70,6 @@ def fit_hessian(arena: Arena, function: Function) -> None:
         hessian[j, i] = hessian[i, j]
 
 
-@native
 def fit(arena: Arena, function: Function) -> None:
     """Add the gradient and the Hessian that the rule makes of `scores`."""
     fit_hessian(arena, function)
@@ -83,7 +78,6 @@ def fit(arena: Arena, function: Function) -> None:
         arena.stage.gradient[i] += function.inverse_widths[i] * slope
 
 
-@native
 def _central_differences(arena: Arena, function: Function, jacobian: Matrix) -> None:
     """The Jacobian from the axis points. Two blocks of them make one block of its columns."""
     size, m, changes = function.size, arena.model.point_size, lanes(arena.scratch.changes)
@@ -98,7 +92,6 @@ def _central_differences(arena: Arena, function: Function, jacobian: Matrix) -> 
         jacobian[:size, j] = 0.0
 
 
-@native
 def fit_jacobian(arena: Arena, function: Function, jacobian: Matrix) -> None:
     """The statistical linearisation of `changes`."""
     if function.has_axes:
@@ -111,7 +104,6 @@ def fit_jacobian(arena: Arena, function: Function, jacobian: Matrix) -> None:
             jacobian[i, j] = function.inverse_widths[j] * slope
 
 
-@native
 def _add_skipped_pairs(arena: Arena) -> None:
     """What UT5's points along two axes would add where one axis enters f linearly.
 
@@ -139,7 +131,6 @@ def _add_skipped_pairs(arena: Arena) -> None:
             lanes(stage.hessian)[i, block] += skipped * lanes(scratch.square)[i, block]
 
 
-@native
 def add_sigma_value(arena: Arena, k: int) -> None:
     """Add the fit of V(f(z))."""
     function, stage = arena.model.dynamics, arena.stage

@@ -25,18 +25,16 @@ from fhdp_mpc.solver.core.algebra import (
 )
 from fhdp_mpc.solver.core.expansions.inverse import send_backward
 from fhdp_mpc.solver.core.factors import inverse_root
-from fhdp_mpc.solver.core.native import lanes, native, splat, transposed
+from fhdp_mpc.solver.core.native import lanes, splat, transposed
 from fhdp_mpc.solver.records import Matrix, Vector
 
 
-@native
 def _spread(arena: Arena) -> float:
     scales = arena.scales
     share = max(tuning.UDP_SPREAD, math.sqrt(math.sqrt(scales.rounding)))
     return arena.options.spread or share * math.sqrt(scales.cost)
 
 
-@native
 def _is_definite(arena: Arena, matrix: Matrix, first: int, end: int) -> bool:
     """Whether no pivot of that block, as `root` shows it, is lost in the others' rounding."""
     sizes, root = arena.scales.slots, arena.scratch.root
@@ -45,7 +43,6 @@ def _is_definite(arena: Arena, matrix: Matrix, first: int, end: int) -> bool:
     return all(bar * root[i, i] ** 2 < sizes[i] ** 2 for i in range(first, end))
 
 
-@native
 def _find_axes(arena: Arena) -> bool:
     """Put Lᵀ in `root`. False if there is none."""
     stage, scratch = arena.stage, arena.scratch
@@ -64,7 +61,6 @@ def _find_axes(arena: Arena) -> bool:
     )
 
 
-@native
 def _spread_points(arena: Arena, k: int, spread: float) -> None:
     """Fill `points` with (x̂_next, û) ± h·L, two pairs in a block."""
     n, m, centre = arena.model.state_size, arena.model.point_size, arena.scratch.errors
@@ -80,7 +76,6 @@ def _spread_points(arena: Arena, k: int, spread: float) -> None:
             )
 
 
-@native
 def _take_chords(arena: Arena, spread: float) -> None:
     """As the first rows of `cloud`."""
     m, chords, factor = arena.model.point_size, lanes(arena.scratch.cloud), 0.5 / spread
@@ -93,7 +88,6 @@ def _take_chords(arena: Arena, spread: float) -> None:
             chords[2 * block + 1, part] = factor * (c - d)
 
 
-@native
 def _take_sags(arena: Arena, spread: float) -> None:
     """As the rows after the chords."""
     m, cloud = arena.model.point_size, arena.scratch.cloud
@@ -105,7 +99,6 @@ def _take_sags(arena: Arena, spread: float) -> None:
         cloud[m : 2 * m, i] = (cloud[m : 2 * m, i] - mean) / (2 * spread)
 
 
-@native
 def _add_gradient(arena: Arena, rises: Vector) -> bool:
     """The rise along each chord is V's along the pair that it came from. V is level along u."""
     n, m, scratch = arena.model.state_size, arena.model.point_size, arena.scratch
@@ -124,7 +117,6 @@ def _add_gradient(arena: Arena, rises: Vector) -> bool:
     return True
 
 
-@native
 def add_unscented_value(arena: Arena, k: int) -> int:
     """Add the expansion of V(f(z)) to that of the cost."""
     n, m, scratch = arena.model.state_size, arena.model.point_size, arena.scratch

@@ -28,12 +28,10 @@ from fhdp_mpc.solver.core.expansions.placement import (
 )
 from fhdp_mpc.solver.core.expansions.sigma import add_sigma_value
 from fhdp_mpc.solver.core.expansions.unscented import add_unscented_value
-from fhdp_mpc.solver.core.native import native
 from fhdp_mpc.solver.core.stage import cost_at
 from fhdp_mpc.solver.records import Matrix
 
 
-@native
 def begin_pass(arena: Arena, way: int) -> None:
     """A CONVEX pass follows one that has failed on the same plan, and takes over its slopes.
 
@@ -49,7 +47,6 @@ def begin_pass(arena: Arena, way: int) -> None:
         arena.stage.first_kept = 0
 
 
-@native
 def _linearise(arena: Arena, k: int, way: int) -> Matrix:
     stage, is_inside = arena.stage, not arena.stage.is_at_edge
     if way == ENSEMBLE:
@@ -65,7 +62,6 @@ def _linearise(arena: Arena, k: int, way: int) -> Matrix:
     return jacobian
 
 
-@native
 def _expand(arena: Arena, k: int, way: int) -> int:
     model, stage = arena.model, arena.stage
     cost = cost_at(model, k)
@@ -89,7 +85,6 @@ def _expand(arena: Arena, k: int, way: int) -> int:
     return outcome or (RUNNING if is_finite(arena, model.dynamics, k) else NOT_FINITE)
 
 
-@native
 def expand_action_value(arena: Arena, k: int, way: int) -> int:
     """Fill the stage's `gradient` and `hessian`. Where that way fails, take Gauss–Newton's."""
     outcome = RUNNING

@@ -6,11 +6,10 @@ from fhdp_mpc.solver.arena import Arena, Plan
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import blocks_in, fill
 from fhdp_mpc.solver.core.globalisation.tolerances import feasibility_tolerance
-from fhdp_mpc.solver.core.native import lanes, larger, native, splat
+from fhdp_mpc.solver.core.native import lanes, larger, splat
 from fhdp_mpc.solver.core.stage import limit_at
 
 
-@native
 def weigh_violations(arena: Arena, count: int, unit: float) -> None:
     """Fill the trials' `penalties`, for ranking them against a cost of about `unit`.
 
@@ -32,7 +31,6 @@ def weigh_violations(arena: Arena, count: int, unit: float) -> None:
             lanes(trials.penalties)[block] += total
 
 
-@native
 def assess(arena: Arena, bare_cost: float) -> None:
     """Give the plan its cost, with that of its soft constraints, and its violations."""
     model, sides, plan = arena.model, arena.model.constraints, arena.plan
@@ -57,7 +55,6 @@ def assess(arena: Arena, bare_cost: float) -> None:
     plan.cost = bare_cost + plan.soft_cost
 
 
-@native
 def score(plan: Plan, unit: float) -> float:
     """The plan's cost, with penalties on violations and gaps that no likely saving outweighs."""
     return plan.cost + unit * (tuning.RANKING_PENALTY * plan.total_violation + plan.has_gaps)

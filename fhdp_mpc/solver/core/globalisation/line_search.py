@@ -9,14 +9,12 @@ from fhdp_mpc.solver.core.globalisation.feasibility import weigh_violations
 from fhdp_mpc.solver.core.globalisation.merit import add_merit_terms
 from fhdp_mpc.solver.core.globalisation.penalty import is_elastic
 from fhdp_mpc.solver.core.globalisation.termination import is_stationary
-from fhdp_mpc.solver.core.native import native
 from fhdp_mpc.solver.core.qp.box import check_active_set
 from fhdp_mpc.solver.core.qp.inequalities import is_any_constraint_active, update_multipliers
 
 _BACKTRACKING = 10**-0.3  # part of Algorithm 2: the paper's curves depend on it
 
 
-@native
 def _allowance(arena: Arena) -> float:
     """How much higher a full step may leave the cost and its penalties.
 
@@ -29,7 +27,6 @@ def _allowance(arena: Arena) -> float:
     return search.negligible if plan.last_violated >= 0 else 0.0
 
 
-@native
 def _backtrack(arena: Arena, length: float, candidates: int, allowance: float, checks: bool) -> int:
     """STALLED if no length will do. BLOCKED if a step meets a limit that its model left out."""
     model, plan, trials, search = arena.model, arena.plan, arena.trials, arena.search
@@ -59,7 +56,6 @@ def _backtrack(arena: Arena, length: float, candidates: int, allowance: float, c
     return STALLED
 
 
-@native
 def search_line(arena: Arena) -> int:
     """At a stationary plan only the full step is tried: it polishes, and shows the active set."""
     plan, search, is_last = arena.plan, arena.search, is_stationary(arena)
@@ -77,7 +73,6 @@ def search_line(arena: Arena) -> int:
     return outcome
 
 
-@native
 def search_negative_curvature(arena: Arena) -> bool:
     """Either way along the feedforward, since a limit may bar one. True if that gains enough."""
     for side in range(2):

@@ -8,12 +8,11 @@ between the floor and the ceiling of its multiplier.
 from fhdp_mpc.solver.arena import Arena, Inequalities
 from fhdp_mpc.solver.core.algebra import blocks_in, fill
 from fhdp_mpc.solver.core.globalisation.tolerances import cost_size
-from fhdp_mpc.solver.core.native import Lanes, clip, lane_of, lanes, larger, native, smaller, splat
+from fhdp_mpc.solver.core.native import Lanes, clip, lane_of, lanes, larger, smaller, splat
 from fhdp_mpc.solver.core.qp.inequalities import is_control_limit, largest_multiplier, multiplier
 from fhdp_mpc.solver.core.qp.riccati import find_costates
 
 
-@native
 def _term(listed: Inequalities, entry: int, value: Lanes) -> Lanes:
     dual, floor, ceiling = multiplier(listed, entry), listed.floors[entry], listed.ceilings[entry]
     over_rho = listed.sizes[entry] ** 2 / listed.stiffness
@@ -24,7 +23,6 @@ def _term(listed: Inequalities, entry: int, value: Lanes) -> Lanes:
     return middle + floor * below + above * (ceiling + 0.5 * quadratic * above)
 
 
-@native
 def add_merit_terms(arena: Arena, count: int) -> None:
     """Fill the trials' `penalties` with what their inequalities add, less what the plan's do."""
     listed, trials = arena.inequalities, arena.trials
@@ -41,7 +39,6 @@ def add_merit_terms(arena: Arena, count: int) -> None:
                 lanes(trials.penalties)[block] += after - before
 
 
-@native
 def choose_merit(arena: Arena) -> None:
     """Set ρ, and the reduction of the merit that the subproblem's step is expected to give."""
     listed, expected = arena.inequalities, -find_costates(arena)

@@ -11,12 +11,10 @@ import math
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.globalisation.tolerances import cost_unit, feasibility_tolerance
-from fhdp_mpc.solver.core.native import native
 from fhdp_mpc.solver.core.qp.inequalities import is_immovable, largest_multiplier
 from fhdp_mpc.solver.core.stage import limit_at
 
 
-@native
 def first_excess(arena: Arena) -> float:
     """How far, in scales, the start is beyond a hard limit that no control can move it within."""
     model, sides, largest = arena.model, arena.model.constraints, 0.0
@@ -31,7 +29,6 @@ def first_excess(arena: Arena) -> float:
     return largest
 
 
-@native
 def is_elastic(arena: Arena) -> bool:
     """Whether an elastic slack is active: a hard multiplier is nearer to the penalty than to 0."""
     if not arena.plan.is_constrained:
@@ -39,7 +36,6 @@ def is_elastic(arena: Arena) -> bool:
     return 2 * largest_multiplier(arena.model, arena.inequalities, True) > arena.subproblem.penalty
 
 
-@native
 def _relax(arena: Arena, excess: float) -> bool:
     """False if that would hardly lower the penalty."""
     stored = arena.subproblem
@@ -52,7 +48,6 @@ def _relax(arena: Arena, excess: float) -> bool:
     return True
 
 
-@native
 def choose_penalty(arena: Arena) -> None:
     plan, stored = arena.plan, arena.subproblem
     if stored.quadratic_penalty and plan.iterations and not arena.search.is_cold:
@@ -65,7 +60,6 @@ def choose_penalty(arena: Arena) -> None:
         _relax(arena, first_excess(arena))
 
 
-@native
 def relax_penalty(arena: Arena) -> bool:
     """In a warm step, if the subproblem has an excess in spite of it. True if it was lowered."""
     excess = arena.plan.foreseen_excess
@@ -74,13 +68,11 @@ def relax_penalty(arena: Arena) -> bool:
     return _relax(arena, excess)
 
 
-@native
 def can_raise_penalty(arena: Arena) -> bool:
     most = arena.scales.cost / tuning.TIGHTEST_FEASIBILITY  # then any excess outweighs the cost
     return arena.search.is_cold != 0 and arena.subproblem.penalty < most
 
 
-@native
 def adapt_penalty(arena: Arena) -> None:
     """Raise it once the plan is as good as it can make it. One that a far-off start called for
     falls back to the multipliers, since it costs the interior point its accuracy."""
@@ -95,7 +87,6 @@ def adapt_penalty(arena: Arena) -> None:
         plan.penalty = growth * arena.subproblem.penalty
 
 
-@native
 def hand_on_penalty(arena: Arena) -> None:
     """At the end of a step. The next one's penalty is above the multipliers that this one found."""
     plan, largest = arena.plan, largest_multiplier(arena.model, arena.inequalities, True)

@@ -5,17 +5,14 @@ from fhdp_mpc.solver.arena import CHAIN_RULE, RUNNING, STALLED, Arena
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.expansions.placement import is_keeping_margin, is_smoothing, widen_points
 from fhdp_mpc.solver.core.globalisation.termination import is_biased, is_stationary
-from fhdp_mpc.solver.core.native import native
 
 
-@native
 def keeps_to_paper(arena: Arena) -> bool:
     """So do a user's wide points: the true cost cannot judge their model, nor slopes replace it."""
     has_wide_points = arena.model.has_own_points != 0 and is_smoothing(arena)
     return arena.options.follows_paper != 0 or has_wide_points
 
 
-@native
 def raise_regularisation(arena: Arena) -> bool:
     """False once it is so large that no step is left."""
     plan = arena.plan
@@ -27,7 +24,6 @@ def raise_regularisation(arena: Arena) -> bool:
     return False
 
 
-@native
 def drop_regularisation(arena: Arena) -> bool:
     """A short step proves nothing while β may be its cause. False if β is needed, or is gone."""
     if arena.search.is_regularised and not arena.search.rejections:
@@ -36,14 +32,12 @@ def drop_regularisation(arena: Arena) -> bool:
     return False
 
 
-@native
 def has_made_progress(arena: Arena) -> bool:
     """A step that β has shrunk to nothing is none."""
     search = arena.search
     return search.step_length > 0 and not (search.rejections and is_stationary(arena))
 
 
-@native
 def adapt_regularisation(arena: Arena) -> int:
     """After a step. The paper halves β; it falls faster where the model was right, and rises
     after a short step, as a trust region would shrink."""
@@ -71,7 +65,6 @@ def adapt_regularisation(arena: Arena) -> int:
     return RUNNING
 
 
-@native
 def recover(arena: Arena) -> int:
     """After no step. The cause may be a biased model, a kink, or else too long a step."""
     search = arena.search

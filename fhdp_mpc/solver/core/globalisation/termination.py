@@ -23,11 +23,9 @@ from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.expansions.placement import is_keeping_margin, is_smoothing
 from fhdp_mpc.solver.core.globalisation.penalty import can_raise_penalty, is_elastic
 from fhdp_mpc.solver.core.globalisation.tolerances import cost_size, negligible_reduction
-from fhdp_mpc.solver.core.native import native
 from fhdp_mpc.solver.core.stage import has_cost_function
 
 
-@native
 def note_cost_floor(arena: Arena) -> None:
     """A sum of squares has the floor 0. A cost function may hold any constant, so its floor is
     what would be left if each stage moved its most rewarding variable, by at most one scale."""
@@ -37,19 +35,16 @@ def note_cost_floor(arena: Arena) -> None:
     arena.search.negligible = negligible_reduction(arena, arena.search.tolerance)
 
 
-@native
 def _is_within(arena: Arena, bar: float) -> bool:
     search = arena.search
     is_small = abs(search.expected_reduction) + search.duality_gap <= bar
     return is_small and not (search.closes_gaps or is_smoothing(arena))
 
 
-@native
 def is_stationary(arena: Arena) -> bool:
     return _is_within(arena, arena.search.negligible)
 
 
-@native
 def is_optimal(arena: Arena) -> bool:
     """After the line search, which has checked the active set and may have refuted the model."""
     search, plan, bar = arena.search, arena.plan, arena.search.negligible
@@ -62,7 +57,6 @@ def is_optimal(arena: Arena) -> bool:
     return _is_within(arena, bar) and not (is_refuted or search.is_regularised)
 
 
-@native
 def is_biased(arena: Arena) -> bool:
     """Whether the iteration's model is unfit to show that a plan is optimal."""
     way, has_own_points = arena.search.way, arena.model.has_own_points != 0
@@ -70,7 +64,6 @@ def is_biased(arena: Arena) -> bool:
     return is_unfit and not arena.plan.is_constrained
 
 
-@native
 def verdict(arena: Arena) -> int:
     """On a plan that its model finds optimal."""
     search, plan = arena.search, arena.plan

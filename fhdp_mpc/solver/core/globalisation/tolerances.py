@@ -2,36 +2,30 @@
 
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core import tuning
-from fhdp_mpc.solver.core.native import native
 
 EPSILON = 2.0**-52
 
 
-@native
 def least_cost(arena: Arena) -> float:
     return tuning.LEAST_COST_SHARE * arena.scales.least_cost
 
 
-@native
 def cost_size(arena: Arena) -> float:
     """The plan's cost above its floor: see `termination.note_cost_floor`."""
     return max(abs(arena.plan.cost - arena.scales.cost_floor), least_cost(arena))
 
 
-@native
 def cost_unit(arena: Arena) -> float:
     """What penalties are measured against. Unlike the size, it does not vanish at the goal."""
     return max(cost_size(arena), arena.scales.cost / tuning.SCALE_SLACK)
 
 
-@native
 def feasibility_tolerance(arena: Arena, tolerance: float) -> float:
     """The excess that a hard constraint may have, in scales."""
     share = max(tuning.FEASIBILITY_SHARE * tolerance, tuning.TIGHTEST_FEASIBILITY)
     return max(share, arena.scales.rounding / tuning.FEASIBILITY_SHARE)
 
 
-@native
 def negligible_reduction(arena: Arena, tolerance: float) -> float:
     size = cost_size(arena)
     rounding = 4 * EPSILON * abs(arena.plan.cost) + arena.scales.rounding * size

@@ -17,7 +17,7 @@ from fhdp_mpc.solver.core.algebra import (
     symmetric_sum,
 )
 from fhdp_mpc.solver.core.learning.layouts import SMOOTH, Log
-from fhdp_mpc.solver.core.native import call_kernel, in_lane, lanes, native, stride
+from fhdp_mpc.solver.core.native import call_kernel, in_lane, lanes, stride
 from fhdp_mpc.solver.core.state import wrapped
 from fhdp_mpc.solver.records import Matrix, Vector
 
@@ -26,7 +26,6 @@ _LONGEST_RUN = 2  # of outliers. After more, it is the filter that has lost trac
 _ABSURD, _LONGEST_ABSURD_RUN = 1e4, 50  # unless they miss a hundred times as far as an outlier
 
 
-@native
 def _linearise(log: Log, kernel: int, k: int, periods: Vector, size: int, columns: Matrix) -> None:
     """Fill `expected` with a function's value at the mean, and `columns` with its slopes."""
     n, points, images = log.state_size, log.points, log.images
@@ -45,7 +44,6 @@ def _linearise(log: Log, kernel: int, k: int, periods: Vector, size: int, column
         columns[j, :size] = wrapped(image[:] - log.expected[:], periods[:]) / log.steps[j]
 
 
-@native
 def _mark(log: Log, k: int, i: int) -> None:
     excess = log.innovations[k, i] * log.innovations[k, i] / (log.gate * log.variances[k, i])
     log.runs[i] = log.runs[i] + 1 if excess > 1 else 0
@@ -53,7 +51,6 @@ def _mark(log: Log, k: int, i: int) -> None:
     log.outliers[k, i] = 1.0 if 0 < log.runs[i] <= longest else 0.0
 
 
-@native
 def _absorb(log: Log, k: int, i: int, slope: Vector, gain: Vector) -> None:
     """One reading. Joseph's form keeps the covariance positive when a sensor is nearly exact."""
     n, covariance, noise = log.state_size, log.covariance, log.noise[i, i]
@@ -76,7 +73,6 @@ def _absorb(log: Log, k: int, i: int, slope: Vector, gain: Vector) -> None:
         add_scaled(covariance[j], (noise * share - dot(covariance[j], slope, n)) * inverse, gain, n)
 
 
-@native
 def _decorrelate(log: Log, k: int, i: int) -> None:
     """Take from each later reading the part of its noise that reading i has shown."""
     error, noise = wrapped(log.readings[k, i] - log.expected[i], log.reading_periods[i]), log.noise
@@ -87,7 +83,6 @@ def _decorrelate(log: Log, k: int, i: int) -> None:
         log.columns[: log.state_size, later] -= share * log.columns[:, i]
 
 
-@native
 def _correct(log: Log, k: int, kept: int) -> None:
     n = log.state_size
     if log.measurement:
@@ -107,7 +102,6 @@ def _correct(log: Log, k: int, kept: int) -> None:
     add_scaled(log.mean, 1.0, log.shift, n)
 
 
-@native
 def _predict(log: Log, k: int, transition: Matrix) -> None:
     n = log.state_size
     _linearise(log, log.dynamics, k, log.state_periods, n, transition)
@@ -118,7 +112,6 @@ def _predict(log: Log, k: int, transition: Matrix) -> None:
     symmetric_sum(log.covariance, log.square, log.square, log.square, 0, n)
 
 
-@native
 def _smooth(log: Log) -> None:
     """Each state moves by its covariance times r, the slope of the later readings' likelihood."""
     n, r = log.state_size, log.shift
@@ -134,7 +127,6 @@ def _smooth(log: Log) -> None:
         add_combination(log.states[k], r, log.covariances[k], n, n)
 
 
-@native
 def filter_log(log: Log, command: int, argument: int) -> int:
     """Returns how many steps stayed finite."""
     n, number = log.state_size, 0

@@ -16,7 +16,7 @@ from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import add_combination, add_scaled, copy, fill
 from fhdp_mpc.solver.core.gaps import take_with_gaps
 from fhdp_mpc.solver.core.learning.layouts import Batch
-from fhdp_mpc.solver.core.native import native, stride
+from fhdp_mpc.solver.core.native import stride
 from fhdp_mpc.solver.core.qp.inequalities import is_immovable
 from fhdp_mpc.solver.core.qp.interior import sweep_backward
 from fhdp_mpc.solver.core.qp.riccati import add_slot_gradient, find_costates, sweep_forward
@@ -31,27 +31,23 @@ _MOST_ITERATIONS = 30
 _MOST_SETBACKS = 3  # steps that are no shorter than the last: Newton's method is not converging
 
 
-@native
 def _phi(a: float, b: float, product: float) -> float:
     root = math.sqrt((a - b) * (a - b) + 4 * product)
     return 4 * (a * b - product) / (a + b + root) if a + b > 0 else a + b - root
 
 
-@native
 def _phi_slope(a: float, b: float, product: float) -> float:
     """By a; that by b is 2 less this. At a tie it is a that goes to zero."""
     root = math.sqrt((a - b) * (a - b) + 4 * product)
     return 1 - (a - b) / root if root else 2.0
 
 
-@native
 def is_held(arena: Arena, k: int, slot: int) -> bool:
     """Whether two hard limits meet."""
     is_hard = arena.model.constraints.linear[slot] == math.inf
     return is_hard and lows_at(arena.model, k)[slot] == highs_at(arena.model, k)[slot]
 
 
-@native
 def _eliminate(arena: Arena, entry: int, is_equality: bool, smoothing: float) -> None:
     """Linearise its conditions, to λ + Δλ = gradient + hessian · Δc and Δt = offset + rate · Δλ.
 
@@ -84,7 +80,6 @@ def _eliminate(arena: Arena, entry: int, is_equality: bool, smoothing: float) ->
         listed.elastic_duals[entry] = by_spare / by_elastic
 
 
-@native
 def _list_limits(arena: Arena, k: int, elastics: Matrix, smoothing: float) -> None:
     model, sides = arena.model, arena.model.constraints
     listed, plan = arena.inequalities, arena.plan
@@ -110,7 +105,6 @@ def _list_limits(arena: Arena, k: int, elastics: Matrix, smoothing: float) -> No
     listed.stage_starts[k + 1] = listed.count
 
 
-@native
 def _floor_scales(arena: Arena, smoothing: float) -> None:
     """A plan at rest at its goal shows scales as small as its rounding, so curvature decides."""
     model, scales, curvatures = arena.model, arena.scales, arena.stage.weights
@@ -132,7 +126,6 @@ def _floor_scales(arena: Arena, smoothing: float) -> None:
         scales.damping[j] = curvatures[slot] or cost / (scales.slots[slot] * scales.slots[slot])
 
 
-@native
 def expand(arena: Arena, way: int, elastics: Matrix, smoothing: float) -> bool:
     """Store the model of the conditions. False if it is not finite."""
     arena.inequalities.count, arena.plan.regularisation = 0, _PROXIMITY
@@ -146,7 +139,6 @@ def expand(arena: Arena, way: int, elastics: Matrix, smoothing: float) -> bool:
     return True
 
 
-@native
 def _solve(arena: Arena) -> float:
     """Fill the steps, `next_duals` and the costates. Returns the length in scales, or inf."""
     listed, model, steps = arena.inequalities, arena.model, arena.subproblem.steps
@@ -165,7 +157,6 @@ def _solve(arena: Arena) -> float:
     return longest
 
 
-@native
 def _take_step(arena: Arena, elastics: Matrix, smoothing: float) -> float:
     """Returns how far the limits' conditions are then from holding, in scales."""
     listed, sides, plan, worst = arena.inequalities, arena.model.constraints, arena.plan, 0.0
@@ -193,7 +184,6 @@ def _take_step(arena: Arena, elastics: Matrix, smoothing: float) -> float:
     return worst
 
 
-@native
 def find_duals(arena: Arena, elastics: Matrix) -> None:
     """The elastic slacks and the costates of a plan that is nearly optimal.
 
@@ -214,7 +204,6 @@ def find_duals(arena: Arena, elastics: Matrix) -> None:
             copy(plan.costates[0], arena.subproblem.costates[0], size)
 
 
-@native
 def refine(arena: Arena, elastics: Matrix, smoothing: float) -> bool:
     """Take the plan to the strict local minimum beside it. False if there is none."""
     last, setbacks = math.inf, 0
@@ -231,7 +220,6 @@ def refine(arena: Arena, elastics: Matrix, smoothing: float) -> bool:
     return False
 
 
-@native
 def _penalty(arena: Arena, entry: int) -> float:
     """The slope of the plan's cost by a limit's excess."""
     sides, listed = arena.model.constraints, arena.inequalities
@@ -240,7 +228,6 @@ def _penalty(arena: Arena, entry: int) -> float:
     return sides.linear[slot] + sides.quadratic[slot] * excess if is_paid else 0.0
 
 
-@native
 def _held_multiplier(arena: Arena, k: int, slot: int) -> float:
     """A sweep simply holds a control that has no room, so its multiplier is what is left over."""
     stored, listed, slope = arena.subproblem, arena.inequalities, arena.stage.lows
@@ -255,7 +242,6 @@ def _held_multiplier(arena: Arena, k: int, slot: int) -> float:
     return -slope[slot]
 
 
-@native
 def solve_adjoint(batch: Batch, row: int) -> bool:
     """Minimise qᵀδ + ½ δᵀHδ under the linearised conditions, where q is the loss's slope.
 

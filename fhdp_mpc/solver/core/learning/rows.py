@@ -11,7 +11,7 @@ from fhdp_mpc.solver.core.learning.slopes import add_slopes
 from fhdp_mpc.solver.core.mpc.start import close_gaps, reset
 from fhdp_mpc.solver.core.mpc.step import step
 from fhdp_mpc.solver.core.mpc.tables import update_goals
-from fhdp_mpc.solver.core.native import native, stride, take_turn
+from fhdp_mpc.solver.core.native import stride, take_turn
 from fhdp_mpc.solver.core.outside import is_aborted, report
 from fhdp_mpc.solver.core.state import align
 from fhdp_mpc.solver.records import Matrix, Vector
@@ -20,12 +20,10 @@ _MOST_BARRIERS = 30
 _ROWS_BETWEEN_REPORTS = 64  # Python notices Ctrl-C only while it runs
 
 
-@native
 def _load_table(table: Table, rows: Vector) -> None:
     copy(table.rows[0], rows, (table.last_row + 1) * stride(table.rows))
 
 
-@native
 def _pose(batch: Batch, arena: Arena, row: int) -> None:
     """Start an episode of that row's problem."""
     model, episode, last = arena.model, arena.episode, batch.last_tables
@@ -44,12 +42,10 @@ def _pose(batch: Batch, arena: Arena, row: int) -> None:
     copy(episode.start, episode.observation, model.state_size)
 
 
-@native
 def _copy_stages(arena: Arena, target: Matrix, source: Matrix) -> None:
     copy(target[0], source[0], (arena.model.horizon + 1) * stride(source))
 
 
-@native
 def _load_plan(batch: Batch, row: int) -> None:
     arena, plan = batch.exact, batch.exact.plan
     _pose(batch, arena, row)
@@ -61,7 +57,6 @@ def _load_plan(batch: Batch, row: int) -> None:
     arena.scales.cost = batch.scales[row, arena.model.slot_stride]
 
 
-@native
 def _keep_plan(batch: Batch, arena: Arena, row: int) -> None:
     _copy_stages(arena, batch.points[row], arena.plan.points)
     _copy_stages(arena, batch.multipliers[row], arena.plan.multipliers)
@@ -71,7 +66,6 @@ def _keep_plan(batch: Batch, arena: Arena, row: int) -> None:
     batch.costs[row] = arena.plan.cost
 
 
-@native
 def _refine_row(batch: Batch, row: int, smoothing: float, has_duals: bool) -> bool:
     """If that fails, the row keeps the plan that it had."""
     _load_plan(batch, row)
@@ -87,7 +81,6 @@ def _refine_row(batch: Batch, row: int, smoothing: float, has_duals: bool) -> bo
     return True
 
 
-@native
 def _follow_barrier(batch: Batch, row: int) -> bool:
     """From a solver's plan, which knows none, in steps that Newton's method keeps up with."""
     reached, trial = 0.0, batch.smoothing
@@ -101,7 +94,6 @@ def _follow_barrier(batch: Batch, row: int) -> bool:
     return False
 
 
-@native
 def _solve_row(batch: Batch, row: int) -> bool:
     if batch.converged[row] and _refine_row(batch, row, batch.smoothing, True):
         return True
@@ -118,7 +110,6 @@ def _solve_row(batch: Batch, row: int) -> bool:
     return arena.plan.cost < math.inf and _follow_barrier(batch, row)
 
 
-@native
 def _pull_back_row(batch: Batch, row: int) -> bool:
     _load_plan(batch, row)
     if not expand(batch.exact, CHAIN_RULE, batch.own_elastics, batch.smoothing):
@@ -129,7 +120,6 @@ def _pull_back_row(batch: Batch, row: int) -> bool:
     return True
 
 
-@native
 def run_batch(batch: Batch, command: int, argument: int) -> int:
     """Carry out a command on each row that this thread can take, and note where it succeeded."""
     taken = 0

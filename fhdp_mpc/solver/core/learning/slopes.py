@@ -8,7 +8,7 @@ from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.core.algebra import add_combination, add_scaled, copy, dot, fill
 from fhdp_mpc.solver.core.learning.layouts import Batch, Pullback
 from fhdp_mpc.solver.core.learning.newton import is_held
-from fhdp_mpc.solver.core.native import call_kernel, lanes, native, stride, sum_lanes, tail
+from fhdp_mpc.solver.core.native import call_kernel, lanes, stride, sum_lanes, tail
 from fhdp_mpc.solver.core.stage import first_output_at, parameters_at, weight_at, write_goal
 from fhdp_mpc.solver.core.state import goal_error, multiply_quaternion, overlap
 from fhdp_mpc.solver.records import Vector
@@ -16,7 +16,6 @@ from fhdp_mpc.solver.records import Vector
 _COST, _DYNAMICS, _OUTPUTS, _GOAL = range(4)
 
 
-@native
 def _add_function(
     batch: Batch, row: int, function: Pullback, kind: int, k: int, count: int
 ) -> None:
@@ -49,7 +48,6 @@ def _add_function(
         slopes[function.columns[term]] += sum_lanes(product)
 
 
-@native
 def _add_limits(batch: Batch, row: int, k: int) -> None:
     """Two sides that meet move as one, and the slope goes to the side that the plan presses on."""
     arena, by_slot = batch.exact, batch.adjoint_multipliers[k]
@@ -63,14 +61,12 @@ def _add_limits(batch: Batch, row: int, k: int) -> None:
         slopes[slot if is_low else listed.columns[entry]] -= change
 
 
-@native
 def _pull_quaternion(slope: Vector, factor: Vector, sign: float) -> None:
     """From the slope by ±g* ⊗ factor to that by g."""
     slope[1:4] = -slope[1:4]
     multiply_quaternion(factor, sign, sign, slope)
 
 
-@native
 def _add_quadratic(batch: Batch, row: int, k: int) -> None:
     """For ½ eᵀWe. The slope by W is left for the caller to make symmetric."""
     arena, share, stage = batch.exact, batch.cost_slopes[row], batch.exact.stage
@@ -106,7 +102,6 @@ def _add_quadratic(batch: Batch, row: int, k: int) -> None:
         batch.parameter_slopes[row, min(k, model.parameters.last_row), column] -= pull[i]
 
 
-@native
 def add_slopes(batch: Batch, row: int) -> None:
     model, horizon = batch.exact.model, batch.exact.model.horizon
     for k in range(horizon + 1):

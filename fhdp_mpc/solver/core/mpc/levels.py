@@ -39,14 +39,13 @@ from fhdp_mpc.solver.core.mpc.sequences import (
     pin_sequence,
     round_by_sum,
 )
-from fhdp_mpc.solver.core.native import in_lane, native
+from fhdp_mpc.solver.core.native import in_lane
 from fhdp_mpc.solver.core.optimise import begin_solve, optimise
 from fhdp_mpc.solver.core.outside import is_aborted, is_late, now, report_iteration
 from fhdp_mpc.solver.core.plans import copy_plan, release_constraints
 from fhdp_mpc.solver.core.stage import has_cost_function, limit_at
 
 
-@native
 def _write_trial(arena: Arena, trial: int, sequence: int) -> None:
     model, levels, path = arena.model, arena.levels, in_lane(arena.trials.points, trial)
     for slot in range(model.state_size, model.point_size):
@@ -56,7 +55,6 @@ def _write_trial(arena: Arena, trial: int, sequence: int) -> None:
         path[: model.horizon, slot] = levels.sequences[sequence, d, 1:]
 
 
-@native
 def _settled_excess(arena: Arena, trial: int, settled: int) -> float:
     """Over the hard limits, in scales, as far as that many stages decide it."""
     model, sides, total = arena.model, arena.model.constraints, 0.0
@@ -72,7 +70,6 @@ def _settled_excess(arena: Arena, trial: int, settled: int) -> float:
     return total
 
 
-@native
 def _judge(arena: Arena, count: int, settled: int, unit: float) -> None:
     """Leaves the trials' merits as their `costs`.
 
@@ -87,7 +84,6 @@ def _judge(arena: Arena, count: int, settled: int, unit: float) -> None:
         arena.trials.costs[trial] += penalty
 
 
-@native
 def _shortlist(levels: Levels, choice: int, merit: float) -> None:
     """A choice is BEAM_WIDTH times a level's index, plus a member. The list stays sorted."""
     is_placed = False
@@ -98,14 +94,12 @@ def _shortlist(levels: Levels, choice: int, merit: float) -> None:
             choice, levels.choices[place] = levels.choices[place], choice
 
 
-@native
 def _shortlist_trials(arena: Arena, count: int, settled: int, unit: float) -> None:
     _judge(arena, count, settled, unit)
     for trial in range(count):
         _shortlist(arena.levels, arena.levels.tried[trial], arena.trials.costs[trial])
 
 
-@native
 def _branch(arena: Arena, size: int, d: int, k: int, unit: float) -> int:
     """Settle one control at one stage. Returns the beam's new size, or 0 if it is unchanged."""
     levels, count, settled = arena.levels, 0, k + (d == arena.levels.count - 1)
@@ -137,7 +131,6 @@ def _branch(arena: Arena, size: int, d: int, k: int, unit: float) -> int:
     return size
 
 
-@native
 def _search(arena: Arena, unit: float) -> int:
     """Returns the beam's size. A deadline or a dead end leaves its later stages open."""
     levels, options, size = arena.levels, arena.options, 1
@@ -156,7 +149,6 @@ def _search(arena: Arena, unit: float) -> int:
     return size
 
 
-@native
 def _choose(arena: Arena, size: int, unit: float) -> float:
     """Of the rounded plan, the last step's sequence, and a beam of that size. Returns its merit."""
     levels = arena.levels
@@ -171,7 +163,6 @@ def _choose(arena: Arena, size: int, unit: float) -> float:
     return merits[best]
 
 
-@native
 def _is_tight(arena: Arena, cost: float) -> bool:
     """Whether the levels cost nothing, so that no sequence near the relaxed plan is better."""
     is_bound = arena.relaxed.outcome == CONVERGED and not arena.levels.was_misled
@@ -179,7 +170,6 @@ def _is_tight(arena: Arena, cost: float) -> bool:
     return is_bound and cost - arena.relaxed.cost <= negligible
 
 
-@native
 def _take_chosen(arena: Arena) -> None:
     """A level has no feedback."""
     model, levels, plan = arena.model, arena.levels, arena.plan
@@ -189,7 +179,6 @@ def _take_chosen(arena: Arena) -> None:
         plan.gains[: model.horizon, j, : model.state_size] = 0.0
 
 
-@native
 def _search_while_it_gains(arena: Arena, iterations: int, unit: float) -> None:
     """A sequence that beats the plan that guided its search is the better guide for another.
 
@@ -206,7 +195,6 @@ def _search_while_it_gains(arena: Arena, iterations: int, unit: float) -> None:
         copy_sequence(levels, CARRIED, CHOSEN)
 
 
-@native
 def keep_to_levels(arena: Arena, iterations: int) -> None:
     """The outcome is CONVERGED only where the levels cost nothing, since no search shows more."""
     levels, plan, relaxed = arena.levels, arena.plan, arena.relaxed

@@ -21,7 +21,7 @@ from fhdp_mpc.solver.core.algebra import add_combination, copy, dot, fill
 from fhdp_mpc.solver.core.estimation.points import natural
 from fhdp_mpc.solver.core.expansions.placement import place_samples
 from fhdp_mpc.solver.core.globalisation.feasibility import assess
-from fhdp_mpc.solver.core.native import call_kernel, lanes, native, tail
+from fhdp_mpc.solver.core.native import call_kernel, lanes, tail
 from fhdp_mpc.solver.core.optimise import optimise
 from fhdp_mpc.solver.core.outside import is_late
 from fhdp_mpc.solver.core.qp.riccati import add_slot_gradient
@@ -36,7 +36,6 @@ from fhdp_mpc.solver.core.stage import (
 from fhdp_mpc.solver.records import Matrix, Vector
 
 
-@native
 def _store_parameter_slopes(arena: Arena, function: Function, k: int, first: int) -> None:
     """By each estimate, over one deviation either way, for the slots from `first` on."""
     model, estimates, row = arena.model, arena.filter, parameters_at(arena.model, k)
@@ -54,7 +53,6 @@ def _store_parameter_slopes(arena: Arena, function: Function, k: int, first: int
         row[column] = value
 
 
-@native
 def _linearise(arena: Arena, k: int) -> bool:
     """Once for each stage. False if it has no slopes."""
     model, status = arena.model, arena.risk.linearised
@@ -69,13 +67,11 @@ def _linearise(arena: Arena, k: int) -> bool:
     return status[k] > 0
 
 
-@native
 def _forget_slopes(arena: Arena) -> None:
     place_samples(arena)
     arena.risk.linearised[: arena.model.horizon + 1] = 0
 
 
-@native
 def linearise_plan(arena: Arena) -> None:
     """For `Solution.deviations`."""
     _forget_slopes(arena)
@@ -83,14 +79,12 @@ def linearise_plan(arena: Arena) -> None:
         _linearise(arena, k)
 
 
-@native
 def _variance(slopes: Vector, covariance: Matrix, size: int, product: Vector) -> float:
     fill(product, 0.0, size)
     add_combination(product, slopes, covariance, size, size)
     return dot(product, slopes, size)
 
 
-@native
 def _estimate_variance(arena: Arena) -> float:
     """What the error of the estimate adds to c. Its slopes by the parameters start `joint`."""
     risk, first = arena.risk, arena.filter.size
@@ -99,7 +93,6 @@ def _estimate_variance(arena: Arena) -> float:
     return _variance(risk.joint, arena.filter.covariance, size, risk.product)
 
 
-@native
 def _add_recourse(arena: Arena, k: int, recourses: Vector) -> None:
     """How far each control can lower c from stage k on, within its limits and its moves'."""
     model, risk, point = arena.model, arena.risk, arena.plan.points[k]
@@ -115,7 +108,6 @@ def _add_recourse(arena: Arena, k: int, recourses: Vector) -> None:
             recourses[j] = min(recourses[j], risk.ramps[j])
 
 
-@native
 def _recourse(arena: Arena, back: int) -> float:
     """Of the controls that are chosen after a stage this far back, and are in time to act."""
     model, total = arena.model, 0.0
@@ -125,14 +117,12 @@ def _recourse(arena: Arena, back: int) -> float:
     return total
 
 
-@native
 def _write_slopes(arena: Arena, k: int, side: int, slopes: Vector) -> None:
     sides = arena.model.constraints
     fill(slopes, 0.0, arena.model.point_size)
     add_slot_gradient(arena, k, sides.slots[side], sides.signs[side], slopes)
 
 
-@native
 def _margin(arena: Arena, k: int, side: int) -> tuple[float, float]:
     """The whole, and the part of it for the last noise to reach c. NaN where there are no slopes.
 
@@ -180,7 +170,6 @@ def _margin(arena: Arena, k: int, side: int) -> tuple[float, float]:
     return margin, least
 
 
-@native
 def _slack(arena: Arena, k: int, side: int) -> float:
     """To the limit itself."""
     sides = arena.model.constraints
@@ -188,7 +177,6 @@ def _slack(arena: Arena, k: int, side: int) -> float:
     return sides.signs[side] * (limit - arena.plan.points[k, sides.slots[side]])
 
 
-@native
 def _has_margin(arena: Arena, k: int, side: int) -> bool:
     model, sides = arena.model, arena.model.constraints
     slot = sides.slots[side]
@@ -200,7 +188,6 @@ def _has_margin(arena: Arena, k: int, side: int) -> bool:
     return sides.first_stages[side] <= k <= sides.last_stages[side] and not is_equality
 
 
-@native
 def _give_way(arena: Arena, k: int, first: int, second: int) -> None:
     """If two of the `near` limits face each other, their margins shrink alike to fit between.
 
@@ -228,7 +215,6 @@ def _give_way(arena: Arena, k: int, first: int, second: int) -> None:
             risk.least[i] *= kept
 
 
-@native
 def _is_near(arena: Arena, k: int, side: int, margins: float) -> bool:
     """Whether the plan is within that many margins of a limit."""
     sides = arena.model.constraints
@@ -236,7 +222,6 @@ def _is_near(arena: Arena, k: int, side: int, margins: float) -> bool:
     return _slack(arena, k, side) < reach + tuning.CLEAR * arena.scales.slots[sides.slots[side]]
 
 
-@native
 def _renew_stage(arena: Arena, k: int, renews_all: bool) -> bool:
     """True if a margin that the plan meets has changed by more than it can ignore."""
     model, sides, risk, count = arena.model, arena.model.constraints, arena.risk, 0
@@ -265,7 +250,6 @@ def _renew_stage(arena: Arena, k: int, renews_all: bool) -> bool:
     return has_changed
 
 
-@native
 def renew_margins(arena: Arena, last: int, renews_all: bool) -> bool:
     """Up to each scenario's stage `last`: all, or those that the plan meets and the action's own.
 
@@ -281,7 +265,6 @@ def renew_margins(arena: Arena, last: int, renews_all: bool) -> bool:
     return has_changed
 
 
-@native
 def reassess(arena: Arena) -> None:
     """The plan, under margins that have changed."""
     plan, was_constrained = arena.plan, arena.plan.is_constrained
@@ -290,7 +273,6 @@ def reassess(arena: Arena) -> None:
     plan.is_constrained, plan.is_clear = was_constrained or plan.violation > 0, 0
 
 
-@native
 def settle_margins(arena: Arena, iterations: int) -> None:
     """Margins follow the plan, and the plan follows them, for as long as its budget lasts.
 

@@ -24,7 +24,6 @@ from fhdp_mpc.solver.core.globalisation.tolerances import cost_size, cost_unit
 from fhdp_mpc.solver.core.mpc.random_plans import write_random_plans
 from fhdp_mpc.solver.core.mpc.steady_state import find_resting_point
 from fhdp_mpc.solver.core.mpc.triggers import has_failed
-from fhdp_mpc.solver.core.native import native
 from fhdp_mpc.solver.core.optimise import begin_solve, optimise
 from fhdp_mpc.solver.core.outside import is_aborted, is_late, now
 from fhdp_mpc.solver.core.plans import (
@@ -42,7 +41,6 @@ from fhdp_mpc.solver.core.state import join_signs
 _LOW, _MIDDLE, _HIGH, _GUESS, _REGULATOR = range(-5, 0)
 
 
-@native
 def _set_random_range(arena: Arena) -> None:
     """The control limits; where there is none, a scale beyond the present plan."""
     model, multistart = arena.model, arena.multistart
@@ -61,7 +59,6 @@ def _set_random_range(arena: Arena) -> None:
         multistart.random_high[j] = high if is_boxed else min(high, most + size)
 
 
-@native
 def _make_regulator(arena: Arena) -> None:
     """A plan that sits at the goal, so that a backward pass along it gives the goal's LQR."""
     model, plan, multistart = arena.model, arena.plan, arena.multistart
@@ -85,7 +82,6 @@ def _make_regulator(arena: Arena) -> None:
     copy_plan(arena, arena.regulator, plan)
 
 
-@native
 def _roll_out_candidates(arena: Arena, first: int, count: int, unit: float) -> None:
     """As the trials. Only random ones come several at a time."""
     model, multistart = arena.model, arena.multistart
@@ -107,7 +103,6 @@ def _roll_out_candidates(arena: Arena, first: int, count: int, unit: float) -> N
     follow(arena, unit)
 
 
-@native
 def _consider(arena: Arena, first: int, count: int, unit: float, ceiling: float) -> None:
     """Keep the shortlist sorted, cheapest first. A cost above the ceiling stays off it, unless the
     plan is lost and that candidate is, on average, within a scale of its limits."""
@@ -123,7 +118,6 @@ def _consider(arena: Arena, first: int, count: int, unit: float, ceiling: float)
                 candidate, shortlist[place] = shortlist[place], candidate
 
 
-@native
 def _draw_shortlist(arena: Arena, count: int, is_failure: bool, unit: float) -> None:
     """The random plans take at most half of the time that is left, in batches that are short."""
     multistart, deadline = arena.multistart, arena.search.deadline
@@ -145,7 +139,6 @@ def _draw_shortlist(arena: Arena, count: int, is_failure: bool, unit: float) -> 
         count = 0 if is_late(arena, half) else count - batch
 
 
-@native
 def _lead(arena: Arena, unit: float) -> float:
     """How much better the plan is than the best so far. Mending an excess is worth any cost."""
     plan, best = arena.plan, arena.best
@@ -159,7 +152,6 @@ def _lead(arena: Arena, unit: float) -> float:
     return lead
 
 
-@native
 def _compete(arena: Arena, iterations: int, unit: float) -> bool:
     """Improve the plan, and keep it if it is the best so far. True if it has won clearly."""
     plan = arena.plan
@@ -173,7 +165,6 @@ def _compete(arena: Arena, iterations: int, unit: float) -> bool:
     return lead > tuning.CLEAR * cost_size(arena)
 
 
-@native
 def restart(arena: Arena, count: int, iterations: int) -> bool:
     """With that many candidates, or for 0 the first guess alone. True if one has won clearly."""
     multistart, is_failure, has_won = arena.multistart, has_failed(arena), False
@@ -199,7 +190,6 @@ def restart(arena: Arena, count: int, iterations: int) -> bool:
     return has_won
 
 
-@native
 def keep_restarting(arena: Arena, iterations: int) -> None:
     """While that wins and the step has iterations left. A first action commits the episode to one
     way of reaching the goal, so a better way is of no use a step later."""

@@ -5,16 +5,13 @@ until its own delay is over, which costs no state.
 """
 
 from fhdp_mpc.solver.arena import Arena, Model
-from fhdp_mpc.solver.core.native import native
 from fhdp_mpc.solver.core.stage import highs_at, lows_at
 
 
-@native
 def pin(model: Model, k: int, j: int, value: float) -> None:
     lows_at(model, k)[model.state_size + j] = highs_at(model, k)[model.state_size + j] = value
 
 
-@native
 def pin_late_controls(arena: Arena) -> None:
     """It comes before any other pin, since it keeps the limits for `unpin`."""
     model, episode = arena.model, arena.episode
@@ -28,7 +25,6 @@ def pin_late_controls(arena: Arena) -> None:
     episode.is_pinned = 1
 
 
-@native
 def unpin(arena: Arena) -> None:
     model, episode = arena.model, arena.episode
     for k in range(model.horizon):

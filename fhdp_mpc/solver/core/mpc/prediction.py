@@ -16,11 +16,10 @@ from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import copy, fill
 from fhdp_mpc.solver.core.estimation.excitation import follow_correlation
 from fhdp_mpc.solver.core.mpc.tables import follow_parameters
-from fhdp_mpc.solver.core.native import call_kernel, lanes, native
+from fhdp_mpc.solver.core.native import call_kernel, lanes
 from fhdp_mpc.solver.core.state import difference, wrapped
 
 
-@native
 def forget_predictions(arena: Arena) -> None:
     monitor = arena.monitor
     fill(monitor.error, 0.0, monitor.count)
@@ -33,7 +32,6 @@ def forget_predictions(arena: Arena) -> None:
     monitor.is_mismatched = arena.episode.skipped = 0
 
 
-@native
 def set_elapsed(arena: Arena, steps: float) -> bool:
     """The clock moves at once, so that what is set from now on counts from the coming step."""
     episode = arena.episode
@@ -46,7 +44,6 @@ def set_elapsed(arena: Arena, steps: float) -> bool:
     return True
 
 
-@native
 def predict_state(arena: Arena) -> None:
     """Where the last point leads in the steps that have `elapsed`. An observer has its own."""
     model, monitor, left = arena.model, arena.monitor, arena.episode.elapsed
@@ -71,7 +68,6 @@ def predict_state(arena: Arena) -> None:
             follow_parameters(model, time)
 
 
-@native
 def compare_state(arena: Arena) -> None:
     """With its prediction, which was made before any parameter was set for this step."""
     model, episode, monitor = arena.model, arena.episode, arena.monitor
@@ -83,7 +79,6 @@ def compare_state(arena: Arena) -> None:
     difference(model, monitor.error, episode.observation, monitor.predicted, model.observed_size)
 
 
-@native
 def follow_mismatch(arena: Arena) -> None:
     """An error that adds up to less than a scale along a whole plan is left to feedback."""
     model, monitor, sensors = arena.model, arena.monitor, arena.sensors

@@ -3,10 +3,9 @@
 import math
 
 from fhdp_mpc.solver.arena import Arena
-from fhdp_mpc.solver.core.native import in_lane, native, shifted
+from fhdp_mpc.solver.core.native import in_lane, shifted
 
 
-@native
 def uniform(plan: int, draw: int) -> float:
     """A number in [0, 1), by SplitMix64's mixing of the two counters."""
     bits = ((plan << 20) + draw) * 0x9E3779B97F4A7C15
@@ -15,7 +14,6 @@ def uniform(plan: int, draw: int) -> float:
     return shifted(bits, 11) / (1 << 53)
 
 
-@native
 def write_random_plans(arena: Arena, first_plan: int, count: int) -> None:
     """Fill the trials' controls with the plans from `first_plan` on.
 

@@ -6,17 +6,15 @@ from fhdp_mpc.compiler.seam import GOES_BACK, IS_FIRST, IS_JOINT, IS_SHARED, LAN
 from fhdp_mpc.solver.arena import Arena, Model
 from fhdp_mpc.solver.core.algebra import add_scaled, blocks_in, copy, fill
 from fhdp_mpc.solver.core.mpc.tables import apply_goal_rules
-from fhdp_mpc.solver.core.native import as_matrix, native, stride, tail
+from fhdp_mpc.solver.core.native import as_matrix, stride, tail
 from fhdp_mpc.solver.core.stage import row_of
 from fhdp_mpc.solver.records import Vector
 
 
-@native
 def _overwrite(row: Vector, values: Vector, size: int) -> None:
     row[:size] = row[:size] if math.isnan(values[:size]) else values[:size]
 
 
-@native
 def _spread_parameters(arena: Arena, k: int, number: int, stage: int) -> None:
     model, scenarios = arena.model, arena.scenarios
     row, values = model.parameters.chain[k], scenarios.values[number]
@@ -31,7 +29,6 @@ def _spread_parameters(arena: Arena, k: int, number: int, stage: int) -> None:
     flags[SHARE] = 1 / scenarios.count
 
 
-@native
 def _spread_weights(model: Model, k: int, stage: int, share: float) -> None:
     """The first control's weights move to its copy, which comes just before the control."""
     n, m, s = model.state_size, model.point_size, model.control_size
@@ -46,7 +43,6 @@ def _spread_weights(model: Model, k: int, stage: int, share: float) -> None:
         weight[:m, j] = weight[j, :m] = 0.0
 
 
-@native
 def _spread_limits(arena: Arena, k: int, stage: int) -> None:
     """A control that does not act is pinned. The copy's limits only keep its samples within."""
     model, lows = arena.model, arena.model.limits.chain[k]
@@ -65,7 +61,6 @@ def _spread_limits(arena: Arena, k: int, stage: int) -> None:
             lows[slot], highs[slot] = -math.inf, math.inf
 
 
-@native
 def spread_tables(arena: Arena) -> None:
     """The chain's own last state gets the rows of a stage, for those who ask what resting costs."""
     model = arena.model
@@ -77,7 +72,6 @@ def spread_tables(arena: Arena) -> None:
         _spread_limits(arena, k, stage)
 
 
-@native
 def renew_copies(arena: Arena) -> None:
     """Of the plan's first state and control, once it has been shifted."""
     model, points = arena.model, arena.plan.points

@@ -10,17 +10,15 @@ from fhdp_mpc.solver.arena import SETTLED, Arena, Levels, Model
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import copy, fill
 from fhdp_mpc.solver.core.mpc.pins import pin
-from fhdp_mpc.solver.core.native import native, stride
+from fhdp_mpc.solver.core.native import stride
 from fhdp_mpc.solver.core.stage import clipped_control, highs_at, lows_at
 from fhdp_mpc.solver.records import Vector
 
 
-@native
 def copy_sequence(levels: Levels, target: int, source: int) -> None:
     copy(levels.sequences[target, 0], levels.sequences[source, 0], stride(levels.sequences))
 
 
-@native
 def _nearest_level(levels: Levels, d: int, value: float) -> float:
     nearest = levels.values[levels.value_starts[d]]
     for i in range(levels.value_starts[d], levels.value_starts[d + 1]):
@@ -29,7 +27,6 @@ def _nearest_level(levels: Levels, d: int, value: float) -> float:
     return nearest
 
 
-@native
 def _hold(model: Model, row: Vector, j: int, first: int, level: float, steps: int) -> bool:
     """Fill the stages that start within that many steps. False if the bounds cut it short."""
     end = model.starts[model.delay + first] + steps - tuning.NEGLIGIBLE
@@ -42,7 +39,6 @@ def _hold(model: Model, row: Vector, j: int, first: int, level: float, steps: in
     return True
 
 
-@native
 def extend(arena: Arena, sequence: int, d: int, k: int, level: float) -> bool:
     """Choose the level of an open stage. False if it breaks a bound on the control or its move."""
     model, levels = arena.model, arena.levels
@@ -57,7 +53,6 @@ def extend(arena: Arena, sequence: int, d: int, k: int, level: float) -> bool:
     return is_allowed
 
 
-@native
 def _choose_nearest(arena: Arena, sequence: int, d: int, k: int, wanted: float) -> None:
     """Of the levels that are allowed. If there is none, of those within the control's bounds."""
     model, levels = arena.model, arena.levels
@@ -71,7 +66,6 @@ def _choose_nearest(arena: Arena, sequence: int, d: int, k: int, wanted: float) 
     extend(arena, sequence, d, k, chosen)
 
 
-@native
 def round_by_sum(arena: Arena, sequence: int) -> None:
     """Fill the open stages, so that the integral of each control follows the plan's (Sager)."""
     model, levels = arena.model, arena.levels
@@ -86,7 +80,6 @@ def round_by_sum(arena: Arena, sequence: int) -> None:
             owed += (planned - row[k + 1]) * length
 
 
-@native
 def carry_over(arena: Arena, sequence: int, last: int) -> None:
     """Fill the open stages from the last step's sequence, moved on as its plan is."""
     model, levels = arena.model, arena.levels
@@ -97,7 +90,6 @@ def carry_over(arena: Arena, sequence: int, last: int) -> None:
                 _choose_nearest(arena, sequence, d, k, wanted)
 
 
-@native
 def pin_sequence(arena: Arena, sequence: int) -> None:
     model, levels = arena.model, arena.levels
     for d in range(levels.count):
@@ -106,7 +98,6 @@ def pin_sequence(arena: Arena, sequence: int) -> None:
                 pin(model, k, levels.controls[d], levels.sequences[sequence, d, k + 1])
 
 
-@native
 def note_levels(arena: Arena) -> None:
     """Count the step that has passed. What the plant got counts as the level nearest to it."""
     levels = arena.levels
@@ -117,7 +108,6 @@ def note_levels(arena: Arena) -> None:
         levels.held[d], levels.waits[d] = level, max(wait - 1, 0)
 
 
-@native
 def pin_settled_levels(arena: Arena) -> None:
     """Those that are on their way, and what is left of the last one's dwell."""
     model, levels, episode = arena.model, arena.levels, arena.episode

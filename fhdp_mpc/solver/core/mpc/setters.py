@@ -3,16 +3,14 @@
 import math
 
 from fhdp_mpc.solver.arena import COLUMN, LENGTH, ORIGIN, START, TRACK_SIZE, Arena, Table
-from fhdp_mpc.solver.core.native import native, tail
+from fhdp_mpc.solver.core.native import tail
 from fhdp_mpc.solver.records import Vector
 
 
-@native
 def are_finite(values: Vector, count: int) -> bool:
     return all(math.isfinite(values[i]) for i in range(count))
 
 
-@native
 def set_columns(
     arena: Arena, table: Table, column: int, width: int, values: Vector, steps: int
 ) -> None:
@@ -26,7 +24,6 @@ def set_columns(
     arena.episode.rules_are_stale = 1
 
 
-@native
 def set_limits(arena: Arena, slot: int, width: int, lows: Vector, highs: Vector) -> bool:
     """False, with nothing changed, if they cross or if one that is finite is not listed."""
     model, unlisted = arena.model, 0
@@ -48,7 +45,6 @@ def set_limits(arena: Arena, slot: int, width: int, lows: Vector, highs: Vector)
     return True
 
 
-@native
 def estimate_afresh(arena: Arena) -> None:
     """Forget what has been learnt of the parameters."""
     estimates, n = arena.filter, arena.model.observed_size
@@ -67,7 +63,6 @@ def estimate_afresh(arena: Arena) -> None:
         estimates.updates = estimates.outliers = 0
 
 
-@native
 def set_estimate(arena: Arena, column: int, width: int, values: Vector) -> bool:
     """False, with nothing changed, if a prior would have no width."""
     for i in range(arena.filter.size):

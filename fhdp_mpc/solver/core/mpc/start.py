@@ -9,13 +9,12 @@ from fhdp_mpc.solver.core.forward import adopt, find_fault, follow
 from fhdp_mpc.solver.core.gaps import take_with_gaps
 from fhdp_mpc.solver.core.globalisation.feasibility import score
 from fhdp_mpc.solver.core.mpc.prediction import forget_predictions
-from fhdp_mpc.solver.core.native import native, stride
+from fhdp_mpc.solver.core.native import stride
 from fhdp_mpc.solver.core.plans import forget, hold_start, release_constraints
 from fhdp_mpc.solver.core.scales import measure_scales
 from fhdp_mpc.solver.core.state import align, join_signs
 
 
-@native
 def reset(arena: Arena) -> None:
     """Forget the episode. A guess, and the estimates, are for the caller to write."""
     model, episode, scales, multistart = arena.model, arena.episode, arena.scales, arena.multistart
@@ -40,7 +39,6 @@ def reset(arena: Arena) -> None:
     multistart.miss_to_beat = 0.0
 
 
-@native
 def _start_from_controls(arena: Arena) -> bool:
     """Simulate the controls, or if that is the worse guess, hold the start and leave gaps."""
     plan = arena.plan
@@ -63,7 +61,6 @@ def _start_from_controls(arena: Arena) -> bool:
     return is_held or merit < ceiling
 
 
-@native
 def _start_from_states(arena: Arena) -> bool:
     """The states that are not the user's remember a control, or else stay as they start."""
     model, points = arena.model, arena.plan.points
@@ -79,7 +76,6 @@ def _start_from_states(arena: Arena) -> bool:
     return True
 
 
-@native
 def start_cold(arena: Arena) -> bool:
     """Make a plan of the guess. False if it is not finite."""
     forget(arena)
@@ -90,7 +86,6 @@ def start_cold(arena: Arena) -> bool:
     return is_finite
 
 
-@native
 def start_warm(arena: Arena) -> bool:
     """Carry the last plan over to the new start. If nothing finite comes of it, it stays.
 
@@ -116,7 +111,6 @@ def start_warm(arena: Arena) -> bool:
     return False
 
 
-@native
 def close_gaps(arena: Arena) -> None:
     """A lone solve returns a simulation, even where its budget ends before the gaps are closed."""
     plan = arena.plan

@@ -25,7 +25,7 @@ from fhdp_mpc.solver.core.estimation.points import is_tame
 from fhdp_mpc.solver.core.expansions.functions import expand_cost
 from fhdp_mpc.solver.core.expansions.placement import place_samples
 from fhdp_mpc.solver.core.globalisation.tolerances import EPSILON, least_cost
-from fhdp_mpc.solver.core.native import call_kernel, in_lane, lanes, native, stride
+from fhdp_mpc.solver.core.native import call_kernel, in_lane, lanes, stride
 from fhdp_mpc.solver.core.outside import is_aborted, report
 from fhdp_mpc.solver.core.qp.box import solve_box_qp
 from fhdp_mpc.solver.core.stage import parameters_at, row_of
@@ -33,22 +33,18 @@ from fhdp_mpc.solver.core.state import wrapped
 from fhdp_mpc.solver.records import Vector
 
 
-@native
 def _rounding(arena: Arena) -> float:
     return arena.scales.rounding if arena.scales.is_measured else EPSILON
 
 
-@native
 def _drift_count(model: Model) -> int:
     return model.observed_size if model.setpoint_rule.values else model.state_size
 
 
-@native
 def _residual_count(model: Model) -> int:
     return _drift_count(model) + model.setpoint_rule.size
 
 
-@native
 def _set_ranges(arena: Arena, row: int) -> None:
     """For a setpoint, what lowering has added to z stays where the episode starts it."""
     model, work, limits = arena.model, arena.equilibrium_scratch, row_of(arena.model.limits, row)
@@ -62,7 +58,6 @@ def _set_ranges(arena: Arena, row: int) -> None:
         work.point[j] = min(max(work.point[j], work.lows[j]), work.highs[j])
 
 
-@native
 def _evaluate(arena: Arena, parameters: Vector, centre: Vector, count: int) -> None:
     """Row k of `values` becomes (f − x, miss). Sample 0 is the centre; 2j + 1 and 2j + 2 differ
     from it by their `offsets` in entry j."""
@@ -82,7 +77,6 @@ def _evaluate(arena: Arena, parameters: Vector, centre: Vector, count: int) -> N
         work.values[k, n : _residual_count(model)] = in_lane(images, k)[:]
 
 
-@native
 def _linearise(arena: Arena, parameters: Vector) -> bool:
     """Row j of `slopes` is the residuals' change per scale of z_j. False if they have no value."""
     model, work, count = arena.model, arena.equilibrium_scratch, _residual_count(arena.model)
@@ -104,7 +98,6 @@ def _linearise(arena: Arena, parameters: Vector) -> bool:
     return is_tame(work.residuals, count)
 
 
-@native
 def _weigh_residuals(arena: Arena, weight: float) -> None:
     """The misses share one unit, since the user has said how they compare."""
     work, n, steepest = arena.equilibrium_scratch, _drift_count(arena.model), 0.0
@@ -117,13 +110,11 @@ def _weigh_residuals(arena: Arena, weight: float) -> None:
     work.weights[n : _residual_count(arena.model)] = 1 / steepest if steepest else 1.0
 
 
-@native
 def _squares(arena: Arena, residuals: Vector, first: int, end: int) -> float:
     weights = arena.equilibrium_scratch.weights
     return sum((weights[i] * residuals[i]) ** 2 for i in range(first, end))
 
 
-@native
 def _merit(arena: Arena, point: Vector, residuals: Vector) -> float:
     model, merit = arena.model, _squares(arena, residuals, 0, _residual_count(arena.model))
     if model.setpoint_rule.values:
@@ -132,7 +123,6 @@ def _merit(arena: Arena, point: Vector, residuals: Vector) -> float:
     return merit + 2 * resting_costs(arena, 0, 1)[0] / arena.scales.cost
 
 
-@native
 def _expand_merit(arena: Arena) -> None:
     """Half of it, as the stage's `gradient` and `hessian`."""
     model, stage, work, scratch = arena.model, arena.stage, arena.equilibrium_scratch, arena.scratch
@@ -154,7 +144,6 @@ def _expand_merit(arena: Arena) -> None:
             add_scaled(stage.hessian[j], work.trial[j], work.trial, m)
 
 
-@native
 def _find_step(arena: Arena, added_damping: float) -> float:
     """Fill `trial`. Returns the step's length in scales, or NaN if the model is not convex."""
     stage, work, m = arena.stage, arena.equilibrium_scratch, arena.model.point_size
@@ -167,7 +156,6 @@ def _find_step(arena: Arena, added_damping: float) -> float:
     return max(0.0, *(abs(stage.control_step[j]) / (work.sizes[j] or 1.0) for j in range(m)))
 
 
-@native
 def _minimise(arena: Arena, parameters: Vector, weight: float, exact: float) -> None:
     """From a `point` that has been linearised to another, until steps are shorter than `exact`."""
     work, damping = arena.equilibrium_scratch, tuning.NEGLIGIBLE
@@ -189,7 +177,6 @@ def _minimise(arena: Arena, parameters: Vector, weight: float, exact: float) -> 
         _linearise(arena, parameters)
 
 
-@native
 def _settle(arena: Arena, parameters: Vector) -> int:
     """Move `point` to the setpoint's equilibrium, and say how it went."""
     work, n = arena.equilibrium_scratch, arena.model.observed_size
@@ -210,7 +197,6 @@ def _settle(arena: Arena, parameters: Vector) -> int:
     return OUT_OF_REACH if is_at_rest else NO_EQUILIBRIUM
 
 
-@native
 def find_resting_point(arena: Arena, goal: Vector) -> bool:
     """The cheapest equilibrium near the plan's end. False unless that lies in a hollow."""
     model, work, sizes = arena.model, arena.equilibrium_scratch, arena.scales.slots
@@ -229,7 +215,6 @@ def find_resting_point(arena: Arena, goal: Vector) -> bool:
     return drift < tuning.CLEAR and costs[0] - costs[1] > least_cost(arena)
 
 
-@native
 def follow_equilibrium(arena: Arena) -> None:
     """Write the goals of every row of the table. Each search starts from the last that arrived."""
     model, memory, work = arena.model, arena.equilibrium, arena.equilibrium_scratch

@@ -28,7 +28,7 @@ from fhdp_mpc.solver.core.mpc.sequences import note_levels, pin_settled_levels
 from fhdp_mpc.solver.core.mpc.start import start_cold, start_warm
 from fhdp_mpc.solver.core.mpc.tables import follow_tracks, update_goals
 from fhdp_mpc.solver.core.mpc.triggers import is_restart_due, note_restart
-from fhdp_mpc.solver.core.native import call_kernel, lanes, native, stride
+from fhdp_mpc.solver.core.native import call_kernel, lanes, stride
 from fhdp_mpc.solver.core.optimise import begin_solve, optimise
 from fhdp_mpc.solver.core.outside import is_aborted, now, report
 from fhdp_mpc.solver.core.plans import copy_plan, guess_controls, shift
@@ -37,7 +37,6 @@ from fhdp_mpc.solver.core.stage import clipped_control, highs_at, lows_at, row_o
 from fhdp_mpc.solver.core.state import choose_signs, count_turns, is_valid
 
 
-@native
 def set_terms(arena: Arena) -> int:
     """Returns the step's budget of iterations."""
     options, search, is_first = arena.options, arena.search, not arena.episode.has_plan
@@ -49,7 +48,6 @@ def set_terms(arena: Arena) -> int:
     return options.first_iterations if is_first else options.max_iterations
 
 
-@native
 def _pass_time(arena: Arena) -> None:
     episode, steps = arena.episode, 1 + arena.episode.skipped
     episode.time += 1
@@ -64,7 +62,6 @@ def _pass_time(arena: Arena) -> None:
         renew_copies(arena)
 
 
-@native
 def _move_on(arena: Arena) -> None:
     """Leave the last step behind. Each part is done once, even if the step has to be repeated."""
     episode = arena.episode
@@ -94,7 +91,6 @@ def _move_on(arena: Arena) -> None:
     episode.iterations = episode.fault_function = 0
 
 
-@native
 def _assume_reference_controls(arena: Arena) -> None:
     """Before the first action, the last control and those on their way are the reference.
 
@@ -113,7 +109,6 @@ def _assume_reference_controls(arena: Arena) -> None:
             episode.last_point[slot] = model.parameters.rows[0, model.goal_columns[slot]]
 
 
-@native
 def _look_ahead(arena: Arena) -> None:
     """The plan starts where the pending controls lead, as far as the model stays finite."""
     model, episode, n = arena.model, arena.episode, arena.model.state_size
@@ -133,7 +128,6 @@ def _look_ahead(arena: Arena) -> None:
                 start[i] = image[LANES * i]
 
 
-@native
 def begin(arena: Arena) -> bool:
     """Make the plan from which this step starts. False if no finite one is found."""
     model, episode, plan = arena.model, arena.episode, arena.plan
@@ -170,7 +164,6 @@ def begin(arena: Arena) -> bool:
     return plan.outcome == RUNNING
 
 
-@native
 def _choose_control(arena: Arena) -> None:
     """The plan's feedback law at the start. That is its first control, unless it has failed.
 
@@ -200,7 +193,6 @@ def _choose_control(arena: Arena) -> None:
         episode.control[j] = clipped_control(model, k, j, control)
 
 
-@native
 def _commit(arena: Arena) -> None:
     """Send the control on its way, and remember the one that acts now."""
     model, episode, n = arena.model, arena.episode, arena.model.state_size
@@ -219,7 +211,6 @@ def _commit(arena: Arena) -> None:
     episode.has_plan = episode.has_plan or arena.plan.cost < math.inf
 
 
-@native
 def _plan_and_act(arena: Arena) -> int:
     plan, multistart = arena.plan, arena.multistart
     iterations = set_terms(arena)
@@ -250,7 +241,6 @@ def _plan_and_act(arena: Arena) -> int:
     return plan.outcome
 
 
-@native
 def step(arena: Arena) -> int:
     """Returns the plan's outcome. After BAD_START, ABORTED or NO_INVERSE there is no control."""
     if not (arena.sensors.is_observer or is_valid(arena.model, arena.episode.observation)):

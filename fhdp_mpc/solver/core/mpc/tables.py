@@ -15,11 +15,10 @@ from fhdp_mpc.solver.arena import (
 )
 from fhdp_mpc.solver.core.algebra import fill
 from fhdp_mpc.solver.core.mpc.steady_state import follow_equilibrium
-from fhdp_mpc.solver.core.native import call_kernel, native, stride, tail
+from fhdp_mpc.solver.core.native import call_kernel, stride, tail
 from fhdp_mpc.solver.records import Vector
 
 
-@native
 def _follow_tracks(table: Table, time: int, starts: Vector) -> None:
     for number in range(table.track_count):
         track = tail(table.tracks, TRACK_SIZE * number)
@@ -29,7 +28,6 @@ def _follow_tracks(table: Table, time: int, starts: Vector) -> None:
             table.rows[row, first : first + track[WIDTH]] = table.samples[source:]
 
 
-@native
 def _apply_rule(arena: Arena, rule: Function, parameters: Vector, first: int) -> None:
     """Work out the goals of the entries of z from `first` on."""
     if rule.values:
@@ -40,7 +38,6 @@ def _apply_rule(arena: Arena, rule: Function, parameters: Vector, first: int) ->
             parameters[arena.model.goal_columns[first + i]] = images[LANES * i]
 
 
-@native
 def apply_goal_rules(arena: Arena, parameters: Vector) -> None:
     model = arena.model
     _apply_rule(arena, model.goal_rule, parameters, 0)
@@ -49,7 +46,6 @@ def apply_goal_rules(arena: Arena, parameters: Vector) -> None:
         _apply_rule(arena, model.goal_rule, parameters, 0)  # either may read the other
 
 
-@native
 def follow_parameters(model: Model, time: int) -> None:
     _follow_tracks(model.parameters, time, model.starts)
     if model.has_clock:
@@ -57,7 +53,6 @@ def follow_parameters(model: Model, time: int) -> None:
         rows[:count, model.time_column] = (time + model.starts[:count]) * model.dt
 
 
-@native
 def follow_tracks(arena: Arena) -> None:
     model, time = arena.model, arena.episode.time
     follow_parameters(model, time)
@@ -68,7 +63,6 @@ def follow_tracks(arena: Arena) -> None:
             model.weights.rows[row, : stride(model.weights.rows)] *= model.factors[row]
 
 
-@native
 def update_goals(arena: Arena) -> None:
     """Those that follow from other parameters."""
     model = arena.model
@@ -81,7 +75,6 @@ def update_goals(arena: Arena) -> None:
             apply_goal_rules(arena, model.parameters.rows[row])
 
 
-@native
 def update_tables(arena: Arena) -> None:
     follow_tracks(arena)
     update_goals(arena)

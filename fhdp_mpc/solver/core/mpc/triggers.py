@@ -8,19 +8,17 @@ from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.costs import resting_costs
 from fhdp_mpc.solver.core.globalisation.penalty import first_excess
 from fhdp_mpc.solver.core.globalisation.tolerances import cost_size, least_cost
-from fhdp_mpc.solver.core.native import in_lane, lanes, native
+from fhdp_mpc.solver.core.native import in_lane, lanes
 from fhdp_mpc.solver.core.outside import is_late
 from fhdp_mpc.solver.core.stage import write_goal
 
 
-@native
 def has_failed(arena: Arena) -> bool:
     """Whether NaN or inf has stopped the plan."""
     is_stopped = arena.plan.outcome == STALLED and arena.episode.fault_function != 0
     return is_stopped or arena.plan.outcome == NOT_FINITE
 
 
-@native
 def _is_surprising(arena: Arena) -> bool:
     """Whether the cost has risen by more than noise makes it. Keeps the statistics for that."""
     multistart, memory = arena.multistart, tuning.MEMORY
@@ -33,7 +31,6 @@ def _is_surprising(arena: Arena) -> bool:
     return rise > bar + least_cost(arena)
 
 
-@native
 def _miss(arena: Arena, k: int) -> float:
     """How much dearer it is to rest at the plan's state k than at the goal."""
     model, point, goal = arena.model, arena.scratch.points[0], arena.multistart.goal
@@ -45,7 +42,6 @@ def _miss(arena: Arena, k: int) -> float:
     return costs[0] - costs[1]
 
 
-@native
 def _falls_short(arena: Arena) -> bool:
     """Of the goal. With no goal, a plan is in doubt until several restarts have failed."""
     multistart, plan, horizon = arena.multistart, arena.plan, arena.model.horizon
@@ -63,7 +59,6 @@ def _falls_short(arena: Arena) -> bool:
     return arena.model.has_goal != 0 or multistart.interval < tuning.LONGEST_WAIT
 
 
-@native
 def _is_lost(arena: Arena, is_surprising: bool) -> bool:
     """The plan is about to break a limit that a plan of another kind may keep."""
     plan = arena.plan
@@ -73,7 +68,6 @@ def _is_lost(arena: Arena, is_surprising: bool) -> bool:
     return excess > (tuning.CLEAR if is_surprising else tuning.LOST_EXCESS)
 
 
-@native
 def is_restart_due(arena: Arena) -> bool:
     """With no candidates to draw, only a plan that has failed or is lost gets one."""
     multistart = arena.multistart
@@ -94,7 +88,6 @@ def is_restart_due(arena: Arena) -> bool:
     return is_due and not multistart.is_deferred
 
 
-@native
 def note_restart(arena: Arena, has_won: bool) -> None:
     """A better optimum suggests that there are more to be found."""
     multistart = arena.multistart

@@ -10,12 +10,11 @@ from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import INDEFINITE, NOT_FINITE, RUNNING, Arena, Stage
 from fhdp_mpc.solver.core.algebra import add_scaled, blocks_in, copy, put_tile, solve_definite
 from fhdp_mpc.solver.core.factors import factor_tile, solve_tile
-from fhdp_mpc.solver.core.native import block_of, lane_in, lane_of, lanes, native, splat, with_lane
+from fhdp_mpc.solver.core.native import block_of, lane_in, lane_of, lanes, splat, with_lane
 from fhdp_mpc.solver.core.qp.riccati import eliminate_control
 from fhdp_mpc.solver.core.stage import highs_at, lows_at
 
 
-@native
 def _solve_few(arena: Arena, first: int, beta: float) -> bool:
     """`_solve_free` for one tile of variables, none of them clamped. False unless it is convex."""
     stage, system, m = arena.stage, arena.scratch.system, arena.model.point_size
@@ -33,7 +32,6 @@ def _solve_few(arena: Arena, first: int, beta: float) -> bool:
     return min(*inverses) > 0 and inverses[0] + inverses[1] + inverses[2] + inverses[3] < math.inf
 
 
-@native
 def _solve_free(arena: Arena, first: int, beta: float) -> int:
     """Row j of `system` becomes (K_j, ·, −d_j), with the clamped variables held where they are.
 
@@ -61,7 +59,6 @@ def _solve_free(arena: Arena, first: int, beta: float) -> int:
     return solve_definite(system, m - first, first, m + 1)
 
 
-@native
 def _move(arena: Arena, count: int) -> bool:
     """Go towards the solution in `system`. False if a limit is in the way; it is then clamped."""
     stage, system, m = arena.stage, arena.scratch.system, arena.model.point_size
@@ -81,7 +78,6 @@ def _move(arena: Arena, count: int) -> bool:
     return blocker < 0
 
 
-@native
 def _slope(stage: Stage, first: int, count: int, j: int) -> float:
     """Along variable j, at the end of the step."""
     slope = stage.gradient[first + j]
@@ -90,7 +86,6 @@ def _slope(stage: Stage, first: int, count: int, j: int) -> float:
     return slope
 
 
-@native
 def _release(arena: Arena, first: int, beta: float) -> bool:
     """Free the first clamped variable whose multiplier has the wrong sign, if one has."""
     stage, count = arena.stage, arena.model.point_size - first
@@ -103,7 +98,6 @@ def _release(arena: Arena, first: int, beta: float) -> bool:
     return False
 
 
-@native
 def solve_box_qp(arena: Arena, first: int, beta: float) -> int:
     """Minimise the stage's model over the entries of z from `first` on, within `lows` and `highs`.
 
@@ -123,7 +117,6 @@ def solve_box_qp(arena: Arena, first: int, beta: float) -> int:
     return _solve_free(arena, first, beta)
 
 
-@native
 def _note_negative_curvature(arena: Arena, k: int, failed: int) -> None:
     """The feedforward becomes a direction of it, which the elimination has left in `system`."""
     search, n = arena.search, arena.model.state_size
@@ -133,7 +126,6 @@ def _note_negative_curvature(arena: Arena, k: int, failed: int) -> None:
     search.feedforward[k, :failed] = -size * arena.scratch.system[:failed, n + failed]
 
 
-@native
 def minimise_over_control(arena: Arena, k: int) -> int:
     """One stage of a backward pass, within the control limits."""
     model, stage, search, beta = arena.model, arena.stage, arena.search, arena.plan.regularisation
@@ -167,7 +159,6 @@ def minimise_over_control(arena: Arena, k: int) -> int:
     return RUNNING
 
 
-@native
 def minimise_with_barrier(arena: Arena, k: int, beta: float) -> int:
     """The same where the model has the limits in it. It holds the controls with no room."""
     model, stage, n = arena.model, arena.stage, arena.model.state_size
@@ -183,7 +174,6 @@ def minimise_with_barrier(arena: Arena, k: int, beta: float) -> int:
     return RUNNING
 
 
-@native
 def check_active_set(arena: Arena) -> bool:
     """Whether the first trial, a full step, keeps the active set that the backward pass assumed.
 

@@ -5,7 +5,7 @@ import math
 from fhdp_mpc.solver.arena import Arena, Inequalities, Model
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import blocks_in
-from fhdp_mpc.solver.core.native import lane_in, lanes, native
+from fhdp_mpc.solver.core.native import lane_in, lanes
 from fhdp_mpc.solver.core.stage import (
     clipped_control,
     first_output_at,
@@ -15,7 +15,6 @@ from fhdp_mpc.solver.core.stage import (
 )
 
 
-@native
 def is_immovable(arena: Arena, k: int, slot: int) -> bool:
     """Whether an output has no slope by anything that a step can change."""
     model, reach = arena.model, 0.0
@@ -25,14 +24,12 @@ def is_immovable(arena: Arena, k: int, slot: int) -> bool:
     return reach < tuning.LEAST_REGULARISATION * arena.scales.slots[slot]
 
 
-@native
 def _least_first_move(arena: Arena, slot: int) -> float:
     j = slot - arena.model.move_slot
     last = arena.episode.start[arena.model.observed_size + j]
     return clipped_control(arena.model, 0, j, last) - last
 
 
-@native
 def _append(arena: Arena, k: int, side: int, is_equality: bool) -> None:
     model, sides, listed = arena.model, arena.model.constraints, arena.inequalities
     entry, slot, sign = listed.count, sides.slots[side], sides.signs[side]
@@ -58,7 +55,6 @@ def _append(arena: Arena, k: int, side: int, is_equality: bool) -> None:
     listed.count += 1
 
 
-@native
 def list_inequalities(arena: Arena) -> None:
     """Their `duals` start as the plan's multipliers."""
     model, sides, listed = arena.model, arena.model.constraints, arena.inequalities
@@ -91,13 +87,11 @@ def list_inequalities(arena: Arena) -> None:
         entry += 1
 
 
-@native
 def multiplier(listed: Inequalities, entry: int) -> float:
     """At the subproblem's solution."""
     return max(listed.next_duals[entry], 0.0) + listed.floors[entry]
 
 
-@native
 def update_multipliers(arena: Arena, share: float) -> None:
     """Move the plan's multipliers that share of the way to the subproblem's."""
     listed, multipliers = arena.inequalities, arena.plan.multipliers
@@ -110,12 +104,10 @@ def update_multipliers(arena: Arena, share: float) -> None:
             multipliers[k, column] += share * (multiplier(listed, entry) - multipliers[k, column])
 
 
-@native
 def is_control_limit(model: Model, slot: int) -> bool:
     return model.state_size <= slot < model.point_size
 
 
-@native
 def largest_multiplier(model: Model, listed: Inequalities, hard_only: bool) -> float:
     """As the cost of one scale, and leaving out those of the control limits."""
     largest = 0.0
@@ -126,7 +118,6 @@ def largest_multiplier(model: Model, listed: Inequalities, hard_only: bool) -> f
     return largest
 
 
-@native
 def largest_excess(model: Model, listed: Inequalities) -> float:
     """Over a hard limit at the subproblem's solution, in scales."""
     largest = 0.0
@@ -137,7 +128,6 @@ def largest_excess(model: Model, listed: Inequalities) -> float:
     return largest
 
 
-@native
 def is_any_constraint_active(arena: Arena) -> bool:
     """Whether one is nearer to its limit, in scales, than its multiplier is to zero."""
     listed, unit = arena.inequalities, arena.scales.cost / arena.model.horizon

@@ -30,7 +30,6 @@ from fhdp_mpc.solver.core.native import (
     Lanes,
     lanes,
     larger,
-    native,
     smaller,
     splat,
     square_root,
@@ -42,7 +41,6 @@ from fhdp_mpc.solver.core.qp.riccati import cross_gap, load_stage, set_value, sw
 from fhdp_mpc.solver.records import Vector
 
 
-@native
 def _centre(listed: Inequalities, barrier: float, balance: float) -> None:
     """Give each entry products near μ, with the multiplier in `duals` if that is active.
 
@@ -71,7 +69,6 @@ def _centre(listed: Inequalities, barrier: float, balance: float) -> None:
         listed.elastics[entry], listed.elastic_duals[entry] = elastic, spare
 
 
-@native
 def start_interior(arena: Arena) -> None:
     """Near the last solution, with a duality gap as large as the plan's violations are worth."""
     listed, plan, size = arena.inequalities, arena.plan, cost_size(arena)
@@ -88,12 +85,10 @@ def start_interior(arena: Arena) -> None:
     arena.subproblem.softness = tuning.COLD_SOFTNESS * to_go if is_rough else 0.0
 
 
-@native
 def _magnitude(value: Lanes) -> Lanes:
     return larger(value, 0.0 - value)
 
 
-@native
 def _set_barrier_terms(listed: Inequalities, softness: float, penalty: float, unit: float) -> None:
     barrier = listed.barrier
     for block in range(blocks_in(listed.count)):
@@ -114,7 +109,6 @@ def _set_barrier_terms(listed: Inequalities, softness: float, penalty: float, un
         )
 
 
-@native
 def sweep_backward(arena: Arena, beta: float) -> int:
     model, stage, stored = arena.model, arena.stage, arena.subproblem
     n, m = model.state_size, model.point_size
@@ -132,7 +126,6 @@ def sweep_backward(arena: Arena, beta: float) -> int:
     return RUNNING
 
 
-@native
 def _take_newton_targets(listed: Inequalities, unit: float) -> float:
     """Fill the `next_` values and the `infeasibility`. Returns the duality gap."""
     barrier, delta = listed.barrier, tuning.DUAL_REGULARISATION / unit
@@ -166,7 +159,6 @@ def _take_newton_targets(listed: Inequalities, unit: float) -> float:
     return sum_lanes(gap)
 
 
-@native
 def _reach(listed: Inequalities) -> float:
     """The share of the way to the targets at which the first variable would reach 0."""
     least = splat(0.0)
@@ -179,13 +171,11 @@ def _reach(listed: Inequalities) -> float:
     return 1 / (1 + largest_lane(0.0 - least))
 
 
-@native
 def _move(values: Vector, targets: Vector, share: float, count: int) -> None:
     for block in range(blocks_in(count)):
         lanes(values)[block] += share * (lanes(targets)[block] - lanes(values)[block])
 
 
-@native
 def _take_common_step(listed: Inequalities, share: float) -> None:
     """The classical step, which is sure."""
     _move(listed.slacks, listed.next_slacks, share, listed.count)
@@ -194,7 +184,6 @@ def _take_common_step(listed: Inequalities, share: float) -> None:
     _move(listed.elastic_duals, listed.next_elastic_duals, share, listed.count)
 
 
-@native
 def _take_full_steps(listed: Inequalities) -> None:
     """Each variable goes as far as it can alone, which changes much of the active set at once."""
     keep, least = tuning.BOUNDARY_SHARE, tuning.BOUNDARY_SHARE * listed.barrier
@@ -213,14 +202,12 @@ def _take_full_steps(listed: Inequalities) -> None:
         lanes(listed.elastic_duals)[block] = spare
 
 
-@native
 def _mean_product(listed: Inequalities) -> float:
     size = LANES * blocks_in(listed.count)
     products = dot(listed.slacks, listed.duals, size)
     return (products + dot(listed.elastics, listed.elastic_duals, size)) / (2 * size)
 
 
-@native
 def _start_afresh(listed: Inequalities, barrier: float) -> None:
     """A scale or more from every limit, so that none stands in the way of the central path."""
     listed.barrier = barrier
@@ -233,7 +220,6 @@ def _start_afresh(listed: Inequalities, barrier: float) -> None:
         listed.elastics[entry], listed.elastic_duals[entry] = elastic, barrier / elastic
 
 
-@native
 def solve_interior(arena: Arena) -> int:
     """Fill the gains and the feedforward. After INDEFINITE it can go on from where it was."""
     stored, listed, search = arena.subproblem, arena.inequalities, arena.search

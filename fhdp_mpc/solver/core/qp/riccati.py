@@ -16,12 +16,11 @@ from fhdp_mpc.solver.core.algebra import (
     fill,
     symmetric_sum,
 )
-from fhdp_mpc.solver.core.native import lanes, native, stride
+from fhdp_mpc.solver.core.native import lanes, stride
 from fhdp_mpc.solver.core.stage import first_output_at
 from fhdp_mpc.solver.records import Vector
 
 
-@native
 def set_value(arena: Arena, controls: int) -> None:
     """V becomes the state part of `gradient` and `hessian`, with so many controls eliminated."""
     stage, scratch, n = arena.stage, arena.scratch, arena.model.state_size
@@ -29,7 +28,6 @@ def set_value(arena: Arena, controls: int) -> None:
     symmetric_sum(stage.value_hessian, stage.hessian, scratch.system, scratch.product, controls, n)
 
 
-@native
 def cross_gap(stage: Stage, gap: Vector, model: Model) -> float:
     """Expand V about f(ẑ) = x̂ + gap instead of about x̂. Returns how much higher it is there."""
     n = model.state_size
@@ -38,7 +36,6 @@ def cross_gap(stage: Stage, gap: Vector, model: Model) -> float:
     return 0.5 * (slope + dot(gap, stage.value_gradient, n))
 
 
-@native
 def eliminate_control(arena: Arena, k: int, beta: float) -> None:
     """Store the stage's d and K. For `set_value`, leave Vx in `gradient` and −C in `product`."""
     stage, n, s = arena.stage, arena.model.state_size, arena.model.control_size
@@ -57,7 +54,6 @@ def eliminate_control(arena: Arena, k: int, beta: float) -> None:
             lanes(arena.scratch.product)[j, block] = 0.0 - coupling
 
 
-@native
 def add_slot_gradient(arena: Arena, k: int, slot: int, factor: float, gradient: Vector) -> None:
     """gradient += factor · ∂slot/∂z."""
     model = arena.model
@@ -68,7 +64,6 @@ def add_slot_gradient(arena: Arena, k: int, slot: int, factor: float, gradient: 
         add_scaled(gradient, factor, slopes, model.point_size)
 
 
-@native
 def load_stage(arena: Arena, k: int) -> None:
     """The stored stage, with the barrier of each inequality, becomes `gradient` and `hessian`."""
     model, stage, stored, listed = arena.model, arena.stage, arena.subproblem, arena.inequalities
@@ -89,7 +84,6 @@ def load_stage(arena: Arena, k: int) -> None:
                 add_scaled(stage.hessian[i], curvature * slopes[i], slopes, m)
 
 
-@native
 def sweep_forward(arena: Arena) -> None:
     """Fill `steps` and each inequality's value after them, with δu = d − K δx."""
     model, stored, plan, listed = arena.model, arena.subproblem, arena.plan, arena.inequalities
@@ -117,7 +111,6 @@ def sweep_forward(arena: Arena) -> None:
     stored.slope = slope
 
 
-@native
 def find_costates(arena: Arena) -> float:
     """Fill the solution's `costates`, and return what its cost differs by from the plan's.
 

@@ -28,14 +28,13 @@ from fhdp_mpc.solver.core.expansions.placement import (
 )
 from fhdp_mpc.solver.core.globalisation.merit import choose_merit
 from fhdp_mpc.solver.core.globalisation.penalty import choose_penalty, relax_penalty
-from fhdp_mpc.solver.core.native import native, stride, tail
+from fhdp_mpc.solver.core.native import stride, tail
 from fhdp_mpc.solver.core.qp.inequalities import list_inequalities
 from fhdp_mpc.solver.core.qp.interior import solve_interior, start_interior
 from fhdp_mpc.solver.core.stage import cost_at, first_output_at, outputs_at
 from fhdp_mpc.solver.records import Vector
 
 
-@native
 def _extrapolate_slopes(arena: Arena, outputs: Function, k: int, reference: Vector) -> None:
     """From a centre that has kept clear of a limit back to the plan. Where a constraint has no
     slope, as u₀u₁ in a corner, the centre's would bar every step."""
@@ -49,7 +48,6 @@ def _extrapolate_slopes(arena: Arena, outputs: Function, k: int, reference: Vect
         slopes[: outputs.size, :m] += slopes[:, :m] - further[:, :m]
 
 
-@native
 def store_stage(arena: Arena, k: int, way: int) -> bool:
     """Expand stage k about the stage's `centre`. False if that is not finite."""
     model, stage, stored, plan = arena.model, arena.stage, arena.subproblem, arena.plan
@@ -79,7 +77,6 @@ def store_stage(arena: Arena, k: int, way: int) -> bool:
     return is_finite(arena, model.dynamics, k)
 
 
-@native
 def store_within_domain(arena: Arena, k: int, way: int) -> bool:
     """Stage k about the plan, or at the edge of the model's domain from just inside."""
     choose_centre(arena, k)
@@ -89,14 +86,12 @@ def store_within_domain(arena: Arena, k: int, way: int) -> bool:
     return store_stage(arena, k, min(way, GAUSS_NEWTON))
 
 
-@native
 def store_model(arena: Arena, way: int) -> bool:
     arena.search.reducible_cost = 0.0
     place_samples(arena)
     return all(store_within_domain(arena, k, way) for k in range(arena.model.horizon + 1))
 
 
-@native
 def solve_subproblem(arena: Arena, way: int, is_stored: bool) -> int:
     """Fill the gains and the feedforward. After INDEFINITE, it can go on with a larger β."""
     if not is_stored:

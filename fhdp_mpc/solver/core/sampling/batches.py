@@ -4,13 +4,12 @@ import math
 
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core.algebra import blocks_in
-from fhdp_mpc.solver.core.native import as_matrix, clip, lanes, native
+from fhdp_mpc.solver.core.native import as_matrix, clip, lanes
 from fhdp_mpc.solver.core.stage import highs_at, lows_at, parameters_at, weight_at
 from fhdp_mpc.solver.core.state import entry_difference, is_angle
 from fhdp_mpc.solver.records import Vector
 
 
-@native
 def add_law_to_offsets(arena: Arena, k: int, count: int) -> None:
     """The trials' controls at stage k. They are clipped too, unless a move's limits come first."""
     model, points, nominal = arena.model, lanes(arena.trials.points), arena.plan.points[k]
@@ -26,7 +25,6 @@ def add_law_to_offsets(arena: Arena, k: int, count: int) -> None:
         points[:blocks, k, slot] = clip(points[:blocks, k, slot] + control, low, high)
 
 
-@native
 def add_diagonal_costs(
     arena: Arena, k: int, points: Vector, distance: int, count: int, costs: Vector
 ) -> None:

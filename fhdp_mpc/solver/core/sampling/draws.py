@@ -14,18 +14,16 @@ from fhdp_mpc.solver.arena import NEWTON, NOISE_BLOCKS, PATH_INTEGRAL, Arena
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import blocks_in
 from fhdp_mpc.solver.core.mpc.random_plans import uniform
-from fhdp_mpc.solver.core.native import in_lane, lanes, native, tail
+from fhdp_mpc.solver.core.native import in_lane, lanes, tail
 from fhdp_mpc.solver.records import Vector
 
 
-@native
 def _window(arena: Arena, number: int, draw: int) -> Vector:
     """N stages of four sequences. The pool's rows have 3N."""
     row = arena.sampler.pool[int(NOISE_BLOCKS * uniform(number, draw))]
     return tail(row, LANES * int(2 * arena.model.horizon * uniform(number, draw + 1)))
 
 
-@native
 def _draw_block(arena: Arena, block: int, amplitude: float) -> None:
     model, proposal, trials = arena.model, arena.proposal, arena.trials
     number = arena.multistart.next_plan
@@ -48,7 +46,6 @@ def _draw_block(arena: Arena, block: int, amplitude: float) -> None:
             points[k, model.state_size + j] = offset + noise if k >= onset else offset
 
 
-@native
 def draw_trials(arena: Arena) -> None:
     """The first have no noise: the plan, the centre of the draws, and the elites that were kept."""
     model, sampler, proposal = arena.model, arena.sampler, arena.proposal

@@ -7,10 +7,9 @@ from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import fill
 from fhdp_mpc.solver.core.forward import OFFSET, roll_out
 from fhdp_mpc.solver.core.globalisation.feasibility import weigh_violations
-from fhdp_mpc.solver.core.native import in_lane, native
+from fhdp_mpc.solver.core.native import in_lane
 
 
-@native
 def merit_of(arena: Arena, trial: int) -> float:
     """An agent will sample a late stage again before it acts on it, so that counts for less.
 
@@ -23,7 +22,6 @@ def merit_of(arena: Arena, trial: int) -> float:
     return cost + sampler.impatience * (early - cost) + arena.trials.penalties[trial]
 
 
-@native
 def rank_trials(arena: Arena, count: int, unit: float) -> int:
     """Roll them out, and list the best in `order`. Returns how many it lists; each is finite."""
     order, merits, most = arena.sampler.order, arena.sampler.merits, arena.sampler.ranked_count
@@ -43,7 +41,6 @@ def rank_trials(arena: Arena, count: int, unit: float) -> int:
     return listed
 
 
-@native
 def average(arena: Arena, count: int, first_slot: int) -> None:
     """`centre` becomes the mean of the first trials in `order`, by `weights`, from that slot on."""
     sampler, stages, m = arena.sampler, arena.model.horizon + 1, arena.model.point_size

@@ -13,7 +13,7 @@ from fhdp_mpc.solver.core.algebra import copy, fill
 from fhdp_mpc.solver.core.expansions.ensemble import forget_rollouts, shift_rollouts
 from fhdp_mpc.solver.core.forward import find_fault
 from fhdp_mpc.solver.core.globalisation.tolerances import cost_unit, negligible_reduction
-from fhdp_mpc.solver.core.native import native, stride
+from fhdp_mpc.solver.core.native import stride
 from fhdp_mpc.solver.core.sampling.draws import draw_trials
 from fhdp_mpc.solver.core.sampling.ranking import merit_of, rank_trials
 from fhdp_mpc.solver.core.sampling.updates import (
@@ -25,12 +25,10 @@ from fhdp_mpc.solver.core.stage import highs_at, lows_at
 from fhdp_mpc.solver.records import Matrix
 
 
-@native
 def _shift_rows(rows: Matrix, count: int) -> None:
     copy(rows[0], rows[1], count * stride(rows))
 
 
-@native
 def _carry_over(arena: Arena) -> None:
     """Bring what the last step learnt to this step's stages, or drop it at an episode's start."""
     proposal, horizon = arena.proposal, arena.model.horizon
@@ -50,7 +48,6 @@ def _carry_over(arena: Arena) -> None:
     proposal.time, proposal.width = arena.episode.time, 1.0
 
 
-@native
 def _start_round(arena: Arena) -> None:
     model, sampler, proposal = arena.model, arena.sampler, arena.proposal
     proposal.gain = 0.0
@@ -62,7 +59,6 @@ def _start_round(arena: Arena) -> None:
         proposal.deviations[:end, j] = sampler.noise[j] or sampler.noise_share * size
 
 
-@native
 def _end_round(arena: Arena) -> int:
     proposal = arena.proposal
     has_gained = proposal.gain > negligible_reduction(arena, arena.search.tolerance)
@@ -72,7 +68,6 @@ def _end_round(arena: Arena) -> int:
     return RUNNING if proposal.width > tuning.CLEAR**2 else STALLED
 
 
-@native
 def sample_iteration(arena: Arena) -> int:
     sampler, plan, unit = arena.sampler, arena.plan, cost_unit(arena)
     if not plan.iterations:

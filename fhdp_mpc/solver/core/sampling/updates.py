@@ -13,19 +13,17 @@ from fhdp_mpc.solver.core.algebra import copy, fill
 from fhdp_mpc.solver.core.ddp import backward_pass
 from fhdp_mpc.solver.core.expansions.ensemble import add_rollouts, forget_rollouts
 from fhdp_mpc.solver.core.forward import adopt
-from fhdp_mpc.solver.core.native import block_of, lane_in, native, stride, tail
+from fhdp_mpc.solver.core.native import block_of, lane_in, stride, tail
 from fhdp_mpc.solver.core.plans import release_constraints
 from fhdp_mpc.solver.core.sampling.ranking import average, merit_of, rank_trials
 from fhdp_mpc.solver.records import Vector
 
 
-@native
 def _adopt_best(arena: Arena, trial: int) -> None:
     release_constraints(arena)
     adopt(arena, trial, 1.0)
 
 
-@native
 def _find_step(arena: Arena, listed: int) -> bool:
     """One backward pass, damped so that a step as large as the noise costs what the noise does."""
     model, sampler, proposal, plan = arena.model, arena.sampler, arena.proposal, arena.plan
@@ -42,7 +40,6 @@ def _find_step(arena: Arena, listed: int) -> bool:
         plan.regularisation *= tuning.FAST_LOWERING
 
 
-@native
 def _adopt_with_law(arena: Arena, listed: int) -> bool:
     """The best trial gets the gains of a backward pass along `centre`, the mean of the elites.
 
@@ -63,7 +60,6 @@ def _adopt_with_law(arena: Arena, listed: int) -> bool:
     return has_step
 
 
-@native
 def _offset(arena: Arena, k: int, j: int, point: Vector, spacing: int) -> float:
     """What the plan's law needs added, to give that point's control at that point's state."""
     n, nominal = arena.model.state_size, arena.plan.points[k]
@@ -73,7 +69,6 @@ def _offset(arena: Arena, k: int, j: int, point: Vector, spacing: int) -> float:
     return offset
 
 
-@native
 def update_path_integral(arena: Arena, listed: int, unit: float) -> None:
     """MPPI (Williams et al.): ū = Σ wᵢuᵢ / Σ wᵢ, with wᵢ = exp(−(Jᵢ − min J) / λ).
 
@@ -101,7 +96,6 @@ def update_path_integral(arena: Arena, listed: int, unit: float) -> None:
         sampler.merits[0] = least
 
 
-@native
 def update_cross_entropy(arena: Arena, listed: int) -> None:
     """iCEM (Pinneri et al.): the draws take the elites' mean and deviation, and a few are kept."""
     model, sampler, proposal = arena.model, arena.sampler, arena.proposal
@@ -123,7 +117,6 @@ def update_cross_entropy(arena: Arena, listed: int) -> None:
             proposal.deviations[k, j] += (1 - tuning.MOMENTUM) * change
 
 
-@native
 def update_ensemble(arena: Arena, listed: int) -> None:
     """Take a Newton step from the mean of the elites."""
     proposal, has_step = arena.proposal, _adopt_with_law(arena, listed)

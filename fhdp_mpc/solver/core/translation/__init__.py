@@ -1,7 +1,7 @@
 """From the core's Python source to LLVM text.
 
 The language is the part of Python that C shares: arithmetic, `if`, `while`, `for` over a range,
-tuples, and calls between functions marked `native`. Integers wrap at 64 bits, a division by zero
+tuples, and calls of other functions with annotations. Integers wrap at 64 bits, a division by zero
 does not raise, and an index is neither checked nor counted from the end.
 
 Two things stand for loops. An assignment to slices goes entry by entry, in order, and only the

@@ -1,4 +1,4 @@
-"""Walks the syntax tree of each native function, and writes its LLVM text."""
+"""Walks the syntax tree of each function of the core, and writes its LLVM text."""
 
 import ast
 import builtins
@@ -53,9 +53,9 @@ def _axes(node: ast.Subscript) -> list[ast.expr]:
 
 
 def module_text(functions: Iterable[Function]) -> str:
-    """They may call each other, and nothing else but built-ins and intrinsics."""
-    known, declarations, texts = dict.fromkeys(functions), dict[str, str](), []
-    for function in known:
+    """Those functions, and all that they call."""
+    known, declarations, texts = list(functions), dict[str, str](), []
+    for function in known:  # it grows
         translator = _Translator(function, known, {}, Writer(declarations))
         text = translator.text()
         while translator.has_widened:  # a variable has the widest type that it is ever given
@@ -69,7 +69,7 @@ class _Translator(ast.NodeVisitor):
     """Visiting an expression gives its value. Variables live on the stack, till LLVM lifts them."""
 
     def __init__(
-        self, function: Function, known: dict[Function, None], types: dict[str, Type], out: Writer
+        self, function: Function, known: list[Function], types: dict[str, Type], out: Writer
     ) -> None:
         self.function, self.known, self.types, self.out = function, known, types, out
         self.slots: dict[tuple[str, Type], list[str]] = {}
@@ -254,13 +254,15 @@ class _Translator(ast.NodeVisitor):
         if isinstance(terms := getattr(last, "value", last), ast.GeneratorExp):
             return self.fold(callee, self.values(node.args[:-1]), terms)
         values = self.values(node.args)
-        if callee in self.known:
-            arguments, result = signature_of(callee)
-            given = self.out.convert(packed(values), tuple(arguments.values()))
-            return self.out.call(symbol_of(callee), result, given, is_declared=False)
-        if callee not in operators.BUILTINS:
-            raise TypeError(f"{ast.unparse(node.func)} is neither native nor an intrinsic.")
-        return operators.BUILTINS[callee](self.out, *values)
+        if callee in operators.BUILTINS:
+            return operators.BUILTINS[callee](self.out, *values)
+        if not inspect.isfunction(callee):
+            raise TypeError(f"{ast.unparse(node.func)} is neither in Python nor an intrinsic.")
+        if callee not in self.known:
+            self.known.append(callee)
+        arguments, result = signature_of(callee)
+        given = self.out.convert(packed(values), tuple(arguments.values()))
+        return self.out.call(symbol_of(callee), result, given, is_declared=False)
 
     def fold(self, callee: Any, given: list[Value], terms: ast.GeneratorExp) -> Value:
         """`sum`, `any` or `all` of the terms, or `max` or `min` of a number and `*terms`."""
