@@ -6,7 +6,7 @@ import pytest
 from gymnasium.wrappers import TransformObservation
 
 from fhdp_envs import ProblemEnv
-from fhdp_mpc import MPCAgent, Preview, Schedule, rollout
+from fhdp_mpc import MPCAgent, Preview, QuadraticCost, Schedule, rollout
 from fhdp_mpc.evaluation.playing.rollout import ENDLESS_STEPS
 from fhdp_mpc.models import pendulum
 
@@ -112,6 +112,12 @@ def test_a_scheduled_goal_is_recorded_step_by_step():
     episode = rollout(env, damp, seed=0, max_steps=3)
     assert episode.goals[:, 0].tolist() == [0, 1, 1, 1]
     assert episode.env_id is None  # JSON cannot say how to make this env
+
+
+def test_a_goal_that_reads_the_time_is_recorded_as_it_moves():
+    problem = pendulum.task().replace(cost=QuadraticCost(goal=lambda p: [2 * p.time, 0]))
+    episode = rollout(ProblemEnv(problem), damp, seed=0, max_steps=2)
+    assert episode.goals[:, 0] == pytest.approx([0, 0.2, 0.4])
 
 
 def test_an_env_with_no_time_limit_does_not_run_for_ever():

@@ -16,6 +16,7 @@ from fhdp_mpc.evaluation.pictures import overlay
 from fhdp_mpc.evaluation.playing import policies
 from fhdp_mpc.evaluation.playing.progress import Bars
 from fhdp_mpc.evaluation.record import Rollout
+from fhdp_mpc.lowering.steps import parameters_at
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.parameters import Schedule, holds_networks
 from fhdp_mpc.problem.problem import GOALS, Problem
@@ -169,8 +170,8 @@ def _setting(env: Env, plant: Problem | None, moments: int) -> dict[str, Any]:
         return {"limits": np.array([space.low.ravel(), space.high.ravel()], dtype=float)}
     setting = {"limits": np.array(plant.control_bounds), "angles": plant.angles}
     setting["state_names"], setting["control_names"] = environments.names_in(env)
-    goal = plant.parameters.get("goal", ())
-    rows = goal.by_step if isinstance(goal, Schedule) else np.array([goal])
-    if rows.shape[1:] == (plant.state_size,):
-        setting["goals"] = rows[np.minimum(np.arange(moments), len(rows) - 1)]
+    if "goal" in plant.parameters:
+        goals = np.array([parameters_at(plant, step).goal for step in range(moments)])
+        if goals.shape[1:] == (plant.state_size,):  # else it is a parameter of the user's own
+            setting["goals"] = goals
     return setting
