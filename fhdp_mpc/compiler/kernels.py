@@ -16,6 +16,8 @@ from fhdp_mpc.compiler.vectors import MAX_SCRATCH
 
 # Two blocks at a time hide the latency of a small model. A large one would only spill.
 _MOST_NODES_TO_INTERLEAVE = 200
+# Nodes times inputs. A longer Jacobian outgrows the cache of instructions, and compiles slowly.
+_MOST_WRITTEN_OUT = 10_000
 # In bytes: eight lanes of each vector, and of a few more for its derivatives.
 _MOST_SCRATCH_PER_NUMBER = 512
 
@@ -63,12 +65,27 @@ class CompiledKernels:
     def derivatives(self, *, curvature: bool) -> int:
         return self._address(("derivatives", curvature), lambda: self.derivatives_text(curvature))
 
+    def jacobians(self) -> int:
+        """A `values` kernel for the Jacobian's padded rows; or 0 if that would be too long.
+
+        With a point in each lane, rather than a direction, it skips every slope that is zero.
+        """
+        is_plain = not (self._has_vectors or self._graphs[1:])
+        if not is_plain or len(self._graphs[0].nodes) * self._point_size > _MOST_WRITTEN_OUT:
+            return 0
+        return self._address("jacobians", lambda: self.values_text(as_jacobian=True))
+
     def sigma(self, curvature: Curvature) -> int:
         return self._address(curvature, lambda: self.sigma_text(curvature))
 
-    def values_text(self, width: int = LANES) -> str:
+    def values_text(self, width: int = LANES, *, as_jacobian: bool = False) -> str:
         graph = Graph()
-        outputs = self._at(graph, _inputs(graph, "points", self._point_size))
+        point = _inputs(graph, "points", self._point_size)
+        outputs = self._at(graph, point)
+        if as_jacobian:
+            columns = [derivatives.tangents(graph, outputs, {each: graph.one}) for each in point]
+            padding = [graph.zero] * (padded(len(point)) - len(point))
+            outputs = [slope for row in zip(*columns, strict=True) for slope in (*row, *padding)]
         blocks = {
             "points": Blocks(LANES, "point_stride"),
             "outputs": Blocks(LANES, "output_stride"),

@@ -182,7 +182,7 @@ def array_shapes(sizes: Sizes) -> dict[str, Shapes]:
             ((n, row), "jacobian"),
             ((slots,), "weights"),
         ),
-        "curvature": {"stages": (0, m, row)},
+        "curvature": {"stages": (0, m, row), "slopes": (0, LANES)},
         "subproblem": _named(
             ((stages, row), "gradients steps"),
             ((stages, state), "costates"),

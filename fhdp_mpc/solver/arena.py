@@ -401,6 +401,8 @@ class Curvature(Record):
 
     period: Fixed  # one stage in this many is renewed in a pass; 0 for no reuse
     stages: Cube
+    jacobians: Fixed  # a kernel for the slopes of a block of stages, or 0
+    slopes: Matrix  # its result
 
 
 @record

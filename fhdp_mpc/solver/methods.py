@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fhdp_mpc.compiler.kernels import CompiledKernels
-from fhdp_mpc.compiler.seam import Curvature
+from fhdp_mpc.compiler.seam import LANES, Curvature
 from fhdp_mpc.lowering.program import Program
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.validation import Array
@@ -238,8 +238,12 @@ def _reuse_curvature(memory: Arena, program: Program) -> None:
     if dynamics.derivatives and len(kernels.nonlinear) >= _LEAST_NONLINEAR:
         period = _LEAST_PERIOD
     if period >= _LEAST_PERIOD and not program.takes_batches:
-        flat = derivatives(program, "dynamics", curvature=False) if dynamics.derivatives else None
-        dynamics.flat = flat.derivatives if flat else kernels.sigma(Curvature.NONE)
+        if dynamics.derivatives and isinstance(kernels, CompiledKernels):
+            dynamics.flat = kernels.derivatives(curvature=False)
+            memory.curvature.jacobians = kernels.jacobians()
+            memory.curvature.slopes = aligned_zeros(memory.stage.jacobian.size, LANES)
+        else:
+            dynamics.flat = kernels.sigma(Curvature.NONE)
         memory.curvature.period = min(period, max(program.horizon, 2))
         rows, width = dynamics.nonlinear_end - dynamics.first_nonlinear, len(memory.stage.hessian)
         memory.curvature.stages = aligned_zeros(memory.model.horizon, rows, width)

@@ -7,10 +7,13 @@ convergence depends on the curvature, and not the plan that is converged to.
 
 import math
 
+from fhdp_mpc.compiler.seam import LANES
 from fhdp_mpc.solver.arena import SAMPLED, Arena
-from fhdp_mpc.solver.core.algebra import add_scaled, dot, fill
+from fhdp_mpc.solver.core.algebra import add_scaled, blocks_in, dot, fill, tile_at
 from fhdp_mpc.solver.core.expansions.functions import linearise
-from fhdp_mpc.solver.core.native import stride
+from fhdp_mpc.solver.core.expansions.placement import choose_centre
+from fhdp_mpc.solver.core.native import call_kernel, in_lane, lanes, stride, transposed
+from fhdp_mpc.solver.core.stage import parameters_at
 from fhdp_mpc.solver.records import Matrix, Vector
 
 
@@ -39,11 +42,35 @@ def _drop_missing_slopes(arena: Arena, k: int, jacobian: Matrix) -> None:
                 arena.search.lacks_slopes |= k > 0 or j >= n  # the start's are not needed
 
 
-def take_slopes(arena: Arena, k: int, jacobian: Matrix) -> None:
+def _take_slopes(arena: Arena, k: int, jacobian: Matrix) -> None:
     dynamics, following = arena.model.dynamics, arena.plan.points[k + 1]
     linearise(arena, dynamics, k, following, arena.scratch.zeros, jacobian, False)
     if arena.stage.is_at_edge and dynamics.expansion == SAMPLED:
         _drop_missing_slopes(arena, k, jacobian)
+
+
+def _take_slopes_in_lanes(arena: Arena, first: int) -> None:
+    model, points, slopes = arena.model, arena.scratch.points, arena.curvature.slopes
+    m, jacobians, last = model.point_size, arena.subproblem.jacobians, model.horizon - 1
+    for lane in range(LANES):  # those past the last stage repeat it
+        choose_centre(arena, min(first + lane, last))
+        in_lane(points, lane)[:m] = arena.stage.centre[:m]
+    call_kernel(arena.curvature.jacobians, (parameters_at(model, 0), points, 0, slopes, 0, LANES))
+    a, b = lanes(jacobians[first, 0]), lanes(jacobians[min(first + 1, last), 0])
+    c, d = lanes(jacobians[min(first + 2, last), 0]), lanes(jacobians[min(first + 3, last), 0])
+    for i in range(model.state_size * blocks_in(m)):
+        a[i], b[i], c[i], d[i] = transposed(*tile_at(slopes, LANES * i, 0))
+
+
+def take_all_slopes(arena: Arena) -> None:
+    """Fill `Subproblem.jacobians`. Stages can share a block where they share their parameters."""
+    if arena.curvature.jacobians and not arena.model.parameters.last_row:
+        for first in range(0, arena.model.horizon, 4):
+            _take_slopes_in_lanes(arena, first)
+        return
+    for k in range(arena.model.horizon):
+        choose_centre(arena, k)
+        _take_slopes(arena, k, arena.subproblem.jacobians[k])
 
 
 def _add_stored_curvature(arena: Arena, k: int, costate: Vector) -> None:
@@ -77,6 +104,6 @@ def linearise_dynamics(
         linearise(arena, dynamics, k, following, costate, jacobian, True)
         return
     if not has_slopes:
-        take_slopes(arena, k, jacobian)
+        _take_slopes(arena, k, jacobian)
     if has_curvature and arena.plan.has_curvature:
         _add_stored_curvature(arena, k, costate)

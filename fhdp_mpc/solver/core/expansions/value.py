@@ -16,7 +16,7 @@ from fhdp_mpc.solver.core.algebra import add_combination
 from fhdp_mpc.solver.core.expansions.curvature import (
     is_reusing_curvature,
     linearise_dynamics,
-    take_slopes,
+    take_all_slopes,
 )
 from fhdp_mpc.solver.core.expansions.ensemble import fit_slopes
 from fhdp_mpc.solver.core.expansions.functions import add_value_curvature, expand_cost, is_finite
@@ -41,9 +41,7 @@ def begin_pass(arena: Arena, way: int) -> None:
     if way != CONVEX:
         arena.stage.first_kept = arena.model.horizon
     if way == CHAIN_RULE and is_reusing_curvature(arena):
-        for k in range(arena.model.horizon):
-            choose_centre(arena, k)
-            take_slopes(arena, k, arena.subproblem.jacobians[k])
+        take_all_slopes(arena)
         arena.stage.first_kept = 0
 
 
