@@ -6,7 +6,8 @@ import itertools
 import numpy as np
 import pytest
 
-from fhdp_mpc import DDP, SPDP, MPCAgent, Problem, QuadraticCost, Status, models, solve
+from benchmarks.large_problems import chain
+from fhdp_mpc import DDP, SPDP, MPCAgent, Preview, Problem, QuadraticCost, Status, models, solve
 
 WIDE = SPDP(covariance=1, covariance_decay=0.8)
 
@@ -129,3 +130,15 @@ def test_reused_curvature_costs_few_iterations_and_changes_no_plan(method):
     assert iterations[0] < iterations[1] < 2 * iterations[0]
     twin = copy.deepcopy(reusing)
     assert (twin.act(state) == reusing.act(state)).all()
+
+
+def test_slopes_taken_four_stages_at_once_are_those_taken_one_by_one():
+    steady = chain(8, horizon=7)
+    goal = np.repeat([1.0, 0.0], 4)
+    agents = [MPCAgent(steady, method="ddp", max_iterations=1, restarts=0) for _ in range(2)]
+    agents[1].set_parameters(goal=Preview([goal] * 30))  # so that no stages share their parameters
+    state, random = np.zeros(8), np.random.default_rng(0)
+    for _ in range(10):
+        first, second = (agent.act(state) for agent in agents)
+        assert first == pytest.approx(second, abs=1e-10)
+        state = steady.step(state, first) + 0.1 * random.standard_normal(8)
