@@ -86,13 +86,11 @@ def _attach_stencil(function: Function, stencil: Stencil) -> None:
         function.axis_factors = np.pad(0.5 / np.diag(ahead), (0, padded(size) - size))
         span = (function.nonlinear_end + 1) // 2 - function.first_nonlinear // 2
         function.keeps_changes = 2 * span + 1 < size
-        function.kept_changes = aligned_zeros(
-            function.size * padded(2 * size) * function.keeps_changes
-        )
-    function.row_starts, function.row_blocks = stencil.row_starts, stencil.row_blocks
-    function.row_weights = stencil.row_weights
-    function.entry_rows, function.entry_columns = stencil.entries
-    function.entry_count = stencil.entries.shape[1]
+        kept = function.size * padded(2 * size) * function.keeps_changes
+        function.kept_changes = aligned_zeros(kept)
+    function.row_starts, function.row_blocks, function.row_weights = stencil.rows
+    entries = np.array(stencil.entries, np.int64).reshape(-1, 2).T.copy()
+    function.entry_count, (function.entry_rows, function.entry_columns) = len(entries[0]), entries
     if stencil.linear is not None:
         function.skips_pairs = 1
         function.is_linear = np.pad(stencil.linear, (0, padded(size) - size)).astype(float)

@@ -11,7 +11,8 @@ the last point, and a is stored in the block after it.
 
 import functools
 import itertools
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,16 +25,32 @@ Integers = NDArray[np.int64]
 MAX_TERMS = 5_000_000
 
 
+def _compressed(rows: Iterable[Array]) -> tuple[Integers, Integers, Array]:
+    """Where each row's terms start, and each term's block and weights."""
+    starts, blocks, weights = [0], [np.zeros(0, np.int64)], [np.zeros(0)]
+    for row in rows:
+        blocks.append(np.flatnonzero(row.reshape(-1, LANES).any(axis=1)))
+        weights.append(row.reshape(-1, LANES)[blocks[-1]].ravel())
+        starts.append(starts[-1] + len(blocks[-1]))
+        if starts[-1] > MAX_TERMS:
+            raise ValueError(
+                f"The fit of this rule needs more than the limit of {MAX_TERMS:,} terms. "
+                'Use rule="ut5" with a diagonal covariance.'
+            )
+    return np.array(starts, np.int64), np.concatenate(blocks), np.concatenate(weights)
+
+
+_NO_ROWS = _compressed([])
+
+
 @dataclass(frozen=True, eq=False)
 class Stencil:
     """`offsets` has one row per point. Where `linear` is set, some pairs of axes are skipped."""
 
     offsets: Array
-    row_starts: Integers = field(default_factory=lambda: np.zeros(1, np.int64))
-    row_blocks: Integers = field(default_factory=lambda: np.zeros(0, np.int64))
-    row_weights: Array = field(default_factory=lambda: np.zeros(0))
-    first_axis_block: int | None = None  # from there on, a pair of points lies along each axis
-    entries: Integers = field(default_factory=lambda: np.zeros((2, 0), np.int64))
+    first_axis_block: int | None  # from there on, a pair of points lies along each axis
+    rows: tuple[Integers, Integers, Array] = _NO_ROWS
+    entries: Sequence[tuple[int, int]] = ()  # of the Hessian
     linear: NDArray[np.bool_] | None = None
 
     @functools.cached_property
@@ -45,45 +62,37 @@ class Stencil:
         return whole.reshape(-1, LANES, size).transpose(0, 2, 1).reshape(-1, LANES * size)
 
 
+def _either_way(steps: Array) -> Array:
+    return np.stack([steps, -steps], axis=1).reshape(-1, steps.shape[1])
+
+
 def axis_stencil(covariance: Array) -> Stencil:
     """One standard deviation either way along each axis: enough for a Jacobian."""
-    steps = np.diag(np.sqrt(np.diag(covariance)))
-    return Stencil(np.stack([steps, -steps], axis=1).reshape(-1, len(steps)), first_axis_block=0)
+    return Stencil(_either_way(np.diag(np.sqrt(np.diag(covariance)))), 0)
 
 
 @functools.lru_cache(maxsize=16)
 def difference_stencil(size: int, used: frozenset[int], step: float) -> Stencil:
     """Central differences for a gradient and a Hessian: ± each axis, then ± each sum of two."""
-    axes = sorted(used)
-    pairs = list(itertools.combinations(range(len(axes)), 2))
-    directions = np.zeros((len(axes) + len(pairs), size))
-    for direction, chosen in zip(directions, [*zip(range(len(axes))), *pairs], strict=True):
-        direction[[axes[each] for each in chosen]] = step
-    offsets = np.stack([directions, -directions], axis=1).reshape(-1, size)
+    entries = [*((i, i) for i in sorted(used)), *itertools.combinations(sorted(used), 2)]
+    directions, numbers = np.zeros((len(entries), size)), {}
+    for number, entry in enumerate(entries):
+        directions[number, entry], numbers[entry] = step, number
 
-    # Each row as (direction, weight ahead, weight behind).
-    slope, bend = 0.5 / step, 1 / step**2
-    rows: list[list[tuple[int, float, float]]] = [[]]
-    rows += [[(axes.index(i), slope, -slope)] if i in used else [] for i in range(size)]
-    rows += [[(i, bend, bend)] for i in range(len(axes))]
-    for number, (i, j) in enumerate(pairs, len(axes)):
-        rows.append(
-            [(number, bend / 2, bend / 2), *((each, -bend / 2, -bend / 2) for each in (i, j))]
-        )
-    terms = [term for row in rows for term in row]
-    weights = np.zeros((len(terms), LANES))
-    for lanes, (number, *sides) in zip(weights, terms, strict=True):
-        lanes[2 * number % LANES :][:2] = sides
-    return Stencil(
-        np.vstack([offsets, np.zeros(size)]),
-        np.cumsum([0, *map(len, rows)], dtype=np.int64),
-        np.array([2 * term[0] // LANES for term in terms], np.int64),
-        weights.ravel(),
-        0 if len(axes) == size else None,
-        np.array(
-            [*zip(axes, axes, strict=True), *((axes[i], axes[j]) for i, j in pairs)], np.int64
-        ).T.copy(),
-    )
+    def along(i: int, j: int, ahead: float, behind: float) -> Array:
+        row = np.zeros(padded(2 * len(entries)))
+        if (i, j) in numbers:
+            row[2 * numbers[i, j] :][:2] = ahead, behind
+        return row
+
+    def bend(i: int, j: int) -> Array:
+        row = along(i, j, step**-2, step**-2)
+        return row if i == j else (row - bend(i, i) - bend(j, j)) / 2
+
+    slopes = (along(i, i, 0.5 / step, -0.5 / step) for i in range(size))
+    rows = _compressed(itertools.chain([np.zeros(LANES)], slopes, itertools.starmap(bend, entries)))
+    offsets = np.vstack([_either_way(directions), np.zeros(size)])
+    return Stencil(offsets, 0 if len(used) == size else None, rows, entries)
 
 
 def rule_stencil(
@@ -110,7 +119,8 @@ def _rule_stencil(
     unit, weights = unit[order], weights[order]
     root = np.linalg.cholesky(np.frombuffer(covariance).reshape(size, size)[np.ix_(axes, axes)])
     inverse_root = np.tril(np.linalg.inv(root))
-    precision = inverse_root.T @ inverse_root
+    precision = np.zeros((size, size))
+    precision[np.ix_(axes, axes)] = inverse_root.T @ inverse_root
     is_linear = np.isin(np.arange(size), list(linear))
     kept, homes = _homes(unit, is_linear[axes])
     count = kept.sum() + 1
@@ -118,44 +128,20 @@ def _rule_stencil(
     offsets[:-1, axes] = unit[kept] @ root.T
     duals[axes] = (unit @ inverse_root).T
 
-    blocks: list[Integers] = []
-    factors: list[Array] = []
-    starts = [0]
+    def row(per_point: Array, of_mean: float = 0.0) -> Array:
+        sums = np.bincount(homes.ravel(), np.tile(per_point, 2), padded(count) + LANES)
+        sums[np.abs(sums) < 1e-12 * np.abs(per_point).max()] = 0
+        sums[count - 1], sums[padded(count)] = 0, of_mean
+        return sums
 
-    def add_row(per_point: Array, of_mean: float = 0.0) -> None:
-        row = np.sum(
-            [np.bincount(home, per_point, padded(count) + LANES) for home in homes], axis=0
-        )
-        row[np.abs(row) < 1e-12 * np.abs(per_point).max()] = 0
-        row[count - 1], row[padded(count)] = 0, of_mean
-        blocks.append(np.flatnonzero(row.reshape(-1, LANES).any(axis=1)))
-        factors.append(row.reshape(-1, LANES)[blocks[-1]].ravel())
-        starts.append(starts[-1] + len(blocks[-1]))
-        if starts[-1] > MAX_TERMS:
-            raise ValueError(
-                f'The fit of rule "{rule}" needs more than the limit of {MAX_TERMS:,} terms. '
-                'Use rule="ut5" with a diagonal covariance.'
-            )
-
-    add_row(weights)
-    for dual in duals:
-        add_row(weights * dual)
-    entries = []
-    for row, column in zip(*np.triu_indices(len(axes)), strict=True):
-        i, j = axes[row], axes[column]
-        if i == j or not (is_linear[i] or is_linear[j]):
-            add_row(weights * duals[i] * duals[j], -precision[row, column])
-            entries.append((i, j))
+    pairs = itertools.combinations_with_replacement(axes, 2)
+    entries = [(i, j) for i, j in pairs if i == j or not (is_linear[i] or is_linear[j])]
+    slopes = (row(weights * dual) for dual in duals)
+    bends = (row(weights * duals[i] * duals[j], -precision[i, j]) for i, j in entries)
+    rows = _compressed(itertools.chain([row(weights)], slopes, bends))
     has_axes = rule == "ut5" and len(axes) == size and np.count_nonzero(root) == size
-    return Stencil(
-        offsets,
-        np.array(starts, np.int64),
-        np.concatenate(blocks),
-        np.concatenate(factors),
-        (count - 1 - 2 * size) // LANES if has_axes else None,
-        np.array(entries, np.int64).T.copy(),
-        is_linear if linear else None,
-    )
+    first_axis_block = (count - 1 - 2 * size) // LANES if has_axes else None
+    return Stencil(offsets, first_axis_block, rows, entries, is_linear if linear else None)
 
 
 def _homes(unit: Array, is_linear: NDArray[np.bool_]) -> tuple[NDArray[np.bool_], Integers]:
