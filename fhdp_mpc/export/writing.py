@@ -42,7 +42,7 @@ def export(controller: Controller, folder: Any, *, name: Any, target: Any, cpu: 
     maps = maps_of(controller)
     if processor.is_small:
         kernel_texts |= _short_texts(controller)
-        controller.solver.memory.curvature.jacobians = 0  # the longest kernel, and only for speed
+        controller.solver.memory.model.dynamics.jacobians = 0  # long, and only for speed
 
     memory = controller.solver.memory
     options = memory.options

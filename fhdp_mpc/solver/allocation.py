@@ -182,7 +182,7 @@ def array_shapes(sizes: Sizes) -> dict[str, Shapes]:
             ((n, row), "jacobian"),
             ((slots,), "weights"),
         ),
-        "curvature": {"stages": (0, m, row), "slopes": (0, LANES)},
+        "curvature": {"stages": (0, m, row)},
         "subproblem": _named(
             ((stages, row), "gradients steps"),
             ((stages, state), "costates"),

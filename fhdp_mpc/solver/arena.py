@@ -95,6 +95,8 @@ class Function(Record):
     derivatives: Fixed
     sigma: Fixed
     flat: Fixed  # one of those two without curvature, where that is worth a kernel of its own
+    jacobians: Fixed  # a kernel for the slopes at a block of points, or 0
+    slopes: Matrix  # its result
 
     point_count: Fixed
     unit_offsets: Matrix
@@ -401,8 +403,6 @@ class Curvature(Record):
 
     period: Fixed  # one stage in this many is renewed in a pass; 0 for no reuse
     stages: Cube
-    jacobians: Fixed  # a kernel for the slopes of a block of stages, or 0
-    slopes: Matrix  # its result
 
 
 @record

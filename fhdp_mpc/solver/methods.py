@@ -240,8 +240,8 @@ def _reuse_curvature(memory: Arena, program: Program) -> None:
     if period >= _LEAST_PERIOD and not program.takes_batches:
         if dynamics.derivatives and isinstance(kernels, CompiledKernels):
             dynamics.flat = kernels.derivatives(curvature=False)
-            memory.curvature.jacobians = kernels.jacobians()
-            memory.curvature.slopes = aligned_zeros(memory.stage.jacobian.size, LANES)
+            dynamics.jacobians = kernels.jacobians()
+            dynamics.slopes = aligned_zeros(memory.stage.jacobian.size, LANES)
         else:
             dynamics.flat = kernels.sigma(Curvature.NONE)
         memory.curvature.period = min(period, max(program.horizon, 2))

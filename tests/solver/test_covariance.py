@@ -8,6 +8,7 @@ import pytest
 
 from benchmarks.large_problems import chain
 from fhdp_mpc import DDP, SPDP, MPCAgent, Preview, Problem, QuadraticCost, Status, models, solve
+from fhdp_mpc.compiler.kernels import loaded_texts
 
 WIDE = SPDP(covariance=1, covariance_decay=0.8)
 
@@ -128,6 +129,9 @@ def test_reused_curvature_costs_few_iterations_and_changes_no_plan(method):
         iterations += exact.plan.iterations, reusing.plan.iterations
         state = problem.step(state, control) + 0.02 * random.standard_normal(12)
     assert iterations[0] < iterations[1] < 2 * iterations[0]
+    (episode,) = reusing._stored()["episodes"]
+    numbers = {each for each in episode["private"]["records"].values() if isinstance(each, int)}
+    assert numbers.isdisjoint(loaded_texts())  # a kernel's address would crash another process
     twin = copy.deepcopy(reusing)
     assert (twin.act(state) == reusing.act(state)).all()
 

@@ -50,12 +50,12 @@ def _take_slopes(arena: Arena, k: int, jacobian: Matrix) -> None:
 
 
 def _take_slopes_in_lanes(arena: Arena, first: int) -> None:
-    model, points, slopes = arena.model, arena.scratch.points, arena.curvature.slopes
+    model, points, slopes = arena.model, arena.scratch.points, arena.model.dynamics.slopes
     m, jacobians, last = model.point_size, arena.subproblem.jacobians, model.horizon - 1
     for lane in range(LANES):  # those past the last stage repeat it
         choose_centre(arena, min(first + lane, last))
         in_lane(points, lane)[:m] = arena.stage.centre[:m]
-    call_kernel(arena.curvature.jacobians, (parameters_at(model, 0), points, 0, slopes, 0, LANES))
+    call_kernel(model.dynamics.jacobians, (parameters_at(model, 0), points, 0, slopes, 0, LANES))
     a, b = lanes(jacobians[first, 0]), lanes(jacobians[min(first + 1, last), 0])
     c, d = lanes(jacobians[min(first + 2, last), 0]), lanes(jacobians[min(first + 3, last), 0])
     for i in range(model.state_size * blocks_in(m)):
@@ -64,7 +64,7 @@ def _take_slopes_in_lanes(arena: Arena, first: int) -> None:
 
 def take_all_slopes(arena: Arena) -> None:
     """Fill `Subproblem.jacobians`. Stages can share a block where they share their parameters."""
-    if arena.curvature.jacobians and not arena.model.parameters.last_row:
+    if arena.model.dynamics.jacobians and not arena.model.parameters.last_row:
         for first in range(0, arena.model.horizon, 4):
             _take_slopes_in_lanes(arena, first)
         return
