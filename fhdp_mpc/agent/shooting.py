@@ -15,8 +15,6 @@ from fhdp_mpc.solver.guesses import Guess
 from fhdp_mpc.solver.shooting import Sample, Shooting, Simulation
 from fhdp_mpc.solver.solution import Details, Solution, Status
 
-_FIRST_TIMES = 20  # as long as the time budget, for the first step
-
 
 class ShootingHorizon:
     """A plan's states are the numbers of the observations along it."""
@@ -94,7 +92,8 @@ class ShootingHorizon:
     def _planned(self, state: Array) -> Solution:
         settings, search, is_first = self.settings, self._search, self._plan is None
         count = (is_first and settings.first_iterations) or settings.max_iterations
-        seconds = (settings.time_budget or math.inf) * (_FIRST_TIMES if is_first else 1)
+        budget = settings.budget()
+        seconds = (budget.first_seconds if is_first else budget.seconds) or math.inf
         deadline, status, costs = time.perf_counter() + seconds, Status.ITERATION_LIMIT, []
         reason = "The budget was spent. No number of samples shows a plan to be an optimum."
         bounds = self.values.settings["control_bounds"]

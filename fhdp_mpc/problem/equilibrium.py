@@ -1,4 +1,4 @@
-"""Finds a `SteadyState` with no start to go on. From there `solver.core.equilibrium` follows it."""
+"""Finds a `SteadyState` with no start to go on. `solver.core.mpc.steady_state` then follows it."""
 
 from collections.abc import Iterator
 from functools import partial
