@@ -15,9 +15,9 @@ from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver import library
 from fhdp_mpc.solver.allocation import MAX_ARENA_BYTES
 from fhdp_mpc.solver.core.learning.layouts import FILTER, SMOOTH, Log
+from fhdp_mpc.solver.core.tuning import OUTLIER
 from fhdp_mpc.solver.records import Indices, aligned_zeros
 
-OUTLIER = 5.0  # deviations, as for the observer
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
 _SAMPLED_STEPS = 32
 

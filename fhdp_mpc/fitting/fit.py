@@ -10,17 +10,19 @@ import numpy as np
 
 from fhdp_mpc.agent.estimation import checked_observer
 from fhdp_mpc.fitting import report
-from fhdp_mpc.fitting.filtering import OUTLIER, LogFilter
+from fhdp_mpc.fitting.filtering import LogFilter
 from fhdp_mpc.fitting.logs import Logs, checked_logs
 from fhdp_mpc.fitting.result import Fit
 from fhdp_mpc.fitting.scoring import Noise, Optimum, Prior, maximise
 from fhdp_mpc.lowering.cells import Values
-from fhdp_mpc.lowering.priors import checked_priors
+from fhdp_mpc.lowering.priors import checked_priors, plant_parameters
 from fhdp_mpc.lowering.program import Program
 from fhdp_mpc.lowering.sensing import Probe
 from fhdp_mpc.problem.observer import Observer
-from fhdp_mpc.problem.problem import GOALS, Problem, checked_problem
+from fhdp_mpc.problem.parameters import Schedule
+from fhdp_mpc.problem.problem import Problem, checked_problem
 from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.solver.core.tuning import OUTLIER
 
 MAX_ENTRIES = 200
 # In log-likelihood. One needless unknown gains this much in about one log of a thousand.
@@ -51,8 +53,8 @@ def fit(
     program = Program(problem, checked_observer(observer))
     given = Values.of(problem).parameters
     if estimate is None:
-        numbers = (name for name, value in given.items() if isinstance(value, float | np.ndarray))
-        estimate = [name for name in numbers if not (program.has_goal and name in GOALS)]
+        names = plant_parameters(problem)
+        estimate = [name for name in names if not isinstance(given[name], Schedule)]
     priors = checked_priors(problem, estimate)
     if not 0 < (layout := priors.layout).size <= MAX_ENTRIES:
         raise ValueError(

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from fhdp_mpc.fitting.filtering import OUTLIER, LogFilter
+from fhdp_mpc.fitting.filtering import LogFilter
 from fhdp_mpc.fitting.scoring import Optimum, Prior, directions
 from fhdp_mpc.problem.parameters import ParameterLayout
 from fhdp_mpc.problem.validation import Array
+from fhdp_mpc.solver.core.tuning import OUTLIER
 
 _NO_INFORMATION = 1e-4  # a deviation of a hundred times the value: differences cannot tell it
 _INVOLVED = 1e-3  # the squared share that a parameter has in a direction

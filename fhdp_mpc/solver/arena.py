@@ -339,18 +339,15 @@ class Sampler(Record):
     round_length: Fixed
     ranked_count: Fixed
     elite_count: Fixed  # that iCEM keeps, or that EnsembleDP expands about
-    noise: Vector  # by control; 0 for `noise_share` of its scale
-    noise_share: float
+    noise: Vector  # by control; 0 to take it from the control's scale
     taper: float  # each block of trials has this share of the last one's noise
     late_share: float  # of the blocks, whose noise starts at a random stage
     pool: Matrix
     impatience: float  # the share of the last stage's cost that ranking leaves out
-    temperature: float  # or 0, for `warmth` times the spread of the ranked merits
-    warmth: float
+    temperature: float  # or 0, to take it from the spread of the ranked merits
     damping: float  # or 0, to take it from that spread and `caution`
     caution: float
     memory: float  # the share of the moments that an iteration leaves
-    ridge: float
 
     early_costs: Vector  # by trial, the sum over stages of the cost so far
     order: Indices

@@ -87,7 +87,7 @@ class Sampling(Method):
         sampler = memory.sampler
         sampler.count, sampler.round_length = self.samples, self.effort().iterations
         sampler.pool = _pool(program.stage_count, _COLOUR if self.colour is None else self.colour)
-        sampler.noise_share, sampler.late_share = tuning.WIDEST_NOISE, tuning.LATE_SHARE
+        sampler.late_share = tuning.LATE_SHARE
         sampler.taper = tuning.NARROWEST_NOISE ** (LANES / (padded(self.samples) - LANES))
         if self.noise is not None:
             sampler.noise[: program.acting_size] = self.noise
@@ -96,7 +96,7 @@ class Sampling(Method):
         if self.effort().fits_rollouts:
             # A given noise has no narrow samples, so its fit is rougher and is trusted less.
             sampler.caution = 0.2 if self.noise else 0.03
-            sampler.memory, sampler.ridge = tuning.FIT_MEMORY, 1e-3
+            sampler.memory = tuning.FIT_MEMORY
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -120,7 +120,7 @@ class MPPI(Sampling):
         super().configure(memory, program)
         sampler = memory.sampler
         sampler.update, sampler.ranked_count = arena.PATH_INTEGRAL, max(self.samples // 16, 3)
-        sampler.temperature, sampler.warmth = self.temperature or 0.0, 0.3
+        sampler.temperature = self.temperature or 0.0
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

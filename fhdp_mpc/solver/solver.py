@@ -4,7 +4,7 @@ import ctypes
 import functools
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,8 +35,7 @@ _LONGEST_HISTORY = 100_000
 _MOST_ITERATIONS = 2**62
 
 
-@dataclass(frozen=True, kw_only=True)
-class Budget:
+class Budget(NamedTuple):
     """What a step may spend. The `first_` ones are for the step with no warm start."""
 
     iterations: int
@@ -48,12 +47,7 @@ class Budget:
 
     @classmethod
     def alike(cls, iterations: int, tolerance: float) -> "Budget":
-        return cls(
-            iterations=iterations,
-            tolerance=tolerance,
-            first_iterations=iterations,
-            first_tolerance=tolerance,
-        )
+        return cls(iterations, tolerance, iterations, tolerance)
 
 
 class Solver:

@@ -22,8 +22,7 @@ class _Columns:
     def __init__(self, table: Table, first_row: Array, stages: Indices) -> None:
         """`stages` has the stage of each row of the window."""
         self.table, self._stages = table, stages
-        self._staged: dict[int, int] = {}  # the widths of the cells that vary by stage, by column
-        self._is_wide = False
+        self._wide: set[int | None] = set()  # the columns that vary by stage, and None for good
         self._tracks: dict[int, tuple[Array, int]] = {}  # by column: its samples, and its place
         table.rows = first_row.reshape(1, -1)
         table.tracks, table.samples = np.zeros(0, np.int64), np.zeros(0)
@@ -36,15 +35,15 @@ class _Columns:
             samples[:], table.tracks[place + ORIGIN] = rows, origin
             return
         is_staged = origin is None and len(rows) > 1
-        if self._staged.pop(column, 0) or samples is not None or len(rows) > 1:
-            self._staged |= {column: rows.shape[1]} if is_staged else {}
+        if column in self._wide or samples is not None or len(rows) > 1:
+            self._wide = self._wide | {column} if is_staged else self._wide - {column}
             self._lay_out(cell)
         spread = rows.take(self._stages, axis=0, mode="clip") if is_staged else rows[0]
         table.rows[:, column : column + rows.shape[1]] = spread
 
     def widen(self) -> None:
         """For good, since the core writes to each row."""
-        self._is_wide = True
+        self._wide.add(None)
         self._resize()
 
     def ever(self, test: Any) -> Any:
@@ -75,7 +74,7 @@ class _Columns:
 
     def _resize(self) -> None:
         table = self.table
-        count = len(self._stages) if self._tracks or self._staged or self._is_wide else 1
+        count = len(self._stages) if self._tracks or self._wide else 1
         if count != len(table.rows):
             table.rows, table.last_row = np.repeat(table.rows[:1], count, axis=0), count - 1
 
@@ -127,21 +126,17 @@ class Tables:
         model.constraints.linear /= scenarios.count
         model.constraints.quadratic /= scenarios.count
         self._columns["parameters"].widen()  # no two stages may share a call
-        self._off_diagonal = np.r_[
-            self._off_diagonal, self._off_diagonal + self.cells.weight_width**2
-        ]
+        terminal = self._off_diagonal + self.cells.weight_width**2  # a joint is a stage too
+        self._off_diagonal = np.r_[self._off_diagonal, terminal]
         for table in (model.parameters, model.weights, model.limits):
             table.chain = aligned_zeros(model.horizon + 1, table.rows.shape[1])
 
     def write_goals(self, changes: Mapping[str, Any], values: Values) -> bool:
         """`write` for the usual change, a fixed goal for a fixed goal. False if it is another."""
         for name, goal in changes.items():
-            if not (
-                name in self._goals and type(goal) is type(values.parameters[name]) is np.ndarray
-            ):
+            is_fixed = name in self._goals and type(values.parameters[name]) is np.ndarray
+            if not is_fixed or type(goal) is not np.ndarray or values.has_lqr:
                 return False
-        if values.has_lqr:
-            return False
         for name, goal in changes.items():
             self._model.parameters.rows[:, self._goals[name]] = goal
         self._episode.rules_are_stale = 1

@@ -49,7 +49,7 @@ def fit_slopes(arena: Arena, k: int) -> None:
     for j in range(m):
         copy(system[j], arena.proposal.moments[k, j], width + n)
         least = (tuning.NEGLIGIBLE * arena.scales.slots[j]) ** 2  # for a slot that no noise moves
-        system[j, j] += arena.sampler.ridge * system[j, j] + least
+        system[j, j] += tuning.RIDGE * system[j, j] + least
     is_solved = solve_definite(system, m, 0, width + n) < 0
     for i in range(n):
         copy(arena.stage.jacobian[i], arena.scratch.identity[i], m)

@@ -56,7 +56,7 @@ def _start_round(arena: Arena) -> None:
         room = max(0.0, *(highs_at(model, k)[slot] - lows_at(model, k)[slot] for k in range(end)))
         size = arena.scales.slots[slot]
         size = 0.5 * room if room < 2 * tuning.SCALE_SLACK * size else size
-        proposal.deviations[:end, j] = sampler.noise[j] or sampler.noise_share * size
+        proposal.deviations[:end, j] = sampler.noise[j] or tuning.WIDEST_NOISE * size
 
 
 def _end_round(arena: Arena) -> int:

@@ -76,7 +76,7 @@ def update_path_integral(arena: Arena, listed: int, unit: float) -> None:
     """
     model, sampler = arena.model, arena.sampler
     best, least = sampler.order[0], sampler.merits[0]
-    temperature = sampler.temperature or sampler.warmth * (sampler.merits[listed - 1] - least)
+    temperature = sampler.temperature or tuning.WARMTH * (sampler.merits[listed - 1] - least)
     _adopt_with_law(arena, listed)
     count = 0
     for trial in range(sampler.count):
