@@ -4,27 +4,35 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fhdp_mpc.adapters.adapter import Adapter
-    from fhdp_mpc.agent.agent import MPCAgent
-    from fhdp_mpc.evaluation.comparison import Comparison
-    from fhdp_mpc.evaluation.playing.compare import compare
-    from fhdp_mpc.evaluation.playing.rollout import rollout
-    from fhdp_mpc.evaluation.record import Rollout
-    from fhdp_mpc.fitting.fit import fit
-    from fhdp_mpc.fitting.result import Fit
-    from fhdp_mpc.problem.constraints import Soft
-    from fhdp_mpc.problem.costs import QuadraticCost
-    from fhdp_mpc.problem.errors import BlackBoxWarning
-    from fhdp_mpc.problem.integrators import implicit, rk4
-    from fhdp_mpc.problem.network import Network
-    from fhdp_mpc.problem.observer import Observer
-    from fhdp_mpc.problem.parameters import Preview, Schedule, Stages
-    from fhdp_mpc.problem.problem import Problem
-    from fhdp_mpc.problem.steady_state import SteadyState
-    from fhdp_mpc.solver.methods import DDP, SPDP, UDP
-    from fhdp_mpc.solver.samplers import CEM, MPPI, EnsembleDP
-    from fhdp_mpc.solver.solution import Solution, Status
-    from fhdp_mpc.solver.solve import solve
+    from fhdp_mpc.adapters.adapter import Adapter as Adapter
+    from fhdp_mpc.agent.agent import MPCAgent as MPCAgent
+    from fhdp_mpc.evaluation.comparison import Comparison as Comparison
+    from fhdp_mpc.evaluation.playing.compare import compare as compare
+    from fhdp_mpc.evaluation.playing.rollout import rollout as rollout
+    from fhdp_mpc.evaluation.record import Rollout as Rollout
+    from fhdp_mpc.fitting.fit import fit as fit
+    from fhdp_mpc.fitting.result import Fit as Fit
+    from fhdp_mpc.problem.constraints import Soft as Soft
+    from fhdp_mpc.problem.costs import QuadraticCost as QuadraticCost
+    from fhdp_mpc.problem.errors import BlackBoxWarning as BlackBoxWarning
+    from fhdp_mpc.problem.integrators import implicit as implicit
+    from fhdp_mpc.problem.integrators import rk4 as rk4
+    from fhdp_mpc.problem.network import Network as Network
+    from fhdp_mpc.problem.observer import Observer as Observer
+    from fhdp_mpc.problem.parameters import Preview as Preview
+    from fhdp_mpc.problem.parameters import Schedule as Schedule
+    from fhdp_mpc.problem.parameters import Stages as Stages
+    from fhdp_mpc.problem.problem import Problem as Problem
+    from fhdp_mpc.problem.steady_state import SteadyState as SteadyState
+    from fhdp_mpc.solver.methods import DDP as DDP
+    from fhdp_mpc.solver.methods import SPDP as SPDP
+    from fhdp_mpc.solver.methods import UDP as UDP
+    from fhdp_mpc.solver.samplers import CEM as CEM
+    from fhdp_mpc.solver.samplers import MPPI as MPPI
+    from fhdp_mpc.solver.samplers import EnsembleDP as EnsembleDP
+    from fhdp_mpc.solver.solution import Solution as Solution
+    from fhdp_mpc.solver.solution import Status as Status
+    from fhdp_mpc.solver.solve import solve as solve
 
 # Names load on first use, so that `fhdp-mpc --help` imports nothing heavy.
 _HOMES = {
@@ -58,38 +66,8 @@ _HOMES = {
     "Status": "solver.solution",
     "solve": "solver.solve",
 }
-
-__all__ = [
-    "CEM",
-    "DDP",
-    "MPPI",
-    "SPDP",
-    "UDP",
-    "Adapter",
-    "BlackBoxWarning",
-    "Comparison",
-    "EnsembleDP",
-    "Fit",
-    "MPCAgent",
-    "Network",
-    "Observer",
-    "Preview",
-    "Problem",
-    "QuadraticCost",
-    "Rollout",
-    "Schedule",
-    "Soft",
-    "Solution",
-    "Stages",
-    "Status",
-    "SteadyState",
-    "compare",
-    "fit",
-    "implicit",
-    "rk4",
-    "rollout",
-    "solve",
-]
+if not TYPE_CHECKING:  # a checker cannot read this, and goes by the imports above
+    __all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
@@ -102,4 +80,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "models"]
+    return [*_HOMES, "models"]

@@ -11,7 +11,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 EVALUATION = (
     *("playing", "comparison", "record", "pictures", "tables", "rollout_file"),
-    *("episode", "environments", "plants", "text"),
+    *("episode", "environments", "plants"),
 )
 ORDER = [
     "fhdp_envs",

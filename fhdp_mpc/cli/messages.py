@@ -6,7 +6,7 @@ import re
 import sys
 from typing import TextIO
 
-from fhdp_mpc.evaluation.text import printable
+from fhdp_mpc.output.text import printable
 
 FAILED = 1
 MISTAKE = 2  # as argparse has it

@@ -12,8 +12,8 @@ from rich.console import Console
 from fhdp_mpc.cli.messages import notify, tell
 from fhdp_mpc.evaluation.environments import check_render_mode, make_env
 from fhdp_mpc.evaluation.record import Rollout
-from fhdp_mpc.evaluation.text import duration, printable
 from fhdp_mpc.output.files import checked_output
+from fhdp_mpc.output.text import duration, printable
 
 
 def _files(arguments: Namespace, saved: str) -> list[tuple[str, str]]:

@@ -1,1 +1,1 @@
-"""Writing files and figures, for every part of the package that saves one."""
+"""Writing files, figures and text, for every part of the package."""

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fhdp_mpc.output.files import FilePath, replacing
+from fhdp_mpc.output.text import printable
 
 LIMIT_COLOR = "#b3261e"
 MUTED_COLOR = "#6b7280"
@@ -48,7 +49,7 @@ def draw_terms(
     The legend has a summary of each, with any entry beyond those times.
     """
     names = sorted(terms, key=lambda name: -np.nansum(np.abs(terms[name])))
-    shown = [(repr(name)[1:-1], terms[name]) for name in terms if name in names[:_MOST_TERMS]]
+    shown = [(printable(name), terms[name]) for name in terms if name in names[:_MOST_TERMS]]
     if others := names[_MOST_TERMS:]:
         shown.append((f"{len(others)} others", np.sum([terms[name] for name in others], axis=0)))
     for _, values in shown:

@@ -9,9 +9,9 @@ from matplotlib.figure import SubFigure
 from fhdp_mpc.evaluation.tables.layouts import title_of
 from fhdp_mpc.evaluation.tables.standings import Standings
 from fhdp_mpc.evaluation.tables.statistics import CONFIDENCE
-from fhdp_mpc.evaluation.text import printable
 from fhdp_mpc.output.figures import figure_at, make_logarithmic
 from fhdp_mpc.output.files import FilePath
+from fhdp_mpc.output.text import printable
 
 LONGEST_LABEL = 32
 WIDEST_LINEAR_RATIO = 30

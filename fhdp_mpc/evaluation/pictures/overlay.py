@@ -3,7 +3,7 @@
 from typing import Any
 
 from fhdp_mpc.evaluation.environments import Env
-from fhdp_mpc.evaluation.text import duration, printable
+from fhdp_mpc.output.text import duration, printable
 
 
 def caption(name: str, step_time: float | None) -> str:

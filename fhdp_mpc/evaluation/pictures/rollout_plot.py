@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 
 from fhdp_mpc.evaluation.environments import registered_names
 from fhdp_mpc.evaluation.episode import Episode
-from fhdp_mpc.evaluation.text import printable
 from fhdp_mpc.output.figures import (
     LIMIT_COLOR,
     MUTED_COLOR,
@@ -18,6 +17,7 @@ from fhdp_mpc.output.figures import (
     make_logarithmic,
 )
 from fhdp_mpc.output.files import FilePath
+from fhdp_mpc.output.text import printable
 from fhdp_mpc.problem.costs import state_difference
 
 MOST_PANELS = 6

@@ -13,7 +13,7 @@ from rich.text import Text
 
 from fhdp_mpc.evaluation.tables.standings import Standings
 from fhdp_mpc.evaluation.tables.statistics import CONFIDENCE
-from fhdp_mpc.evaluation.text import printable
+from fhdp_mpc.output.text import printable
 
 ABSENT = "-"
 _MARKDOWN = str.maketrans(

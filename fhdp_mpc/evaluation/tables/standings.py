@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from fhdp_mpc.evaluation.tables import statistics
-from fhdp_mpc.evaluation.text import printable
+from fhdp_mpc.output.text import printable
 from fhdp_mpc.storage.pickles import Stored
 
 LISTED_SEEDS = 5
