@@ -207,7 +207,7 @@ def array_shapes(sizes: Sizes) -> dict[str, Shapes]:
             ((SURVEY_ROWS, slots), "survey"),
         ),
         "episode": _named(
-            ((row,), "observation control start last_point goal"),
+            ((row,), "observation control start last_point"),
             ((sizes.delay + 1, padded(s)), "pending"),
             ((stages * sizes.has_pins, 2, padded(s)), "own_limits"),
         ),

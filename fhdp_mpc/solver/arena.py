@@ -481,7 +481,6 @@ class Episode(Record):
     pending: Matrix  # controls that have yet to act
     own_limits: Cube  # by stage, the controls' low and high limits, while some are pinned
     is_pinned: int
-    goal: Vector  # of the last stage
     time: int
     elapsed: float  # the steps that the last one really took,
     skipped: int  # for which `time` has gone on by this many more than one,

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fhdp_mpc.compiler.seam import padded
 from fhdp_mpc.lowering.breakdown import cost_terms
 from fhdp_mpc.lowering.program import Program
 from fhdp_mpc.problem.costs import goal_error
@@ -13,7 +14,6 @@ from fhdp_mpc.problem.integrators import RungeKutta
 from fhdp_mpc.problem.parameters import Parameters, rows_from
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver import arena
-from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.deviations import predict_deviations
 from fhdp_mpc.solver.limits import Limit, excess
 from fhdp_mpc.solver.messages import explain
@@ -68,6 +68,9 @@ def read_solution(
     cells, tables, shown = solver.tables.cells, [parameters], points[:period]
     if model.has_scenarios:
         tables = np.split(model.parameters.chain[:-1].copy(), len(program.scenarios))
+    distance = math.inf
+    if program.has_goal and plan.cost < math.inf:
+        distance = _goal_distance(program, shown[-1], tables[0][-1], weights[-1])
 
     def take_apart() -> dict[str, Array]:
         paths, excesses = (np.split(v, len(tables)) for v in (points, excess(low, points, high)))
@@ -85,7 +88,7 @@ def read_solution(
         iterations=memory.episode.iterations,
         cost_history=plan.history[: min(plan.iterations, memory.options.history_size) + 1].copy(),
         constraint_violation=float(hard_excess.max()),
-        goal_distance=_goal_distance(memory, program),
+        goal_distance=distance if program.has_goal else None,
         duration=duration or None,
         _details=Details(
             explain(solver, hard_excess, slacks),
@@ -128,13 +131,10 @@ def _adviser(solver: Solver, points: Array, times: Array | None, table: Array) -
     return advise
 
 
-def _goal_distance(memory: Arena, program: Program) -> float | None:
-    if not program.has_goal:
-        return None
-    if memory.plan.cost == math.inf:
-        return math.inf
-    x, width = program.variables.x, len(memory.stage.hessian)
-    stage, terminal = memory.model.weights.rows[-1].reshape(2, -1)[:, :: width + 1]
-    end, goal = memory.plan.points[-1, x], memory.episode.goal[x]  # of the last scenario
-    error = goal_error(end, goal, program.angles, program.quaternions)
+def _goal_distance(program: Program, end: Array, parameters: Array, weights: Array) -> float:
+    """From the last rows of those tables."""
+    x, width = program.variables.x, padded(program.point_size)
+    stage, terminal = weights.reshape(2, -1)[:, :: width + 1]
+    goal = parameters[program.goal_columns()[x]]
+    error = goal_error(end[x], goal, program.angles, program.quaternions)
     return math.hypot(*error[stage[x] + terminal[x] > 0].tolist())

@@ -154,3 +154,4 @@ def test_a_plan_whose_moves_have_no_limits_can_be_read():
     agent.act(START)
     assert sum(map(np.sum, agent.plan.cost_terms.values())) == pytest.approx(agent.plan.cost)
     assert not agent.plan.violations["rate_bounds"].any()
+    assert agent.plan.goal_distance == pytest.approx(np.linalg.norm(agent.plan.states[-1] - [1, 0]))

@@ -20,7 +20,7 @@ from fhdp_mpc.solver.core.native import (
     tail,
     transposed,
 )
-from fhdp_mpc.solver.records import Matrix, Vector
+from fhdp_mpc.solver.records import Indices, Matrix, Vector
 
 
 def blocks_in(size: int) -> int:
@@ -245,3 +245,13 @@ def cholesky(root: Matrix, matrix: Matrix, size: int) -> None:
         inverse = 1 / math.sqrt(root[j, j]) if root[j, j] > 1e-14 * matrix[j, j] else 0.0
         for i in range(j, size):
             root[i, j] *= inverse
+
+
+def shortlist(merits: Vector, items: Indices, size: int, merit: float, item: int) -> None:
+    """Keep the `size` least merits in order, with their items. Of equals, the earlier leads."""
+    for place in range(size - 1, -1, -1):
+        if not merit < merits[place]:
+            return
+        if place + 1 < size:
+            merits[place + 1], items[place + 1] = merits[place], items[place]
+        merits[place], items[place] = merit, item

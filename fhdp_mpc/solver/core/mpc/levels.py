@@ -28,7 +28,7 @@ from fhdp_mpc.solver.arena import (
     Levels,
 )
 from fhdp_mpc.solver.core import tuning
-from fhdp_mpc.solver.core.algebra import fill
+from fhdp_mpc.solver.core.algebra import fill, shortlist
 from fhdp_mpc.solver.core.forward import GIVEN, adopt, find_fault, follow, roll_out
 from fhdp_mpc.solver.core.globalisation.feasibility import weigh_violations
 from fhdp_mpc.solver.core.globalisation.tolerances import cost_unit, negligible_reduction
@@ -85,13 +85,8 @@ def _judge(arena: Arena, count: int, settled: int, unit: float) -> None:
 
 
 def _shortlist(levels: Levels, choice: int, merit: float) -> None:
-    """A choice is BEAM_WIDTH times a level's index, plus a member. The list stays sorted."""
-    is_placed = False
-    for place in range(levels.width):
-        is_placed |= merit < levels.next_merits[place]
-        if is_placed:
-            merit, levels.next_merits[place] = levels.next_merits[place], merit
-            choice, levels.choices[place] = levels.choices[place], choice
+    """A choice is BEAM_WIDTH times a level's index, plus a member."""
+    shortlist(levels.next_merits, levels.choices, levels.width, merit, choice)
 
 
 def _shortlist_trials(arena: Arena, count: int, settled: int, unit: float) -> None:

@@ -16,7 +16,7 @@ from fhdp_mpc.solver.arena import (
     Arena,
 )
 from fhdp_mpc.solver.core import tuning
-from fhdp_mpc.solver.core.algebra import copy, fill
+from fhdp_mpc.solver.core.algebra import copy, fill, shortlist
 from fhdp_mpc.solver.core.ddp import backward_pass
 from fhdp_mpc.solver.core.forward import GIVEN, adopt, follow, roll_out
 from fhdp_mpc.solver.core.globalisation.feasibility import score, weigh_violations
@@ -107,15 +107,13 @@ def _consider(arena: Arena, first: int, count: int, unit: float, ceiling: float)
     """Keep the shortlist sorted, cheapest first. A cost above the ceiling stays off it, unless the
     plan is lost and that candidate is, on average, within a scale of its limits."""
     most_penalty = tuning.RANKING_PENALTY * unit * arena.model.horizon * arena.multistart.was_lost
-    shortlist, merits = arena.multistart.shortlist, arena.multistart.merits
+    multistart = arena.multistart
     _roll_out_candidates(arena, first, count, unit)
     for trial in range(count):
         candidate, merit = first + trial, arena.trials.costs[trial] + arena.trials.penalties[trial]
         is_fit = arena.trials.costs[trial] < ceiling or arena.trials.penalties[trial] < most_penalty
-        for place in range(REFINED_COUNT if is_fit else 0):
-            if merit < merits[place]:
-                merit, merits[place] = merits[place], merit
-                candidate, shortlist[place] = shortlist[place], candidate
+        if is_fit:
+            shortlist(multistart.merits, multistart.shortlist, REFINED_COUNT, merit, candidate)
 
 
 def _draw_shortlist(arena: Arena, count: int, is_failure: bool, unit: float) -> None:

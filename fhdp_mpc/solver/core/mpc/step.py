@@ -33,7 +33,7 @@ from fhdp_mpc.solver.core.optimise import begin_solve, optimise
 from fhdp_mpc.solver.core.outside import is_aborted, now, report
 from fhdp_mpc.solver.core.plans import copy_plan, guess_controls, shift
 from fhdp_mpc.solver.core.scales import follow_scales
-from fhdp_mpc.solver.core.stage import clipped_control, highs_at, lows_at, row_of, write_goal
+from fhdp_mpc.solver.core.stage import clipped_control, highs_at, lows_at, row_of
 from fhdp_mpc.solver.core.state import choose_signs, count_turns, is_valid
 
 
@@ -203,7 +203,6 @@ def _commit(arena: Arena) -> None:
     if model.delay or model.most_lag:
         waiting = model.delay + model.most_lag
         copy(episode.pending[0], episode.pending[1], waiting * stride(episode.pending))
-    write_goal(model, model.horizon - model.has_scenarios, episode.goal)  # a chain ends in a joint
     note_transition(arena)
     predict_state(arena)
     episode.has_acted, episode.guesses_controls, episode.guesses_states = 1, 0, 0

@@ -4,7 +4,7 @@ import math
 
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core import tuning
-from fhdp_mpc.solver.core.algebra import fill
+from fhdp_mpc.solver.core.algebra import fill, shortlist
 from fhdp_mpc.solver.core.forward import OFFSET, roll_out
 from fhdp_mpc.solver.core.globalisation.feasibility import weigh_violations
 from fhdp_mpc.solver.core.native import in_lane
@@ -30,14 +30,10 @@ def rank_trials(arena: Arena, count: int, unit: float) -> int:
     weigh_violations(arena, count, tuning.RANKING_PENALTY * unit)  # no later step mends an excess
     listed = 0
     for trial in range(count):
-        merit, place = merit_of(arena, trial), listed
-        if not merit < math.inf:
-            continue
-        while place and merit < merits[place - 1]:
-            order[place], merits[place] = order[place - 1], merits[place - 1]
-            place -= 1
-        order[place], merits[place] = trial, merit
-        listed = min(listed + 1, most)
+        merit = merit_of(arena, trial)
+        if merit < math.inf:
+            merits[listed], listed = math.inf, min(listed + 1, most)
+            shortlist(merits, order, listed, merit, trial)
     return listed
 
 
