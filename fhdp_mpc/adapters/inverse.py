@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fhdp_mpc.adapters.adapter import Adapter
-from fhdp_mpc.adapters.maps import nearest_action
+from fhdp_mpc.adapters.maps import flattened, nearest_action
 from fhdp_mpc.problem import validation
 from fhdp_mpc.problem.validation import Array
 
@@ -75,15 +75,6 @@ class Line:
 
     def _flat(self, control: Array) -> Array:
         return flattened(self._to_action(control))
-
-
-def flattened(action: Any) -> Array:
-    """The numbers of an action, which may be of a `Dict` or a `Tuple` space."""
-    if isinstance(action, Mapping):
-        action = tuple(action[key] for key in sorted(action))
-    if isinstance(action, tuple):
-        return np.concatenate([flattened(each) for each in action])
-    return np.ravel(action) + np.zeros(1)
 
 
 def applied_control(adapter: Adapter, action: Any) -> Array:

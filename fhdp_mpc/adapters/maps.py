@@ -1,6 +1,6 @@
-"""Pieces of the built-in adapters' two maps."""
+"""Pieces of adapters' maps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,15 @@ def entries(observation: Any, size: int) -> list[float]:
 def whole_state(size: int, observation: Any) -> Array:
     """For an env that shows its state as it is."""
     return validation.vector("observation", observation, size)
+
+
+def flattened(numbers: Any) -> Array:
+    """All in nested sequences and mappings, such as an action of a `Dict` space. It compiles."""
+    if isinstance(numbers, list | tuple) or hasattr(numbers, "maxlen"):  # a trace knows no deque
+        return np.concatenate([flattened(each) for each in numbers])
+    if isinstance(numbers, Mapping):
+        return flattened([numbers[key] for key in sorted(numbers)])
+    return np.array(numbers, float).ravel()
 
 
 def box_action(low: Any, high: Any, dtype: Any = np.float32) -> Callable[[Array], Array]:

@@ -20,7 +20,7 @@ from fhdp_mpc.solver.records import aligned_zeros
 LEAST_SAMPLES = 8
 _MOST_COLOUR = 10
 _FIRST_ITERATIONS = 20
-_COLOUR = 2.0  # iCEM's, for a task that is not known
+COLOUR = 2.0  # iCEM's, for a task that is not known
 _CYCLES = 4.0  # a horizon: the samples' power is flat up to a corner between 1 and this
 
 
@@ -86,7 +86,7 @@ class Sampling(Method):
     def configure(self, memory: Arena, program: Program) -> None:
         sampler = memory.sampler
         sampler.count, sampler.round_length = self.samples, self.effort().iterations
-        sampler.pool = _pool(program.stage_count, _COLOUR if self.colour is None else self.colour)
+        sampler.pool = _pool(program.stage_count, COLOUR if self.colour is None else self.colour)
         sampler.late_share = tuning.LATE_SHARE
         sampler.taper = tuning.NARROWEST_NOISE ** (LANES / (padded(self.samples) - LANES))
         if self.noise is not None:
@@ -170,12 +170,21 @@ class EnsembleDP(Sampling):
 @lru_cache(maxsize=8)
 def _pool(horizon: int, colour: float) -> Array:
     """Gaussian sequences of variance 1, as [block][stage and lane]: see `core.sampling.draws`."""
-    period = 2 * horizon
-    white = np.random.default_rng(0).standard_normal((arena.NOISE_BLOCKS, period, LANES))
-    corners = np.geomspace(1, _CYCLES, arena.NOISE_BLOCKS)[:, np.newaxis] / horizon
-    gains = np.maximum(np.fft.rfftfreq(period), corners) ** (-colour / 2)
-    noise = np.fft.irfft(np.fft.rfft(white, axis=1) * gains[..., np.newaxis], period, axis=1)
+    white = np.random.default_rng(0).standard_normal((arena.NOISE_BLOCKS, 2 * horizon, LANES))
+    cycles = np.geomspace(1, _CYCLES, arena.NOISE_BLOCKS)[:, np.newaxis, np.newaxis]
+    noise = coloured(white, colour, cycles)
     noise /= np.sqrt(np.mean(noise**2, axis=(1, 2), keepdims=True))
     pool = aligned_zeros(arena.NOISE_BLOCKS, 3 * horizon * LANES)
     pool[:] = np.hstack([noise, noise[:, :horizon]]).reshape(pool.shape)
     return pool
+
+
+def coloured(white: Array, colour: float, cycles: Any = 1.0) -> Array:
+    """Of variance about 1, with its power falling as f^−colour above `cycles` a horizon.
+
+    The rows of `white` span two horizons, so that the first does not end as it began.
+    """
+    period = white.shape[-2]
+    gains = np.maximum(np.fft.rfftfreq(period)[:, np.newaxis], 2 * cycles / period) ** (-colour / 2)
+    noise = np.fft.irfft(np.fft.rfft(white, axis=-2) * gains, axis=-2)
+    return noise / np.sqrt(np.mean(gains**2, axis=-2, keepdims=True))

@@ -14,7 +14,7 @@ import numpy as np
 
 from fhdp_mpc.problem.validation import Array
 from fhdp_mpc.solver.archive import Archive
-from fhdp_mpc.solver.samplers import MPPI, EnsembleDP
+from fhdp_mpc.solver.samplers import COLOUR, MPPI, EnsembleDP, coloured
 
 MOST_REFUND = 4  # plans that end early may take the place of one that does not
 _ELITE_SHARE = 0.15
@@ -23,7 +23,6 @@ _NARROWEST_START = 0.05
 _WIDE_SHARE = 0.25  # of the samples, whose deviation ignores what has worked so far
 _MUTATED_SHARE = 0.1
 _EXPLORING_SHARE = 0.5  # while the best plans are level, or end the episode
-_COLOUR = 2.0
 _LARGEST_FIT = 64  # features
 _RIDGE = 0.1
 _FINALISTS = 12
@@ -217,8 +216,9 @@ class Shooting:
         if self._is_choice.all() or random.random() < share:
             return self._mutated(parent), self._deviation
         size = deviation * self._scale if method.noise is None else np.asarray(method.noise)
-        colour = _COLOUR * random.uniform(0, 2) if method.colour is None else method.colour
-        drawn = self._centre + size * _coloured(random, parent.shape, colour)
+        colour = COLOUR * random.uniform(0, 2) if method.colour is None else method.colour
+        white = random.standard_normal((2 * len(parent), parent.shape[1]))
+        drawn = self._centre + size * coloured(white, colour)[: len(parent)]
         drawn += 2 * random.random() * self._step * min(deviation / self._deviation, 1)
         return np.where(self._is_choice, parent, drawn), deviation
 
@@ -302,12 +302,12 @@ class Shooting:
 
     def _final(self, plans: list[Array], best: Sample, rollouts: int) -> Sample:
         """Successive halving (Karnin et al.), on new scenarios that all plans share."""
-        rivals = [best.controls, plans[0]]
+        candidates = [best.controls, plans[0]]
         for index in np.flatnonzero(self._is_choice)[:2]:  # only the first action will be taken
             for value in np.arange(self._low[index], self._high[index] + 1)[: _FINALISTS // 2]:
-                rivals.append(best.controls.copy())
-                rivals[-1][0, index] = value
-        unique = {each.tobytes(): each for each in map(self._allowed, (*rivals, *plans[:0:-1]))}
+                candidates.append(best.controls.copy())
+                candidates[-1][0, index] = value
+        unique = {each.tobytes(): each for each in map(self._allowed, (*candidates, *plans[:0:-1]))}
         field: list[tuple[Array, list[Outcome]]] = [(each, []) for each in unique.values()]
         field = field[: min(_FINALISTS, rollouts // 2)]
         while len(field) > 1 and rollouts >= len(field):
@@ -336,12 +336,3 @@ def _shifted(controls: Array) -> Array:
 
 def _log_uniform(random: np.random.Generator, most: int) -> int:
     return int((most + 1) ** random.random())
-
-
-def _coloured(random: np.random.Generator, shape: tuple[int, ...], colour: float) -> Array:
-    """Of variance 1. Its power falls with frequency f as f^−colour, above a cycle a horizon."""
-    stages = shape[0]
-    gains = np.maximum(np.fft.rfftfreq(2 * stages), 1 / stages) ** (-colour / 2)
-    spectrum = np.fft.rfft(random.standard_normal((2 * stages, shape[1])), axis=0)
-    noise = np.fft.irfft(spectrum * gains[:, np.newaxis], axis=0)[:stages]
-    return noise / np.sqrt(np.mean(gains**2))

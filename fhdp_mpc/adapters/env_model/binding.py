@@ -45,7 +45,7 @@ def own_model(
             f'model="env" takes one Gymnasium env, not {reprlib.repr(env)}. '
             "For a vector env, make an agent for each of its envs."
         )
-    chosen = dict(options)
+    chosen = {name: each for name, each in options.items() if each is not None}
     if "hold" in chosen:
         validation.whole_number("hold", chosen["hold"], minimum=1)
     is_smooth = not isinstance(checked_method(chosen.get("method", "cem")), Sampling)

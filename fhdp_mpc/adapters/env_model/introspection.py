@@ -19,6 +19,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
+from fhdp_mpc.adapters.maps import flattened
 from fhdp_mpc.problem.validation import Array
 
 Layers = list[Any]
@@ -153,12 +154,6 @@ def is_numbers(value: Any) -> bool:
     if isinstance(value, np.ndarray | np.generic):
         return value.dtype.kind in "fiub" and value.size > 0
     return isinstance(value, int | float) and not isinstance(value, enum.Enum)
-
-
-def flattened(numbers: Any) -> Array:
-    if isinstance(numbers, list | tuple) or hasattr(numbers, "maxlen"):  # a trace knows no deque
-        return np.concatenate([flattened(each) for each in numbers])
-    return np.array(numbers, float).ravel()
 
 
 class Form:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from fhdp_mpc.adapters.env_model import introspection, private
-from fhdp_mpc.adapters.env_model.introspection import Layers, Leaf, flattened
+from fhdp_mpc.adapters.env_model.introspection import Layers, Leaf
+from fhdp_mpc.adapters.maps import flattened
 from fhdp_mpc.problem.validation import Array
 
 _MOST_ENTRIES_RENEWED = 10_000  # a larger array is a table, which a step does not write to
