@@ -9,7 +9,7 @@ from fhdp_mpc.problem.problem import Problem, checked_problem
 from fhdp_mpc.problem.quaternions import check_state
 from fhdp_mpc.solver import arena
 from fhdp_mpc.solver.arena import Arena
-from fhdp_mpc.solver.gradients import Optimum
+from fhdp_mpc.solver.gradients import differentiator
 from fhdp_mpc.solver.guesses import checked_guess
 from fhdp_mpc.solver.methods import Method, checked_method
 from fhdp_mpc.solver.reading import read_solution
@@ -71,8 +71,7 @@ def solve(
             solver.listeners[arena.ITERATED] = lambda: print(_log_line(memory), flush=True)
         solver.run(arena.STEP)
         solver.run(arena.FINISH)
-        optimum = Optimum(problem, method, values, given, guess.previous_control, memory)
-        solution = read_solution(solver, differentiate=optimum.gradient)
+        solution = read_solution(solver, {}, differentiator(solver, problem, method, values, given))
         if changes:
             solver.tables.write(Values.of(problem), changes, 0)
     if verbose:

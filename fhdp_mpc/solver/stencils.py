@@ -13,6 +13,7 @@ import functools
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -129,7 +130,7 @@ def _rule_stencil(
     duals[axes] = (unit @ inverse_root).T
 
     def row(per_point: Array, of_mean: float = 0.0) -> Array:
-        sums = np.bincount(homes.ravel(), np.tile(per_point, 2), padded(count) + LANES)
+        sums: Any = np.bincount(homes.ravel(), np.tile(per_point, 2), padded(count) + LANES)
         sums[np.abs(sums) < 1e-12 * np.abs(per_point).max()] = 0
         sums[count - 1], sums[padded(count)] = 0, of_mean
         return sums

@@ -212,6 +212,20 @@ def test_an_angle_is_followed_across_its_cut(name, wraps):
     assert np.abs(turned(errors[30:])).max() < 0.02
 
 
+@pytest.mark.parametrize("missing", [[], [3]])
+def test_a_tracker_may_give_either_sign_of_a_quaternion(missing):
+    sizes = {"state_size": 4, "control_size": 1, "horizon": 2, "quaternions": [0]}
+    problem = Problem(dynamics=lambda x, u: x, cost=QuadraticCost(goal=[1, 0, 0, 0]), **sizes)
+    attitude, start = np.array([0.8, 0.6, 0, 0]), {"initial_deviation": 0.01}
+    observer = Observer(measurement_noise=0.01, process_noise=0.01, initial_state=attitude, **start)
+    agent = MPCAgent(problem, observer=observer, method="ddp")
+    for sign in (1, 1, -1):
+        reading = sign * attitude
+        reading[missing] = np.nan
+        agent.act(reading)
+    assert np.nanmax(np.abs(agent.prediction_error)) < 0.01
+
+
 def test_a_bearing_can_be_declared_an_angle():
     cost = QuadraticCost(goal=[-2, -1])
     problem = Problem(

@@ -10,6 +10,8 @@ which is Kalman's update, and leaves a sum of squares. Without an observer the r
 state itself, with no noise. Then x has no variance of its own, and its axes need no samples.
 """
 
+import math
+
 from fhdp_mpc.solver.arena import Arena
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import add_combination, add_scaled, cholesky, fill, multiply
@@ -121,8 +123,9 @@ def _expect_readings(arena: Arena, column: int) -> int:
     readings = sensors.reading if sensors.is_observer else arena.episode.observation
     work.errors[:count] = wrapped(readings[:] - work.expected[:], sensors.periods[:])
     for number in range(model.quaternion_count):  # a tracker may give −q for q
-        is_odd = sensors.is_odd[number]
-        if sum(readings[i] * work.expected[i] if is_odd[i] else 0.0 for i in range(count)) < 0:
+        is_odd, terms = sensors.is_odd[number], work.gains
+        terms[:count] = is_odd[:] * readings[:] * work.expected[:]
+        if sum(terms[i] if math.isfinite(terms[i]) else 0.0 for i in range(count)) < 0:
             work.errors[:count] -= 2 * is_odd[:] * readings[:]
     return rows
 
