@@ -23,7 +23,7 @@ from fhdp_mpc.solver.library import ENTRY_POINT, FILTER_LOG, RUN_BATCH
 
 _ENTRY_POINTS: dict[str, Any] = {ENTRY_POINT: run, FILTER_LOG: filter_log, RUN_BATCH: run_batch}
 # `**` calls the first, and only exports call the setters.
-_ROOTS = (power, are_finite, set_columns, set_limits, set_estimate, *_ENTRY_POINTS.values())
+_CALLED_OUTSIDE: list[Any] = [power, are_finite, set_columns, set_limits, set_estimate]
 _MOST_LINES_TO_INLINE = 5000
 
 
@@ -44,7 +44,8 @@ def _keep_large_functions_apart(module: llvm.ModuleRef) -> None:
 def compiled() -> Entry:
     """Object code for this processor, and bitcode for any: not optimised, and with no readers."""
     print("1/3 translating", flush=True)
-    target, module = machine.host().machine(2), llvm.parse_assembly(module_text(_ROOTS))
+    text = module_text([*_CALLED_OUTSIDE, *_ENTRY_POINTS.values()])
+    target, module = machine.host().machine(2), llvm.parse_assembly(text)
     module.verify()
     passes = llvm.create_new_module_pass_manager()
     passes.add_sroa_pass()  # so that the text of a function shows its size

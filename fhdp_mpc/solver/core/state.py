@@ -184,7 +184,7 @@ def join_signs(model: Model, path: Matrix, start: Vector) -> None:
 def count_turns(model: Model, state: Vector, path: Matrix) -> None:
     """Put an angle on the predicted turn, if a function or a bound could tell turns apart."""
     is_read = has_cost_function(model)
-    is_read = is_read or model.outputs.values or model.terminal_outputs.values
+    is_read = is_read or model.outputs.values != 0 or model.terminal_outputs.values != 0
     for angle in range(model.angle_count):
         i, limits = model.angles[angle], model.limits.rows[0]
         is_bounded = limits[i] > -math.inf or limits[model.slot_stride + i] < math.inf
