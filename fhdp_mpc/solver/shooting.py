@@ -96,7 +96,7 @@ class Shooting:
         self._kept, self._centre, self._step = [guess], guess, np.zeros_like(guess)
         self._deviation, self._usual_reward, self.is_flat = 0.5 * _WIDEST, 0.0, True
         self._weights = np.linspace(1, 1 - method.impatience, len(guess) + 1)
-        self._visited: list[Array] = []
+        self._visited: Any = []
         self._spread: Any = np.inf
         self._is_level = True
 
@@ -106,7 +106,8 @@ class Shooting:
         """The best plan after each iteration. None simulates more than `samples` whole plans."""
         self._play, (self._low, self._high) = play, bounds
         self._scale = np.nan_to_num((self._high - self._low) / 2, posinf=1)
-        self._visited = [*self._visited[-_MOST_VISITS:], start]
+        self._middle = np.nan_to_num((self._low + self._high) / 2, posinf=0, neginf=0)
+        self._visited = np.array([*self._visited[-_MOST_VISITS:], start])
         self._archive = Archive(self._spread)
         self._best: Sample | None = None
         self._seen: list[Sample] = []
@@ -185,7 +186,7 @@ class Shooting:
     def _merit(self, outcome: Outcome) -> float:
         """An end also forgoes the rewards beyond the horizon, taken as one more of the usual."""
         forgone = outcome.terminated * len(outcome.rewards) * max(self._usual_reward, 0)
-        merit = self._weights @ np.r_[outcome.rewards, -outcome.terminal_cost - forgone]
+        merit = self._weights @ np.append(outcome.rewards, -outcome.terminal_cost - forgone)
         return float(merit) if outcome.error is None and math.isfinite(merit) else -math.inf
 
     def _preference(self, outcome: Outcome, merit: float) -> float:
@@ -196,9 +197,9 @@ class Shooting:
             return -outcome.gap
         path = outcome.features[:: -max(len(outcome.features) // 6, 1)] / self._spread
         seeks = merit < 0 or (self.is_flat and merit == 0)
-        visited = np.array(self._visited if seeks else self._visited[-1:])
-        distances = np.abs(path[:, np.newaxis] - visited / self._spread).sum(axis=2).min(axis=1)
-        return float(np.nan_to_num(distances.mean())) * (1 if seeks else -1)
+        visited = self._visited[0 if seeks else -1 :] / self._spread
+        distance = float(np.abs(path[:, np.newaxis] - visited).sum(axis=2).min(axis=1).mean())
+        return 0.0 if math.isnan(distance) else distance * (1 if seeks else -1)
 
     def _drawn(self) -> tuple[Array, float]:
         """A plan, and the deviation that it was drawn with.
@@ -241,7 +242,8 @@ class Shooting:
         last = stages if random.random() < 0.3 else first + _log_uniform(random, stages)
         usual_run = _log_uniform(random, 2 * stages)
         if kind < 0.2:
-            return np.r_[parent[:first], np.roll(parent[first:], random.choice([-1, 1]), axis=0)]
+            controls[first:] = np.roll(parent[first:], random.choice([-1, 1]), axis=0)
+            return controls
         if kind < 0.35:
             controls[first:last] = parent[first - 1 if random.random() < 0.5 else last % stages]
             return controls
@@ -252,12 +254,11 @@ class Shooting:
     def _redrawn(self, controls: Array, first: int, last: int, usual_run: int) -> Array:
         random = self._random
         reach = np.where(self._is_choice, self._scale + 0.499, 1.5 * self._scale)
-        middle = np.nan_to_num((self._low + self._high) / 2, posinf=0, neginf=0)
         shape = last - first, len(reach)
         runs: Any = np.cumsum(random.random(shape[0]) < 1 / usual_run)  # each stage's run
         runs -= runs[0]
         is_drawn = random.random(shape) < np.maximum(random.random((shape[0], 1)), 1 / shape[1])
-        values = middle + reach * random.uniform(-1, 1, shape)
+        values = self._middle + reach * random.uniform(-1, 1, shape)
         np.copyto(controls[first:last], values[runs], where=is_drawn[runs])
         return controls
 
@@ -326,7 +327,7 @@ class Shooting:
         return best
 
     def _allowed(self, controls: Array) -> Array:
-        controls = np.clip(controls, self._low, self._high)
+        controls = np.minimum(np.maximum(controls, self._low), self._high)
         return np.where(self._is_choice, np.rint(controls) + 0.0, controls)
 
 
