@@ -1,5 +1,7 @@
+import argparse
 import codeop
 import re
+import runpy
 import tomllib
 from pathlib import Path
 
@@ -56,6 +58,30 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def benchmark_commands():
+    text = "\n".join(page.read_text("utf-8") for page in PAGES)
+    found = re.findall(r"python -m (benchmarks[\w.]*(?: +[^\s`#;$]+)+)(?=`|$| +#)", text, re.M)
+    return sorted({each for each in found if "ID" not in each and "…" not in each})
+
+
+@pytest.mark.parametrize("command", benchmark_commands())
+@pytest.mark.filterwarnings("ignore:.*found in sys.modules")
+def test_a_benchmark_takes_the_arguments_that_a_page_gives_it(command, monkeypatch):
+    module, *arguments = command.split()
+    parse = argparse.ArgumentParser.parse_args
+
+    def parse_and_stop(parser, _=None):
+        raise StopIteration(parse(parser, arguments))
+
+    monkeypatch.setattr(argparse.ArgumentParser, "parse_args", parse_and_stop)
+    try:
+        with pytest.raises(StopIteration):
+            runpy.run_module(module, run_name="__main__")
+    except ModuleNotFoundError as missing:
+        assert not missing.name.startswith(("benchmarks", "examples", "fhdp"))
+        pytest.skip(f"needs {missing.name}")
 
 
 def test_the_reference_lists_every_public_name():
