@@ -69,8 +69,9 @@ def test_values_sigma_points_and_derivatives(name):
     assert_kernels_agree(function)
 
 
-@pytest.mark.parametrize("features", ["", "+avx512f"])
-def test_the_tiles_for_either_size_of_register(features, monkeypatch, own_cache):
+def test_the_tiles_for_the_other_size_of_register(monkeypatch, own_cache):
+    features = "" if "+avx512f" in machine.host().features else "+avx512f"
+
     class Processor:
         host = staticmethod(lambda: machine.host()._replace(features=features))
 
