@@ -15,12 +15,14 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from time import perf_counter
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
 from benchmarks.closed_loop import play
 from benchmarks.large_problems import PAST_THE_LIMITS, chain, distinct_pendulum
 from fhdp_mpc import SPDP, MPCAgent, Problem, solve
+from fhdp_mpc.compiler import cache
 from fhdp_mpc.solver import library
 
 MEMORY_CAP = 2 * 1024**3
@@ -153,6 +155,7 @@ def _peak() -> float:
 def _prepare() -> None:
     resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
     library.load()
+    mock.patch.object(cache, "read", return_value=None).start()  # so that models are compiled
 
 
 def in_new_process(function: Callable[..., Any], argument: Any) -> Any:

@@ -10,12 +10,14 @@ import gc
 import itertools
 import time
 from typing import Any
+from unittest import mock
 
 import gymnasium as gym
 import numpy as np
 import torch
 
 from fhdp_mpc import DDP, MPCAgent, Network, Problem, models
+from fhdp_mpc.compiler import cache
 
 HORIZON = 40
 SHAPES = {"2x64": [64] * 2, "4x200": [200] * 4}
@@ -106,7 +108,8 @@ def compile_seconds(problem: Problem) -> float:
     for _ in range(3):
         gc.collect()
         began = time.thread_time()
-        MPCAgent(problem.replace())
+        with mock.patch.object(cache, "read", return_value=None):
+            MPCAgent(problem.replace())
         times.append(time.thread_time() - began)
     return min(times)
 
@@ -119,6 +122,7 @@ def main() -> None:
     episodes = max(arguments.episodes, 1)
     torch.set_num_threads(1)
 
+    known()  # loads the solver, while the cache is still read
     unit = compile_seconds(models.quadcopter.benchmark())
     print(f"| network | seconds to compile | times the quadcopter's {unit:.2f} |\n|---|--:|--:|")
     for name, count in [("2x64", 1), ("4x200", 1), ("4x200", 5)]:
