@@ -509,7 +509,7 @@ class Multistart(Record):
     total: int
     is_urgent: int  # one is due, however good the plan looks
     is_deferred: int  # one was due, but the time budget left no room for it
-    was_lost: int
+    steps_lost: int  # in a row
     last_cost: float
     peak_cost: float
     peak_miss: float

@@ -10,6 +10,7 @@ import pytest
 
 from benchmarks.closed_loop import NOISE, STEPS, play
 from benchmarks.constrained import problem_of
+from benchmarks.exported.__main__ import pushed
 from benchmarks.large_problems import chain
 from benchmarks.suite import CASES
 from fhdp_mpc import MPCAgent, Problem, QuadraticCost, Status, models, solve
@@ -108,6 +109,26 @@ def test_an_excess_that_noise_causes_is_not_trimmed_at_any_cost():
 def test_a_plan_that_noise_has_lost_is_given_up_before_it_leaves_the_rail():
     worst = [np.abs(play(*real_time("rail"), seed=seed).states[:, 0]).max() for seed in (707, 736)]
     assert max(worst) < 0.55
+
+
+def test_with_one_iteration_a_step_a_lost_plan_starts_over():
+    problem = problem_of("rail")
+    agent = MPCAgent(problem, max_iterations=1, restarts=0)
+    assert max(np.abs(pushed(problem, agent, seed, 1.0)[0][:, 0]).max() for seed in range(40)) < 0.5
+
+
+def test_but_not_from_a_guess_that_is_far_further_from_the_limits():
+    """With no feedback, a quadcopter that turns goes on to tumble."""
+    (problem, agent), cost = real_time("speed"), 0.0
+    for seed in range(25):
+        agent.reset()
+        state, rng = np.zeros(12), np.random.default_rng(seed)
+        for _ in range(STEPS):
+            control = agent.act(state)
+            cost += problem.stage_cost(state, control)
+            state = problem.step(state, control) + NOISE * rng.standard_normal(12)
+            state[6:] += 0.5 * rng.standard_normal(6) * (rng.random() < 0.05)
+    assert cost / 25 < 500
 
 
 def test_full_steps_and_inexact_solutions_keep_the_interior_point_to_a_few_passes():

@@ -106,8 +106,8 @@ def _roll_out_candidates(arena: Arena, first: int, count: int, unit: float) -> N
 def _consider(arena: Arena, first: int, count: int, unit: float, ceiling: float) -> None:
     """Keep the shortlist sorted, cheapest first. A cost above the ceiling stays off it, unless the
     plan is lost and that candidate is, on average, within a scale of its limits."""
-    most_penalty = tuning.RANKING_PENALTY * unit * arena.model.horizon * arena.multistart.was_lost
     multistart = arena.multistart
+    most_penalty = tuning.RANKING_PENALTY * unit * arena.model.horizon * (multistart.steps_lost > 0)
     _roll_out_candidates(arena, first, count, unit)
     for trial in range(count):
         candidate, merit = first + trial, arena.trials.costs[trial] + arena.trials.penalties[trial]
@@ -186,6 +186,18 @@ def restart(arena: Arena, count: int, iterations: int) -> bool:
     if arena.scales.cost > cost_scale and arena.plan.cost < math.inf:
         measure_scales(arena)  # a loser's would loosen every tolerance from here on
     return has_won
+
+
+def start_over(arena: Arena) -> None:
+    """Give a lost plan up for the first guess, unless that is far further from the limits."""
+    plan, best = arena.plan, arena.best
+    copy_plan(arena, best, plan)
+    _roll_out_candidates(arena, _GUESS, 1, cost_unit(arena))
+    adopt(arena, 0, 1.0)
+    begin_solve(arena, RUNNING)
+    bar = tuning.RANKING_PENALTY * max(best.violation, best.foreseen_excess)
+    if not (plan.violation < bar and plan.cost < math.inf):
+        copy_plan(arena, plan, best)
 
 
 def keep_restarting(arena: Arena, iterations: int) -> None:

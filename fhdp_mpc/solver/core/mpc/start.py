@@ -34,7 +34,7 @@ def reset(arena: Arena) -> None:
     multistart.next_plan, multistart.last_cost = multistart.seed, math.inf
     multistart.is_urgent = multistart.interval = 1
     multistart.wait = multistart.total = multistart.is_deferred = 0
-    multistart.has_goal = multistart.was_lost = 0
+    multistart.has_goal = multistart.steps_lost = 0
     multistart.peak_cost = multistart.peak_miss = multistart.usual_rise = 0.0
     multistart.miss_to_beat = 0.0
 

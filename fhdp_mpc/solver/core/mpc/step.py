@@ -20,14 +20,14 @@ from fhdp_mpc.solver.core.globalisation.penalty import hand_on_penalty
 from fhdp_mpc.solver.core.globalisation.tolerances import EPSILON
 from fhdp_mpc.solver.core.mpc.levels import keep_to_levels
 from fhdp_mpc.solver.core.mpc.margins import reassess, renew_margins, settle_margins
-from fhdp_mpc.solver.core.mpc.multistart import keep_restarting, restart
+from fhdp_mpc.solver.core.mpc.multistart import keep_restarting, restart, start_over
 from fhdp_mpc.solver.core.mpc.pins import pin_late_controls, unpin
 from fhdp_mpc.solver.core.mpc.prediction import compare_state, follow_mismatch, predict_state
 from fhdp_mpc.solver.core.mpc.scenarios import renew_copies, spread_tables
 from fhdp_mpc.solver.core.mpc.sequences import note_levels, pin_settled_levels
 from fhdp_mpc.solver.core.mpc.start import start_cold, start_warm
 from fhdp_mpc.solver.core.mpc.tables import follow_tracks, update_goals
-from fhdp_mpc.solver.core.mpc.triggers import is_restart_due, note_restart
+from fhdp_mpc.solver.core.mpc.triggers import is_restart_due, must_start_over, note_restart
 from fhdp_mpc.solver.core.native import call_kernel, lanes, stride
 from fhdp_mpc.solver.core.optimise import begin_solve, optimise
 from fhdp_mpc.solver.core.outside import is_aborted, now, report
@@ -159,6 +159,8 @@ def begin(arena: Arena) -> bool:
     begin_solve(arena, RUNNING if is_finite else NOT_FINITE)
     if arena.search.has_jumped and not arena.sampler.count:  # the last plan may be no guide at all
         restart(arena, 0, 0)
+    elif is_finite and must_start_over(arena):
+        start_over(arena)
     if plan.outcome == RUNNING:
         follow_scales(arena)
     return plan.outcome == RUNNING

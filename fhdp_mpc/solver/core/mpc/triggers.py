@@ -68,6 +68,15 @@ def _is_lost(arena: Arena, is_surprising: bool) -> bool:
     return excess > (tuning.CLEAR if is_surprising else tuning.LOST_EXCESS)
 
 
+def must_start_over(arena: Arena) -> bool:
+    """With few iterations a step, a fresh plan would never get far enough to beat a lost one.
+
+    It is not given up in turn: the excess may be one that nothing can prevent.
+    """
+    is_short = not arena.multistart.count and arena.options.max_iterations < tuning.PATIENCE
+    return is_short and arena.multistart.steps_lost == 1
+
+
 def is_restart_due(arena: Arena) -> bool:
     """With no candidates to draw, only a plan that has failed or is lost gets one."""
     multistart = arena.multistart
@@ -75,8 +84,8 @@ def is_restart_due(arena: Arena) -> bool:
     if arena.plan.cost < math.inf:
         is_surprising = _is_surprising(arena)
         is_lost = _is_lost(arena, is_surprising)
-        is_due |= is_lost and not (multistart.was_lost and multistart.count)  # many are dear
-        multistart.was_lost = is_lost
+        is_due |= is_lost and not (multistart.steps_lost and multistart.count)  # many are dear
+        multistart.steps_lost = (multistart.steps_lost + 1) * is_lost
         if multistart.count:
             multistart.is_urgent |= is_surprising or is_due
             multistart.wait -= _falls_short(arena)
