@@ -120,6 +120,21 @@ def test_a_model_that_is_flat_between_its_levels():
     assert agent.plan.status is not Status.CONVERGED
 
 
+def test_a_flat_model_is_switched_on_when_that_is_first_needed_long_after_the_start():
+    problem = Problem(
+        dynamics=lambda x, u: x - 0.1 + (0.3 if u[0] > 0.5 else 0.0),
+        cost=QuadraticCost(goal=0, state_weight=1, control_weight=1e-3),
+        state_size=1,
+        control_size=1,
+        horizon=10,
+        levels={0: [0, 1]},
+    )
+    agent, states = MPCAgent(problem, restarts=0), [np.array([3.0])]
+    for _ in range(60):
+        states.append(problem.step(states[-1], agent.act(states[-1])))
+    assert np.abs(states[30:]).max() < 0.25
+
+
 def test_the_dwell_counts_from_what_was_applied():
     agent = MPCAgent(THERMOSTAT)
     assert play(agent, 4, state=[5, 5]).all()

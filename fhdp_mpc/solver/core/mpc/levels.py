@@ -43,7 +43,7 @@ from fhdp_mpc.solver.core.native import in_lane
 from fhdp_mpc.solver.core.optimise import begin_solve, optimise
 from fhdp_mpc.solver.core.outside import is_aborted, is_late, now, report_iteration
 from fhdp_mpc.solver.core.plans import copy_plan, release_constraints
-from fhdp_mpc.solver.core.stage import has_cost_function, limit_at
+from fhdp_mpc.solver.core.stage import limit_at
 
 
 def _write_trial(arena: Arena, trial: int, sequence: int) -> None:
@@ -126,12 +126,12 @@ def _branch(arena: Arena, size: int, d: int, k: int, unit: float) -> int:
     return size
 
 
-def _search(arena: Arena, unit: float) -> int:
+def _search(arena: Arena, stages: int, unit: float) -> int:
     """Returns the beam's size. A deadline or a dead end leaves its later stages open."""
     levels, options, size = arena.levels, arena.options, 1
     copy_sequence(levels, BEAM, SETTLED)
     levels.merits[0] = 0.0
-    for k in range(arena.model.horizon):
+    for k in range(stages):
         for d in range(levels.count):
             before, size = size, _branch(arena, size, d, k, unit)
             if not size:
@@ -139,7 +139,7 @@ def _search(arena: Arena, unit: float) -> int:
         if not options.reports_iterations:
             report_iteration(options, arena.search, now(options))  # for Ctrl-C
         if is_late(arena, 0.0) or is_aborted(arena):
-            levels.was_late = k + 1 < arena.model.horizon
+            levels.was_late = k + 1 < stages
             break
     return size
 
@@ -181,7 +181,7 @@ def _search_while_it_gains(arena: Arena, iterations: int, unit: float) -> None:
     """
     levels, guide = arena.levels, arena.relaxed.cost
     for _ in range(iterations):
-        merit = _choose(arena, _search(arena, unit), unit)
+        merit = _choose(arena, _search(arena, arena.model.horizon, unit), unit)
         if levels.was_late or not merit < guide - tuning.CLEAR * unit:
             return
         levels.was_misled |= arena.relaxed.outcome == CONVERGED
@@ -190,7 +190,16 @@ def _search_while_it_gains(arena: Arena, iterations: int, unit: float) -> None:
         copy_sequence(levels, CARRIED, CHOSEN)
 
 
-def keep_to_levels(arena: Arena, iterations: int) -> None:
+def _needs_no_search(arena: Arena, unit: float) -> bool:
+    """The levels cost nothing, and no choice of the one action that is due beats the relaxed plan.
+
+    That is a step of Bertsekas's rollout algorithm. It exposes a model that is flat between levels.
+    """
+    merit = _choose(arena, _search(arena, 1, unit), unit)
+    return _is_tight(arena, merit) and merit >= arena.relaxed.cost - tuning.CLEAR * unit
+
+
+def keep_to_levels(arena: Arena, iterations: int, is_in_doubt: bool) -> None:
     """The outcome is CONVERGED only where the levels cost nothing, since no search shows more."""
     levels, plan, relaxed = arena.levels, arena.plan, arena.relaxed
     unit = cost_unit(arena) if plan.cost < math.inf else arena.scales.cost
@@ -200,10 +209,7 @@ def keep_to_levels(arena: Arena, iterations: int) -> None:
     copy_sequence(levels, CARRIED, SETTLED)
     if levels.has_chosen:
         carry_over(arena, CARRIED, CHOSEN)
-    # Only a convex problem's relaxed plan is sure to be no poor local optimum.
-    model = arena.model
-    is_convex = model.is_linear and not (has_cost_function(model))
-    if not (is_convex and levels.has_chosen and _is_tight(arena, _choose(arena, 0, unit))):
+    if is_in_doubt or not (levels.has_chosen and _needs_no_search(arena, unit)):
         _search_while_it_gains(arena, iterations, unit)
     levels.has_chosen = 1
     pin_sequence(arena, CHOSEN)

@@ -225,7 +225,8 @@ def _plan_and_act(arena: Arena) -> int:
         return NO_INVERSE
     if plan.is_constrained:
         hand_on_penalty(arena)
-    if not is_aborted(arena) and is_restart_due(arena):
+    is_in_doubt = not is_aborted(arena) and is_restart_due(arena)
+    if is_in_doubt:
         left = iterations - arena.episode.iterations
         each = max(iterations, tuning.PATIENCE) if multistart.count else left
         has_won = restart(arena, multistart.count, each)
@@ -234,7 +235,7 @@ def _plan_and_act(arena: Arena) -> int:
         note_restart(arena, has_won)
         settle_margins(arena, iterations)
     if arena.levels.count and not is_aborted(arena):
-        keep_to_levels(arena, iterations)
+        keep_to_levels(arena, iterations, is_in_doubt)
     if is_aborted(arena):
         return ABORTED
     _choose_control(arena)
