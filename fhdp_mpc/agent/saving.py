@@ -87,7 +87,7 @@ def _places(horizon: Horizon) -> Data:
     }
     if memory.levels.count:
         places["dwell"] = {"levels": memory.levels.held, "waits": memory.levels.waits}
-    if memory.model.setpoint_rule.values:
+    if memory.model.has_setpoint:
         anchor = memory.equilibrium.anchor
         places["steady_state"] = {"state": anchor[at.x], "control": anchor[at.u]}
     # The estimate is of the parameters, and with an observer of the state after them.

@@ -85,7 +85,7 @@ def add_getters(module: Module, controller: Controller) -> None:
         comment = f"The observer's estimate as of the last step: {n} numbers."
         routine = module.add("void state(double *state) const", comment)
         routine.copy_out(routine.arguments[0], memory.filter.mean[memory.filter.size :][:n])
-    if memory.model.setpoint_rule.values:
+    if memory.model.has_setpoint:
         comment = (
             f"The steady state meets the setpoint ({arena.REACHED}), is only the nearest "
             f"({arena.OUT_OF_REACH}), or was not found ({arena.NO_EQUILIBRIUM})."

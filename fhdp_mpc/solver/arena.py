@@ -208,6 +208,7 @@ class Model(Record):
     has_weights: Fixed
     weight_is_diagonal: Fixed
     has_goal: Fixed
+    has_setpoint: Fixed
     goal_columns: Indices  # where each entry of z has its goal among the parameters
     angle_count: Fixed
     angles: Indices

@@ -112,7 +112,7 @@ class Solver:
         model.is_sampled = any(each.stencil for each in expansions.values())
         self._describe_program(delays)
         self._describe_levels()
-        model.has_pins = has_pins
+        model.has_pins, model.has_setpoint = has_pins, is_setpoint
         memory.monitor.count = program.reading_size
         model.is_linear = not any(
             program.kernels(name).nonlinear for name in expansions if "cost" not in name
@@ -183,7 +183,7 @@ class Solver:
         episode.guesses_controls = guess.controls is not None
         episode.guesses_states = guess.states is not None
         episode.knows_last_control = guess.previous_control is not None
-        if memory.model.setpoint_rule.values:
+        if memory.model.has_setpoint:
             steady = memory.equilibrium
             steady.anchor[: at.size], steady.sizes[: at.size] = self.program.first_equilibrium()
         if at.is_timed:

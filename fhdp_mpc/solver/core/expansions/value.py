@@ -69,10 +69,10 @@ def _expand(arena: Arena, k: int, way: int) -> int:
     outcome = RUNNING
     if k == model.horizon:
         return_to_plan(arena, k)
-    elif way == UNSCENTED:
+    elif way == model.value_expansion == UNSCENTED:  # which an export knows, and so drops the rest
         return_to_plan(arena, k)
         outcome = add_unscented_value(arena, k)
-    elif way == SIGMA_POINTS:
+    elif way == model.value_expansion == SIGMA_POINTS:
         add_sigma_value(arena, k)
         return_to_plan(arena, k)
     else:  # DDP's Qz = ℓz + FᵀVx and Qzz = ℓzz + Σ Vxᵢ ∇²fᵢ + FᵀSF

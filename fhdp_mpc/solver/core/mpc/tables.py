@@ -67,7 +67,7 @@ def update_goals(arena: Arena) -> None:
     """Those that follow from other parameters."""
     model = arena.model
     is_stale = arena.episode.rules_are_stale or model.parameters.track_count or model.has_clock
-    if model.setpoint_rule.values:
+    if model.has_setpoint:
         if is_stale or model.limits.track_count:
             follow_equilibrium(arena)
     elif is_stale:
