@@ -94,7 +94,7 @@ class Horizon:
         self.estimator = Estimator(solver, problem, settings.priors, settings.observer)
         memory, self._step, self._errors = solver.memory, solver.step, solver.program.mailbox.errors
         self._episode, self._layout = memory.episode, solver.program.layout
-        self._is_steady = "setpoint_rule" in solver.program.rules
+        self._is_steady = bool(memory.model.has_setpoint)
         self._has_goal_rules = any(f"{name}_rule" in solver.program.rules for name in GOALS)
         observation = memory.episode.observation[: problem.state_size]
         self._observation: Any = (memory.sensors.reading if settings.observer else observation).data

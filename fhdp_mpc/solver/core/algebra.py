@@ -80,7 +80,7 @@ def symmetric_sum(
         for block in range(row_block + 1):
             tile = tile_at(source, i, block)
             for k in range(inner):
-                tile = _plus_outer(tile, left[k], i, lanes(right)[k, block])
+                tile = plus_outer(tile, left[k], i, lanes(right)[k, block])
             (a, b, c, d), (e, f, g, h) = tile, transposed(*tile)
             if block < row_block:
                 put_tile(target, LANES * block, row_block, (e, f, g, h), False)
@@ -123,7 +123,7 @@ def put_tile(target: Matrix, i: int, j: int, tile: Tile, add: bool) -> None:
     rows[i, j], rows[i + 1, j], rows[i + 2, j], rows[i + 3, j] = a, b, c, d
 
 
-def _plus_outer(tile: Tile, factors: Vector, i: int, block: Lanes) -> Tile:
+def plus_outer(tile: Tile, factors: Vector, i: int, block: Lanes) -> Tile:
     return (
         tile[0] + factors[i] * block,
         tile[1] + factors[i + 1] * block,
@@ -151,7 +151,7 @@ def _multiply_rows(
     if blocks & 1:
         last = (zero, zero, zero, zero)
         for k in range(inner):
-            last = _plus_outer(last, left[k], i, lanes(right)[k, blocks - 1])
+            last = plus_outer(last, left[k], i, lanes(right)[k, blocks - 1])
         put_tile(target, i, blocks - 1, last, add)
 
 
@@ -179,7 +179,7 @@ def add_small_congruence(target: Matrix, middle: Matrix, sides: Matrix, size: in
         row = splat(0.0)
         for k in range(size):
             row += middle[i, k] * lanes(sides)[k, 0]
-        total = _plus_outer(total, sides[i], 0, row)
+        total = plus_outer(total, sides[i], 0, row)
     put_tile(target, 0, 0, total, False)
 
 

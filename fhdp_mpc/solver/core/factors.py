@@ -7,7 +7,7 @@ goes from the last row up: A = U D Uᵀ, where U is upper triangular with ones o
 import math
 
 from fhdp_mpc.compiler.seam import LANES
-from fhdp_mpc.solver.core.algebra import blocks_in, put_tile, tile_at
+from fhdp_mpc.solver.core.algebra import blocks_in, plus_outer, put_tile, tile_at
 from fhdp_mpc.solver.core.native import Lanes, Tile, lane_of, lanes, splat
 from fhdp_mpc.solver.records import Matrix
 
@@ -61,12 +61,9 @@ def solve_tile(multipliers: Multipliers, inverses: Diagonal, tile: Tile) -> Tile
 
 def _reduced(tile: Tile, factors: Matrix, i: int, rows: Matrix, block: int, end: int) -> Tile:
     """A tile of row i, less each later row up to `end` times its factor. The newest come last."""
-    a, b, c, d = tile
     for later in range(end - 1, i + LANES - 1, -1):
-        part, factor = lanes(rows)[later, block], factors[later]
-        a, b = a - factor[i] * part, b - factor[i + 1] * part
-        c, d = c - factor[i + 2] * part, d - factor[i + 3] * part
-    return a, b, c, d
+        tile = plus_outer(tile, factors[later], i, -lanes(rows)[later, block])
+    return tile
 
 
 def inverse_root(root: Matrix, matrix: Matrix, identity: Matrix, size: int, split: int) -> None:

@@ -55,6 +55,11 @@ def assess(arena: Arena, bare_cost: float) -> None:
     plan.cost = bare_cost + plan.soft_cost
 
 
+def worst_excess(plan: Plan) -> float:
+    """The one that it has, or that its last subproblem could not avoid."""
+    return max(plan.violation, plan.foreseen_excess)
+
+
 def score(plan: Plan, unit: float) -> float:
     """The plan's cost, with penalties on violations and gaps that no likely saving outweighs."""
     return plan.cost + unit * (tuning.RANKING_PENALTY * plan.total_violation + plan.has_gaps)

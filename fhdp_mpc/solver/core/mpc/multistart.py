@@ -19,7 +19,7 @@ from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.algebra import copy, fill, shortlist
 from fhdp_mpc.solver.core.ddp import backward_pass
 from fhdp_mpc.solver.core.forward import GIVEN, adopt, follow, roll_out
-from fhdp_mpc.solver.core.globalisation.feasibility import score, weigh_violations
+from fhdp_mpc.solver.core.globalisation.feasibility import score, weigh_violations, worst_excess
 from fhdp_mpc.solver.core.globalisation.tolerances import cost_size, cost_unit
 from fhdp_mpc.solver.core.mpc.random_plans import write_random_plans
 from fhdp_mpc.solver.core.mpc.steady_state import find_resting_point
@@ -142,8 +142,7 @@ def _lead(arena: Arena, unit: float) -> float:
     plan, best = arena.plan, arena.best
     if plan.outcome >= NOT_FINITE or best.outcome >= NOT_FINITE:
         return -math.inf if plan.outcome >= NOT_FINITE else math.inf
-    excess = max(plan.violation, plan.foreseen_excess)
-    other = max(best.violation, best.foreseen_excess)
+    excess, other = worst_excess(plan), worst_excess(best)
     lead = score(best, unit) - score(plan, unit)
     if max(excess, other) > max(tuning.CLEAR, tuning.RANKING_PENALTY * min(excess, other)):
         return max(lead, unit) if excess < other else min(lead, -tuning.CLEAR * unit)
@@ -195,7 +194,7 @@ def start_over(arena: Arena) -> None:
     _roll_out_candidates(arena, _GUESS, 1, cost_unit(arena))
     adopt(arena, 0, 1.0)
     begin_solve(arena, RUNNING)
-    bar = tuning.RANKING_PENALTY * max(best.violation, best.foreseen_excess)
+    bar = tuning.RANKING_PENALTY * worst_excess(best)
     if not (plan.violation < bar and plan.cost < math.inf):
         copy_plan(arena, plan, best)
 

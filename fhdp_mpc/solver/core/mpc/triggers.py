@@ -6,6 +6,7 @@ import math
 from fhdp_mpc.solver.arena import NOT_FINITE, REFINED_COUNT, STALLED, Arena
 from fhdp_mpc.solver.core import tuning
 from fhdp_mpc.solver.core.costs import resting_costs
+from fhdp_mpc.solver.core.globalisation.feasibility import worst_excess
 from fhdp_mpc.solver.core.globalisation.penalty import first_excess
 from fhdp_mpc.solver.core.globalisation.tolerances import cost_size, least_cost
 from fhdp_mpc.solver.core.native import in_lane, lanes
@@ -64,7 +65,7 @@ def _is_lost(arena: Arena, is_surprising: bool) -> bool:
     plan = arena.plan
     if arena.search.is_cold or not plan.is_constrained or arena.sampler.count:
         return False
-    excess = max(plan.violation, plan.foreseen_excess) - first_excess(arena)
+    excess = worst_excess(plan) - first_excess(arena)
     return excess > (tuning.CLEAR if is_surprising else tuning.LOST_EXCESS)
 
 
