@@ -117,28 +117,29 @@ def test_with_one_iteration_a_step_a_lost_plan_starts_over():
     assert max(np.abs(pushed(problem, agent, seed, 1.0)[0][:, 0]).max() for seed in range(40)) < 0.5
 
 
-def test_but_not_from_a_guess_that_is_far_further_from_the_limits():
-    """With no feedback, a quadcopter that turns goes on to tumble."""
-    (problem, agent), cost = real_time("speed"), 0.0
-    for seed in range(25):
+def flight(problem, agent, seeds, push=0.0):
+    """The state and the control of each step of noisy episodes, with a push at one step in 20."""
+    for seed in range(seeds):
         agent.reset()
         state, rng = np.zeros(12), np.random.default_rng(seed)
         for _ in range(STEPS):
             control = agent.act(state)
-            cost += problem.stage_cost(state, control)
+            yield state, control
             state = problem.step(state, control) + NOISE * rng.standard_normal(12)
-            state[6:] += 0.5 * rng.standard_normal(6) * (rng.random() < 0.05)
+            if push:
+                state[6:] += push * rng.standard_normal(6) * (rng.random() < 0.05)
+
+
+def test_but_not_from_a_guess_that_is_far_further_from_the_limits():
+    """With no feedback, a quadcopter that turns goes on to tumble."""
+    problem, agent = real_time("speed")
+    cost = sum(problem.stage_cost(*step) for step in flight(problem, agent, 25, push=0.5))
     assert cost / 25 < 500
 
 
 def test_full_steps_and_inexact_solutions_keep_the_interior_point_to_a_few_passes():
-    (problem, agent), passes = real_time("box"), 0
-    for seed in range(2):
-        agent.reset()
-        state, rng = np.zeros(12), np.random.default_rng(seed)
-        for _ in range(STEPS):
-            state = problem.step(state, agent.act(state)) + NOISE * rng.standard_normal(12)
-            passes += agent._horizons[0].solver.memory.search.passes
+    problem, agent = real_time("box")
+    passes = sum(agent._horizons[0].solver.memory.search.passes for _ in flight(problem, agent, 2))
     assert passes < 2 * 5.8 * STEPS
 
 
